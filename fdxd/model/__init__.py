@@ -1,0 +1,1 @@
+"""Channels, profiles, settings and allocations: plain NumPy, no I/O."""

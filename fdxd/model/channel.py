@@ -1,0 +1,77 @@
+"""A binder's channel and noise on every tone."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fdxd.model.checks import ARRAYS, check_active, check_arrays, check_tones, require_known
+from fdxd.model.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Channel:
+    """Validated arrays for K tones and N lines. Matrices are [tone, receiver, transmitter] voltage transfers.
+
+    The arrays are not copied, so leave them unchanged while a solver uses the channel.
+    """
+
+    tone: NDArray[np.int32]  # (K,) increasing indices
+    h_up: NDArray[Any]  # (K, N, N) NT transmitters to DPU receivers
+    h_down: NDArray[Any]  # (K, N, N) DPU transmitters to NT receivers
+    h_next: NDArray[Any]  # (K, N, N) NT transmitters to NT receivers
+    noise_up: NDArray[Any]  # (K, N) PSD, or (K, N, N) covariance, in W/Hz
+    noise_down: NDArray[np.float64]  # (K, N) W/Hz
+    h_echo: NDArray[Any] | None = None  # (K, N, N) DPU transmitters to DPU receivers, after cancellation
+    active: NDArray[np.bool_] | None = None  # (N,); None means every line
+
+    def __post_init__(self) -> None:
+        tone = check_tones(self.tone)
+        if (np.diff(tone) < 0).any():
+            raise InputError("tone must be increasing")
+        shape = np.shape(self.h_up)
+        if len(shape) != 3 or not shape[1]:
+            raise InputError(f"h_up has shape {shape}, not (tones, lines, lines)")
+        given = {name: array for name, array in self.arrays().items() if name != "tone"}
+        fields = check_arrays(given, tone, shape[1]) | {"tone": tone}
+        if self.active is not None:
+            fields["active"] = check_active(self.active, shape[1])
+        vars(self).update(fields)
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None) -> Self:
+        """From arrays by name; a missing or unknown one is an `InputError`."""
+        require_known(arrays)
+        if missing := [name for name in ARRAYS if name not in arrays and name != "h_echo"]:
+            raise InputError(f"a whole channel needs {', '.join(missing)}")
+        fields: dict[str, Any] = {**arrays, "active": active}
+        return cls(**fields)
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """By name, as in a snapshot or a channel file."""
+        return {name: getattr(self, name) for name in ARRAYS if getattr(self, name) is not None}
+
+    @property
+    def tones(self) -> int:
+        return len(self.tone)
+
+    @property
+    def lines(self) -> int:
+        return self.h_up.shape[1]
+
+    @property
+    def line_is_active(self) -> NDArray[np.bool_]:
+        return np.ones(self.lines, bool) if self.active is None else self.active
+
+    def __repr__(self) -> str:
+        return f"<Channel of {self.lines} lines and {self.tones} tones>"
+
+
+def with_checked(channel: Channel, **fields: Any) -> Channel:
+    """Like `dataclasses.replace` for fields that are already validated: it reads no array."""
+    changed = copy.copy(channel)
+    vars(changed).update(fields)
+    return changed

@@ -1,0 +1,117 @@
+"""Validation of the channel's arrays, for whole channels and for updates to some tones alike."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fdxd.model.errors import InputError
+
+MATRICES = ("h_up", "h_down", "h_next", "h_echo")
+NOISES = ("noise_up", "noise_down")
+ARRAYS = ("tone", *MATRICES, *NOISES)
+
+_MAX_TRANSFER = 1e6  # far above any passive cable, far below where single precision overflows
+
+
+def require_known(names: Collection[str]) -> None:
+    for name in names:
+        if name not in ARRAYS:
+            raise InputError(f"unknown array {name[:40]!r}; a channel has {', '.join(ARRAYS)}")
+
+
+def _numbers(name: str, values: ArrayLike) -> NDArray[Any]:
+    array = np.asarray(values)
+    if array.dtype.kind not in "iufc":
+        raise InputError(f"{name} must hold numbers, not {array.dtype}")
+    return array
+
+
+def _refuse(name: str, wrong: NDArray[np.bool_], tone: NDArray[np.int32], cause: str) -> None:
+    if wrong.any():
+        row, *rest = np.argwhere(wrong)[0].tolist()
+        raise InputError(f"{name} {cause} on tone {tone[row]}" + (f", at {rest}" if rest else ""))
+
+
+def check_tones(values: ArrayLike) -> NDArray[np.int32]:
+    """Distinct tone indices, in the order given."""
+    tone = _numbers("tone", values)
+    if tone.ndim != 1 or not len(tone):
+        raise InputError(f"tone must list one tone or more, but its shape is {tone.shape}")
+    if tone.dtype.kind == "c" or not ((tone >= 0) & (tone < 2**31) & (tone == np.floor(tone))).all():
+        raise InputError("tone must hold whole numbers from 0 to 2**31 - 1")
+    ordered = np.sort(tone)
+    if len(twice := ordered[1:][ordered[1:] == ordered[:-1]]):
+        raise InputError(f"tone lists {twice[0]:.0f} twice")
+    return tone.astype(np.int32)
+
+
+def check_active(values: ArrayLike, lines: int) -> NDArray[np.bool_]:
+    if not isinstance(values, list | tuple | np.ndarray) or len(values) != lines:
+        raise InputError(f"active must list one boolean for each of the {lines} lines")
+    if not all(isinstance(flag, bool | np.bool_) for flag in values):
+        raise InputError("active must hold only true and false")
+    return np.array(values, bool)
+
+
+def _check_matrices(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDArray[Any]:
+    single = values.dtype in (np.complex64, np.float32)
+    matrices = np.require(values, np.complex64 if single else np.complex128, ["C", "A"])
+    parts = matrices.view(matrices.real.dtype)
+    if not -_MAX_TRANSFER <= parts.min() <= parts.max() <= _MAX_TRANSFER:
+        _refuse(name, ~np.isfinite(matrices), tone, "is not finite")
+        too_large = np.maximum(abs(matrices.real), abs(matrices.imag)) > _MAX_TRANSFER
+        _refuse(name, too_large, tone, f"is above {_MAX_TRANSFER:g}, too large for a voltage transfer,")
+    return matrices
+
+
+def _check_psd(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDArray[np.float64]:
+    if values.dtype.kind == "c":
+        _refuse(name, values.imag != 0, tone, "must be real, but is complex")
+    psd = np.require(values.real, np.float64, ["C", "A"])
+    if not 0 < psd.min() <= psd.max() < np.inf:
+        _refuse(name, ~np.isfinite(psd), tone, "is not finite")
+        if psd.max() < -1:
+            raise InputError(f"{name} is negative and looks like dBm/Hz; give W/Hz, 10**(dBm / 10 - 3)")
+        _refuse(name, psd <= 0, tone, "must be positive (W/Hz, not dBm/Hz), but is not")
+    return psd
+
+
+def cholesky(covariance: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    """Lower triangular L with L L^H = covariance, all tones at once; NaN where it is not definite."""
+    factor = np.zeros_like(covariance)
+    with np.errstate(all="ignore"):
+        for j in range(covariance.shape[1]):
+            known = np.einsum("kim,km->ki", factor[:, j:, :j], factor[:, j, :j].conj())
+            column = covariance[:, j:, j] - known
+            pivot = column[:, :1].real
+            factor[:, j:, j] = column / np.sqrt(np.where(pivot > 0, pivot, np.nan))
+    return factor
+
+
+def _check_covariance(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDArray[np.complex128]:
+    covariance = values.astype(np.complex128)
+    _refuse(name, ~(np.maximum(abs(covariance.real), abs(covariance.imag)) < 1e12), tone, "is not finite")
+    root = np.sqrt(_check_psd(name, np.einsum("kii->ki", covariance).real, tone))
+    adjoint = covariance.conj().transpose(0, 2, 1)
+    skewed = abs(covariance - adjoint) > 1e-5 * root[:, :, None] * root[:, None, :]
+    _refuse(name, skewed, tone, "is not Hermitian")
+    covariance = (covariance + adjoint) / 2
+    _refuse(name, ~np.isfinite(cholesky(covariance)).all((1, 2)), tone, "is not positive definite")
+    return covariance
+
+
+def check_arrays(arrays: Mapping[str, ArrayLike], tone: NDArray[np.int32], lines: int) -> dict[str, Any]:
+    """The matrices and noises given, checked against these tones and converted to their working types."""
+    flat, square = (len(tone), lines), (len(tone), lines, lines)
+    result = {}
+    for name, values in arrays.items():
+        array = _numbers(name, values)
+        shapes = [square] if name in MATRICES else [flat] if name == "noise_down" else [flat, square]
+        if array.shape not in shapes:
+            raise InputError(f"{name} has shape {array.shape}, not {' or '.join(map(str, shapes))}")
+        check = _check_matrices if name in MATRICES else _check_psd if array.ndim == 2 else _check_covariance
+        with np.errstate(invalid="ignore"):  # a signalling NaN would warn as it is converted
+            result[name] = check(name, array, tone)
+    return result

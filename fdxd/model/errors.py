@@ -1,0 +1,32 @@
+"""The one exception that means "the input is wrong", and checks that raise it."""
+
+import math
+import re
+from typing import Any, TypeVar
+
+import msgspec
+
+T = TypeVar("T")
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file, array or key, and the cause."""
+
+
+def require_within(key: str, value: float, low: float, high: float = math.inf) -> None:
+    """NaN and infinity never pass."""
+    if not (low <= value <= high and abs(value) != math.inf):
+        expected = f"{low:g} or more, and finite" if high == math.inf else f"from {low:g} to {high:g}"
+        raise InputError(f"{key} must be {expected}, not {value}")
+
+
+def convert(table: Any, kind: type[T], name: str) -> T:
+    """A table from TOML or a message as a struct. An error names the key as `name.key`."""
+    try:
+        return msgspec.convert(table, kind)
+    except (msgspec.ValidationError, OverflowError) as error:
+        cause, _, where = str(error).partition(" - at `$")
+        if unknown := re.fullmatch("Object contains unknown field `(.*)`", cause, re.DOTALL):
+            known = ", ".join(getattr(kind, "__struct_fields__", ())) or "none"
+            raise InputError(f"unknown key {name}.{unknown[1][:60]}; the keys are: {known}") from None
+        raise InputError(f"{name}{where.rstrip('`')}: {cause[:300]}") from None

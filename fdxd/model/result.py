@@ -1,0 +1,29 @@
+"""An allocation with what the loop knows about it."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from fdxd.model.allocation import Allocation
+
+Status = Literal["running", "converged", "iteration_limit"]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What one outer iteration publishes. Tuples have one entry for each line."""
+
+    allocation: Allocation
+    mode: str
+    rate_up_bps: tuple[float, ...]
+    rate_down_bps: tuple[float, ...]
+    power_up_w: tuple[float, ...]
+    power_down_w: tuple[float, ...]  # on the wire
+    weighted_rate_bps: float
+    unmet: tuple[str, ...] = ()  # minimum rates not reached, such as "down:3"
+    iteration: int = 0
+    status: Status = "running"
+    fault: str | None = None  # what went wrong in the mode, if this allocation is the safe stand-in
+
+    def header(self) -> dict[str, Any]:
+        """Everything but the arrays."""
+        return {key: value for key, value in vars(self).items() if key != "allocation"}

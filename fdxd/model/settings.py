@@ -1,0 +1,53 @@
+"""What to optimise, and how hard."""
+
+from typing import Literal
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.model.errors import InputError, require_within
+
+PerLine = float | tuple[float, ...]
+
+_PER_LINE_KEYS = ("weights_up", "weights_down")
+
+
+class SolverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """The `[solver]` table."""
+
+    mode: str = "pd-dsb"
+    transceiver: Literal["nonlinear", "linear"] = "nonlinear"
+    weights_up: PerLine = 1.0
+    weights_down: PerLine = 1.0
+    tolerance: float = 1e-5
+    max_iterations: int = 1000
+    threads: int = 0
+
+    def __post_init__(self) -> None:
+        if self.transceiver not in ("nonlinear", "linear"):
+            raise InputError(f"transceiver must be nonlinear or linear, not {self.transceiver!r}")
+        require_within("tolerance", self.tolerance, 0, 1)
+        require_within("max_iterations", self.max_iterations, 1, 1e9)
+        require_within("threads (0 for one on each core)", self.threads, 0, 1024)
+        for key in _PER_LINE_KEYS:
+            for value in np.ravel(getattr(self, key)):
+                require_within(key, value, 0, 1e15)
+        lengths = self._list_lengths()
+        if len(set(lengths.values())) > 1 or 0 in lengths.values():
+            found = ", ".join(f"{key} has {length}" for key, length in lengths.items())
+            raise InputError(f"a list needs one entry for each line, but {found}")
+
+    def _list_lengths(self) -> dict[str, int]:
+        return {key: len(getattr(self, key)) for key in _PER_LINE_KEYS if np.ndim(getattr(self, key))}
+
+    def require_lines(self, lines: int) -> None:
+        """Raise unless every per-line list has this many entries."""
+        for key, length in self._list_lengths().items():
+            if length != lines:
+                raise InputError(f"solver.{key} has {length} entries, but the channel has {lines} lines")
+
+    def per_line(self, key: str, lines: int) -> NDArray[np.float64]:
+        """A per-line key as an array (lines,)."""
+        self.require_lines(lines)
+        return np.full(lines, getattr(self, key), float)
