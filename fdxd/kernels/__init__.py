@@ -1,0 +1,30 @@
+"""Numba kernels that work on 16 tones at a time. Only this package knows how tones lie in memory."""
+
+from fdxd.kernels.crosstalk import cross_gains, disturbers, overhear
+from fdxd.kernels.jit import inline, kernel
+from fdxd.kernels.layout import Coupling, Spectrum, Vectors, spectrum
+from fdxd.kernels.mmse import Filters, mmse
+from fdxd.kernels.products import couple, quadratic, transform, wire_psd
+from fdxd.kernels.threads import claimed, share
+from fdxd.kernels.waterfill import water_level
+
+__all__ = [
+    "Coupling",
+    "Filters",
+    "Spectrum",
+    "Vectors",
+    "claimed",
+    "couple",
+    "cross_gains",
+    "disturbers",
+    "inline",
+    "kernel",
+    "mmse",
+    "overhear",
+    "quadratic",
+    "share",
+    "spectrum",
+    "transform",
+    "water_level",
+    "wire_psd",
+]

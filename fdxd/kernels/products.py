@@ -1,0 +1,101 @@
+"""Matrix products on every tone."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fdxd.kernels.jit import kernel
+from fdxd.kernels.lanes import abs2, complex_lanes, conj, double, real_lanes, single, sqrt, where, zero_like
+from fdxd.kernels.layout import Coupling, Spectrum, Vectors, aligned, checked
+from fdxd.kernels.threads import Work, claimed, share
+from fdxd.kernels.vectors import dot, normalise
+
+
+@kernel
+def _couple(work: Work, gains_: Any, values_: Any, transposed: bool, out_: Any) -> None:
+    gains, values, out = real_lanes(gains_), real_lanes(values_), real_lanes(out_)
+    for b in claimed(work):
+        for n in range(len(out)):
+            summed = single(0.0)
+            for m in range(len(values)):
+                summed += (gains[b, m, n, 0] if transposed else gains[b, n, m, 0]) * values[m, b]
+            out[n, b] = summed
+
+
+@kernel
+def _weigh(work: Work, vectors_: Any, values_: Any, over_vectors: bool, out_: Any) -> None:
+    vectors, values, out = complex_lanes(vectors_), real_lanes(values_), real_lanes(out_)
+    for b in claimed(work):
+        for n in range(len(out)):
+            summed = single(0.0)
+            for m in range(len(values)):
+                summed += abs2(vectors[b, m, n] if over_vectors else vectors[b, n, m]) * values[m, b]
+            out[n, b] = summed
+
+
+@kernel
+def _transform(work: Work, columns_: Any, vectors_: Any, adjoint: bool, out_: Any) -> None:
+    columns, vectors, out = complex_lanes(columns_), complex_lanes(vectors_), complex_lanes(out_)
+    count, lines = vectors.shape[1:]
+    for b in claimed(work):
+        for n in range(count):
+            for i in range(lines):
+                summed = zero_like(double(vectors[b, n, i]))
+                for j in range(lines):
+                    entry = conj(columns[b, i, j]) if adjoint else columns[b, j, i]
+                    summed += double(entry) * vectors[b, n, j]
+                out[b, n, i] = single(summed)
+
+
+def couple(gains: Coupling, values: ArrayLike, transposed: bool = False) -> Spectrum:
+    """For each victim, the sum over sources of gain times value; or the other way round."""
+    lines = gains.data.shape[1]
+    out = aligned(lines, gains.width)
+    share(_couple, len(gains.data), lines**2, gains.data, checked(values, *out.shape), transposed, out)
+    return out
+
+
+def wire_psd(beams: Vectors, psd: ArrayLike) -> Spectrum:
+    """Equation (9): for each line i, the sum over beams n of psd_n |t_n[i]|^2."""
+    out, psd = aligned(beams.lines, beams.width), checked(psd, beams.count, beams.width)
+    share(_weigh, len(beams.data), 2 * beams.count * beams.lines, beams.data, psd, True, out)
+    return out
+
+
+def quadratic(vectors: Vectors, diagonal: ArrayLike) -> Spectrum:
+    """For each vector, t_n^H diag(diagonal) t_n."""
+    out, diagonal = aligned(vectors.count, vectors.width), checked(diagonal, vectors.lines, vectors.width)
+    share(_weigh, len(vectors.data), 2 * vectors.count * vectors.lines, vectors.data, diagonal, False, out)
+    return out
+
+
+def transform(columns: Vectors, vectors: Vectors, adjoint: bool = False) -> Vectors:
+    """E t_n, or E^H t_n, for the square matrix E with these columns; summed in double precision."""
+    if columns.data.shape[:3] != (len(vectors.data), vectors.lines, vectors.lines):
+        raise ValueError("the matrix does not fit the vectors")
+    out = Vectors.empty(vectors.width, vectors.count, vectors.lines)
+    cost = 2 * vectors.count * vectors.lines**2
+    share(_transform, len(out.data), cost, columns.data, vectors.data, adjoint, out.data)
+    return out
+
+
+@kernel
+def _blend(work: Work, old_: Any, new_: Any, step: np.float32, out_: Any) -> None:
+    old, new, out = complex_lanes(old_), complex_lanes(new_), complex_lanes(out_)
+    for b in claimed(work):
+        for n in range(old.shape[1]):
+            overlap = dot(old[b, n], new[b, n])
+            turn = overlap * where(abs2(overlap) > 1e-20, (1 - step) / sqrt(abs2(overlap)), 0.0)
+            for i in range(old.shape[2]):
+                out[b, n, i] = old[b, n, i] * turn + new[b, n, i] * step
+            normalise(out[b, n], out[b, n])
+
+
+def blend(old: Vectors, new: Vectors, step: float) -> Vectors:
+    """Algorithm 3, line 10: unit vectors along (1 - step) old + step new, with their phases aligned first."""
+    if old.data.shape != new.data.shape:
+        raise ValueError("the vectors differ in shape")
+    out = Vectors.empty(old.width, old.count, old.lines)
+    share(_blend, len(out.data), 4 * old.count * old.lines, old.data, new.data, np.float32(step), out.data)
+    return out

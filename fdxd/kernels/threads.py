@@ -1,0 +1,116 @@
+"""Shares a kernel's blocks of tones between the calling thread and sleeping helpers.
+
+Each thread starts on a region of its own and then steals from the others. So the caller never waits for a
+helper that a socket thread has pushed off its core, and no thread spins between kernels.
+"""
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core.imputils import RefType, impl_ret_borrowed, iternext_impl
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+Work = tuple[Any, int]  # every region's (next block, end), and this thread's own region
+
+_MAX_THREADS = 64
+_MIN_COST_PER_THREAD = 60_000  # in complex lane operations, about 0.1 ms: less does not repay a wake-up
+_threads: ContextVar[int] = ContextVar("threads", default=0)
+
+
+def _new_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(_MAX_THREADS, thread_name_prefix="fdxd-kernel")
+
+
+_pool: ThreadPoolExecutor
+_new_pool()
+os.register_at_fork(after_in_child=_new_pool)
+
+
+@cache
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def using_threads(count: int) -> Iterator[None]:
+    """Kernels called inside use up to `count` threads; 0 is one for each core."""
+    token = _threads.set(count)
+    try:
+        yield
+    finally:
+        _threads.reset(token)
+
+
+@cache
+def _regions(blocks: int, threads: int) -> Any:
+    regions = np.zeros((threads, 16), np.int64)  # two cache lines apart
+    edges = np.arange(threads + 1) * blocks // threads
+    regions[:, 0], regions[:, 1] = edges[:-1], edges[1:]
+    return regions
+
+
+def share(compiled: Any, blocks: int, cost_per_block: int, *arguments: Any) -> None:
+    """Call `compiled(work, *arguments)` on several threads; it takes its blocks from `claimed(work)`."""
+    worthwhile = blocks * cost_per_block // _MIN_COST_PER_THREAD
+    threads = max(1, min(_threads.get() or _cores(), _MAX_THREADS, blocks, worthwhile))
+    regions = _regions(blocks, threads).copy()
+    helpers = [_pool.submit(compiled, (regions, region), *arguments) for region in range(1, threads)]
+    compiled((regions, 0), *arguments)
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+
+
+@intrinsic
+def _fetch_and_increment(_: Any, counter: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address = context.make_array(counter)(context, builder, values[0]).data
+        return builder.atomic_rmw("add", address, context.get_constant(types.int64, 1), "monotonic")
+
+    return types.int64(counter), lower
+
+
+def _claim(work: Work) -> int:
+    """The next block that no thread has taken, or -1."""
+    regions, own = work
+    for offset in range(len(regions)):
+        region = regions[(own + offset) % len(regions)]
+        if region[0] < region[1]:
+            block = _fetch_and_increment(region)
+            if block < region[1]:
+                return block
+    return -1
+
+
+class _ClaimsType(types.SimpleIteratorType):
+    def __init__(self, work: Any) -> None:
+        self.work = work
+        super().__init__(f"claims({work})", types.int64)
+
+
+register_model(_ClaimsType)(lambda manager, kind: models.TupleModel(manager, kind.work))
+
+
+@lower_builtin("iternext", _ClaimsType)
+@iternext_impl(RefType.UNTRACKED)
+def _next_claim(context: Any, builder: Any, signature: Any, values: Any, result: Any) -> None:
+    block = context.compile_internal(builder, _claim, types.int64(signature.args[0].work), values)
+    result.set_valid(builder.icmp_signed(">=", block, block.type(0)))
+    result.yield_(block)
+
+
+@intrinsic
+def claimed(_: Any, work: Any) -> Any:
+    """In a kernel: iterates over the blocks that this thread wins."""
+    claims = _ClaimsType(work)
+    return claims(work), lambda context, builder, _, values: impl_ret_borrowed(
+        context, builder, claims, *values
+    )
