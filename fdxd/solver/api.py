@@ -1,0 +1,54 @@
+"""The solver for notebooks and scripts."""
+
+from collections import deque
+from collections.abc import Iterator
+
+from fdxd.model.allocation import Allocation
+from fdxd.model.channel import Channel
+from fdxd.model.profile import Profile
+from fdxd.model.result import Result
+from fdxd.model.settings import SolverSettings
+from fdxd.solver.loop import Loop
+from fdxd.solver.plan import ModeTables, Plan
+
+
+class ModeFault(RuntimeError):
+    """A mode raised an exception, or proposed something that is not a number."""
+
+
+def iterate(
+    channel: Channel,
+    profile: Profile | None = None,
+    settings: SolverSettings | None = None,
+    *,
+    modes: ModeTables | None = None,
+    start: Allocation | None = None,
+) -> Iterator[Result]:
+    """The feasible result of each outer iteration, up to the one on which the daemon would rest.
+
+    `modes` holds the `[modes.NAME]` tables. `start` is an allocation for the same tones and lines to go on
+    from. Bad input raises `InputError` at once, and a failing mode raises `ModeFault`.
+    """
+    loop = Loop(start)
+    loop.change(channel, Plan.of(profile or Profile(), settings or SolverSettings(), modes or {}))
+    return results(loop)
+
+
+def results(loop: Loop) -> Iterator[Result]:
+    while not loop.resting:
+        result = loop.step()
+        if result.fault:
+            raise ModeFault(result.fault)
+        yield result
+
+
+def solve(
+    channel: Channel,
+    profile: Profile | None = None,
+    settings: SolverSettings | None = None,
+    *,
+    modes: ModeTables | None = None,
+    start: Allocation | None = None,
+) -> Result:
+    """The last result of `iterate`. Not converging is a `status`, not an exception."""
+    return deque(iterate(channel, profile, settings, modes=modes, start=start), maxlen=1)[0]

@@ -1,0 +1,24 @@
+"""What goes out when a mode fails."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from fdxd.kernels import Vectors
+from fdxd.model.allocation import Allocation
+from fdxd.solver.gate import BadProposal, Checked, check
+from fdxd.solver.iterate import Iterate
+from fdxd.solver.mode import Proposal
+from fdxd.solver.problem import Problem
+
+
+def safe_allocation(problem: Problem, last: Allocation | None) -> Checked:
+    """The last spectra and beams with the bits that they carry now; else zero-forcing; else silence."""
+    with suppress(BadProposal):
+        if last is not None:
+            return check(problem, Proposal.from_arrays(last.psd_up, last.psd_down, last.precoder))
+    with suppress(BadProposal):
+        return check(problem, Iterate.zero_forcing(problem).proposal)
+    nothing = np.zeros_like(problem.mask)
+    vectors = Vectors.of(np.zeros((problem.tones, problem.lines, problem.lines)))
+    return Checked(Proposal(nothing, nothing, vectors), vectors, nothing, nothing, nothing)

@@ -1,0 +1,154 @@
+"""The one way from a proposal to an allocation. Whatever comes out is feasible.
+
+The gate trusts nothing that a mode computed. It scales the PSDs into the mask and the budgets, and then
+loads the bits that the published arrays carry, by equations (4), (10) and (11), rounding against itself.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.kernels import Spectrum, Vectors, couple, quadratic, transform, wire_psd
+from fdxd.kernels.crosstalk import ROUNDING, overhear_bounds
+from fdxd.model.allocation import Allocation
+from fdxd.solver.mode import Proposal
+from fdxd.solver.problem import PSD_UNIT_W_HZ, Direction, Problem, column
+from fdxd.solver.upstream import listen
+
+_SINR_MARGIN = 1 - 2e-5  # covers single-precision sums of positive terms, and the logarithm
+
+
+class BadProposal(Exception):
+    """No scaling can make it feasible."""
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """A feasible proposal and what it carries, before it is laid out for publishing."""
+
+    proposal: Proposal
+    filters: Vectors
+    wire_down: Spectrum
+    bits_up: Spectrum
+    bits_down: Spectrum
+
+    @property
+    def bits(self) -> NDArray[np.float64]:
+        """Bits per symbol, (direction, line), upstream first."""
+        return np.array([loading.sum(axis=1, dtype=float) for loading in (self.bits_up, self.bits_down)])
+
+    @property
+    def psd_sums(self) -> NDArray[np.float64]:
+        """The PSD on the wire summed over the tones, (direction, line)."""
+        return np.array([psd.sum(axis=1, dtype=float) for psd in (self.proposal.psd_up, self.wire_down)])
+
+
+def _require_sound(problem: Problem, proposal: Proposal) -> None:
+    for name in ("psd_up", "psd_down"):
+        psd = getattr(proposal, name)
+        if psd.shape != problem.mask.shape or psd.dtype != np.float32:
+            raise BadProposal(f"{name} is {psd.dtype} {psd.shape}, not float32 {problem.mask.shape}")
+        if not 0 <= psd.min() <= psd.max() < np.inf:
+            raise BadProposal(f"{name} is negative or not finite")
+    for name in ("beams", "filters"):
+        vectors = getattr(proposal, name)
+        if vectors is not None and vectors.data.shape != problem.paths.up.data.shape:
+            raise BadProposal(f"{name} do not have the channel's tones and lines")
+
+
+def _shrink(used: NDArray[np.floating], limit: NDArray[np.floating]) -> NDArray[np.floating]:
+    return np.where(used > limit, limit / used, 1)
+
+
+def within_mask(problem: Problem, wire_down: Spectrum) -> NDArray[np.floating]:
+    """For each tone, the factor on all beams that brings every line under the mask.
+
+    Scaling one line alone would undo the crosstalk cancellation.
+    """
+    return _shrink(wire_down, problem.mask).min(axis=0)
+
+
+def _limit_power(problem: Problem, proposal: Proposal) -> tuple[Proposal, Spectrum]:
+    """The proposal within mask and budgets, and its downstream PSD on the wire."""
+    margin = 1 - (problem.lines + 16) * ROUNDING  # the sum over beams, the scalings and the change of unit
+    psd_up = np.minimum(proposal.psd_up, problem.mask)
+    psd_up *= column(margin * _shrink(psd_up.sum(axis=1, dtype=float), problem.up.budget))
+
+    beams, psd_down = proposal.beams, proposal.psd_down * (problem.mask > 0)
+    wire = wire_psd(beams, psd_down)
+    if not np.isfinite(wire.max()):
+        raise BadProposal("beams are not finite")
+    if wire[inactive := np.flatnonzero(~problem.paths.active)].any():
+        (beams := beams.copy()).clear(lines=inactive)
+        wire[inactive] = 0
+    factor = within_mask(problem, wire)
+    factor *= margin * float(_shrink((wire * factor).sum(axis=1, dtype=float), problem.down.budget).min())
+    return replace(proposal, psd_up=psd_up, psd_down=psd_down * factor, beams=beams), wire * factor
+
+
+def noise_after(problem: Problem, filters: Vectors) -> Spectrum:
+    """An upper bound on r^H Sigma r in equation (4)."""
+    noise = quadratic(filters, problem.paths.noise_up)
+    if problem.paths.noise_columns is not None:
+        noise += overhear_bounds(filters, problem.paths.noise_columns, 1.0, True)[1]
+    return noise
+
+
+def _echo_after(echo: Vectors, filters: Vectors, proposal: Proposal, wire: Spectrum) -> Spectrum:
+    """An upper bound on the sum over beams of psd |r^H E t|^2, allowing for the rounding of E."""
+    heard = overhear_bounds(filters, transform(echo, proposal.beams), proposal.psd_down, True)[1]
+    size = quadratic(filters, 1.0) * quadratic(echo, 1.0).sum(axis=0) * wire.sum(axis=0)
+    return (np.sqrt(heard) + 1.1 * ROUNDING * np.sqrt(size)) ** 2
+
+
+def bits_for(problem: Problem, signal: Spectrum, noise: Spectrum) -> Spectrum:
+    """Equation (11) under the cap. A filter that passes no noise is a zero filter, and carries nothing."""
+    sinr = np.where(noise < 1e-30, 0, signal / noise)
+    return np.minimum(np.log2(1 + sinr * (_SINR_MARGIN / problem.gap)), problem.max_bits)
+
+
+def check(problem: Problem, proposal: Proposal) -> Checked:
+    """Make the proposal feasible and measure it, or raise `BadProposal`."""
+    _require_sound(problem, proposal)
+    paths = problem.paths
+    with np.errstate(all="ignore"):
+        proposal, wire = _limit_power(problem, proposal)
+        psd_up, psd_down, beams = proposal.psd_up, proposal.psd_down, proposal.beams
+        filters = proposal.filters or listen(problem, psd_up, beams, psd_down).vectors
+
+        signal_up, noise_up = overhear_bounds(filters, paths.up, psd_up, problem.up.disturbers)
+        noise_up += noise_after(problem, filters)
+        if paths.echo is not None:
+            noise_up += _echo_after(paths.echo, filters, proposal, wire)
+        signal_down, noise_down = overhear_bounds(paths.down, beams, psd_down, problem.down.disturbers)
+        noise_down += paths.noise_down + couple(paths.next, psd_up)
+
+        if not np.isfinite([part.max() for part in (signal_up, noise_up, signal_down, noise_down)]).all():
+            raise BadProposal("filters or beams are not finite, or overflow on this channel")
+        bits = bits_for(problem, signal_up, noise_up), bits_for(problem, signal_down, noise_down)
+    if not np.isfinite([loading.max() for loading in bits]).all():
+        raise BadProposal("an SINR overflows")
+    return Checked(proposal, filters, wire, *bits)
+
+
+def publish(problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> Allocation:
+    """The checked values in new arrays, which nothing writes to afterwards."""
+
+    def by_tone(values: Spectrum) -> NDArray[np.float32]:
+        return np.ascontiguousarray(values[:, : problem.tones].T)
+
+    def order(direction: Direction) -> NDArray[np.int32]:
+        return np.array(np.arange(problem.lines) if direction.order is None else direction.order, np.int32)
+
+    return Allocation(
+        tone=tone,
+        psd_up=by_tone(checked.proposal.psd_up * PSD_UNIT_W_HZ),
+        psd_down=by_tone(checked.proposal.psd_down * PSD_UNIT_W_HZ),
+        precoder=checked.proposal.beams.matrices(problem.tones),
+        receiver=checked.filters.matrices(problem.tones),
+        bits_up=by_tone(checked.bits_up),
+        bits_down=by_tone(checked.bits_down),
+        order_up=order(problem.up),
+        order_down=order(problem.down),
+    )

@@ -1,0 +1,188 @@
+"""The state of FDX-PD-DSB, and the moves that Algorithm 3 makes on it."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from fdxd.kernels import Filters, Spectrum, Vectors, couple, overhear, quadratic, transform, wire_psd
+from fdxd.kernels.layout import Indices, take_tones
+from fdxd.kernels.products import blend
+from fdxd.solver.downstream import (
+    Aim,
+    Multipliers,
+    Served,
+    aim,
+    fext_down,
+    outside_noise,
+    sensitivity_down,
+    serve,
+)
+from fdxd.solver.mode import Proposal
+from fdxd.solver.problem import PerLine, Problem, column
+from fdxd.solver.upstream import TINY, Filled, fext_price, fill_up, level_bounds, listen, sensitivity_up
+
+_RECOVERY_ROUNDS = 8
+
+
+def nulling_loads(channels: Vectors, served: Spectrum, depth: float = 1e9) -> Spectrum:
+    """Loads with which `mmse`, on a unit diagonal, is zero-forcing among the `served` users.
+
+    Unlike an inverse or a QR factor, that stays defined on singular channels.
+    """
+    return (served > 0) * (depth / (quadratic(channels, 1.0) + TINY))
+
+
+@dataclass(eq=False)
+class Iterate:
+    """An allocation, what each receiver hears under it, and the multipliers. Only the levels couple tones."""
+
+    psd_up: Spectrum
+    cost_up: Spectrum
+    filters: Vectors
+    gain_up: Spectrum
+    direct_up: Spectrum
+    level_up: PerLine
+
+    beams: Vectors
+    psd_down: Spectrum
+    gain_down: Spectrum
+    signal: Spectrum
+    fext: Spectrum
+    wire: Spectrum
+    level_down: PerLine
+    diagonal: Spectrum
+
+    @classmethod
+    def _at(cls, problem: Problem, psd_up: Spectrum, beams: Vectors, psd_down: Spectrum) -> Self:
+        def guess(way: Any) -> PerLine:
+            flat = problem.flat_psd(way).max(axis=1) + TINY
+            return np.clip(way.weights.mean() / flat, *level_bounds(way, problem.tones))
+
+        filters, gain, direct = listen(problem, psd_up, beams, psd_down)
+        level_down = guess(problem.down)
+        return cls(
+            psd_up=psd_up,
+            cost_up=np.full_like(psd_up, 1e6),
+            filters=filters,
+            gain_up=gain,
+            direct_up=direct,
+            level_up=guess(problem.up),
+            beams=beams,
+            psd_down=psd_down,
+            gain_down=np.zeros_like(psd_down),
+            signal=overhear(problem.paths.down, beams, psd_down, np.eye(problem.lines)),
+            fext=fext_down(problem, beams, psd_down),
+            wire=wire_psd(beams, psd_down),
+            level_down=level_down,
+            diagonal=column(level_down) * np.ones_like(psd_up),
+        )
+
+    @classmethod
+    def zero_forcing(cls, problem: Problem) -> Self:
+        """The paper's start: zero-forcing beams (by QR if non-linear) and flat spectra."""
+        psd_up = problem.flat_psd(problem.up) * (problem.weights_up > 0)
+        psd_down = problem.flat_psd(problem.down) * (problem.weights_down > 0)
+        beams = aim(problem, nulling_loads(problem.paths.down, psd_down))(np.ones_like(psd_down)).vectors
+        return cls._at(problem, psd_up, beams, psd_down)
+
+    @classmethod
+    def resume(cls, problem: Problem, previous: Proposal) -> Self:
+        """At an allocation from elsewhere, with the multipliers under which it is stationary."""
+        state = cls._at(problem, previous.psd_up.copy(), previous.beams.copy(), previous.psd_down.copy())
+        for _ in range(_RECOVERY_ROUNDS):
+            _, state.cost_up, state.level_up = state.best_upstream(problem)
+            served = state.best_downstream(problem, passes=3)
+            state.gain_down, (state.level_down, state.diagonal) = served.gain, served.multipliers
+        return state
+
+    @property
+    def proposal(self) -> Proposal:
+        return Proposal(self.psd_up, self.psd_down, self.beams, self.filters)
+
+    def noise_down(self, problem: Problem) -> Spectrum:
+        """Psi in equation (37)."""
+        return outside_noise(problem, self.psd_up) + self.fext
+
+    def _sensitivity_up(self, problem: Problem) -> Spectrum:
+        heard = Filters(self.filters, self.gain_up, self.direct_up)
+        return sensitivity_up(problem, heard, self.psd_up, self.cost_up)
+
+    def price_up(self, problem: Problem) -> Spectrum:
+        """Equation (40a)."""
+        phi = sensitivity_down(problem, self.signal, self.noise_down(problem), self.gain_down)
+        price = fext_price(problem.paths.up, problem.up, self.filters, self._sensitivity_up(problem))
+        return price + couple(problem.paths.next, phi, transposed=True)
+
+    def price_down(
+        self, problem: Problem, noise: Spectrum
+    ) -> tuple[Spectrum, tuple[Vectors, Spectrum] | None]:
+        """Equation (40b) as the arguments of `aim`: phi, and what residual echo costs the upstream."""
+        phi, echo = sensitivity_down(problem, self.signal, noise, self.gain_down), problem.paths.echo
+        if echo is None:
+            return phi, None
+        return phi, (transform(echo, self.filters, adjoint=True), self._sensitivity_up(problem))
+
+    def best_upstream(self, problem: Problem, search: bool = True) -> Filled:
+        """Function mUS: the upstream's answer to this iterate."""
+        return fill_up(problem, self.gain_up, self.price_up(problem), self.level_up, search)
+
+    def best_downstream(
+        self,
+        problem: Problem,
+        passes: int,
+        accuracy: float = 0.0,
+        search: bool = True,
+        beams_for: Aim | None = None,
+    ) -> Served:
+        """Function mDS: the downstream's answer to this iterate."""
+        noise = self.noise_down(problem)
+        beams_for = beams_for or aim(problem, *self.price_down(problem, noise))
+        multipliers = Multipliers(self.level_down, self.diagonal)
+        return serve(problem, beams_for, noise, multipliers, passes, accuracy, search)
+
+    def move_upstream(self, filled: Filled, step: float = 1.0) -> None:
+        """Line 9 of Algorithm 3. The filters are stale until `listen`."""
+        self.psd_up = filled.psd if step == 1 else (1 - step) * self.psd_up + step * filled.psd
+        self.cost_up, self.level_up = filled.cost, filled.level
+
+    def move_downstream(self, problem: Problem, served: Served, step: float = 1.0) -> None:
+        """Lines 9 and 10 of Algorithm 3."""
+        if step == 1:
+            self.beams, self.psd_down = served.beams, served.psd
+            self.signal, self.wire = served.signal, served.wire
+            self.fext = fext_down(problem, self.beams, self.psd_down)
+        else:
+            self.beams = blend(self.beams, served.beams, step)
+            self.psd_down = (1 - step) * self.psd_down + step * served.psd
+            self.wire = wire_psd(self.beams, self.psd_down)
+            self.measure(problem)
+        self.gain_down, (self.level_down, self.diagonal) = served.gain, served.multipliers
+
+    def listen(self, problem: Problem) -> None:
+        """Bring the upstream filters up to date."""
+        self.filters, self.gain_up, self.direct_up = listen(problem, self.psd_up, self.beams, self.psd_down)
+
+    def measure(self, problem: Problem) -> None:
+        """Bring what the NTs hear up to date."""
+        self.signal = overhear(problem.paths.down, self.beams, self.psd_down, np.eye(problem.lines))
+        self.fext = fext_down(problem, self.beams, self.psd_down)
+
+    def take(self, tones: Indices) -> Self:
+        """A copy of these tones (positions, which may repeat) alone."""
+
+        def taken(name: str, value: Any) -> Any:
+            if isinstance(value, Vectors):
+                return value.take(tones)
+            return value if value.ndim == 1 else take_tones(value, tones, padding=float(name == "diagonal"))
+
+        return type(self)(**{name: taken(name, value) for name, value in vars(self).items()})
+
+    def put(self, tones: Indices, source: Self, source_tones: Indices) -> None:
+        """Overwrite `tones` with `source_tones` of `source`. The levels stay."""
+        for field in fields(self):
+            mine, theirs = getattr(self, field.name), getattr(source, field.name)
+            if isinstance(mine, Vectors):
+                mine.put(tones, theirs, source_tones)
+            elif mine.ndim == 2:
+                mine[:, tones] = theirs[:, source_tones]

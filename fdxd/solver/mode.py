@@ -1,0 +1,61 @@
+"""What a mode is: it only computes. The loop does the I/O, judges convergence and guards feasibility."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import msgspec
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fdxd.kernels import Spectrum, Vectors, spectrum
+from fdxd.kernels.layout import Indices
+from fdxd.model.allocation import Allocation
+from fdxd.solver.problem import PSD_UNIT_W_HZ, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """A mode's iterate, with PSDs in pW/Hz. It need not be feasible: the gate scales it down until it is."""
+
+    psd_up: Spectrum
+    psd_down: Spectrum
+    beams: Vectors
+    filters: Vectors | None = None  # None: the MMSE filters
+
+    @classmethod
+    def from_arrays(
+        cls, psd_up: ArrayLike, psd_down: ArrayLike, precoder: ArrayLike, receiver: ArrayLike | None = None
+    ) -> Self:
+        """From plain arrays, shaped as in an allocation and in W/Hz."""
+        up, down = (spectrum(np.asarray(psd, float) / PSD_UNIT_W_HZ) for psd in (psd_up, psd_down))
+        return cls(up, down, Vectors.of(precoder), None if receiver is None else Vectors.of(receiver))
+
+    @classmethod
+    def of(cls, allocation: Allocation) -> Self:
+        return cls.from_arrays(
+            allocation.psd_up, allocation.psd_down, allocation.precoder, allocation.receiver
+        )
+
+
+class ModeSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """Base of a mode's own `[modes.NAME]` table. Give every field a default."""
+
+
+class Mode(ABC):
+    """An algorithm that improves an allocation one outer iteration at a time."""
+
+    Settings: ClassVar[type[ModeSettings]] = ModeSettings
+
+    def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:
+        """`previous` is the allocation that this mode takes over, or None for a cold start."""
+        self.problem = problem
+        self.settings = settings
+
+    def update(self, problem: Problem, tones: Indices) -> None:
+        """The channel changed on these tones (positions), or the weights did. Tones and lines did not."""
+        self.problem = problem
+
+    @abstractmethod
+    def step(self) -> Proposal:
+        """One outer iteration."""

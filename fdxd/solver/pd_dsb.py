@@ -1,0 +1,55 @@
+"""FDX-PD-DSB, Algorithm 3 of Verdyck et al."""
+
+from typing import Literal
+
+from fdxd.kernels.layout import Indices
+from fdxd.model.errors import require_within
+from fdxd.solver.iterate import Iterate
+from fdxd.solver.mode import Mode, ModeSettings, Proposal
+from fdxd.solver.problem import Problem
+
+
+class PdDsbSettings(ModeSettings, frozen=True):
+    """The `[modes.pd-dsb]` table."""
+
+    update: Literal["alternating", "jacobi"] = "alternating"
+    step_decay: float = 0.0  # epsilon in line 11
+    passes: int = 4  # the most evaluations of the downstream dual function in one iteration
+    accuracy: float = 3e-3  # a smaller `misfit` ends them early
+
+    def __post_init__(self) -> None:
+        require_within("step_decay", self.step_decay, 0, 0.99)
+        require_within("passes", self.passes, 1, 1000)
+        require_within("accuracy", self.accuracy, 0, 1)
+
+
+class PdDsb(Mode):
+    """FDX-PD-DSB: prices, spectra and beams optimised together."""
+
+    Settings = PdDsbSettings
+    settings: PdDsbSettings
+
+    def __init__(self, problem: Problem, settings: PdDsbSettings, previous: Proposal | None) -> None:
+        super().__init__(problem, settings, previous)
+        self._state = Iterate.resume(problem, previous) if previous else Iterate.zero_forcing(problem)
+        self._step_size = 1.0
+
+    def update(self, problem: Problem, tones: Indices) -> None:
+        super().update(problem, tones)
+        self._step_size = 1.0
+        # What the NTs hear is left as it was: the old beams leak on the new channel, and prices taken from
+        # that leakage would give up on users whom the next beams serve well.
+        self._state.listen(problem)
+
+    def step(self) -> Proposal:
+        problem, state, settings = self.problem, self._state, self.settings
+        filled = state.best_upstream(problem)
+        if settings.update == "alternating":
+            state.move_upstream(filled, self._step_size)
+        served = state.best_downstream(problem, settings.passes, settings.accuracy)
+        if settings.update == "jacobi":
+            state.move_upstream(filled, self._step_size)
+        state.move_downstream(problem, served, self._step_size)
+        state.listen(problem)
+        self._step_size *= 1 - self._step_size * settings.step_decay
+        return state.proposal

@@ -1,0 +1,191 @@
+"""Problem (13) in the form that modes and the gate work on.
+
+PSDs are in pW/Hz, which keeps every intermediate value well inside single precision. Spectra are
+(lines, width); tones beyond `tones` are padding, with no channel and a mask of zero.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.kernels import Coupling, Spectrum, Vectors, disturbers, spectrum
+from fdxd.kernels.layout import Indices, take_tones
+from fdxd.model.channel import Channel
+from fdxd.model.checks import cholesky
+from fdxd.model.live import Changes
+from fdxd.model.profile import Profile, dbm_to_w
+from fdxd.model.settings import SolverSettings
+
+PSD_UNIT_W_HZ = 1e-12
+
+_NOISE_RANGE_W_HZ = (1e-25, 1e9)  # raising the noise is safe, and nothing is carried near the top
+_NO_CAP_SINR = 1e15
+
+PerLine = NDArray[np.float64]
+
+
+def _noise(psd_w_hz: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.clip(psd_w_hz, *_NOISE_RANGE_W_HZ) / PSD_UNIT_W_HZ
+
+
+def _split_covariance(covariance: NDArray[np.complex128]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """A negligible diagonal for the MMSE sweep to start from, and Cholesky columns for it to absorb."""
+    factor = cholesky(covariance)
+    smallest = (np.einsum("kii->ki", factor).real ** 2).min(axis=1, keepdims=True)
+    return _noise(np.repeat(1e-6 * smallest, factor.shape[1], axis=1)), factor / np.sqrt(PSD_UNIT_W_HZ)
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """The channel. An inactive line's transmitters reach nothing, and nothing reaches its NT."""
+
+    tones: int
+    active: NDArray[np.bool_]
+    up: Vectors  # vector n: from NT n into the DPU's receivers
+    down: Vectors  # vector n: h with y_n = h^H x, the conjugate of row n of h_down
+    next: Coupling  # |h_next|^2
+    echo: Vectors | None  # the columns of h_echo
+    noise_up: Spectrum  # the covariance is diag(noise_up) + C C^H, ...
+    noise_columns: Vectors | None  # ... with these columns C if the noise is correlated
+    noise_down: Spectrum
+
+    @classmethod
+    def of(cls, channel: Channel) -> Self:
+        correlated = channel.noise_up.ndim == 3
+        diagonal, columns = (
+            _split_covariance(channel.noise_up) if correlated else (_noise(channel.noise_up), None)
+        )
+        paths = cls(
+            tones=channel.tones,
+            active=channel.line_is_active,
+            up=Vectors.of(channel.h_up),
+            down=Vectors.of(channel.h_down, adjoint=True),
+            next=Coupling.of(channel.h_next),
+            echo=None if channel.h_echo is None else Vectors.of(channel.h_echo),
+            noise_up=spectrum(diagonal, padding=1),
+            noise_columns=None if columns is None else Vectors.of(columns),
+            noise_down=spectrum(_noise(channel.noise_down), padding=1),
+        )
+        paths._disconnect_inactive()
+        return paths
+
+    def updated(self, channel: Channel, changes: Changes | None) -> "Paths":
+        """These paths with the changed tones overwritten, or new ones if more than values changed."""
+        if (
+            changes is None
+            or not np.array_equal(channel.line_is_active, self.active)
+            or (channel.h_echo is None) != (self.echo is None)
+            or (channel.noise_up.ndim == 2) != (self.noise_columns is None)
+        ):
+            return Paths.of(channel)
+        matrices = {"h_up": self.up, "h_next": self.next, "h_echo": self.echo}
+        for name, rows in changes.items():
+            values = getattr(channel, name)[rows]
+            if name == "h_down":
+                self.down.assign(rows, values, adjoint=True)
+            elif (packed := matrices.get(name)) is not None:
+                packed.assign(rows, values)
+            elif name == "noise_up" and self.noise_columns is not None:
+                diagonal, columns = _split_covariance(values)
+                self.noise_up[:, rows] = diagonal.T
+                self.noise_columns.assign(rows, columns)
+            else:
+                getattr(self, name)[:, rows] = _noise(values).T
+        self._disconnect_inactive()
+        return self
+
+    def _disconnect_inactive(self) -> None:
+        if len(inactive := np.flatnonzero(~self.active)):
+            self.up.clear(vectors=inactive)
+            self.down.clear(vectors=inactive, lines=inactive)
+            if self.echo is not None:
+                self.echo.clear(vectors=inactive)
+
+    def take(self, tones: Indices) -> Self:
+        """These tones (positions, which may repeat) alone."""
+        taken: dict[str, Any] = {
+            name: value.take(tones)
+            for name, value in vars(self).items()
+            if isinstance(value, Vectors | Coupling)
+        }
+        taken |= {name: take_tones(getattr(self, name), tones, 1) for name in ("noise_up", "noise_down")}
+        return replace(self, tones=len(tones), **taken)
+
+
+@dataclass(frozen=True, eq=False)
+class Direction:
+    """Limits and aims of one direction."""
+
+    budget: PerLine  # the most that a line's PSD may sum to over the tones
+    weights: PerLine  # scaled so that the largest given in either direction is 1
+    order: Indices | None  # later lines disturb; None for a linear transceiver, where all do
+
+    @cached_property
+    def disturbers(self) -> NDArray[np.bool_]:
+        """[victim, source]."""
+        return disturbers(len(self.weights), self.order)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A channel with its limits and weights. Modes read it and leave it unchanged."""
+
+    paths: Paths
+    up: Direction
+    down: Direction
+    mask: Spectrum  # finite: at most the larger budget; zero on inactive lines
+    gap: float  # linear
+    max_bits: float
+    settings: SolverSettings
+
+    @classmethod
+    def of(cls, paths: Paths, tone: NDArray[np.int32], profile: Profile, settings: SolverSettings) -> Self:
+        lines = len(paths.active)
+        powers_w = dbm_to_w([profile.power_up_dbm, profile.power_down_dbm])
+        budgets = powers_w / profile.tone_spacing_hz / PSD_UNIT_W_HZ
+        weights = np.array([settings.per_line(key, lines) for key in ("weights_up", "weights_down")])
+        weights *= paths.active / (weights.max() or 1)
+        order = None if settings.transceiver == "linear" else np.arange(lines)
+        up, down = (Direction(np.full(lines, budgets[way]), weights[way], order) for way in range(2))
+        limit = np.minimum(profile.mask_w_hz(tone) / PSD_UNIT_W_HZ, budgets.max())
+        mask = spectrum(np.outer(limit, paths.active))
+        return cls(paths, up, down, mask, 10 ** (profile.snr_gap_db / 10), profile.max_bits, settings)
+
+    @property
+    def lines(self) -> int:
+        return len(self.mask)
+
+    @property
+    def tones(self) -> int:
+        return self.paths.tones
+
+    @property
+    def cap_sinr(self) -> float:
+        """The SINR that carries `max_bits`, and a little more so that rounding leaves the tone at the cap."""
+        return min(self.gap * (2.0**self.max_bits - 1) * (1 + 1e-4), _NO_CAP_SINR)
+
+    @cached_property
+    def weights_up(self) -> Spectrum:
+        """Each line's weight on the tones that it may use, and zero elsewhere."""
+        return column(self.up.weights) * (self.mask > 0)
+
+    @cached_property
+    def weights_down(self) -> Spectrum:
+        return column(self.down.weights) * (self.mask > 0)
+
+    def flat_psd(self, direction: Direction) -> Spectrum:
+        """The budget spread evenly over the usable tones, and cut to the mask."""
+        usable = np.maximum(np.count_nonzero(self.mask, axis=1), 1)
+        return np.minimum(self.mask, column(direction.budget / usable))
+
+    def take(self, tones: Indices) -> Self:
+        """These tones (positions, which may repeat) alone, with the whole budget."""
+        return replace(self, paths=self.paths.take(tones), mask=take_tones(self.mask, tones))
+
+
+def column(per_line: PerLine) -> NDArray[np.float32]:
+    """Per-line values, shaped to combine with a spectrum."""
+    return per_line.astype(np.float32)[:, None]
