@@ -1,0 +1,57 @@
+"""fdxd: real-time spectrum and precoder allocation for full-duplex DSL.
+
+The names in `__all__` here, in `fdxd.modes` and in `fdxd.kernels` are the public interface.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fdxd.daemon.config import connect
+    from fdxd.model.allocation import Allocation
+    from fdxd.model.channel import Channel
+    from fdxd.model.errors import InputError
+    from fdxd.model.profile import Profile
+    from fdxd.model.result import Result
+    from fdxd.model.settings import SolverSettings
+    from fdxd.solver.api import ModeFault, iterate, solve
+    from fdxd.wire.client import Client, DaemonError
+
+__all__ = [
+    "Allocation",
+    "Channel",
+    "Client",
+    "DaemonError",
+    "InputError",
+    "ModeFault",
+    "Profile",
+    "Result",
+    "SolverSettings",
+    "connect",
+    "iterate",
+    "solve",
+]
+
+# Imported on first use, so that a client never pays for Numba.
+_HOMES = {
+    "daemon.config": ("connect",),
+    "model.allocation": ("Allocation",),
+    "model.channel": ("Channel",),
+    "model.errors": ("InputError",),
+    "model.profile": ("Profile",),
+    "model.result": ("Result",),
+    "model.settings": ("SolverSettings",),
+    "solver.api": ("ModeFault", "iterate", "solve"),
+    "wire.client": ("Client", "DaemonError"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"fdxd.{module}"), name)
+    raise AttributeError(f"module 'fdxd' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -111,6 +111,8 @@ def _next_claim(context: Any, builder: Any, signature: Any, values: Any, result:
 def claimed(_: Any, work: Any) -> Any:
     """In a kernel: iterates over the blocks that this thread wins."""
     claims = _ClaimsType(work)
-    return claims(work), lambda context, builder, _, values: impl_ret_borrowed(
-        context, builder, claims, *values
-    )
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return impl_ret_borrowed(context, builder, claims, *values)
+
+    return claims(work), lower

@@ -98,7 +98,7 @@ def _check_covariance(name: str, values: NDArray[Any], tone: NDArray[np.int32]) 
     skewed = abs(covariance - adjoint) > 1e-5 * root[:, :, None] * root[:, None, :]
     _refuse(name, skewed, tone, "is not Hermitian")
     covariance = (covariance + adjoint) / 2
-    _refuse(name, ~np.isfinite(cholesky(covariance)).all((1, 2)), tone, "is not positive definite")
+    _refuse(name, np.isnan(np.einsum("kii->k", cholesky(covariance))), tone, "is not positive definite")
     return covariance
 
 

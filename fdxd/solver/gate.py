@@ -105,7 +105,8 @@ def _echo_after(echo: Vectors, filters: Vectors, proposal: Proposal, wire: Spect
 def bits_for(problem: Problem, signal: Spectrum, noise: Spectrum) -> Spectrum:
     """Equation (11) under the cap. A filter that passes no noise is a zero filter, and carries nothing."""
     sinr = np.where(noise < 1e-30, 0, signal / noise)
-    return np.minimum(np.log2(1 + sinr * (_SINR_MARGIN / problem.gap)), problem.max_bits)
+    levels = (1 - 4 * ROUNDING) + sinr * (_SINR_MARGIN / problem.gap)  # the sum may round up
+    return np.minimum(np.log2(np.maximum(levels, 1)), problem.max_bits)
 
 
 def check(problem: Problem, proposal: Proposal) -> Checked:

@@ -30,7 +30,7 @@ def nulling_loads(channels: Vectors, served: Spectrum, depth: float = 1e9) -> Sp
 
     Unlike an inverse or a QR factor, that stays defined on singular channels.
     """
-    return (served > 0) * (depth / (quadratic(channels, 1.0) + TINY))
+    return np.where(served > 0, depth / (quadratic(channels, 1.0) + TINY), 0)
 
 
 @dataclass(eq=False)

@@ -21,6 +21,8 @@ from fdxd.solver.problem import PSD_UNIT_W_HZ, Paths, Problem
 class Loop:
     """Tell it of a channel with `change`, then `step` until it is `resting`."""
 
+    _plan: Plan
+
     def __init__(self, start: Allocation | None = None) -> None:
         self.resting = True
         self._last = start  # the latest allocation, for a new mode to take over

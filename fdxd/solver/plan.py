@@ -24,7 +24,9 @@ def installed_modes() -> dict[str, EntryPoint]:
 
 def load_mode(name: str) -> type[Mode]:
     if name not in installed_modes():
-        raise InputError(f"unknown mode {name[:40]!r}; installed: {', '.join(sorted(installed_modes()))}")
+        raise InputError(
+            f"unknown mode {name[:40]!r}; solver.mode can be {', '.join(sorted(installed_modes()))}"
+        )
     try:
         mode = installed_modes()[name].load()
     except (Exception, SystemExit) as error:

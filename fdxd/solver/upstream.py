@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fdxd.kernels import Filters, Spectrum, Vectors, mmse, overhear, transform, water_level
 from fdxd.solver.problem import Direction, PerLine, Problem, column
@@ -52,9 +51,7 @@ def fext_price(channels: Vectors, direction: Direction, filters: Vectors, sensit
     return overhear(channels, filters, sensitivity, direction.disturbers.T)
 
 
-def fill_up(
-    problem: Problem, gain: Spectrum, price: ArrayLike, level: PerLine, search: bool = True
-) -> Filled:
+def fill_up(problem: Problem, gain: Spectrum, price: Spectrum, level: PerLine, search: bool = True) -> Filled:
     """Equation (36a) under mask and cap. With `search`, lambda moves from `level` to the solution of (42)."""
     per_sinr = 1 / (gain + TINY)
     floor, top = problem.gap * per_sinr, np.minimum(problem.mask, problem.cap_sinr * per_sinr)
