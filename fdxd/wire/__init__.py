@@ -1,0 +1,1 @@
+"""Messages, files, recordings and the client."""

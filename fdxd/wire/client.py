@@ -1,0 +1,165 @@
+"""A client for the daemon's three sockets."""
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any, Self
+
+import msgpack
+import zmq
+from numpy.typing import ArrayLike
+
+from fdxd.model.allocation import Allocation
+from fdxd.model.channel import Channel
+from fdxd.model.errors import InputError
+from fdxd.wire.codec import Arrays, Header, decode
+from fdxd.wire.endpoints import Endpoints, is_absent
+from fdxd.wire.update import TOPIC, Update
+
+_QUEUED_MESSAGES = 16  # ZeroMQ's default of 1000 would be gigabytes
+_CATCH_UP_MS = 1000
+
+
+class DaemonError(ConnectionError):
+    """No daemon is there, or it does not answer."""
+
+
+class Client:
+    """Made by `fdxd.connect`. Sockets open on first use. Use it from one thread, in a `with` block."""
+
+    def __init__(self, endpoints: Endpoints, source: str = "", timeout_s: float = 10.0) -> None:
+        self.seq = 0  # of the last update sent
+        self._endpoints, self._source, self._timeout_s = endpoints, source, timeout_s
+        self._context = zmq.Context()
+        self._publisher: zmq.Socket[bytes] | None = None
+        self._unconfirmed = 0
+        self._baseline: Header = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        try:
+            if failure is None:
+                self.flush()
+        finally:
+            self._context.destroy(linger=0)
+
+    def close(self) -> None:
+        """`flush`, then close the sockets."""
+        self.__exit__(None)
+
+    def _open(self, kind: int, endpoint: str) -> "zmq.Socket[bytes]":
+        if is_absent(endpoint):
+            raise DaemonError(f"no daemon is running at {endpoint}; start one with `fdxd run`")
+        socket: zmq.Socket[bytes] = self._context.socket(kind)
+        socket.linger, socket.hwm, socket.ipv6 = 0, _QUEUED_MESSAGES, "[" in endpoint
+        socket.sndtimeo = int(self._timeout_s * 1000)
+        socket.connect(endpoint)
+        return socket
+
+    def _silent(self, endpoint: str) -> DaemonError:
+        return DaemonError(f"no answer from {endpoint} in {self._timeout_s:g} s")
+
+    def _ask(self, cmd: str, **fields: Any) -> tuple[Header, Arrays]:
+        with self._open(zmq.REQ, self._endpoints.control) as socket:
+            with suppress(zmq.Again):
+                socket.send(msgpack.packb({"cmd": cmd, **fields}))
+                if socket.poll(int(self._timeout_s * 1000)):
+                    return decode(socket.recv_multipart(copy=False))
+            raise self._silent(self._endpoints.control)
+
+    def _command(self, cmd: str, **fields: Any) -> Header:
+        reply = self._ask(cmd, **fields)[0]
+        if not reply["ok"]:
+            raise InputError(reply["error"])
+        return reply
+
+    def status(self) -> Header:
+        return self._command("status")
+
+    def allocation(self) -> tuple[Header, Allocation] | None:
+        """The latest allocation, or None before the first."""
+        header, arrays = self._ask("allocation")
+        return (header, Allocation.from_arrays(arrays)) if header["ok"] else None
+
+    def snapshot(self, channel: Channel) -> None:
+        """Replace the daemon's channel."""
+        self.send(Update.of(channel, self.seq + 1, self._source))
+
+    def update(self, arrays: Mapping[str, ArrayLike] | None = None, active: ArrayLike | None = None) -> None:
+        """Change `arrays` on the tones in `arrays["tone"]`, or which lines are active, or both."""
+        self.send(Update(self.seq + 1, False, arrays or {}, active, self._source))
+
+    def send(self, update: Update) -> None:
+        """Waits when the daemon is behind, rather than drop. The arrays are copied."""
+        if self._publisher is None:
+            self._publisher = self._open(zmq.XPUB, self._endpoints.updates)
+            self._publisher.setsockopt(zmq.XPUB_NODROP, 1)
+            # What is sent before the daemon's subscription arrives would be lost.
+            if not self._publisher.poll(int(self._timeout_s * 1000)):
+                self._publisher = None
+                raise self._silent(self._endpoints.updates)
+        if not self._unconfirmed:
+            self._baseline = self.status()
+        try:
+            self._publisher.send_multipart([TOPIC, *update.frames()])
+        except zmq.Again:
+            raise self._silent(self._endpoints.updates) from None
+        self.seq = update.seq
+        self._unconfirmed += 1
+
+    def flush(self) -> None:
+        """Wait until the daemon has taken every update sent. Raises `InputError` if it rejected any.
+
+        It goes by the daemon's counters, so another publisher's rejections at the same time count too.
+        """
+        sent, self._unconfirmed = self._unconfirmed, 0
+        taken, deadline = 0, time.monotonic() + self._timeout_s
+        while taken < sent:
+            status = self.status()
+            if status["run_id"] != self._baseline["run_id"]:
+                raise DaemonError("the daemon restarted, so updates may be lost; send a snapshot")
+            applied, rejected = (
+                status[k] - self._baseline[k] for k in ("updates_applied", "updates_rejected")
+            )
+            if applied + rejected > taken:
+                taken, deadline = applied + rejected, time.monotonic() + self._timeout_s
+            if taken >= sent and rejected:
+                raise InputError(
+                    f"the daemon rejected {rejected} of {sent} updates: {status['last_rejection']}"
+                )
+            if time.monotonic() > deadline:
+                limits = "a message past max_lines or max_tones is dropped unread"
+                raise DaemonError(f"the daemon took only {taken} of {sent} updates; {limits}")
+            if taken < sent:
+                time.sleep(0.002)
+
+    def allocations(self, until_rest: bool = False) -> Iterator[tuple[Header, Allocation]]:
+        """The latest allocation and each one after it. A slow reader skips some, but never the last.
+
+        With `until_rest`, it begins once the updates sent so far are applied, and ends when the daemon rests.
+        """
+        floor: tuple[str | None, int] = (None, 0)  # a run, and the highest seq of it that is of no use
+        if until_rest:
+            self.flush()
+            status = self.status()
+            floor = (status["run_id"], (status["seq"] or 0) - (not status["pending"]))
+        with self._open(zmq.SUB, self._endpoints.allocations) as socket:
+            socket.subscribe(b"allocation")
+            while True:
+                if socket.poll(_CATCH_UP_MS):
+                    header, arrays = decode(socket.recv_multipart(copy=False)[1:])
+                elif (status := self.status())["seq"] and (status["run_id"], status["seq"]) != floor:
+                    header, arrays = self._ask("allocation")  # a full queue drops the newest
+                else:
+                    continue
+                if header["run_id"] != floor[0] or header["seq"] > floor[1]:
+                    floor = (header["run_id"], header["seq"])
+                    yield header, Allocation.from_arrays(arrays)
+                    if until_rest and header["status"] != "running" and self._rests_on(header):
+                        return
+
+    def _rests_on(self, header: Header) -> bool:
+        status = self.status()
+        return not status["pending"] and status["seq"] == header["seq"]

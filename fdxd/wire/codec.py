@@ -1,0 +1,88 @@
+"""A header and named arrays as ZeroMQ frames, and back."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import msgpack
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fdxd.model.errors import InputError
+
+VERSION = 1
+DTYPES = ("<i4", "<i8", "<f4", "<f8", "<c8", "<c16")
+MAX_HEADER_BYTES = 65536
+
+Header = dict[str, Any]
+Arrays = dict[str, NDArray[Any]]
+Frames = Sequence[Any]  # of anything with the buffer protocol
+
+
+def _sendable(name: str, values: ArrayLike) -> NDArray[Any]:
+    array = np.asarray(values)
+    widest = {"i": "<i8", "u": "<i8", "f": "<f8", "c": "<c16"}.get(array.dtype.kind)
+    if widest is None:
+        raise InputError(f"{name} must hold numbers, not {array.dtype}")
+    return np.ascontiguousarray(array, array.dtype if array.dtype.str in DTYPES else widest)
+
+
+def encode(header: Mapping[str, Any], arrays: Mapping[str, ArrayLike] | None = None) -> list[Any]:
+    """The frames after the topic. They share memory with the arrays."""
+    sent = {name: _sendable(name, values) for name, values in (arrays or {}).items()}
+    listed = [{"name": name, "dtype": array.dtype.str, "shape": array.shape} for name, array in sent.items()]
+    packed = msgpack.packb({"v": VERSION, **header} | ({"arrays": listed} if listed else {}))
+    return [packed, *(array.reshape(-1).view(np.uint8).data for array in sent.values())]
+
+
+def unpack_map(frame: Any, what: str) -> Header:
+    if (size := memoryview(frame).nbytes) > MAX_HEADER_BYTES:
+        raise InputError(f"the {what} is {size} bytes, above the limit of {MAX_HEADER_BYTES}")
+    try:
+        unpacked = msgpack.unpackb(frame, strict_map_key=False)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise InputError(f"the {what} is not valid msgpack ({type(error).__name__})") from None
+    if not isinstance(unpacked, dict):
+        raise InputError(f"the {what} must be a msgpack map, not {type(unpacked).__name__}")
+    return unpacked
+
+
+def brief(value: object) -> str:
+    """A value from outside, short enough for a message."""
+    if isinstance(value, list | dict):
+        return f"a {type(value).__name__}"
+    return repr(value)[:40]
+
+
+def _array(entry: Any, frame: Any) -> tuple[str, NDArray[Any]]:
+    if not isinstance(entry, dict) or not isinstance(entry.get("name"), str):
+        raise InputError("each entry of arrays must be a map with name, dtype and shape")
+    name, dtype, shape = entry["name"][:40], entry.get("dtype"), entry.get("shape")
+    if dtype not in DTYPES:
+        raise InputError(f"{name}: dtype must be one of {' '.join(DTYPES)}, not {brief(dtype)}")
+    if not (isinstance(shape, list) and len(shape) <= 3 and all(type(n) is int and n > 0 for n in shape)):
+        raise InputError(f"{name}: shape must list up to three positive whole numbers")
+    needed, size = math.prod(shape) * np.dtype(dtype).itemsize, memoryview(frame).nbytes
+    if needed != size:
+        raise InputError(f"{name}: shape {shape} of {dtype} needs {needed} bytes, but its frame has {size}")
+    array = np.frombuffer(frame, dtype).reshape(shape)
+    array.flags.writeable = False
+    return name, array
+
+
+def decode(frames: Frames) -> tuple[Header, Arrays]:
+    """From the frames after the topic. The arrays are read-only views of them: nothing is allocated."""
+    if not frames:
+        raise InputError("the header is missing")
+    header = unpack_map(frames[0], "header")
+    if type(header.get("v")) is not int or header["v"] != VERSION:
+        raise InputError(f"v must be {VERSION}, not {brief(header.get('v'))}")
+    listed = header.pop("arrays", [])
+    if not isinstance(listed, list) or len(listed) != len(frames) - 1:
+        raise InputError(f"arrays must list one entry for each of the {len(frames) - 1} further frames")
+    arrays: Arrays = {}
+    for name, array in map(_array, listed, frames[1:]):
+        if name in arrays:
+            raise InputError(f"arrays lists {name} twice")
+        arrays[name] = array
+    return header, arrays

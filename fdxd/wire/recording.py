@@ -1,0 +1,93 @@
+"""Recordings: updates in an MCAP file, each a msgpack list of its frames."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import msgpack
+from mcap.exceptions import EndOfFile
+from mcap.records import Header, Message
+from mcap.stream_reader import StreamReader
+from mcap.writer import CompressionType, IndexType, Writer
+
+from fdxd.model.errors import InputError
+from fdxd.wire.codec import Frames
+from fdxd.wire.update import Update
+
+FORMAT_VERSION = 1
+MAGIC = b"\x89MCAP0\r\n"
+_PROFILE = "fdxd-recording-"  # and the format version, in the file's header record
+
+
+class RecordingWriter:
+    """Creates a file, never over one that exists. Each update is a chunk with a CRC of its own."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("xb")
+        self._writer = Writer(
+            self._file,
+            chunk_size=1,
+            compression=CompressionType.NONE,
+            index_types=IndexType.NONE,  # an index would grow in memory for as long as the file is open
+            enable_crcs=True,
+        )
+        self._writer.start(profile=f"{_PROFILE}{FORMAT_VERSION}", library="fdxd")
+        self._channel = self._writer.register_channel("update", "msgpack", schema_id=0)
+
+    def write(self, time_ns: int, frames: Frames) -> None:
+        """`frames` are those after the topic."""
+        self._writer.add_message(self._channel, time_ns, msgpack.packb(list(frames)), time_ns)
+        self._file.flush()
+
+    def close(self) -> None:
+        with self._file:
+            self._writer.finish()
+
+
+class Recorded(NamedTuple):
+    time_ns: int
+    update: Update
+    position: int  # bytes of the file read so far
+
+
+def is_recording(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(MAGIC)) == MAGIC
+
+
+class Recording:
+    """Iterates over a file's updates. After that, `cut_off` says whether the file ended early."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.cut_off = False
+
+    def __iter__(self) -> Iterator[Recorded]:
+        size, count = self.path.stat().st_size, 0
+        with self.path.open("rb") as file:
+            try:
+                for record in StreamReader(file, validate_crcs=True, record_size_limit=2**32).records:
+                    if isinstance(record, Header):
+                        _require_readable(record.profile)
+                    elif isinstance(record, Message):
+                        update = Update.from_frames(msgpack.unpackb(record.data))
+                        count += 1
+                        yield Recorded(record.log_time, update, file.tell())
+            except InputError as error:
+                raise InputError(f"{self.path}: {error}") from None
+            except OSError:
+                raise
+            except Exception as error:  # the reader has no one exception for bytes that make no sense
+                if not isinstance(error, EndOfFile) and file.tell() < size:
+                    place = f"after {count} updates, near byte {file.tell()}"
+                    raise InputError(f"{self.path}: damaged {place}: {error}") from None
+                self.cut_off = True
+        if not count:
+            raise InputError(f"{self.path}: the recording holds no whole update")
+
+
+def _require_readable(profile: str) -> None:
+    if not profile.startswith(_PROFILE):
+        raise InputError("an MCAP file, but not a recording made by fdxd")
+    if (version := profile.removeprefix(_PROFILE)) != str(FORMAT_VERSION):
+        raise InputError(f"recording format {version[:20]} needs a newer fdxd")
