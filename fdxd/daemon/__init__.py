@@ -1,0 +1,1 @@
+"""The daemon: sockets on the main thread, the solver on a worker."""

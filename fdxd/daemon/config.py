@@ -1,0 +1,120 @@
+"""The configuration file."""
+
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import msgspec
+
+from fdxd.model.errors import InputError, convert, require_within
+from fdxd.model.profile import Profile, preset_values
+from fdxd.model.settings import SolverSettings
+from fdxd.wire.client import Client
+from fdxd.wire.endpoints import Endpoints, default_folder, require_endpoint
+from fdxd.wire.files import read_text
+
+if TYPE_CHECKING:
+    from fdxd.solver.plan import Plan
+
+_TABLES = ("profile", "solver", "daemon", "modes")
+_MAX_FILE_BYTES = 2**20
+
+
+def _default_endpoint(name: str) -> Any:
+    return msgspec.field(default_factory=lambda: f"ipc://{default_folder() / name}")
+
+
+class DaemonSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """The `[daemon]` table."""
+
+    updates: str = _default_endpoint("updates")
+    allocations: str = _default_endpoint("allocations")
+    control: str = _default_endpoint("control")
+    state_dir: str = ""
+    state_interval_s: float = 60.0
+    record: str = ""
+    max_lines: int = 48
+    max_tones: int = 8192
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+    def __post_init__(self) -> None:
+        for key, endpoint in self.endpoints._asdict().items():
+            require_endpoint(key, endpoint)
+        if len(set(self.endpoints)) < 3:
+            raise InputError("updates, allocations and control must be three different endpoints")
+        require_within("state_interval_s", self.state_interval_s, 0, 1e9)
+        require_within("max_lines", self.max_lines, 1, 1024)
+        require_within("max_tones", self.max_tones, 1, 2**20)
+
+    @property
+    def endpoints(self) -> Endpoints:
+        return Endpoints(self.updates, self.allocations, self.control)
+
+    def require_within_limits(self, name: str, tones: int, lines: int) -> None:
+        if tones > self.max_tones:
+            raise InputError(f"{name} has {tones} tones, above daemon.max_tones = {self.max_tones}")
+        if lines > self.max_lines:
+            raise InputError(f"{name} has {lines} lines, above daemon.max_lines = {self.max_lines}")
+
+
+@dataclass(frozen=True)
+class Config:
+    """The tables, checked as far as they can be without importing a mode."""
+
+    profile: Profile = field(default_factory=Profile)
+    solver: SolverSettings = field(default_factory=SolverSettings)
+    daemon: DaemonSettings = field(default_factory=DaemonSettings)
+    modes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    path: Path | None = None
+
+    @classmethod
+    def from_tables(cls, tables: dict[str, Any], path: Path | None = None) -> Self:
+        for name, table in tables.items():
+            if name not in _TABLES:
+                raise InputError(f"unknown key {name}; keys belong in the tables {', '.join(_TABLES)}")
+            if not isinstance(table, dict):
+                raise InputError(f"{name} must be a table, [{name}]")
+        for name, table in tables.get("modes", {}).items():
+            if not isinstance(table, dict):
+                raise InputError(f"modes.{name} must be a table, [modes.{name}]")
+        profile = dict(tables.get("profile", {}))
+        preset = preset_values(profile.pop("preset", "212a"))
+        return cls(
+            profile=convert(preset | profile, Profile, "profile"),
+            solver=convert(tables.get("solver", {}), SolverSettings, "solver"),
+            daemon=convert(tables.get("daemon", {}), DaemonSettings, "daemon"),
+            modes=tables.get("modes", {}),
+            path=path,
+        )
+
+    @classmethod
+    def load(cls, path: Path | str | None) -> Self:
+        """None gives the defaults."""
+        if path is None:
+            return cls()
+        text = read_text(Path(path), _MAX_FILE_BYTES)
+        try:
+            return cls.from_tables(tomllib.loads(text), Path(path))
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def client(self, source: str = "", timeout_s: float = 10.0) -> Client:
+        return Client(self.daemon.endpoints, source, timeout_s)
+
+    def plan(self) -> "Plan":
+        """What the solver is told. This imports the modes that the file names, and with them Numba."""
+        from fdxd.solver.plan import Plan
+
+        try:
+            return Plan.of(self.profile, self.solver, self.modes)
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}" if self.path else str(error)) from None
+
+
+def connect(config: Path | str | None = None, *, source: str = "", timeout_s: float = 10.0) -> Client:
+    """A client for the daemon that this configuration file describes, or for one that runs without a file.
+
+    Give each publisher a `source` of its own, so that the daemon can tell their counters apart.
+    """
+    return Config.load(config).client(source, timeout_s)

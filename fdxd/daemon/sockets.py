@@ -1,0 +1,67 @@
+"""Binds the three sockets."""
+
+import errno
+import fcntl
+import os
+from contextlib import ExitStack
+from pathlib import Path
+
+import zmq
+
+from fdxd.daemon.config import DaemonSettings
+from fdxd.wire.codec import MAX_HEADER_BYTES
+from fdxd.wire.endpoints import default_folder, ipc_path
+from fdxd.wire.update import TOPIC
+
+_QUEUED_UPDATES = 16  # for each publisher. Beyond that they wait at the publisher, and none is dropped here.
+_QUEUED_REPLIES = 4
+
+
+def hold_lock(stack: ExitStack, path: Path, what: str) -> None:
+    """Until the stack closes or the process dies."""
+    lock = stack.enter_context(path.open("ab"))
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise OSError(errno.EADDRINUSE, "Another fdxd is already using it", what) from None
+
+
+def _claim(stack: ExitStack, endpoint: str) -> None:
+    """ZeroMQ unlinks whatever is at an ipc path, be it another daemon's socket or a user's file."""
+    if (path := ipc_path(endpoint)) is None:
+        return
+    shared_default = path.parent == default_folder()
+    path.parent.mkdir(0o700 if shared_default else 0o777, parents=True, exist_ok=True)
+    if shared_default and path.parent.lstat().st_uid != os.getuid():
+        raise OSError(errno.EACCES, "Belongs to another user; choose other endpoints", str(path.parent))
+    hold_lock(stack, path.with_name(f"{path.name}.lock"), endpoint)
+    if path.exists() and not path.is_socket():
+        raise OSError(errno.EEXIST, "Exists and is not a socket", str(path))
+
+
+class Sockets:
+    def __init__(self, stack: ExitStack, settings: DaemonSettings) -> None:
+        self._settings = settings
+        for endpoint in settings.endpoints:
+            _claim(stack, endpoint)
+        context = zmq.Context()
+        stack.callback(context.destroy, linger=100)
+        self.updates = context.socket(zmq.SUB)
+        self.updates.rcvhwm = _QUEUED_UPDATES
+        self.updates.maxmsgsize = max(settings.max_tones * settings.max_lines**2 * 16, 2 * MAX_HEADER_BYTES)
+        self.updates.subscribe(TOPIC)
+        self.allocations = context.socket(zmq.XPUB)
+        self.allocations.maxmsgsize = 4096
+        self.allocations.setsockopt(zmq.XPUB_VERBOSE, 1)
+        self.control = context.socket(zmq.ROUTER)
+        self.control.maxmsgsize, self.control.hwm = 16 * MAX_HEADER_BYTES, _QUEUED_REPLIES
+
+    def bind(self) -> None:
+        """Control comes last, so a client that gets an answer finds the other two."""
+        sockets = self.updates, self.allocations, self.control
+        for socket, endpoint in zip(sockets, self._settings.endpoints, strict=True):
+            socket.ipv6 = "[" in endpoint
+            try:
+                socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
+            except zmq.ZMQError as error:
+                raise OSError(error.errno, zmq.strerror(error.errno or 0), endpoint) from None

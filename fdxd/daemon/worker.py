@@ -1,0 +1,75 @@
+"""The solver's thread."""
+
+import os
+import queue
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+from fdxd.daemon.intake import Intake, Job
+from fdxd.model.result import Result
+from fdxd.solver.loop import Loop
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    result: Result
+    job: Job
+    took_s: float
+
+
+class Worker(threading.Thread):
+    """Iterates while there is something to gain, and sleeps otherwise. `fileno` is readable after each."""
+
+    def __init__(self, intake: Intake, loop: Loop) -> None:
+        super().__init__(name="fdxd-solver", daemon=True)
+        self._intake, self._loop = intake, loop
+        self._outcomes: queue.Queue[Outcome | BaseException] = queue.Queue(maxsize=2)
+        self._readable, self._writable = os.pipe()
+        self._revision = 0
+        self._stopping = False
+
+    def fileno(self) -> int:
+        return self._readable
+
+    def outcomes(self) -> Iterator[Outcome]:
+        """For the main thread, once `fileno` is readable. A failure outside the mode is raised here."""
+        for _ in os.read(self._readable, 16):
+            if isinstance(outcome := self._outcomes.get_nowait(), BaseException):
+                raise outcome
+            yield outcome
+
+    def stop(self) -> None:
+        with self._intake.changed:
+            self._stopping = True
+            self._intake.changed.notify()
+        with suppress(queue.Empty):
+            self._outcomes.get_nowait()  # it may be waiting for room
+
+    def _interrupted(self) -> bool:
+        return self._stopping or self._intake.revision != self._revision
+
+    def _hand_over(self, outcome: Outcome | BaseException) -> None:
+        self._outcomes.put(outcome)
+        os.write(self._writable, b".")
+
+    def run(self) -> None:
+        try:
+            self._solve()
+        except BaseException as error:
+            self._hand_over(error)
+
+    def _solve(self) -> None:
+        while True:
+            with self._intake.changed:
+                self._intake.changed.wait_for(lambda: self._interrupted() or not self._loop.resting)
+            if self._stopping:
+                return
+            began_s = time.monotonic()
+            if self._interrupted():
+                job = self._intake.take()
+                self._revision = job.revision
+                self._loop.change(job.channel, job.plan, job.changes)
+            self._hand_over(Outcome(self._loop.step(), job, time.monotonic() - began_s))
