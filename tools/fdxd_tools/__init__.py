@@ -1,0 +1,1 @@
+"""The fdxd command and its tools. Nothing here is a public Python interface."""

@@ -1,0 +1,45 @@
+"""The `fdxd` command."""
+
+import errno
+from typing import Any
+
+import click
+
+from fdxd.model.errors import InputError
+from fdxd_tools.commands import demo, replay, run, simulate, solve
+
+
+class _BadInput(click.ClickException):
+    exit_code = 2
+
+
+class _Commands(click.Group):
+    """Exit status 2 for bad input and 1 for any other failure that a user can act on, with no traceback."""
+
+    def invoke(self, context: click.Context) -> Any:
+        try:
+            return super().invoke(context)
+        except InputError as error:
+            raise _BadInput(str(error)) from None
+        except OSError as error:
+            if error.errno == errno.EPIPE:
+                raise
+            message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+            wrong_path = isinstance(error, FileNotFoundError | IsADirectoryError | NotADirectoryError)
+            raise (_BadInput if wrong_path else click.ClickException)(message) from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(package_name="fdxd")
+def main() -> None:
+    """Real-time spectrum and precoder allocation for full-duplex DSL. Try `fdxd demo`."""
+
+
+for _command in (
+    run.run,
+    demo.demo,
+    solve.solve,
+    simulate.simulate,
+    replay.replay,
+):
+    main.add_command(_command)

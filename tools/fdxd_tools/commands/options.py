@@ -1,0 +1,50 @@
+"""Options and consoles that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+from rich.console import Console
+
+from fdxd.daemon.config import Config
+
+results = Console(highlight=False, markup=False)
+notices = Console(stderr=True, highlight=False, markup=False)
+
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+class _NewFile(click.Path):
+    """Checked before the work is done, not after."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if not Path(value).parent.is_dir():
+            self.fail(f"the folder of {value} does not exist", param, ctx)
+        return super().convert(value, param, ctx)
+
+
+NEW_FILE = _NewFile(dir_okay=False, writable=True, path_type=Path)
+
+config_option = click.option(
+    "--config",
+    type=FILE,
+    envvar="FDXD_CONFIG",
+    show_envvar=True,
+    callback=lambda _context, _option, path: Config.load(path),
+    help="A TOML file. Without one, every key has its default.",
+)
+
+
+def listed(kind: Callable[[str], Any]) -> Callable[..., tuple[Any, ...] | None]:
+    """A callback that splits an option at its commas."""
+
+    def split(_context: click.Context, _option: click.Parameter, text: str | None) -> tuple[Any, ...] | None:
+        try:
+            return None if text is None else tuple(kind(item.strip()) for item in text.split(","))
+        except ValueError:
+            raise click.BadParameter(
+                f"cannot read {text!r} as a list with commas between its items"
+            ) from None
+
+    return split

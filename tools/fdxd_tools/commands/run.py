@@ -1,0 +1,15 @@
+"""`fdxd run`."""
+
+import click
+
+from fdxd.daemon.config import Config
+from fdxd_tools.commands.options import config_option
+
+
+@click.command()
+@config_option
+def run(config: Config) -> None:
+    """Run the daemon until SIGTERM or Ctrl-C."""
+    from fdxd.daemon import service
+
+    service.run(config)

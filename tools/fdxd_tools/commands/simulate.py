@@ -1,0 +1,61 @@
+"""`fdxd simulate`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fdxd.daemon.config import Config
+from fdxd.model.errors import require_within
+from fdxd.wire.files import save_arrays
+from fdxd_tools.commands.options import NEW_FILE, config_option, listed, results
+from fdxd_tools.synthetic.binder import SCENARIOS, Binder, tones_of
+from fdxd_tools.synthetic.cable import CABLES
+from fdxd_tools.synthetic.timeline import save_recording, timeline
+
+
+@click.command()
+@click.option("--out", type=NEW_FILE, required=True, help="A channel (.npz) or a recording (.mcap).")
+@click.option("--scenario", type=click.Choice(SCENARIOS), help="Ten lines; the default is building-long.")
+@click.option("--lengths", "lengths_m", callback=listed(float), help="Line lengths in m, as 30,35,50.")
+@click.option("--cable", type=click.Choice(CABLES, case_sensitive=False), help="The default is B05a.")
+@click.option("--drop", "drop_m", type=float, help="Metres of each line, at the NT, outside the binder.")
+@click.option("--seed", type=click.IntRange(0), help="Of the crosstalk, and of a recording's events.")
+@click.option("--fext-db", type=float, help="Added to the far-end crosstalk.")
+@click.option("--next-db", type=float, help="Added to the crosstalk between NTs.")
+@click.option("--echo-db", type=float, help="The DPU's cancellation depth; the default is perfect.")
+@click.option("--noise-dbm-hz", type=float, help="The default is -140.")
+@click.option("--every", type=click.IntRange(1), default=1, help="Keep one tone in this many.")
+@click.option("--seconds", type=float, default=10.0, help="A recording's length.")
+@click.option("--rate", "rate_hz", type=float, default=4.0, help="A recording's updates per second.")
+@config_option
+def simulate(
+    out: Path, scenario: str | None, every: int, seconds: float, rate_hz: float, config: Config, **given: Any
+) -> None:
+    """Make a synthetic binder on the profile's tones.
+
+    A recording adds drift, noise bursts, and a line that leaves and returns.
+    """
+    if out.suffix.lower() not in (".npz", ".mcap"):
+        raise click.BadParameter(
+            "must end in .npz for a channel or .mcap for a recording", param_hint="--out"
+        )
+    if scenario and given["lengths_m"]:
+        raise click.UsageError("give --scenario or --lengths, not both")
+    require_within("--seconds", seconds, 1e-3, 1e6)
+    require_within("--rate", rate_hz, 1e-3, 1e4)
+    fields = {name: value for name, value in given.items() if value is not None}
+    binder = (
+        Binder(**fields) if given["lengths_m"] else replace(SCENARIOS[scenario or "building-long"], **fields)
+    )
+    tone = tones_of(config.profile, every)
+    config.daemon.require_within_limits("the binder", len(tone), len(binder.lengths_m))
+    channel = binder.channel(tone, config.profile.tone_spacing_hz)
+    what = f"a synthetic binder of {channel.lines} lines and {channel.tones} tones"
+    if out.suffix.lower() == ".npz":
+        save_arrays(out, channel.arrays())
+    else:
+        count = save_recording(out, timeline(channel, seconds, rate_hz, binder.seed))
+        what = f"{count} updates to {what}"
+    results.print(f"{out}: {what}", soft_wrap=True)

@@ -1,0 +1,44 @@
+"""Slow, obvious NumPy twins of the kernels: the tests' reference and the benchmark's yardstick.
+
+Vectors are the columns of (tones, lines, count) arrays, and spectra are (tones, count).
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def mmse(channels: Array, loads: Array, base: Array, disturbers: Array) -> tuple[Array, Array]:
+    """Unit filters and gains of (5) and (6), from one covariance for each user on top of `base`."""
+    filters, gains = np.zeros(channels.shape, complex), np.zeros(loads.shape)
+    for n in range(channels.shape[2]):
+        covariance = base + (channels * (loads * disturbers[n])[:, None, :]) @ channels.mT.conj()
+        solved = np.linalg.solve(covariance, channels[:, :, n, None])[..., 0]
+        gains[:, n] = np.vecdot(channels[:, :, n], solved).real
+        filters[:, :, n] = solved / np.maximum(np.linalg.norm(solved, axis=1, keepdims=True), 1e-300)
+    return filters, gains
+
+
+def cross_gains(listeners: Array, sources: Array) -> Array:
+    return abs(listeners.mT.conj() @ sources) ** 2
+
+
+def overhear(listeners: Array, sources: Array, loads: Array, counted: Array) -> Array:
+    return np.einsum("knm,km->kn", cross_gains(listeners, sources) * counted, loads)
+
+
+def wire_psd(beams: Array, psd: Array) -> Array:
+    return np.einsum("kin,kn->ki", abs(beams) ** 2, psd)
+
+
+def water_level(height: Array, price: Array, floor: Array, top: Array, budget: Array) -> Array:
+    """Problem (42) by bisection."""
+    low, high = np.full(len(budget), 1e-15), np.full(len(budget), 1e15)
+    for _ in range(32):
+        level = np.sqrt(low * high)
+        over = np.clip(height / (level + price) - floor, 0, top).sum(axis=0) > budget
+        low, high = np.where(over, level, low), np.where(over, high, level)
+    return high

@@ -1,0 +1,1 @@
+"""Synthetic channels: a standard cable model with seeded crosstalk. Nothing here is measured."""

@@ -1,0 +1,47 @@
+"""An allocation's header for people."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from rich import box
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from fdxd.model.profile import w_to_dbm
+
+
+def plain_table(*columns: str) -> Table:
+    """The first column is aligned to the left and the others, which hold numbers, to the right."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for index, column in enumerate(columns):
+        table.add_column(column, justify="right" if index else "left", overflow="fold")
+    return table
+
+
+def _line_state(header: Mapping[str, Any], line: int) -> str:
+    if "active" in header and not header["active"][line]:
+        return "inactive"
+    if short := [way for way in ("up", "down") if f"{way}:{line}" in header["unmet"]]:
+        return f"minimum unmet: {', '.join(short)}"
+    return "ok" if header["rate_up_bps"][line] or header["rate_down_bps"][line] else "silent"
+
+
+def line_table(header: Mapping[str, Any]) -> Group:
+    """Rates, powers and state for each line, and a closing sentence."""
+    table = plain_table("line", "up Mbit/s", "down Mbit/s", "up dBm", "down dBm", "state")
+    rates = header["rate_up_bps"], header["rate_down_bps"]
+    powers = header["power_up_w"], header["power_down_w"]
+    for line in range(len(rates[0])):
+        table.add_row(
+            str(line),
+            *(f"{rate[line] / 1e6:.1f}" for rate in rates),
+            *(f"{w_to_dbm(power[line]):.1f}" if power[line] else "off" for power in powers),
+            _line_state(header, line),
+        )
+    table.add_section()
+    table.add_row("all", *(f"{sum(rate) / 1e6:.1f}" for rate in rates))
+    rate = f"weighted rate {header['weighted_rate_bps'] / 1e6:.1f} Mbit/s"
+    return Group(
+        table, Text(f"{header['mode']}: {header['status']} at iteration {header['iteration']}, {rate}")
+    )
