@@ -1,0 +1,114 @@
+"""Small binders, and a daemon to talk to."""
+
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import msgspec
+import numpy as np
+import zmq
+from click.testing import CliRunner
+
+from fdxd import Channel, Profile
+from fdxd.wire.codec import decode
+from fdxd_tools.audit import violations
+from fdxd_tools.cli import main
+from fdxd_tools.private_daemon import PrivateDaemon
+from fdxd_tools.synthetic.binder import Binder, thinned, tones_of
+
+ROOT = Path(__file__).parents[1]
+EVERY = 64
+PROFILE = thinned(Profile(), EVERY)
+
+
+def binder(lengths_m=(30, 35, 50, 80), every=EVERY, **options):
+    return Binder(lengths_m, **{"fext_db": 6, "next_db": 3} | options).channel(tones_of(Profile(), every))
+
+
+def altered(channel, active=None, **arrays):
+    return Channel.from_arrays(channel.arrays() | arrays, active)
+
+
+def profile(**changes):
+    return msgspec.structs.replace(PROFILE, **changes)
+
+
+def complex_normal(rng, *shape):
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def with_alien_noise(channel, seed=0):
+    path = complex_normal(np.random.default_rng(seed), channel.tones, channel.lines, 1)
+    return altered(channel, noise_up=1e-17 * np.eye(channel.lines) + 1e-14 * path @ path.mT.conj())
+
+
+def assert_feasible(channel, allocation, limits=PROFILE, transceiver="nonlinear"):
+    assert violations(channel, limits, transceiver, allocation) == []
+
+
+def fdxd(*arguments, status=0):
+    """The command, run in this process."""
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def fdxd_process(*arguments, **options):
+    command = [sys.executable, "-m", "fdxd_tools", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+
+
+def tables(**given):
+    powers = {"power_up_dbm": PROFILE.power_up_dbm, "power_down_dbm": PROFILE.power_down_dbm}
+    return given | {"profile": powers | given.get("profile", {})}
+
+
+@contextmanager
+def running(environment=None, **given):
+    """A daemon with these tables and PROFILE's limits, and a client."""
+    with PrivateDaemon(tables(**given), environment) as daemon, daemon.client() as client:
+        yield daemon, client
+
+
+def settle(client):
+    *_, last = client.allocations(until_rest=True)
+    return last
+
+
+@contextmanager
+def raw_socket(kind, endpoint, topic=None, queue=1000):
+    with zmq.Context() as context, context.socket(kind) as socket:
+        socket.linger, socket.rcvtimeo, socket.hwm = 0, 30_000, queue
+        socket.connect(endpoint)
+        if kind == zmq.XPUB:
+            socket.recv()
+        if topic is not None:
+            socket.subscribe(topic)
+        yield socket
+
+
+@contextmanager
+def events(daemon):
+    """A function that returns the next event."""
+    with raw_socket(zmq.SUB, daemon.config.daemon.allocations, b"event") as socket:
+        socket.subscribe(b"status")
+        socket.recv_multipart()  # subscriptions arrive in order, so the first is in place too
+
+        def next_event():
+            for _ in range(30):
+                topic, *frames = socket.recv_multipart()
+                if topic == b"event":
+                    return decode(frames)[0]
+            raise AssertionError("no event")
+
+        yield next_event
+
+
+def eventually(holds, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (value := holds()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return value

@@ -1,0 +1,62 @@
+"""Validation, and updates that are whole or nothing."""
+
+import numpy as np
+import pytest
+
+from fdxd import InputError, Profile
+from fdxd.model.live import LiveChannel
+from fdxd.model.profile import w_to_dbm
+from support import altered, binder
+
+CHANNEL = binder()
+NOISE, TONE = CHANNEL.noise_down, CHANNEL.tone
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"noise_down": NOISE * np.nan}, "noise_down is not finite on tone 43"),
+        ({"noise_down": NOISE * 0}, "noise_down must be positive"),
+        ({"noise_down": NOISE * 0 - 140}, "looks like dBm/Hz"),
+        ({"noise_down": NOISE + 1j}, "must be real"),
+        ({"noise_down": NOISE[:, :2]}, "noise_down has shape"),
+        ({"noise_up": np.ones(CHANNEL.h_up.shape)}, "not positive definite"),
+        ({"noise_up": np.triu(np.ones(CHANNEL.h_up.shape))}, "not Hermitian"),
+        ({"h_up": CHANNEL.h_up + np.inf}, "h_up is not finite"),
+        ({"h_up": CHANNEL.h_up + 1e30}, "too large"),
+        ({"h_dwon": CHANNEL.h_up}, "unknown array 'h_dwon'"),
+        ({"tone": TONE * 0}, "twice"),
+        ({"tone": TONE + 0.5}, "whole numbers"),
+    ],
+)
+def test_bad_arrays_are_named_and_change_nothing(arrays, message):
+    with pytest.raises(InputError, match=message):
+        altered(CHANNEL, **arrays)
+    live = LiveChannel(CHANNEL)
+    with pytest.raises(InputError, match=message):
+        live.patch({"tone": TONE, "h_next": CHANNEL.h_next * 2} | arrays, active=[False] * 4)
+    assert live.current() is CHANNEL
+
+
+def test_a_channel_that_was_handed_out_never_changes():
+    live = LiveChannel(CHANNEL)
+    live.take()
+    live.patch({"tone": TONE[[5, 2]], "noise_down": NOISE[:2] * [[2], [3]]})
+    taken, changes = live.take()
+    live.patch({"tone": TONE[[5]], "noise_down": NOISE[:1] * 7})
+    assert changes["noise_down"].tolist() == [2, 5]
+    assert (taken.noise_down / NOISE)[[1, 2, 5], 0] == pytest.approx([1, 3, 2])
+
+
+def test_an_update_cannot_add_a_tone():
+    with pytest.raises(InputError, match="tone 44 is not in the last snapshot"):
+        LiveChannel(CHANNEL).patch({"tone": [44], "noise_down": NOISE[:1]})
+
+
+def test_masks_and_notches():
+    assert w_to_dbm(Profile().mask_w_hz([38, 43, 4096, 4097])) == pytest.approx(
+        [-np.inf, -65, -79, -np.inf], abs=0.01
+    )
+    assert (Profile.preset("106b").mask_w_hz([2047, 2049]) > 0).tolist() == [True, False]
+    notched = Profile(tone_spacing_hz=1e3, mask_dbm_hz=(), notches_hz=((10.2e3, 11.6e3),))
+    assert np.flatnonzero(notched.mask_w_hz(np.arange(20)) == 0).tolist() == [9, 10, 11, 12, 13]

@@ -1,0 +1,139 @@
+"""Each kernel against its NumPy twin."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from fdxd import kernels
+from fdxd.kernels import Coupling, Vectors, spectrum
+from fdxd.kernels.crosstalk import overhear_bounds
+from fdxd.kernels.products import blend
+from fdxd.kernels.threads import using_threads
+from fdxd_tools import naive
+from support import complex_normal
+
+
+@st.composite
+def draws(draw):
+    """A generator, two sets of vectors and their loads; the tones straddle a block's edge."""
+    tones, lines = draw(st.integers(1, 40)), draw(st.integers(1, 9))
+    rng = np.random.default_rng(draw(st.integers(0, 1000)))
+    a, b = complex_normal(rng, 2, tones, lines, lines).astype(np.complex64).astype(complex)
+    return rng, a, b, rng.uniform(0.1, 2, (tones, lines))
+
+
+def by_tone(values, like):
+    return values[:, : len(like)].T
+
+
+@given(draws())
+def test_layouts_round_trip(drawn):
+    rng, a, b, _ = drawn
+    vectors, picked = Vectors.of(a), rng.integers(len(a), size=23)
+    assert_array_equal(vectors.matrices(len(a)), a)
+    assert_array_equal(Vectors.of(a, adjoint=True).matrices(len(a)), a.mT.conj())
+    assert_array_equal(vectors.take(picked).matrices(23), a[picked])
+    assert_allclose(Coupling.of(a).matrices(len(a)), abs(a) ** 2, rtol=1e-6)
+    rows = np.unique(picked)
+    vectors.assign(rows, b[rows])
+    a[rows] = b[rows]
+    assert_array_equal(vectors.matrices(len(a)), a)
+
+
+@given(draws(), st.booleans())
+def test_mmse(drawn, linear):
+    rng, h, extra, loads = drawn
+    lines = h.shape[1]
+    order, diagonal = None if linear else rng.permutation(lines), rng.uniform(0.5, 2, loads.shape)
+    base = diagonal[:, :, None] * np.eye(lines) + (extra * loads[:, None]) @ extra.mT.conj()
+    filters, gains = naive.mmse(h, loads, base, kernels.disturbers(lines, order))
+    got = kernels.mmse(
+        Vectors.of(h), spectrum(loads), spectrum(diagonal, 1), order, (Vectors.of(extra), spectrum(loads))
+    )
+    assert_allclose(got.vectors.matrices(len(h)), filters, atol=2e-5)
+    assert_allclose(by_tone(got.gain, h), gains, rtol=2e-5)
+    assert_allclose(by_tone(got.direct, h), np.einsum("knn->kn", naive.cross_gains(filters, h)), rtol=1e-4)
+
+
+@pytest.mark.parametrize("order", [None, np.arange(10)])
+def test_single_precision_filters_lose_no_sinr_at_80_db(order):
+    h = (np.eye(10) + 0.2 * complex_normal(np.random.default_rng(0), 32, 10, 10)).astype(np.complex64)
+    h, loads, counted = h.astype(complex), np.full((32, 10), 1e8), kernels.disturbers(10, order)
+    filters = kernels.mmse(Vectors.of(h), 1e8, 1.0, order).vectors.matrices(32).astype(complex)
+    reached = naive.overhear(filters, h, loads, np.eye(10)) / (1 + naive.overhear(filters, h, loads, counted))
+    assert_allclose(reached, loads * naive.mmse(h, loads, np.eye(10), counted)[1], rtol=1e-4)
+
+
+def test_a_dead_channel_gets_a_zero_filter():
+    got = kernels.mmse(Vectors.of(np.zeros((3, 2, 2))), 1.0, 1.0, None)
+    assert not got.vectors.matrices(3).any() and not got.gain.any() and not got.direct.any()
+
+
+@given(draws())
+def test_crosstalk(drawn):
+    rng, a, b, loads = drawn
+    counted = rng.random(a.shape[1:]) < 0.6
+    arguments = Vectors.of(a), Vectors.of(b), spectrum(loads), counted
+    heard, own = naive.overhear(a, b, loads, counted), naive.overhear(a, b, loads, np.eye(len(counted)))
+    assert_allclose(by_tone(kernels.overhear(*arguments), a), heard, rtol=1e-4, atol=1e-5)
+    gains = kernels.cross_gains(*arguments[:2]).matrices(len(a))
+    assert_allclose(gains, naive.cross_gains(a, b), rtol=1e-4, atol=1e-5)
+    least, most = (by_tone(bound, a) for bound in overhear_bounds(*arguments))
+    assert (least <= own * (1 + 1e-6)).all() and (most >= heard * (1 - 1e-6)).all()
+    assert_allclose([least, most], [own, heard], rtol=1e-4, atol=1e-4)
+
+
+@given(draws())
+def test_products(drawn):
+    _, a, b, loads = drawn
+    vectors, values, gains = Vectors.of(a), spectrum(loads), Coupling.of(a)
+    forward, backward = naive.wire_psd(a, loads), naive.wire_psd(a.mT, loads)
+    assert_allclose(by_tone(kernels.wire_psd(vectors, values), a), forward, rtol=1e-5)
+    assert_allclose(by_tone(kernels.couple(gains, values), a), forward, rtol=1e-5)
+    assert_allclose(by_tone(kernels.quadratic(vectors, values), a), backward, rtol=1e-5)
+    assert_allclose(by_tone(kernels.couple(gains, values, transposed=True), a), backward, rtol=1e-5)
+    for adjoint, matrix in ((False, a), (True, a.mT.conj())):
+        assert_allclose(
+            kernels.transform(vectors, Vectors.of(b), adjoint).matrices(len(a)), matrix @ b, atol=1e-5
+        )
+
+
+@given(draws())
+def test_blend_aligns_phases_first(drawn):
+    _, old, new, _ = drawn
+    mixed = 0.7 * old * np.exp(1j * np.angle(np.vecdot(old, new, axis=1)))[:, None] + 0.3 * new
+    got = blend(Vectors.of(old), Vectors.of(new), 0.3).matrices(len(old))
+    assert_allclose(got, mixed / np.linalg.norm(mixed, axis=1, keepdims=True), atol=1e-4)
+
+
+@given(draws())
+def test_water_level_spends_the_budget(drawn):
+    rng, _, _, height = drawn
+    price, floor, top = rng.uniform(0, 0.2, (3, *height.shape)) + np.array([0, 0, 1.0])[:, None, None]
+    budget = np.full(height.shape[1], 0.2 * len(height))
+    bounds = budget * 1e-9, budget * 1e9
+    level = kernels.water_level(*map(spectrum, (height, price, floor, top)), budget, budget, bounds)
+    spent, expected = (
+        np.clip(height / (multiplier + price) - floor, 0, top).sum(axis=0)
+        for multiplier in (level, naive.water_level(height, price, floor, top, budget))
+    )
+    assert_allclose(spent, expected, rtol=1e-4)
+
+
+def test_threads_change_nothing():
+    h = Vectors.of(complex_normal(np.random.default_rng(0), 3000, 10, 10))
+    results = []
+    for threads in (1, 3):
+        with using_threads(threads):
+            results.append(kernels.mmse(h, 1.0, 1.0, None).vectors.matrices(3000))
+    assert_array_equal(*results)
+
+
+def test_mismatched_shapes_are_refused_before_a_kernel_runs():
+    small, large = Vectors.of(np.ones((4, 2, 2))), Vectors.of(np.ones((40, 2, 2)))
+    with pytest.raises(ValueError, match="differ"):
+        kernels.overhear(small, large, 1.0, True)
+    with pytest.raises(IndexError):
+        small.take(np.array([16]))

@@ -1,0 +1,78 @@
+"""Warm starts, cold starts and faults."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import fdxd
+from fdxd.model.live import LiveChannel
+from fdxd.solver.api import results
+from fdxd.solver.loop import Loop
+from fdxd.solver.pd_dsb import PdDsb
+from fdxd.solver.plan import Plan
+from support import PROFILE, altered, assert_feasible, binder, with_alien_noise
+
+PLAN = Plan.of(PROFILE, fdxd.SolverSettings(), {})
+
+
+def run(loop, channel, changes=None, plan=PLAN):
+    loop.change(channel, plan, changes)
+    return list(results(loop))
+
+
+@pytest.mark.parametrize("name", ["h_up", "h_down", "h_next", "h_echo", "noise_up", "noise_down"])
+@pytest.mark.parametrize("alien", [False, True])
+def test_an_update_is_answered_from_a_warm_start(name, alien):
+    first, other = binder(echo_db=40), binder(echo_db=35, seed=9, noise_dbm_hz=-130)
+    live, loop = LiveChannel(with_alien_noise(first) if alien else first), Loop()
+    cold = run(loop, *live.take())
+    live.patch({key: other.arrays()[key][20:24] for key in ("tone", name)})
+    channel, changes = live.take()
+    warm = run(loop, channel, changes)
+    for result in warm:
+        assert_feasible(channel, result.allocation)
+    assert warm[0].iteration == 1
+    assert warm[0].weighted_rate_bps > 0.99 * warm[-1].weighted_rate_bps > 0.99 * cold[0].weighted_rate_bps
+
+
+def test_a_line_that_returns_gets_its_rate_back():
+    channel, loop = binder(), Loop()
+    before = run(loop, channel)[-1]
+    without = altered(channel, active=[True, False, True, True])
+    assert_feasible(without, run(loop, without, {})[-1].allocation)
+    assert run(loop, channel, {})[-1].rate_down_bps == pytest.approx(before.rate_down_bps, rel=0.01)
+
+
+def test_a_snapshot_may_change_tones_and_lines():
+    loop = Loop()
+    for channel in (binder(), binder((20, 30)), binder((20, 30), every=100)):
+        assert_feasible(channel, run(loop, channel)[-1].allocation)
+
+
+def test_a_given_start_is_never_undercut():
+    solved = fdxd.solve(binder(), PROFILE)
+    first = next(fdxd.iterate(binder(), PROFILE, start=solved.allocation))
+    assert first.weighted_rate_bps >= solved.weighted_rate_bps * (1 - 1e-5)
+    with pytest.raises(fdxd.InputError, match="starting allocation"):
+        fdxd.iterate(binder((20, 30)), PROFILE, start=solved.allocation)
+
+
+@pytest.mark.parametrize("failure", ["raises", "nan", "nothing"])
+@pytest.mark.parametrize("warm", [False, True])
+def test_a_failing_mode_gives_a_fault_and_a_safe_allocation(failure, warm):
+    class Failing(PdDsb):
+        def step(self):
+            proposal = super().step()
+            if failure == "raises":
+                raise ZeroDivisionError
+            return replace(proposal, psd_up=proposal.psd_up * np.nan) if failure == "nan" else None
+
+    loop, worse = Loop(), binder(noise_dbm_hz=-120)
+    if warm:
+        run(loop, binder())
+    loop.change(worse, replace(PLAN, mode=Failing))
+    result = loop.step()
+    assert "failed" in result.fault and loop.resting and result.weighted_rate_bps > 0
+    assert_feasible(worse, result.allocation)
+    assert run(loop, worse)[-1].status == "converged"

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+
+from fdxd import InputError
+from fdxd.wire import recording
+from fdxd.wire.recording import Recording
+from fdxd_tools.synthetic.timeline import save_recording, timeline
+from support import binder, fdxd, running, settle
+
+
+@pytest.fixture
+def recorded(tmp_path):
+    save_recording(path := tmp_path / "made.mcap", timeline(binder(), seconds=5, rate_hz=4, seed=0))
+    return path
+
+
+def test_what_is_replayed_is_recorded_again_unchanged(recorded, tmp_path):
+    with running(daemon={"record": str(tmp_path / "again.mcap")}) as (daemon, client):
+        assert "21 updates" in fdxd("replay", recorded, "--config", daemon.config_path, "--speed", 0).stdout
+        assert settle(client)[0]["update_seq"] == 21 and client.status()["gaps"] == 0
+        daemon.process.terminate()
+        daemon.process.wait()
+    for sent, kept in zip(Recording(recorded), Recording(tmp_path / "again.mcap"), strict=True):
+        assert list(map(bytes, sent.update.frames())) == list(map(bytes, kept.update.frames()))
+
+
+def test_a_file_cut_anywhere_reads_up_to_the_cut(recorded):
+    whole, ends = recorded.read_bytes(), [entry.position for entry in Recording(recorded)]
+    for size in np.random.default_rng(0).integers(ends[0], ends[-1], 40).tolist() + list(
+        range(ends[3], ends[3] + 70)
+    ):
+        recorded.write_bytes(whole[:size])
+        assert len(list(cut := Recording(recorded))) == sum(end <= size for end in ends)
+        assert cut.cut_off
+
+
+def test_damage_in_the_middle_is_reported(recorded):
+    data = bytearray(recorded.read_bytes())
+    data[[entry.position for entry in Recording(recorded)][5] - 9] ^= 1
+    recorded.write_bytes(data)
+    with pytest.raises(InputError, match="damaged after 5 updates"):
+        list(Recording(recorded))
+
+
+def test_a_later_format_is_refused(recorded, monkeypatch):
+    monkeypatch.setattr(recording, "FORMAT_VERSION", 0)
+    with pytest.raises(InputError, match="needs a newer fdxd"):
+        list(Recording(recorded))
