@@ -14,6 +14,7 @@ from fdxd.wire.endpoints import default_folder, ipc_path
 from fdxd.wire.update import TOPIC
 
 _QUEUED_UPDATES = 16  # for each publisher. Beyond that they wait at the publisher, and none is dropped here.
+_QUEUED_MESSAGES = 64  # for each subscriber. Fixed: changing it while one disconnects crashes libzmq 4.3.5.
 _QUEUED_REPLIES = 4
 
 
@@ -51,7 +52,7 @@ class Sockets:
         self.updates.maxmsgsize = max(settings.max_tones * settings.max_lines**2 * 16, 2 * MAX_HEADER_BYTES)
         self.updates.subscribe(TOPIC)
         self.allocations = context.socket(zmq.XPUB)
-        self.allocations.maxmsgsize = 4096
+        self.allocations.maxmsgsize, self.allocations.sndhwm = 4096, _QUEUED_MESSAGES
         self.allocations.setsockopt(zmq.XPUB_VERBOSE, 1)
         self.control = context.socket(zmq.ROUTER)
         self.control.maxmsgsize, self.control.hwm = 16 * MAX_HEADER_BYTES, _QUEUED_REPLIES
