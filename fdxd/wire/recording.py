@@ -1,6 +1,7 @@
 """Recordings: updates in an MCAP file, each a msgpack list of its frames."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ class RecordingWriter:
     """Creates a file, never over one that exists. Each update is a chunk with a CRC of its own."""
 
     def __init__(self, path: Path) -> None:
-        self._file = path.open("xb")
+        self.path, self._file, self._count = path, path.open("xb"), 0
         self._writer = Writer(
             self._file,
             chunk_size=1,
@@ -31,13 +32,23 @@ class RecordingWriter:
             index_types=IndexType.NONE,  # an index would grow in memory for as long as the file is open
             enable_crcs=True,
         )
-        self._writer.start(profile=f"{_PROFILE}{FORMAT_VERSION}", library="fdxd")
-        self._channel = self._writer.register_channel("update", "msgpack", schema_id=0)
 
     def write(self, time_ns: int, frames: Frames) -> None:
         """`frames` are those after the topic."""
+        if not self._count:
+            self._writer.start(profile=f"{_PROFILE}{FORMAT_VERSION}", library="fdxd")
+            self._channel = self._writer.register_channel("update", "msgpack", schema_id=0)
         self._writer.add_message(self._channel, time_ns, msgpack.packb(list(frames)), time_ns)
         self._file.flush()
+        self._count += 1
+
+    def abandon(self) -> None:
+        """After a failed write: the file stays as one that was cut off, unless it holds nothing."""
+        with suppress(OSError):
+            self._file.close()
+        with suppress(OSError):
+            if not self._count:
+                self.path.unlink()
 
     def close(self) -> None:
         with self._file:

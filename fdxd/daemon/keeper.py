@@ -1,0 +1,92 @@
+"""Keeps the state on disk, off the solver's path and sparingly, for flash wears."""
+
+import fcntl
+import itertools
+import math
+import os
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import structlog
+
+from fdxd.daemon.state import State, load_state, save_state
+from fdxd.model.errors import InputError
+
+log = structlog.get_logger()
+
+_KEPT_DAMAGED = 8
+
+
+class Keeper:
+    """No failure here is more than a warning."""
+
+    def __init__(self, stack: ExitStack, folder: str) -> None:
+        self._path = Path(folder) / "state.npz" if folder else None
+        self._saved_version: object = None
+        self._saved_at_s = -math.inf
+        self._thread: threading.Thread | None = None
+        if self._path is None:
+            return
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            stack.callback(os.close, lock := os.open(folder, os.O_RDONLY))
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            for leftover in self._path.parent.glob(".state.npz.*.partial"):
+                leftover.unlink()
+        except BlockingIOError:
+            log.warning("state is not kept", error=f"another fdxd uses {folder}; set daemon.state_dir")
+            self._path = None
+        except OSError as error:
+            log.warning("state folder unusable", error=str(error))
+
+    def load(self) -> State:
+        try:
+            if self._path is not None:
+                return load_state(self._path)
+        except FileNotFoundError:
+            pass
+        except (OSError, InputError) as error:
+            self.set_aside(str(error))
+        return State({})
+
+    def set_aside(self, cause: str) -> None:
+        """Rename the file, so that the next save does not destroy it."""
+        assert self._path is not None
+        names = [self._path.with_name(f"state.set-aside.{n}.npz") for n in range(1, _KEPT_DAMAGED + 1)]
+        aside = next(itertools.filterfalse(os.path.exists, names), names[-1])
+        with suppress(OSError):
+            self._path.replace(aside)
+        log.warning("state set aside", path=str(aside), error=cause)
+
+    def mark_saved(self, version: object) -> None:
+        self._saved_version = version
+
+    def save_if_due(self, version: object, state: Callable[[], State], interval_s: float) -> None:
+        """`version` differs whenever the state does."""
+        busy = self._thread is not None and self._thread.is_alive()
+        due = time.monotonic() - self._saved_at_s >= interval_s
+        if self._path is not None and version != self._saved_version and due and not busy:
+            self._saved_at_s = time.monotonic()
+            arguments = self._path, version, state()
+            self._thread = threading.Thread(target=self._save, args=arguments, name="fdxd-state", daemon=True)
+            self._thread.start()
+
+    def save_now(self, version: object, state: Callable[[], State]) -> None:
+        self._wait()
+        self.save_if_due(version, state, 0)
+        self._wait()
+
+    def _wait(self) -> None:
+        if self._thread is not None:
+            self._thread.join(20)
+
+    def _save(self, path: Path, version: object, state: State) -> None:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            save_state(path, state)
+            self.mark_saved(version)
+        except (OSError, InputError) as error:
+            log.warning("state not saved", error=str(error))

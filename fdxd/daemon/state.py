@@ -1,0 +1,81 @@
+"""The state file: an .npz of the channel, the allocation, and one JSON record."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from fdxd.model.allocation import Allocation
+from fdxd.model.channel import Channel
+from fdxd.model.errors import InputError
+from fdxd.wire.files import save_arrays
+
+FORMAT_VERSION = 1
+
+
+class Override(msgspec.Struct, frozen=True):
+    """A key changed by `set`. It stands until the configuration file's own value changes."""
+
+    value: Any
+    in_file: Any
+
+
+class Progress(msgspec.Struct, frozen=True):
+    """How far the updates had come."""
+
+    update_seq: int
+    updated_at: float  # Unix time
+    counters: dict[str, int]  # the last seq of each source
+
+
+class _Record(msgspec.Struct):
+    version: int
+    overrides: dict[str, Override]
+    progress: Progress | None
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    overrides: dict[str, Override]  # by [solver] key
+    progress: Progress | None = None
+    channel: Channel | None = None
+    allocation: Allocation | None = None  # to start from: it may be for an earlier channel
+
+
+def save_state(path: Path, state: State) -> None:
+    record = msgspec.json.encode(_Record(FORMAT_VERSION, state.overrides, state.progress))
+    arrays: dict[str, Any] = {"record": np.frombuffer(record, np.uint8)}
+    if state.channel is not None:
+        arrays |= {f"channel.{name}": array for name, array in state.channel.arrays().items()}
+        arrays["active"] = state.channel.line_is_active
+    if state.allocation is not None:
+        arrays |= {f"allocation.{name}": array for name, array in state.allocation.arrays().items()}
+    save_arrays(path, arrays)
+
+
+def load_state(path: Path) -> State:
+    """Raises `InputError` for anything but a whole state of a known version. Zip's CRCs cover each array."""
+    with path.open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file) as saved:
+                return _parse(dict(saved))
+        except Exception as error:  # damaged bytes raise all sorts of things in zipfile and NumPy
+            raise InputError(str(error) or type(error).__name__) from None
+
+
+def _parse(arrays: dict[str, Any]) -> State:
+    fields = msgspec.json.decode(arrays["record"].tobytes())
+    if fields["version"] != FORMAT_VERSION:
+        raise InputError(f"state format {fields['version']} needs a newer fdxd")
+    record = msgspec.convert(fields, _Record)
+    if record.progress is None:
+        return State(record.overrides)
+
+    def group(prefix: str) -> dict[str, Any]:
+        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+    channel = Channel.from_arrays(group("channel."), arrays["active"])
+    allocation = Allocation.from_arrays(group("allocation.")) if group("allocation.") else None
+    return State(record.overrides, record.progress, channel, allocation)
