@@ -1,5 +1,6 @@
 """The configuration file."""
 
+import os
 import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,16 +14,23 @@ from fdxd.model.settings import SolverSettings
 from fdxd.wire.client import Client
 from fdxd.wire.endpoints import Endpoints, default_folder, require_endpoint
 from fdxd.wire.files import read_text
+from fdxd.wire.keys import load_key_pair, require_key
 
 if TYPE_CHECKING:
     from fdxd.solver.plan import Plan
 
-_TABLES = ("profile", "solver", "daemon", "modes")
+_TABLES = ("profile", "solver", "daemon", "client", "modes")
 _MAX_FILE_BYTES = 2**20
 
 
 def _default_endpoint(name: str) -> Any:
     return msgspec.field(default_factory=lambda: f"ipc://{default_folder() / name}")
+
+
+def _default_state_dir() -> str:
+    """systemd sets STATE_DIRECTORY."""
+    user = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111, never raises
+    return os.environ.get("STATE_DIRECTORY") or f"{user}/fdxd"
 
 
 class DaemonSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
@@ -31,12 +39,19 @@ class DaemonSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
     updates: str = _default_endpoint("updates")
     allocations: str = _default_endpoint("allocations")
     control: str = _default_endpoint("control")
-    state_dir: str = ""
+    state_dir: str = msgspec.field(default_factory=_default_state_dir)
     state_interval_s: float = 60.0
     record: str = ""
+    record_max_mb: float = 1000.0
     max_lines: int = 48
     max_tones: int = 8192
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_format: Literal["text", "json"] = "text"
+    metrics_port: int = 0
+    metrics_host: str = "127.0.0.1"
+    key_file: str = ""
+    allowed_clients: tuple[str, ...] = ()
+    allow_insecure_tcp: bool = False
 
     def __post_init__(self) -> None:
         for key, endpoint in self.endpoints._asdict().items():
@@ -46,6 +61,16 @@ class DaemonSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
         require_within("state_interval_s", self.state_interval_s, 0, 1e9)
         require_within("max_lines", self.max_lines, 1, 1024)
         require_within("max_tones", self.max_tones, 1, 2**20)
+        require_within("record_max_mb", self.record_max_mb, 0.01, 1e12)
+        require_within("metrics_port (0 for none)", self.metrics_port, 0, 65535)
+        if "\0" in self.state_dir + self.record + self.key_file or (
+            self.record and not Path(self.record).name
+        ):
+            raise InputError("state_dir, record and key_file must be paths, and record a file's")
+        if bool(self.key_file) != bool(self.allowed_clients):
+            raise InputError("key_file and allowed_clients go together: give both or neither")
+        for key in self.allowed_clients:
+            require_key("each of allowed_clients", key)
 
     @property
     def endpoints(self) -> Endpoints:
@@ -58,6 +83,19 @@ class DaemonSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
             raise InputError(f"{name} has {lines} lines, above daemon.max_lines = {self.max_lines}")
 
 
+class ClientSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """The `[client]` table: CURVE for tools and clients that connect over tcp."""
+
+    key_file: str = ""
+    server_key: str = ""
+
+    def __post_init__(self) -> None:
+        if bool(self.key_file) != bool(self.server_key):
+            raise InputError("key_file and server_key go together: give both or neither")
+        if self.server_key:
+            require_key("server_key", self.server_key)
+
+
 @dataclass(frozen=True)
 class Config:
     """The tables, checked as far as they can be without importing a mode."""
@@ -65,6 +103,7 @@ class Config:
     profile: Profile = field(default_factory=Profile)
     solver: SolverSettings = field(default_factory=SolverSettings)
     daemon: DaemonSettings = field(default_factory=DaemonSettings)
+    credentials: ClientSettings = field(default_factory=ClientSettings)
     modes: dict[str, dict[str, Any]] = field(default_factory=dict)
     path: Path | None = None
 
@@ -84,6 +123,7 @@ class Config:
             profile=convert(preset | profile, Profile, "profile"),
             solver=convert(tables.get("solver", {}), SolverSettings, "solver"),
             daemon=convert(tables.get("daemon", {}), DaemonSettings, "daemon"),
+            credentials=convert(tables.get("client", {}), ClientSettings, "client"),
             modes=tables.get("modes", {}),
             path=path,
         )
@@ -100,7 +140,9 @@ class Config:
             raise InputError(f"{path}: {error}") from None
 
     def client(self, source: str = "", timeout_s: float = 10.0) -> Client:
-        return Client(self.daemon.endpoints, source, timeout_s)
+        key_file, server_key = self.credentials.key_file, self.credentials.server_key.encode()
+        curve = (load_key_pair("client.key_file", key_file), server_key) if key_file else None
+        return Client(self.daemon.endpoints, source, timeout_s, curve)
 
     def plan(self) -> "Plan":
         """What the solver is told. This imports the modes that the file names, and with them Numba."""

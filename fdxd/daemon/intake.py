@@ -7,12 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdxd.daemon.config import DaemonSettings
+from fdxd.daemon.state import Progress
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
 from fdxd.model.live import Changes, LiveChannel
 from fdxd.solver.plan import Plan
+from fdxd.wire.codec import Header
 from fdxd.wire.update import Update
 
+_LARGEST_COUNT = 2**63 - 1  # that msgpack can carry
 _MAX_SOURCES = 1024  # counters kept; a publisher that invents a name for each update cannot fill memory
 
 
@@ -25,6 +28,7 @@ class Job:
     plan: Plan
     update_seq: int
     revision: int
+    restored: bool
     waiting_since_s: float | None  # when the oldest update in it arrived, on the monotonic clock
 
 
@@ -34,12 +38,13 @@ class Intake:
     def __init__(self, plan: Plan, limits: DaemonSettings) -> None:
         self.changed = threading.Condition()
         self.plan, self._limits = plan, limits
-        self.live: LiveChannel | None = None
         self.revision = 0  # +1 for each change that the solver must answer
-        self.update_seq: int | None = None
-        self.source = ""
-        self.applied = self.gaps = 0
+        self.applied = self._rejected = self._gaps = self._missed = 0
+        self._live: LiveChannel | None = None
+        self._update_seq, self._restored = 0, False
         self._counters: dict[str, int] = {}
+        self._last_rejection: str | None = None
+        self._updated_s = 0.0
         self._waiting_since_s: float | None = None
 
     def apply(self, update: Update) -> str | None:
@@ -51,20 +56,43 @@ class Intake:
         if update.snapshot:
             channel = Channel.from_arrays(update.arrays, update.active)
             self.plan.require_fit(channel.lines, channel.tones, channel.h_echo is not None)
-        elif self.live is None:
+        elif self._live is None:
             raise InputError("there is no channel yet: the first update must be a snapshot")
         elif "h_echo" in update.arrays:
-            self.plan.require_fit(self.live.lines, self.live.tones, echo=True)
+            self.plan.require_fit(self._live.lines, self._live.tones, echo=True)
         with self.changed:
             if update.snapshot:
-                self.live = LiveChannel(channel)
-            elif self.live is not None:
-                self.live.patch(update.arrays, update.active)
-            self.update_seq, self.source = update.seq, update.source
+                self._live = LiveChannel(channel)
+            elif self._live is not None:
+                self._live.patch(update.arrays, update.active)
+            self._update_seq, self._updated_s, self._restored = update.seq, arrived_s, False
             self._waiting_since_s = self._waiting_since_s or arrived_s
             self._announce()
         self.applied += 1
         return self._gap_before(update)
+
+    def restore(self, channel: Channel, progress: Progress) -> None:
+        self._limits.require_within_limits("the channel", channel.tones, channel.lines)
+        self.plan.require_fit(channel.lines, channel.tones, channel.h_echo is not None)
+        with self.changed:
+            self._live, self._restored = LiveChannel(channel), True
+            self._update_seq, self._counters = progress.update_seq, dict(progress.counters)
+            self._updated_s = time.monotonic() - max(time.time() - progress.updated_at, 0)
+            self._announce()
+
+    def set_plan(self, plan: Plan) -> None:
+        """Raises `InputError` and changes nothing if the plan does not fit the channel."""
+        if channel := self.channel():
+            plan.require_fit(channel.lines, channel.tones, channel.h_echo is not None)
+        with self.changed:
+            if plan != self.plan:
+                self.plan = plan
+                if channel:
+                    self._announce()
+
+    def count_rejection(self, cause: str) -> None:
+        self._rejected += 1
+        self._last_rejection = cause
 
     def _announce(self) -> None:
         self.revision += 1
@@ -77,16 +105,41 @@ class Intake:
             del self._counters[next(iter(self._counters))]
         if update.seq == previous + 1:
             return None
-        self.gaps += 1
+        self._gaps += 1
+        self._missed = min(self._missed + max(update.seq - previous - 1, 0), _LARGEST_COUNT)
         source = f" of source {update.source}" if update.source else ""
         return f"seq{source} jumped from {previous} to {update.seq}"
 
     def channel(self) -> Channel | None:
         with self.changed:
-            return self.live.current() if self.live else None
+            return self._live.current() if self._live else None
+
+    def progress(self) -> Progress | None:
+        updated_at = time.time() - (time.monotonic() - self._updated_s)
+        return Progress(self._update_seq, updated_at, dict(self._counters)) if self._live else None
 
     def take(self) -> Job:
         with self.changed:
-            assert self.live is not None and self.update_seq is not None
+            assert self._live is not None
             since_s, self._waiting_since_s = self._waiting_since_s, None
-            return Job(*self.live.take(), self.plan, self.update_seq, self.revision, since_s)
+            return Job(
+                *self._live.take(), self.plan, self._update_seq, self.revision, self._restored, since_s
+            )
+
+    def report(self) -> Header:
+        """Its part of the status."""
+        live = self._live
+        return {
+            "mode": self.plan.settings.mode,
+            "lines": live.lines if live else 0,
+            "tones": live.tones if live else 0,
+            "active": live.line_is_active.tolist() if live else [],
+            "channel_age_s": time.monotonic() - self._updated_s if live else None,
+            "restored": self._restored,
+            "update_seq": self._update_seq,
+            "updates_applied": self.applied,
+            "updates_rejected": self._rejected,
+            "updates_missed": self._missed,
+            "last_rejection": self._last_rejection,
+            "gaps": self._gaps,
+        }

@@ -9,6 +9,7 @@ from pathlib import Path
 import zmq
 
 from fdxd.daemon.config import DaemonSettings
+from fdxd.daemon.security import protect
 from fdxd.wire.codec import MAX_HEADER_BYTES
 from fdxd.wire.endpoints import default_folder, ipc_path
 from fdxd.wire.update import TOPIC
@@ -18,7 +19,7 @@ _QUEUED_MESSAGES = 64  # for each subscriber. Fixed: changing it while one disco
 _QUEUED_REPLIES = 4
 
 
-def hold_lock(stack: ExitStack, path: Path, what: str) -> None:
+def _hold_lock(stack: ExitStack, path: Path, what: str) -> None:
     """Until the stack closes or the process dies."""
     lock = stack.enter_context(path.open("ab"))
     try:
@@ -35,7 +36,7 @@ def _claim(stack: ExitStack, endpoint: str) -> None:
     path.parent.mkdir(0o700 if shared_default else 0o777, parents=True, exist_ok=True)
     if shared_default and path.parent.lstat().st_uid != os.getuid():
         raise OSError(errno.EACCES, "Belongs to another user; choose other endpoints", str(path.parent))
-    hold_lock(stack, path.with_name(f"{path.name}.lock"), endpoint)
+    _hold_lock(stack, path.with_name(f"{path.name}.lock"), endpoint)
     if path.exists() and not path.is_socket():
         raise OSError(errno.EEXIST, "Exists and is not a socket", str(path))
 
@@ -49,13 +50,14 @@ class Sockets:
         stack.callback(context.destroy, linger=100)
         self.updates = context.socket(zmq.SUB)
         self.updates.rcvhwm = _QUEUED_UPDATES
-        self.updates.maxmsgsize = max(settings.max_tones * settings.max_lines**2 * 16, 2 * MAX_HEADER_BYTES)
+        self.updates.maxmsgsize = settings.max_tones * settings.max_lines**2 * 16 + 2 * MAX_HEADER_BYTES
         self.updates.subscribe(TOPIC)
         self.allocations = context.socket(zmq.XPUB)
         self.allocations.maxmsgsize, self.allocations.sndhwm = 4096, _QUEUED_MESSAGES
         self.allocations.setsockopt(zmq.XPUB_VERBOSE, 1)
         self.control = context.socket(zmq.ROUTER)
         self.control.maxmsgsize, self.control.hwm = 16 * MAX_HEADER_BYTES, _QUEUED_REPLIES
+        protect(stack, settings, (self.updates, self.allocations, self.control))
 
     def bind(self) -> None:
         """Control comes last, so a client that gets an answer finds the other two."""

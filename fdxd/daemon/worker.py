@@ -29,7 +29,7 @@ class Worker(threading.Thread):
         self._outcomes: queue.Queue[Outcome | BaseException] = queue.Queue(maxsize=2)
         self._readable, self._writable = os.pipe()
         self._revision = 0
-        self._stopping = False
+        self._stopping = self._asleep = self._progressed = False
 
     def fileno(self) -> int:
         return self._readable
@@ -40,6 +40,11 @@ class Worker(threading.Thread):
             if isinstance(outcome := self._outcomes.get_nowait(), BaseException):
                 raise outcome
             yield outcome
+
+    def has_progressed(self) -> bool:
+        """Whether the solver is resting, or has got somewhere since this was last asked."""
+        progressed, self._progressed = self._progressed, False
+        return progressed or self._asleep
 
     def stop(self) -> None:
         with self._intake.changed:
@@ -52,6 +57,7 @@ class Worker(threading.Thread):
         return self._stopping or self._intake.revision != self._revision
 
     def _hand_over(self, outcome: Outcome | BaseException) -> None:
+        self._progressed = True
         self._outcomes.put(outcome)
         os.write(self._writable, b".")
 
@@ -64,7 +70,9 @@ class Worker(threading.Thread):
     def _solve(self) -> None:
         while True:
             with self._intake.changed:
+                self._asleep = True
                 self._intake.changed.wait_for(lambda: self._interrupted() or not self._loop.resting)
+                self._asleep = False
             if self._stopping:
                 return
             began_s = time.monotonic()

@@ -2,6 +2,7 @@
 
 import math
 import re
+from importlib import import_module
 from typing import Any, TypeVar
 
 import msgspec
@@ -30,3 +31,11 @@ def convert(table: Any, kind: type[T], name: str) -> T:
             known = ", ".join(getattr(kind, "__struct_fields__", ())) or "none"
             raise InputError(f"unknown key {name}.{unknown[1][:60]}; the keys are: {known}") from None
         raise InputError(f"{name}{where.rstrip('`')}: {cause[:300]}") from None
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """Import a module that needs one of fdxd's extras."""
+    try:
+        return import_module(module)
+    except ModuleNotFoundError as error:
+        raise InputError(f"this needs {error.name}; install it with: pip install 'fdxd[{extra}]'") from None

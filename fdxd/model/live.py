@@ -37,6 +37,10 @@ class LiveChannel:
     def tones(self) -> int:
         return self._channel.tones
 
+    @property
+    def line_is_active(self) -> NDArray[np.bool_]:
+        return self._channel.line_is_active
+
     def patch(self, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None) -> None:
         """Apply an update whole, or raise `InputError` and change nothing."""
         require_known(arrays)

@@ -13,11 +13,17 @@ from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
 from fdxd.wire.codec import Arrays, Header, decode
-from fdxd.wire.endpoints import Endpoints, is_absent
+from fdxd.wire.endpoints import Endpoints, is_absent, reachable, tcp_address
+from fdxd.wire.keys import KeyPair
 from fdxd.wire.update import TOPIC, Update
 
 _QUEUED_MESSAGES = 16  # ZeroMQ's default of 1000 would be gigabytes
 _CATCH_UP_MS = 1000
+
+
+def _packable(value: Any) -> Any:
+    """NumPy values as lists and numbers. Anything else goes as text, for the daemon to refuse by its key."""
+    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 class DaemonError(ConnectionError):
@@ -27,7 +33,15 @@ class DaemonError(ConnectionError):
 class Client:
     """Made by `fdxd.connect`. Sockets open on first use. Use it from one thread, in a `with` block."""
 
-    def __init__(self, endpoints: Endpoints, source: str = "", timeout_s: float = 10.0) -> None:
+    def __init__(
+        self,
+        endpoints: Endpoints,
+        source: str = "",
+        timeout_s: float = 10.0,
+        curve: tuple[KeyPair, bytes] | None = None,
+    ) -> None:
+        """`curve` is this client's keys and the daemon's public key."""
+        self._curve = curve
         self.seq = 0  # of the last update sent
         self._endpoints, self._source, self._timeout_s = endpoints, source, timeout_s
         self._context = zmq.Context()
@@ -50,21 +64,24 @@ class Client:
         self.__exit__(None)
 
     def _open(self, kind: int, endpoint: str) -> "zmq.Socket[bytes]":
-        if is_absent(endpoint):
+        if is_absent(endpoint := reachable(endpoint)):
             raise DaemonError(f"no daemon is running at {endpoint}; start one with `fdxd run`")
         socket: zmq.Socket[bytes] = self._context.socket(kind)
         socket.linger, socket.hwm, socket.ipv6 = 0, _QUEUED_MESSAGES, "[" in endpoint
         socket.sndtimeo = int(self._timeout_s * 1000)
+        if self._curve and tcp_address(endpoint):
+            (socket.curve_publickey, socket.curve_secretkey), socket.curve_serverkey = self._curve
         socket.connect(endpoint)
         return socket
 
     def _silent(self, endpoint: str) -> DaemonError:
-        return DaemonError(f"no answer from {endpoint} in {self._timeout_s:g} s")
+        hint = "; if it uses CURVE, check [client] and its allowed_clients" if tcp_address(endpoint) else ""
+        return DaemonError(f"no answer from {endpoint} in {self._timeout_s:g} s{hint}")
 
     def _ask(self, cmd: str, **fields: Any) -> tuple[Header, Arrays]:
         with self._open(zmq.REQ, self._endpoints.control) as socket:
             with suppress(zmq.Again):
-                socket.send(msgpack.packb({"cmd": cmd, **fields}))
+                socket.send(msgpack.packb({"cmd": cmd, **fields}, default=_packable))
                 if socket.poll(int(self._timeout_s * 1000)):
                     return decode(socket.recv_multipart(copy=False))
             raise self._silent(self._endpoints.control)
@@ -77,6 +94,13 @@ class Client:
 
     def status(self) -> Header:
         return self._command("status")
+
+    def set(self, **solver: Any) -> Header:
+        """Change `[solver]` keys, all or none. None takes a key back to the file's value."""
+        return self._command("set", solver=solver)
+
+    def reload(self) -> Header:
+        return self._command("reload")
 
     def allocation(self) -> tuple[Header, Allocation] | None:
         """The latest allocation, or None before the first."""

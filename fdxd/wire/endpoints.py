@@ -38,6 +38,11 @@ def tcp_address(endpoint: str) -> tuple[str, int] | None:
     return (found[1], int(found[2])) if found and 0 < int(found[2]) < 65536 else None
 
 
+def reachable(endpoint: str) -> str:
+    """An endpoint that the daemon binds on every interface, as a client on the same machine reaches it."""
+    return re.sub(r"^tcp://(\*|0\.0\.0\.0):", "tcp://127.0.0.1:", endpoint).replace("//[::]:", "//[::1]:")
+
+
 def require_endpoint(key: str, endpoint: str) -> None:
     if (path := ipc_path(endpoint)) is not None:
         if not 0 < len(os.fsencode(path)) <= _MAX_IPC_PATH or not path.name or "\0" in endpoint:

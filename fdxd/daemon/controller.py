@@ -1,0 +1,187 @@
+"""What the daemon does with each update, result and command. `service` calls it from the main thread."""
+
+import time
+import uuid
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import structlog
+
+from fdxd.daemon.config import Config
+from fdxd.daemon.control import Command
+from fdxd.daemon.intake import Intake
+from fdxd.daemon.keeper import Keeper
+from fdxd.daemon.live_config import LiveConfig
+from fdxd.daemon.logs import configure_logs
+from fdxd.daemon.outlet import Outlet
+from fdxd.daemon.recorder import Recorder
+from fdxd.daemon.state import State
+from fdxd.daemon.systemd import notify
+from fdxd.daemon.worker import Outcome, Worker
+from fdxd.model.allocation import Allocation
+from fdxd.model.errors import InputError, import_extra
+from fdxd.solver.loop import Loop
+from fdxd.wire.codec import Arrays, Frames, Header, brief
+from fdxd.wire.update import TOPIC, Update
+
+if TYPE_CHECKING:
+    from fdxd.daemon.metrics import Metrics
+
+log = structlog.get_logger()
+
+_PER_LINE_KEYS = ("rate_up_bps", "rate_down_bps", "power_up_w", "power_down_w", "unmet")
+
+
+class Controller:
+    def __init__(self, stack: ExitStack, config: Config, outlet: Outlet) -> None:
+        settings = config.daemon
+        self.config, self._outlet = LiveConfig(config), outlet
+        self.intake = Intake(config.plan(), settings)
+        self._run_id = uuid.uuid4().hex
+        self._seq = self._faults = self._answered_revision = self._sets = 0
+        self._recorder: Recorder | None = None
+        self._metrics: Metrics | None = None
+        self._keeper = Keeper(stack, settings.state_dir)
+        self._restored_allocation = self._restore(self._keeper.load())
+        self._keeper.mark_saved(self._state_version())
+        self.worker = Worker(self.intake, Loop(self._restored_allocation))
+        if settings.record:
+            self._recorder = Recorder(Path(settings.record), int(settings.record_max_mb * 1e6))
+            stack.callback(self._recorder.close)
+        if settings.metrics_port:
+            self._metrics = import_extra("fdxd.daemon.metrics", "metrics").Metrics(
+                stack, settings, self.status
+            )
+
+    def _restore(self, state: State) -> Allocation | None:
+        try:
+            self._adopt(self.config.with_overrides(state.overrides))
+            if state.channel is not None and state.progress is not None:
+                self.intake.restore(state.channel, state.progress)
+                log.info("restored", lines=state.channel.lines, update_seq=state.progress.update_seq)
+        except InputError as error:
+            self._keeper.set_aside(f"it does not fit the configuration: {error}")
+            return None
+        channel, allocation = state.channel, state.allocation
+        if channel is None or allocation is None or len(allocation.order_up) != channel.lines:
+            return None
+        return allocation if np.array_equal(allocation.tone, channel.tone) else None
+
+    def _state_version(self) -> object:
+        return self.intake.applied, self._seq, self._sets
+
+    def _state(self) -> State:
+        allocation = self._outlet.allocation or self._restored_allocation
+        return State(self.config.overrides, self.intake.progress(), self.intake.channel(), allocation)
+
+    def save_state(self, now: bool = False) -> None:
+        if now:
+            self._keeper.save_now(self._state_version(), self._state)
+        else:
+            self._keeper.save_if_due(
+                self._state_version(), self._state, self.config.file.daemon.state_interval_s
+            )
+
+    def _event(self, kind: str, error: str) -> None:
+        log.warning(kind, error=error)
+        self._outlet.send(b"event", {"kind": kind, "error": error})
+
+    def receive(self, message: Frames) -> None:
+        topic, *frames = message
+        try:
+            if topic != TOPIC:
+                raise InputError(f"the topic must be update, not {brief(bytes(topic[:40]))}")
+            update = Update.from_frames(frames)
+            gap = self.intake.apply(update)
+        except Exception as error:  # no message may stop the daemon
+            cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            self.intake.count_rejection(cause)
+            self._event("rejected", cause)
+            return
+        if gap:
+            self._event("gap", gap)
+        if self._recorder:
+            self._recorder.record(frames, lambda: frames if update.snapshot else self._as_snapshot(update))
+
+    def _as_snapshot(self, update: Update) -> Frames:
+        channel = self.intake.channel()
+        assert channel is not None
+        return Update.of(channel, update.seq, update.source).frames()
+
+    def publish(self, outcome: Outcome) -> None:
+        result, job = outcome.result, outcome.job
+        if job.plan is not self.intake.plan:
+            return  # it was computed under limits that no longer hold
+        self._seq += 1
+        ours = {
+            "run_id": self._run_id,
+            "seq": self._seq,
+            "update_seq": job.update_seq,
+            "restored": job.restored,
+        }
+        self._outlet.publish(ours | result.header(), result.allocation)
+        if self._metrics:
+            self._metrics.iteration_s.observe(outcome.took_s)
+            if job.revision != self._answered_revision and job.waiting_since_s is not None:
+                self._metrics.reaction_s.observe(time.monotonic() - job.waiting_since_s)
+        self._answered_revision = job.revision
+        if result.fault:
+            self._faults += 1
+            self._event("fault", result.fault)
+        elif result.status != "running":
+            log.info(result.status, iteration=result.iteration, mbps=round(result.weighted_rate_bps / 1e6, 3))
+
+    def status(self) -> Header:
+        latest = self._outlet.header
+        return {
+            "ok": True,
+            "run_id": self._run_id,
+            "state": latest.get("status", "waiting"),
+            "pending": self.intake.revision != self._answered_revision,
+            "seq": self._seq,
+            "iteration": latest.get("iteration", 0),
+            "weighted_rate_bps": latest.get("weighted_rate_bps", 0.0),
+            "fault": latest.get("fault"),
+            "faults": self._faults,
+            "overrides": self.config.changed_keys,
+            **self.intake.report(),
+            **{key: latest.get(key, ()) for key in _PER_LINE_KEYS},
+        }
+
+    def commands(self) -> dict[str, Command]:
+        return {
+            "status": lambda _: (self.status(), {}),
+            "allocation": self._allocation,
+            "set": self._set,
+            "reload": lambda _: self.reload(),
+        }
+
+    def _allocation(self, _request: Header) -> tuple[Header, Arrays]:
+        if self._outlet.allocation is None:
+            raise InputError("there is no allocation yet")
+        return self._outlet.header, self._outlet.allocation.arrays()
+
+    def _adopt(self, config: LiveConfig) -> None:
+        self.intake.set_plan(config.plan())
+        self._sets += config.overrides != self.config.overrides
+        self.config = config
+
+    def _set(self, request: Header) -> tuple[Header, Arrays]:
+        self._adopt(self.config.with_set(request.get("solver")))
+        log.info("set", **request["solver"])
+        return {"overrides": self.config.changed_keys}, {}
+
+    def reload(self) -> tuple[Header, Arrays]:
+        notify("RELOADING=1")
+        try:
+            self._adopt(self.config.reloaded())
+        except InputError as error:
+            log.error("reload refused", error=str(error))
+            raise
+        finally:
+            notify("READY=1")
+        configure_logs(self.config.file.daemon)
+        log.info("reloaded")
+        return {"overrides": self.config.changed_keys}, {}

@@ -1,0 +1,63 @@
+"""The configuration in force: the file, and the keys changed by `set`."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import msgspec
+
+from fdxd.daemon.config import Config
+from fdxd.daemon.state import Override
+from fdxd.model.errors import InputError, convert
+from fdxd.model.settings import SolverSettings
+from fdxd.solver.plan import Plan
+from fdxd.wire.codec import brief
+
+_RELOADABLE = ("log_level", "log_format", "state_interval_s")
+
+
+def _plain(settings: SolverSettings) -> dict[str, Any]:
+    """As the values come back from the state file."""
+    return msgspec.json.decode(msgspec.json.encode(settings))
+
+
+@dataclass(frozen=True)
+class LiveConfig:
+    """Each change gives a new one, so a change that fails leaves no trace."""
+
+    file: Config
+    overrides: dict[str, Override] = field(default_factory=dict)
+
+    @property
+    def changed_keys(self) -> dict[str, Any]:
+        return {key: override.value for key, override in self.overrides.items()}
+
+    def plan(self) -> Plan:
+        settings = convert(_plain(self.file.solver) | self.changed_keys, SolverSettings, "solver")
+        return Plan.of(self.file.profile, settings, self.file.modes)
+
+    def with_set(self, table: Any) -> Self:
+        """A key set to nil goes back to the file's value."""
+        if not isinstance(table, dict) or not all(isinstance(key, str) for key in table):
+            raise InputError(f"set needs solver, a map of [solver] keys, not {brief(table)}")
+        in_file = _plain(self.file.solver)
+        given = {key: in_file.get(key) if value is None else value for key, value in table.items()}
+        values = _plain(convert(in_file | self.changed_keys | given, SolverSettings, "solver"))
+        changed = {
+            key: Override(value, in_file[key]) for key, value in values.items() if value != in_file[key]
+        }
+        return replace(self, overrides=changed)
+
+    def with_overrides(self, overrides: dict[str, Override]) -> Self:
+        """The later change wins: an override lapses once the file's value for its key is edited."""
+        in_file = _plain(self.file.solver)
+        return replace(self, overrides={k: o for k, o in overrides.items() if in_file.get(k) == o.in_file})
+
+    def reloaded(self) -> Self:
+        if self.file.path is None:
+            raise InputError("the daemon was started without a configuration file")
+        file = Config.load(self.file.path)
+        file.plan()  # it must also stand without the overrides, or the next start would fail
+        for key, value in msgspec.structs.asdict(file.daemon).items():
+            if key not in _RELOADABLE and value != getattr(self.file.daemon, key):
+                raise InputError(f"{file.path}: a change of daemon.{key} needs a restart")
+        return replace(self, file=file).with_overrides(self.overrides)

@@ -1,0 +1,58 @@
+"""Who may connect over tcp. File permissions guard the ipc sockets."""
+
+import ipaddress
+from contextlib import ExitStack
+
+import structlog
+import zmq
+from zmq.auth.thread import ThreadAuthenticator
+
+from fdxd.daemon.config import DaemonSettings
+from fdxd.model.errors import InputError
+from fdxd.wire.endpoints import tcp_address
+from fdxd.wire.keys import KeyPair, load_key_pair
+
+log = structlog.get_logger()
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
+
+
+def server_keys(settings: DaemonSettings) -> KeyPair | None:
+    """The daemon's keys. Raises `InputError` if an endpoint would be open to a network by oversight."""
+    if settings.key_file:
+        return load_key_pair("daemon.key_file", settings.key_file)
+    for name, endpoint in settings.endpoints._asdict().items():
+        address = tcp_address(endpoint)
+        if address and not _is_loopback(address[0]) and not settings.allow_insecure_tcp:
+            remedy = "set daemon.key_file and daemon.allowed_clients for CURVE, or allow_insecure_tcp = true"
+            raise InputError(f"daemon.{name} = {endpoint} would be open to the network; {remedy}")
+    return None
+
+
+class _AllowList:
+    def __init__(self, keys: tuple[str, ...]) -> None:
+        self._keys = {key.encode() for key in keys}
+
+    def callback(self, _domain: str, key: bytes) -> bool:
+        if key not in self._keys:
+            log.warning("client refused", key=key.decode())
+        return key in self._keys
+
+
+def protect(stack: ExitStack, settings: DaemonSettings, sockets: "tuple[zmq.Socket[bytes], ...]") -> None:
+    """Put CURVE on those of the sockets, given in the order of the endpoints, that will bind tcp."""
+    if (keys := server_keys(settings)) is None:
+        return
+    # Without an authenticator, CURVE admits anyone who knows the daemon's public key.
+    authenticator = ThreadAuthenticator(sockets[0].context)
+    authenticator.start()
+    stack.callback(authenticator.stop)
+    authenticator.configure_curve_callback("fdxd", _AllowList(settings.allowed_clients))
+    for socket, endpoint in zip(sockets, settings.endpoints, strict=True):
+        if tcp_address(endpoint):
+            socket.curve_server, socket.curve_secretkey, socket.zap_domain = True, keys.secret, b"fdxd"
