@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from fdxd.model.errors import InputError
-from fdxd_tools.commands import demo, replay, run, simulate, solve
+from fdxd_tools.commands import control, demo, replay, run, setup, simulate, soak, solve
 
 
 class _BadInput(click.ClickException):
@@ -41,5 +41,12 @@ for _command in (
     solve.solve,
     simulate.simulate,
     replay.replay,
+    control.status,
+    control.set_keys,
+    control.reload,
+    control.wait,
+    setup.check_config,
+    setup.keygen,
+    soak.soak,
 ):
     main.add_command(_command)

@@ -20,7 +20,7 @@ def plain_table(*columns: str) -> Table:
 
 
 def _line_state(header: Mapping[str, Any], line: int) -> str:
-    if "active" in header and not header["active"][line]:
+    if list(header.get("active", ()))[line : line + 1] == [False]:
         return "inactive"
     if short := [way for way in ("up", "down") if f"{way}:{line}" in header["unmet"]]:
         return f"minimum unmet: {', '.join(short)}"

@@ -1,0 +1,121 @@
+"""`fdxd status`, `set`, `reload` and `wait`."""
+
+import json
+import time
+import tomllib
+from collections.abc import Iterator
+from typing import Any
+
+import click
+from rich.console import Group
+from rich.live import Live
+from rich.text import Text
+
+from fdxd.daemon.config import Config
+from fdxd.model.errors import require_within
+from fdxd.wire.client import Client
+from fdxd.wire.codec import Header
+from fdxd_tools.commands.options import config_option, results
+from fdxd_tools.tables import line_table
+
+
+def _overrides(reply: Header) -> str:
+    listed = ", ".join(f"{key} = {json.dumps(value)}" for key, value in reply["overrides"].items())
+    return f"set in place of the file's values: {listed or 'nothing'}"
+
+
+def _for_people(reply: Header) -> Group:
+    counts = "updates: {updates_applied} applied, {updates_rejected} rejected, {gaps} gaps; {faults} faults"
+    notes = [counts.format_map(reply)]
+    if reply["lines"]:
+        origin = ", restored from disk" * reply["restored"]
+        notes.insert(
+            0, "channel: {lines} lines, {tones} tones, {channel_age_s:.1f} s old".format_map(reply) + origin
+        )
+    notes += [f"{key.replace('_', ' ')}: {reply[key]}" for key in ("last_rejection", "fault") if reply[key]]
+    if reply["overrides"]:
+        notes.append(_overrides(reply))
+    if reply["state"] == "waiting":
+        return Group(Text(f"{reply['mode']}: waiting for a snapshot"), *map(Text, notes))
+    return Group(line_table(reply | {"status": reply["state"]}), *map(Text, notes))
+
+
+@click.command()
+@config_option
+@click.option("--json", "as_json", is_flag=True, help="The daemon's reply, on one line.")
+@click.option("--watch", is_flag=True, help="Again each second, until Ctrl-C.")
+def status(config: Config, as_json: bool, watch: bool) -> None:
+    """Show what the daemon is doing."""
+    with config.client() as client:
+        if watch and not as_json and results.is_terminal:
+            with Live(console=results, auto_refresh=False) as live:
+                for reply in _replies(client, watch):
+                    live.update(_for_people(reply), refresh=True)
+        for reply in _replies(client, watch):
+            if as_json:
+                click.echo(json.dumps(reply))
+            else:
+                results.print(_for_people(reply))
+
+
+def _replies(client: Client, watch: bool) -> Iterator[Header]:
+    yield client.status()
+    while watch:
+        time.sleep(1)
+        yield client.status()
+
+
+def _value(text: str) -> Any:
+    """TOML, with the brackets around a list and the quotes around a word optional."""
+    for spelling in (text, f"[{text}]"):
+        try:
+            return tomllib.loads(f"value = {spelling}")["value"]
+        except tomllib.TOMLDecodeError:
+            continue
+    return text
+
+
+@click.command("set")
+@click.argument("assignments", metavar="KEY=VALUE...", nargs=-1, required=True)
+@config_option
+def set_keys(assignments: tuple[str, ...], config: Config) -> None:
+    """Change [solver] keys in the running daemon, all or none.
+
+    For example: mode=co-asb weights_down=1,1,2. KEY= with no value goes back to the file's.
+    """
+    changes = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise click.UsageError(f"{assignment!r} is not of the form KEY=VALUE")
+        changes[key.strip().removeprefix("solver.")] = _value(text.strip()) if text.strip() else None
+    with config.client() as client:
+        results.print(_overrides(client.set(**changes)))
+
+
+@click.command()
+@config_option
+def reload(config: Config) -> None:
+    """Have the daemon read its configuration file again."""
+    with config.client() as client:
+        results.print(f"reloaded; {_overrides(client.reload())}")
+
+
+@click.command()
+@config_option
+@click.option("--timeout", "timeout_s", default=60.0, help="Seconds.")
+def wait(config: Config, timeout_s: float) -> None:
+    """Wait until the daemon has converged on its current channel and settings."""
+    require_within("--timeout", timeout_s, 0)
+    deadline_s = time.monotonic() + timeout_s
+    with config.client() as client:
+        while (reply := client.status())["pending"] or reply["state"] in ("waiting", "running"):
+            if time.monotonic() >= deadline_s:
+                state = "waiting for a snapshot" if not reply["lines"] else "running"
+                raise click.ClickException(f"still {state} after {timeout_s:g} s")
+            time.sleep(0.05)
+    if reply["state"] != "converged":
+        raise click.ClickException(reply["fault"] or "the daemon reached max_iterations before it converged")
+    results.print(
+        f"converged at iteration {reply['iteration']}, {reply['weighted_rate_bps'] / 1e6:.1f} Mbit/s"
+    )

@@ -1,0 +1,40 @@
+"""`fdxd check-config` and `fdxd keygen`."""
+
+from pathlib import Path
+
+import click
+import msgspec
+import tomli_w
+
+from fdxd.daemon.config import Config
+from fdxd.wire.keys import create_key_pair
+from fdxd_tools.commands.options import FILE, NEW_FILE, config_option, notices
+
+
+@click.command("check-config")
+@click.argument("file", type=FILE, required=False)
+@config_option
+def check_config(file: Path | None, config: Config) -> None:
+    """Check a configuration as the daemon would, and print every setting, as TOML."""
+    from fdxd.daemon.security import server_keys
+
+    config = Config.load(file) if file else config
+    plan = config.plan()
+    if not config.credentials.key_file:  # a client's file names endpoints that are another machine's to guard
+        server_keys(config.daemon)
+    tables = {
+        "profile": config.profile,
+        "solver": config.solver,
+        "daemon": config.daemon,
+        "client": config.credentials,
+        "modes": config.modes | {config.solver.mode: plan.mode_settings},
+    }
+    click.echo(tomli_w.dumps(msgspec.to_builtins(tables)), nl=False)
+
+
+@click.command()
+@click.argument("file", type=NEW_FILE)
+def keygen(file: Path) -> None:
+    """Write a new CURVE key pair to FILE, and print its public key."""
+    click.echo(create_key_pair(file))
+    notices.print(f"{file} holds the secret key: name it as key_file, and give others only the line above.")
