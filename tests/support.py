@@ -112,3 +112,13 @@ def eventually(holds, seconds=30):
         assert time.monotonic() < deadline
         time.sleep(0.02)
     return value
+
+
+def install_plugin(folder, name, source, mode_class="Plugin"):
+    """Lay out a package as pip would, and return the environment in which it is found."""
+    module = f"plugin_{name.replace('-', '_')}"
+    (folder / f"{module}.py").write_text(source)
+    (info := folder / f"{module}-1.dist-info").mkdir()
+    (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {module}\nVersion: 1\n")
+    (info / "entry_points.txt").write_text(f"[fdxd.modes]\n{name} = {module}:{mode_class}\n")
+    return {"PYTHONPATH": str(folder)}

@@ -1,0 +1,85 @@
+"""Changing a running daemon."""
+
+import json
+import signal
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+from fdxd import InputError
+from fdxd.daemon.config import Config
+from support import PROFILE, assert_feasible, binder, eventually, fdxd, profile, running, settle, tables
+
+
+def test_set_is_all_or_nothing():
+    with running() as (daemon, client):
+        client.snapshot(binder())
+        before, _ = settle(client)
+        for bad, named in [
+            ({"mode": "magic"}, "magic"),
+            ({"speed": 1}, "solver.speed"),
+            ({"weights_up": [1, 2]}, "4 lines"),
+        ]:
+            with pytest.raises(InputError, match=named):
+                client.set(weights_down=3, **bad)
+        assert (client.status()["seq"], client.status()["overrides"]) == (before["seq"], {})
+
+        fdxd("set", "weights_down=3,3,3,3", "transceiver=linear", "--config", daemon.config_path)
+        assert "converged" in fdxd("wait", "--config", daemon.config_path).stdout
+        after, allocation = client.allocation()
+        assert sum(after["rate_down_bps"]) > sum(before["rate_down_bps"])
+        assert_feasible(binder(), allocation, transceiver="linear")
+        fdxd("set", "weights_down=", "--config", daemon.config_path)
+        assert client.status()["overrides"] == {"transceiver": "linear"}
+
+
+def test_a_snapshot_that_does_not_fit_the_weights_is_rejected():
+    with running(solver={"weights_up": [1, 2]}) as (_, client):
+        client.snapshot(binder())
+        with pytest.raises(InputError, match="weights_up has 2 entries, but the channel has 4 lines"):
+            client.flush()
+
+
+def test_reload_applies_the_file_and_the_later_change_wins():
+    with running() as (daemon, client):
+        client.snapshot(binder())
+        client.set(weights_up=0.5, weights_down=2)
+        settle(client)
+        for text, named in [("[solver", "fdxd.toml"), ("[daemon]\nmax_lines = 5", "needs a restart")]:
+            daemon.config_path.write_text(text)
+            with pytest.raises(InputError, match=named):
+                client.reload()
+        lower = {"power_down_dbm": PROFILE.power_down_dbm - 6}
+        daemon.write_config(tables(profile=lower, solver={"weights_down": 3}))
+        daemon.process.send_signal(signal.SIGHUP)
+        eventually(lambda: client.status()["overrides"] == {"weights_up": 0.5})
+        assert_feasible(binder(), settle(client)[1], profile(**lower))
+
+
+def test_status_and_wait():
+    with running(solver={"max_iterations": 2}) as (daemon, client):
+        config = "--config", daemon.config_path
+        assert "waiting for a snapshot" in fdxd("status", *config).stdout
+        assert "waiting for a snapshot" in fdxd("wait", "--timeout", 0, *config, status=1).stderr
+        client.snapshot(binder())
+        client.update(active=[True, False, True, True])
+        client.flush()
+        assert "max_iterations" in fdxd("wait", *config, status=1).stderr
+        assert "inactive" in fdxd("status", *config).stdout
+        assert json.loads(fdxd("status", "--json", *config).stdout)["channel_age_s"] > 0
+        command = [sys.executable, "-m", "fdxd_tools", "status", "--watch", "--json", *config]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as watcher:
+            ages = [json.loads(watcher.stdout.readline())["channel_age_s"] for _ in range(2)]
+            watcher.kill()
+        assert ages[1] > ages[0]
+        daemon.kill()
+        for command in (["status"], ["wait"], ["reload"], ["set", "threads=1"]):
+            assert "no daemon is running" in fdxd(*command, *config, status=1).stderr
+
+
+def test_check_config_prints_a_file_that_means_the_same(tmp_path):
+    (path := tmp_path / "fdxd.toml").write_text("[profile]\npreset = '106b'\nmax_bits = inf")
+    printed = Config.from_tables(tomllib.loads(fdxd("check-config", path).stdout))
+    assert printed.plan() == Config.load(path).plan() and printed.profile.power_up_dbm == 8

@@ -1,0 +1,98 @@
+"""No input crashes the decoders or changes the channel in part."""
+
+import msgpack
+import numpy as np
+import zmq
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fdxd import InputError, SolverSettings
+from fdxd.daemon.config import DaemonSettings
+from fdxd.daemon.intake import Intake
+from fdxd.model.checks import ARRAYS
+from fdxd.solver.plan import Plan
+from fdxd.wire.codec import DTYPES
+from fdxd.wire.update import Update
+from support import PROFILE, binder, raw_socket, running
+
+CHANNEL = binder((30, 40), every=1500, echo_db=30)
+PLAN = Plan.of(PROFILE, SolverSettings(), {})
+
+scalars = (
+    st.none()
+    | st.booleans()
+    | st.integers(-(2**63), 2**64 - 1)
+    | st.floats()
+    | st.text(max_size=8)
+    | st.binary(max_size=4)
+)
+values = st.recursive(
+    scalars,
+    lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text(max_size=5), inner, max_size=3),
+    max_leaves=6,
+)
+
+
+@st.composite
+def mutated_updates(draw):
+    names = [
+        "tone",
+        *draw(st.sets(st.sampled_from(ARRAYS[1:]), min_size=1).map(sorted) | st.just(ARRAYS[1:])),
+    ]
+    arrays = {name: CHANNEL.arrays()[name] * (1 if name == "tone" else 2) for name in names}
+    packed, *frames = map(bytes, Update(2, draw(st.booleans()), arrays, [True, False]).frames())
+    header, index = msgpack.unpackb(packed), draw(st.integers(0, len(frames) - 1))
+    match draw(st.sampled_from(["key", "entry", "bytes", "header bytes", "frames"])):
+        case "key":
+            header[draw(st.sampled_from([*header, "source"]))] = draw(values)
+        case "entry":
+            plausible = st.sampled_from([*DTYPES, *ARRAYS]) | st.lists(st.integers(-1, 12), max_size=4)
+            header["arrays"][index][draw(st.sampled_from(["name", "dtype", "shape"]))] = draw(
+                plausible | values
+            )
+        case "bytes":
+            frames[index] = draw(st.binary(min_size=len(frames[index]), max_size=len(frames[index])))
+        case "header bytes":
+            at = draw(st.integers(0, len(packed)))
+            return [packed[:at] + draw(st.binary(max_size=3)) + packed[at + 1 :], *frames]
+        case "frames":
+            frames[index : index + 1] = draw(st.lists(st.binary(), max_size=2))
+    return [msgpack.packb(header), *frames]
+
+
+@settings(max_examples=1000)
+@given(mutated_updates())
+def test_an_update_is_applied_whole_or_not_at_all(frames):
+    intake = Intake(PLAN, DaemonSettings())
+    intake.apply(Update.of(CHANNEL, 1))
+    intake.apply(Update(2, False, CHANNEL.arrays()))  # from here on, arrays are written in place
+    try:
+        intake.apply(update := Update.from_frames(frames))
+        expected = update.arrays
+    except InputError:
+        expected = CHANNEL.arrays()
+        assert intake.channel().active is None and intake.revision == 2
+    after = intake.channel().arrays()
+    assert all(np.array_equal(after[name], array) for name, array in expected.items())
+    assert all(np.isfinite(array).all() for array in after.values())
+    msgpack.packb(intake.report())
+
+
+def test_no_request_upsets_the_daemon():
+    keys = st.sampled_from(SolverSettings.__struct_fields__) | st.text(max_size=4)
+    commands = st.sampled_from(["set", "set", "status", "allocation", "reload"]) | values
+    tables = st.dictionaries(keys, st.floats(0, 2) | values, max_size=2) | values
+    requests = st.binary() | st.fixed_dictionaries({"cmd": commands, "solver": tables}).map(msgpack.packb)
+    with running() as (daemon, client), raw_socket(zmq.REQ, daemon.config.daemon.control) as socket:
+        client.snapshot(CHANNEL)
+
+        @settings(max_examples=400)
+        @given(st.lists(requests, min_size=1, max_size=2))
+        def ask(frames):
+            before = client.status()["overrides"]
+            socket.send_multipart(frames)
+            reply = msgpack.unpackb(socket.recv_multipart()[0])
+            assert reply["ok"] or (reply["error"] and client.status()["overrides"] == before)
+
+        ask()
+        assert client.status()["faults"] == 0 and "request failed" not in daemon.log()
