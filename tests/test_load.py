@@ -56,11 +56,13 @@ def test_subscribers_may_come_and_go_during_a_solve():
 
 def test_an_oversized_frame_is_never_read():
     with running(daemon={"max_lines": 4, "max_tones": 64}) as (daemon, client):
-        with raw_socket(zmq.XPUB, daemon.config.daemon.updates) as publisher:
-            with publisher.get_monitor_socket(zmq.EVENT_DISCONNECTED) as disconnections:
-                publisher.send_multipart([b"update", b"", bytes(10**6)])
-                assert disconnections.poll(30_000)
-                publisher.disable_monitor()
+        with (
+            raw_socket(zmq.XPUB, daemon.config.daemon.updates) as publisher,
+            publisher.get_monitor_socket(zmq.EVENT_DISCONNECTED) as disconnections,
+        ):
+            publisher.send_multipart([b"update", b"", bytes(10**6)])
+            assert disconnections.poll(30_000)
+            publisher.disable_monitor()
         assert client.status()["updates_rejected"] == 0
 
 
