@@ -29,6 +29,7 @@ class Worker(threading.Thread):
         self._outcomes: queue.Queue[Outcome | BaseException] = queue.Queue(maxsize=2)
         self._readable, self._writable = os.pipe()
         self._revision = 0
+        loop.progress = self._note_progress
         self._stopping = self._asleep = self._progressed = False
 
     def fileno(self) -> int:
@@ -52,6 +53,9 @@ class Worker(threading.Thread):
             self._intake.changed.notify()
         with suppress(queue.Empty):
             self._outcomes.get_nowait()  # it may be waiting for room
+
+    def _note_progress(self, _share: float) -> None:
+        self._progressed = True
 
     def _interrupted(self) -> bool:
         return self._stopping or self._intake.revision != self._revision

@@ -3,7 +3,7 @@
 from fdxd.kernels.crosstalk import cross_gains, disturbers, overhear
 from fdxd.kernels.jit import inline, kernel
 from fdxd.kernels.layout import Coupling, Spectrum, Vectors, spectrum
-from fdxd.kernels.mmse import Filters, mmse
+from fdxd.kernels.mmse import Filters, matched, mmse
 from fdxd.kernels.products import couple, quadratic, transform, wire_psd
 from fdxd.kernels.threads import claimed, share
 from fdxd.kernels.waterfill import water_level
@@ -19,6 +19,7 @@ __all__ = [
     "disturbers",
     "inline",
     "kernel",
+    "matched",
     "mmse",
     "overhear",
     "quadratic",

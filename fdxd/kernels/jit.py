@@ -54,7 +54,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
-def inline(function: Callable[..., Any]) -> Any:
-    """Decorator: a function that only kernels call."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+def inline(function: Callable[..., Any], allocates: bool = False) -> Any:
+    """Decorator: a function that only kernels call. It counts no references, so it may not make arrays."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, "_nrt": allocates}
     return numba.njit(error_model="numpy", **options)(function)

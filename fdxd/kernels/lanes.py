@@ -6,6 +6,7 @@ complex, in single or double precision, and mixes with Python scalars. Compariso
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -209,22 +210,23 @@ real_lanes = _viewer(parts=1, dropped_axes=0, borrowed=True)  # (..., blocks * W
 complex_lanes = _viewer(parts=2, dropped_axes=2, borrowed=True)  # (..., 2, WIDTH) as (...)
 _own_real = _viewer(parts=1, dropped_axes=1, borrowed=False)
 _own_complex = _viewer(parts=2, dropped_axes=2, borrowed=False)
+_allocating = partial(inline, allocates=True)
 
 
-@inline
+@_allocating
 def _aligned(count: int, dtype: Any) -> Any:
     memory = np.empty(count + WIDTH, dtype)
     skip = -np.int64(memory.ctypes.data) % 64 // memory.itemsize
     return memory[skip : skip + count]
 
 
-@inline
+@_allocating
 def real_scratch(rows: int, columns: int, dtype: Any) -> Lanes:
     """Uninitialised (rows, columns) real lanes that start on a cache line."""
     return _own_real(_aligned(rows * columns * WIDTH, dtype).reshape(rows, columns, WIDTH))
 
 
-@inline
+@_allocating
 def complex_scratch(rows: int, columns: int, dtype: Any) -> Lanes:
     """Uninitialised (rows, columns) complex lanes that start on a cache line."""
     return _own_complex(_aligned(rows * columns * 2 * WIDTH, dtype).reshape(rows, columns, 2, WIDTH))

@@ -131,3 +131,36 @@ def mmse(
     spectra = *given, checked(diagonal, lines, width), result.gain, result.direct
     share(_mmse, len(channels.data), 2 * users * lines**2, vectors, spectra, ranked, order is None)
     return result
+
+
+@kernel
+def _matched(work: Work, channels_: Any, diagonal_: Any, out_: Any, gains_: Any, direct_: Any) -> None:
+    channels, out = complex_lanes(channels_), complex_lanes(out_)
+    diagonal, gains, direct = real_lanes(diagonal_), real_lanes(gains_), real_lanes(direct_)
+    users, lines = channels.shape[1:]
+    inverse = real_scratch(1, lines, np.float32)[0]
+    for b in claimed(work):
+        for i in range(lines):
+            inverse[i] = 1.0 / diagonal[i, b]
+        for n in range(users):
+            gain = single(0.0)
+            for i in range(lines):
+                out[b, n, i] = channels[b, n, i] * inverse[i]
+                gain += abs2(channels[b, n, i]) * inverse[i]
+            amplitude = gain * normalise(out[b, n], out[b, n])
+            gains[n, b], direct[n, b] = gain, amplitude * amplitude
+
+
+def matched(channels: Vectors, diagonal: ArrayLike) -> Filters:
+    """`mmse` with no loads, in N^2 operations for each tone instead of N^3."""
+    users, lines, width = channels.count, channels.lines, channels.width
+    result = Filters(Vectors.empty(width, users, lines), aligned(users, width), aligned(users, width))
+    arguments = (
+        channels.data,
+        checked(diagonal, lines, width),
+        result.vectors.data,
+        result.gain,
+        result.direct,
+    )
+    share(_matched, len(channels.data), 4 * users * lines, *arguments)
+    return result

@@ -1,6 +1,6 @@
 """An allocation with what the loop knows about it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from fdxd.model.allocation import Allocation
@@ -23,6 +23,7 @@ class Result:
     iteration: int = 0
     status: Status = "running"
     fault: str | None = None  # what went wrong in the mode, if this allocation is the safe stand-in
+    details: dict[str, float] = field(default_factory=dict)  # the mode's own figures
 
     def header(self) -> dict[str, Any]:
         """Everything but the arrays."""

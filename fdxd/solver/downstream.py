@@ -7,7 +7,7 @@ import numpy as np
 
 from fdxd.kernels import Filters, Spectrum, Vectors, couple, mmse, overhear, water_level, wire_psd
 from fdxd.solver.problem import PerLine, Problem, column
-from fdxd.solver.upstream import TINY, level_bounds
+from fdxd.solver.upstream import TINY
 
 Aim = Callable[[Spectrum], Filters]  # equation (46a): the beams for a diagonal of multipliers
 
@@ -27,13 +27,12 @@ class Served(NamedTuple):
     gain: Spectrum  # h^H t in (46b)
     wire: Spectrum
     multipliers: Multipliers  # one Newton step further than those that gave the beams
+    passes: int
 
 
 def aim(problem: Problem, sensitivity: Spectrum, extra: tuple[Vectors, Spectrum] | None = None) -> Aim:
     """Equation (46a) with A from (40b): a beam is priced by those it disturbs, who were encoded before it."""
-    order = problem.down.order
-    dual_order = None if order is None else order[::-1]
-    return lambda diagonal: mmse(problem.paths.down, sensitivity, diagonal, dual_order, extra)
+    return lambda diagonal: mmse(problem.paths.down, sensitivity, diagonal, problem.down.dual_order, extra)
 
 
 def fext_down(problem: Problem, beams: Vectors, psd: Spectrum) -> Spectrum:
@@ -71,7 +70,7 @@ def newton_step(
     wire, slope = wire - capped + foreseen, slope + _CAPPED_RESPONSE * foreseen
     height, floor = slope * diagonal, slope - wire
     if search:
-        limits = level_bounds(problem.down, problem.tones)
+        limits = problem.level_bounds(problem.down)
         bounds = np.clip(start.level / _MAX_STEP, *limits), np.clip(level * _MAX_STEP, *limits)
         level = water_level(height, 0.0, floor, problem.mask, problem.down.budget, level, bounds)
     at_mask = height / np.maximum(problem.mask + floor, slope / _MAX_STEP + TINY)
@@ -94,7 +93,7 @@ def serve(
     search: bool = True,
 ) -> Served:
     """Function mDS of Algorithm 3: evaluate (46) and step the multipliers, up to `passes` times."""
-    start = multipliers
+    start, done = multipliers, 0
     while True:
         beams, gain, direct = beams_for(multipliers.diagonal)
         per_gain = 1 / (gain + TINY)
@@ -108,6 +107,6 @@ def serve(
         elastic = (spend > 0) & (worth < at_cap)
         slope = wire_psd(beams, worth * psd_per_spend * elastic)
         before, multipliers = multipliers, newton_step(problem, start, multipliers, wire, slope, search)
-        passes -= 1
-        if passes <= 0 or misfit(problem, before, multipliers, wire) < accuracy:
-            return Served(beams, psd, psd * direct, gain, wire, multipliers)
+        done += 1
+        if done >= passes or misfit(problem, before, multipliers, wire) < accuracy:
+            return Served(beams, psd, psd * direct, gain, wire, multipliers, done)

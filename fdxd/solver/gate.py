@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fdxd.kernels import Spectrum, Vectors, couple, quadratic, transform, wire_psd
 from fdxd.kernels.crosstalk import ROUNDING, overhear_bounds
+from fdxd.kernels.layout import floats
 from fdxd.model.allocation import Allocation
 from fdxd.solver.mode import Proposal
 from fdxd.solver.problem import PSD_UNIT_W_HZ, Direction, Problem, column
@@ -47,8 +48,8 @@ class Checked:
 def _require_sound(problem: Problem, proposal: Proposal) -> None:
     for name in ("psd_up", "psd_down"):
         psd = getattr(proposal, name)
-        if psd.shape != problem.mask.shape or psd.dtype != np.float32:
-            raise BadProposal(f"{name} is {psd.dtype} {psd.shape}, not float32 {problem.mask.shape}")
+        if psd.shape != problem.mask.shape:
+            raise BadProposal(f"{name} has shape {psd.shape}, not {problem.mask.shape}")
         if not 0 <= psd.min() <= psd.max() < np.inf:
             raise BadProposal(f"{name} is negative or not finite")
     for name in ("beams", "filters"):
@@ -72,10 +73,10 @@ def within_mask(problem: Problem, wire_down: Spectrum) -> NDArray[np.floating]:
 def _limit_power(problem: Problem, proposal: Proposal) -> tuple[Proposal, Spectrum]:
     """The proposal within mask and budgets, and its downstream PSD on the wire."""
     margin = 1 - (problem.lines + 16) * ROUNDING  # the sum over beams, the scalings and the change of unit
-    psd_up = np.minimum(proposal.psd_up, problem.mask)
+    psd_up = np.minimum(floats(proposal.psd_up), problem.mask)
     psd_up *= column(margin * _shrink(psd_up.sum(axis=1, dtype=float), problem.up.budget))
 
-    beams, psd_down = proposal.beams, proposal.psd_down * (problem.mask > 0)
+    beams, psd_down = proposal.beams, floats(proposal.psd_down) * (problem.mask > 0)
     wire = wire_psd(beams, psd_down)
     if not np.isfinite(wire.max()):
         raise BadProposal("beams are not finite")
@@ -116,7 +117,7 @@ def check(problem: Problem, proposal: Proposal) -> Checked:
     with np.errstate(all="ignore"):
         proposal, wire = _limit_power(problem, proposal)
         psd_up, psd_down, beams = proposal.psd_up, proposal.psd_down, proposal.beams
-        filters = proposal.filters or listen(problem, psd_up, beams, psd_down).vectors
+        filters = proposal.filters or listen(problem, psd_up, (beams, psd_down)).vectors
 
         signal_up, noise_up = overhear_bounds(filters, paths.up, psd_up, problem.up.disturbers)
         noise_up += noise_after(problem, filters)

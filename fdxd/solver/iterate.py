@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fdxd.kernels import Filters, Spectrum, Vectors, couple, overhear, quadratic, transform, wire_psd
+from fdxd.kernels import Filters, Spectrum, Vectors, couple, mmse, overhear, quadratic, transform, wire_psd
 from fdxd.kernels.layout import Indices, take_tones
 from fdxd.kernels.products import blend
 from fdxd.solver.downstream import (
@@ -20,17 +20,19 @@ from fdxd.solver.downstream import (
 )
 from fdxd.solver.mode import Proposal
 from fdxd.solver.problem import PerLine, Problem, column
-from fdxd.solver.upstream import TINY, Filled, fext_price, fill_up, level_bounds, listen, sensitivity_up
+from fdxd.solver.upstream import TINY, Filled, fext_price, fill_up, listen, sensitivity_up
 
 _RECOVERY_ROUNDS = 8
+_NULL_DEPTH = 1e9
 
 
-def nulling_loads(channels: Vectors, served: Spectrum, depth: float = 1e9) -> Spectrum:
-    """Loads with which `mmse`, on a unit diagonal, is zero-forcing among the `served` users.
+def zero_forcing(channels: Vectors, served: Spectrum, order: Indices | None) -> Filters:
+    """Unit vectors that null those disturbers for which `served` is positive: by QR if there is an order.
 
-    Unlike an inverse or a QR factor, that stays defined on singular channels.
+    It is the limit of `mmse` under heavy loads, which unlike an inverse stays defined on singular channels.
     """
-    return np.where(served > 0, depth / (quadratic(channels, 1.0) + TINY), 0)
+    loads = np.where(served > 0, _NULL_DEPTH / (quadratic(channels, 1.0) + TINY), 0)
+    return mmse(channels, loads, 1.0, order)
 
 
 @dataclass(eq=False)
@@ -55,19 +57,15 @@ class Iterate:
 
     @classmethod
     def _at(cls, problem: Problem, psd_up: Spectrum, beams: Vectors, psd_down: Spectrum) -> Self:
-        def guess(way: Any) -> PerLine:
-            flat = problem.flat_psd(way).max(axis=1) + TINY
-            return np.clip(way.weights.mean() / flat, *level_bounds(way, problem.tones))
-
-        filters, gain, direct = listen(problem, psd_up, beams, psd_down)
-        level_down = guess(problem.down)
+        filters, gain, direct = listen(problem, psd_up, (beams, psd_down))
+        level_down = problem.flat_level(problem.down)
         return cls(
             psd_up=psd_up,
             cost_up=np.full_like(psd_up, 1e6),
             filters=filters,
             gain_up=gain,
             direct_up=direct,
-            level_up=guess(problem.up),
+            level_up=problem.flat_level(problem.up),
             beams=beams,
             psd_down=psd_down,
             gain_down=np.zeros_like(psd_down),
@@ -83,8 +81,12 @@ class Iterate:
         """The paper's start: zero-forcing beams (by QR if non-linear) and flat spectra."""
         psd_up = problem.flat_psd(problem.up) * (problem.weights_up > 0)
         psd_down = problem.flat_psd(problem.down) * (problem.weights_down > 0)
-        beams = aim(problem, nulling_loads(problem.paths.down, psd_down))(np.ones_like(psd_down)).vectors
+        beams = zero_forcing(problem.paths.down, psd_down, problem.down.dual_order).vectors
         return cls._at(problem, psd_up, beams, psd_down)
+
+    @classmethod
+    def start(cls, problem: Problem, previous: Proposal | None) -> Self:
+        return cls.resume(problem, previous) if previous else cls.zero_forcing(problem)
 
     @classmethod
     def resume(cls, problem: Problem, previous: Proposal) -> Self:
@@ -123,9 +125,10 @@ class Iterate:
             return phi, None
         return phi, (transform(echo, self.filters, adjoint=True), self._sensitivity_up(problem))
 
-    def best_upstream(self, problem: Problem, search: bool = True) -> Filled:
-        """Function mUS: the upstream's answer to this iterate."""
-        return fill_up(problem, self.gain_up, self.price_up(problem), self.level_up, search)
+    def best_upstream(self, problem: Problem, search: bool = True, price: Spectrum | None = None) -> Filled:
+        """Function mUS: the upstream's answer to this iterate, at its own prices unless others are given."""
+        price = self.price_up(problem) if price is None else price
+        return fill_up(problem, self.gain_up, price, self.level_up, search)
 
     def best_downstream(
         self,
@@ -161,7 +164,7 @@ class Iterate:
 
     def listen(self, problem: Problem) -> None:
         """Bring the upstream filters up to date."""
-        self.filters, self.gain_up, self.direct_up = listen(problem, self.psd_up, self.beams, self.psd_down)
+        self.filters, self.gain_up, self.direct_up = listen(problem, self.psd_up, (self.beams, self.psd_down))
 
     def measure(self, problem: Problem) -> None:
         """Bring what the NTs hear up to date."""

@@ -1,5 +1,6 @@
 """The loop that drives any mode: warm starts, the gate, the best so far, convergence and faults."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +26,7 @@ class Loop:
 
     def __init__(self, start: Allocation | None = None) -> None:
         self.resting = True
+        self.progress: Callable[[float], None] = lambda share: None  # see `Mode.progress`
         self._last = start  # the latest allocation, for a new mode to take over
         self._given_start = start is not None
         self._mode: Mode | None = None
@@ -73,9 +75,12 @@ class Loop:
         assert self._problem is not None
         problem, fault = self._problem, None
         status: Status = "running"
+        details: dict[str, float] = {}
         with using_threads(self._plan.settings.threads), np.errstate(all="ignore"):
             try:
-                status = self._advance(problem)
+                mode = self._current_mode(problem)
+                status = self._advance(problem, mode)
+                details = {str(name): float(value) for name, value in mode.details.items()}
             except (Exception, SystemExit) as error:
                 fault = f"mode {self._plan.settings.mode} failed: {type(error).__name__}: {error}"
                 self._mode = None
@@ -86,11 +91,11 @@ class Loop:
         self.resting = status != "running"
         assert self._best is not None
         self._last = self._best.allocation
-        return replace(self._best, iteration=self._iteration, status=status, fault=fault)
+        return replace(self._best, iteration=self._iteration, status=status, fault=fault, details=details)
 
-    def _advance(self, problem: Problem) -> Status:
-        rate = self._consider(problem, check(problem, self._current_mode(problem).step()))
-        return "converged" if self._convergence.reached(rate) else "running"
+    def _advance(self, problem: Problem, mode: Mode) -> Status:
+        rate = self._consider(problem, check(problem, mode.step()))
+        return "converged" if self._convergence.reached(rate) and not mode.busy else "running"
 
     def _current_mode(self, problem: Problem) -> Mode:
         if self._mode is None:
@@ -98,6 +103,7 @@ class Loop:
             if previous is not None and self._given_start:
                 self._consider(problem, check(problem, previous))
             self._mode = self._plan.mode(problem, self._plan.mode_settings, previous)
+            self._mode.progress = self.progress
         elif self._stale:
             self._mode.update(problem, np.flatnonzero(self._changed))
         self._changed[:] = self._stale = False

@@ -1,7 +1,9 @@
 """What a mode is: it only computes. The loop does the I/O, judges convergence and guards feasibility."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import msgspec
@@ -11,6 +13,7 @@ from numpy.typing import ArrayLike
 from fdxd.kernels import Spectrum, Vectors, spectrum
 from fdxd.kernels.layout import Indices
 from fdxd.model.allocation import Allocation
+from fdxd.model.profile import Profile
 from fdxd.solver.problem import PSD_UNIT_W_HZ, Problem
 
 
@@ -46,11 +49,23 @@ class Mode(ABC):
     """An algorithm that improves an allocation one outer iteration at a time."""
 
     Settings: ClassVar[type[ModeSettings]] = ModeSettings
+    transceivers: ClassVar[tuple[str, ...]] = ("nonlinear", "linear")
+    takes_echo: ClassVar[bool] = True
+    limits: ClassVar[str] = ""  # why it refuses what it does, for messages and `fdxd modes`
+
+    busy = False  # while true, a steady rate does not count as converged
+    details: Mapping[str, float] = MappingProxyType({})  # the mode's own figures, published in the header
+    # Set by the loop. A step that takes seconds calls it with the share done, which also feeds the watchdog.
+    progress: Callable[[float], None] = staticmethod(lambda share: None)
 
     def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:
         """`previous` is the allocation that this mode takes over, or None for a cold start."""
         self.problem = problem
         self.settings = settings
+
+    @classmethod  # noqa: B027
+    def check(cls, profile: Profile, settings: Any, lines: int, tones: int) -> None:
+        """Raise `InputError` to refuse a combination. Until there is a channel, `lines` and `tones` are 0."""
 
     def update(self, problem: Problem, tones: Indices) -> None:
         """The channel changed on these tones (positions), or the weights did. Tones and lines did not."""

@@ -31,8 +31,8 @@ class PdDsb(Mode):
 
     def __init__(self, problem: Problem, settings: PdDsbSettings, previous: Proposal | None) -> None:
         super().__init__(problem, settings, previous)
-        self._state = Iterate.resume(problem, previous) if previous else Iterate.zero_forcing(problem)
-        self._step_size = 1.0
+        self._state = Iterate.start(problem, previous)
+        self._step_size, self._evaluations = 1.0, 0
 
     def update(self, problem: Problem, tones: Indices) -> None:
         super().update(problem, tones)
@@ -52,4 +52,6 @@ class PdDsb(Mode):
         state.move_downstream(problem, served, self._step_size)
         state.listen(problem)
         self._step_size *= 1 - self._step_size * settings.step_decay
+        self._evaluations += served.passes
+        self.details = {"dual_evaluations": self._evaluations}
         return state.proposal

@@ -1,9 +1,11 @@
 """Finds modes by name, and checks that a mode, its settings and a channel go together."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
+from inspect import isabstract
 from typing import Any, Self
 
 from fdxd.model.errors import InputError, convert
@@ -12,6 +14,10 @@ from fdxd.model.settings import SolverSettings
 from fdxd.solver.mode import Mode, ModeSettings
 
 ModeTables = Mapping[str, Mapping[str, Any]]  # the `[modes.NAME]` tables
+
+
+class BrokenMode(InputError):
+    """A mode is installed, but cannot be imported."""
 
 
 @cache
@@ -29,10 +35,10 @@ def load_mode(name: str) -> type[Mode]:
         )
     try:
         mode = installed_modes()[name].load()
+        if not (issubclass(mode, Mode) and issubclass(mode.Settings, ModeSettings) and not isabstract(mode)):
+            raise TypeError("it must be a subclass of fdxd.modes.Mode, with a step method")
     except (Exception, SystemExit) as error:
-        raise InputError(f"mode {name} cannot be loaded: {type(error).__name__}: {error}") from error
-    if not (isinstance(mode, type) and issubclass(mode, Mode)):
-        raise InputError(f"mode {name} cannot be loaded: {mode!r} is not a subclass of fdxd.Mode")
+        raise BrokenMode(f"mode {name} cannot be loaded: {type(error).__name__}: {error}") from error
     return mode
 
 
@@ -48,11 +54,30 @@ class Plan:
     @classmethod
     def of(cls, profile: Profile, settings: SolverSettings, tables: ModeTables) -> Self:
         mode = load_mode(settings.mode)
-        own = convert(tables.get(settings.mode, {}), mode.Settings, f"modes.{settings.mode}")
         for name, table in tables.items():
-            convert(table, load_mode(name).Settings, f"modes.{name}")
-        return cls(profile, settings, mode, own)
+            with suppress(BrokenMode):  # one that is not in use takes nothing down
+                convert(table, load_mode(name).Settings, f"modes.{name}")
+        own = convert(tables.get(settings.mode, {}), mode.Settings, f"modes.{settings.mode}")
+        plan = cls(profile, settings, mode, own)
+        if settings.transceiver not in mode.transceivers:
+            plan._refuse(f"cannot use the {settings.transceiver} transceiver: {mode.limits}")
+        plan._ask_mode(0, 0)
+        return plan
 
     def require_fit(self, lines: int, tones: int, echo: bool) -> None:
         """Raise `InputError` unless a channel of this kind can be solved."""
         self.settings.require_lines(lines)
+        if echo and not self.mode.takes_echo:
+            self._refuse(f"cannot take h_echo: {self.mode.limits}")
+        self._ask_mode(lines, tones)
+
+    def _ask_mode(self, lines: int, tones: int) -> None:
+        try:
+            self.mode.check(self.profile, self.mode_settings, lines, tones)
+        except InputError as error:
+            self._refuse(str(error))
+        except (Exception, SystemExit) as error:
+            self._refuse(f"failed in its check: {type(error).__name__}: {error}")
+
+    def _refuse(self, cause: str) -> None:
+        raise InputError(f"mode {self.settings.mode} {cause.rstrip(': ')}") from None

@@ -123,6 +123,11 @@ class Direction:
     weights: PerLine  # scaled so that the largest given in either direction is 1
     order: Indices | None  # later lines disturb; None for a linear transceiver, where all do
 
+    @property
+    def dual_order(self) -> Indices | None:
+        """The order in which each user is disturbed by those whom it disturbs here."""
+        return None if self.order is None else self.order[::-1]
+
     @cached_property
     def disturbers(self) -> NDArray[np.bool_]:
         """[victim, source]."""
@@ -139,7 +144,7 @@ class Problem:
     mask: Spectrum  # finite: at most the larger budget; zero on inactive lines
     gap: float  # linear
     max_bits: float
-    settings: SolverSettings
+    bps_per_nat: float  # turns a sum of weights times nats into the weighted rate
 
     @classmethod
     def of(cls, paths: Paths, tone: NDArray[np.int32], profile: Profile, settings: SolverSettings) -> Self:
@@ -147,12 +152,14 @@ class Problem:
         powers_w = dbm_to_w([profile.power_up_dbm, profile.power_down_dbm])
         budgets = powers_w / profile.tone_spacing_hz / PSD_UNIT_W_HZ
         weights = np.array([settings.per_line(key, lines) for key in ("weights_up", "weights_down")])
-        weights *= paths.active / (weights.max() or 1)
+        scale = weights.max() or 1
+        weights *= paths.active / scale
         order = None if settings.transceiver == "linear" else np.arange(lines)
         up, down = (Direction(np.full(lines, budgets[way]), weights[way], order) for way in range(2))
         limit = np.minimum(profile.mask_w_hz(tone) / PSD_UNIT_W_HZ, budgets.max())
         mask = spectrum(np.outer(limit, paths.active))
-        return cls(paths, up, down, mask, 10 ** (profile.snr_gap_db / 10), profile.max_bits, settings)
+        gap, bps_per_nat = 10 ** (profile.snr_gap_db / 10), scale * profile.symbol_rate_hz / np.log(2)
+        return cls(paths, up, down, mask, gap, profile.max_bits, float(bps_per_nat))
 
     @property
     def lines(self) -> int:
@@ -180,6 +187,16 @@ class Problem:
         """The budget spread evenly over the usable tones, and cut to the mask."""
         usable = np.maximum(np.count_nonzero(self.mask, axis=1), 1)
         return np.minimum(self.mask, column(direction.budget / usable))
+
+    def level_bounds(self, direction: Direction) -> tuple[PerLine, PerLine]:
+        """A floor for lambda, which reaches zero under a mask or a cap, and a level too high to spend."""
+        per_psd = self.tones / direction.budget
+        return 1e-7 * per_psd, max(direction.weights.sum(), 1) * per_psd
+
+    def flat_level(self, direction: Direction) -> PerLine:
+        """A first guess at lambda: the one under which `flat_psd` is what a clean line would choose."""
+        flat = self.flat_psd(direction).max(axis=1) + 1e-20
+        return np.clip(direction.weights.mean() / flat, *self.level_bounds(direction))
 
     def take(self, tones: Indices) -> Self:
         """These tones (positions, which may repeat) alone, with the whole budget."""

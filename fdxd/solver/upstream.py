@@ -16,18 +16,13 @@ class Filled(NamedTuple):
     level: PerLine  # lambda, each line's multiplier of its total power
 
 
-def level_bounds(direction: Direction, tones: int) -> tuple[PerLine, PerLine]:
-    """A floor for lambda, which reaches zero under a mask or a cap, and a level that no budget exceeds."""
-    ceiling = tones * max(direction.weights.sum(), 1) / direction.budget
-    return 1e-7 * tones / direction.budget, ceiling
-
-
-def listen(problem: Problem, psd_up: Spectrum, beams: Vectors, psd_down: Spectrum) -> Filters:
-    """Equations (5) and (6), with correlated noise and residual echo in the covariance."""
+def listen(problem: Problem, psd_up: Spectrum, downstream: tuple[Vectors, Spectrum] | None = None) -> Filters:
+    """Equations (5) and (6), with correlated noise and the echo of these beams and PSDs in Psi."""
     paths, extra = problem.paths, None
     if paths.noise_columns is not None:
         extra = paths.noise_columns, np.ones_like(psd_up)
-    if paths.echo is not None:
+    if paths.echo is not None and downstream is not None:
+        beams, psd_down = downstream
         echoes = transform(paths.echo, beams)
         extra = (extra[0].joined(echoes), np.vstack([extra[1], psd_down])) if extra else (echoes, psd_down)
     return mmse(paths.up, psd_up, paths.noise_up, problem.up.order, extra)
@@ -56,7 +51,7 @@ def fill_up(problem: Problem, gain: Spectrum, price: Spectrum, level: PerLine, s
     per_sinr = 1 / (gain + TINY)
     floor, top = problem.gap * per_sinr, np.minimum(problem.mask, problem.cap_sinr * per_sinr)
     if search:
-        bounds = level_bounds(problem.up, problem.tones)
+        bounds = problem.level_bounds(problem.up)
         level = water_level(problem.weights_up, price, floor, top, problem.up.budget, level, bounds)
     cost = column(level) + price
     psd = np.minimum(np.maximum(problem.weights_up / cost - floor, 0), top)
