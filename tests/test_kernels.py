@@ -66,6 +66,17 @@ def test_single_precision_filters_lose_no_sinr_at_80_db(order):
     assert_allclose(reached, loads * naive.mmse(h, loads, np.eye(10), counted)[1], rtol=1e-4)
 
 
+@given(draws())
+def test_matched_filters(drawn):
+    _, h, _, diagonal = drawn
+    filters, gains = naive.mmse(
+        h, 0 * diagonal, diagonal[:, :, None] * np.eye(h.shape[1]), np.eye(h.shape[1])
+    )
+    got = kernels.matched(Vectors.of(h), spectrum(diagonal, 1))
+    assert_allclose(got.vectors.matrices(len(h)), filters, atol=1e-6)
+    assert_allclose(by_tone(got.gain, h), gains, rtol=1e-5)
+
+
 def test_a_dead_channel_gets_a_zero_filter():
     got = kernels.mmse(Vectors.of(np.zeros((3, 2, 2))), 1.0, 1.0, None)
     assert not got.vectors.matrices(3).any() and not got.gain.any() and not got.direct.any()

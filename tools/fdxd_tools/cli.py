@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from fdxd.model.errors import InputError
-from fdxd_tools.commands import control, demo, replay, run, setup, simulate, soak, solve
+from fdxd_tools.commands import control, demo, modes, replay, run, setup, simulate, soak, solve, studies
 
 
 class _BadInput(click.ClickException):
@@ -48,5 +48,8 @@ for _command in (
     setup.check_config,
     setup.keygen,
     soak.soak,
+    modes.modes,
+    studies.paper,
+    studies.study,
 ):
     main.add_command(_command)

@@ -14,10 +14,12 @@ def solve_showing_progress(channel: Channel, config: Config, console: Console) -
     loop, mode = Loop(), config.solver.mode
     loop.change(channel, config.plan())
     with console.status(f"{mode}: starting; the first run compiles the kernels") as spinner:
+        done = ""
+        loop.progress = lambda share: spinner.update(f"{mode}: {done}{share:.0%} of the next iteration")
         try:
             for result in results(loop):
-                rate = f"{result.weighted_rate_bps / 1e6:.1f} Mbit/s"
-                spinner.update(f"{mode}: iteration {result.iteration}, {rate}")
+                done = f"iteration {result.iteration}, {result.weighted_rate_bps / 1e6:.1f} Mbit/s; "
+                spinner.update(f"{mode}: {done.rstrip('; ')}")
         except ModeFault as fault:
             raise click.ClickException(str(fault)) from None
     return result

@@ -41,7 +41,7 @@ class _Auditor(threading.Thread):
     def run(self) -> None:
         last: dict[str, int] = {}
         with zmq.Context() as context, context.socket(zmq.SUB) as socket:
-            socket.linger = 0
+            socket.linger = socket.rcvhwm = 0  # no limit: every allocation is to be audited
             socket.connect(self._endpoint)
             socket.subscribe(b"allocation")
             while (ready := socket.poll(300)) or not self.stopping:

@@ -42,6 +42,8 @@ def line_table(header: Mapping[str, Any]) -> Group:
     table.add_section()
     table.add_row("all", *(f"{sum(rate) / 1e6:.1f}" for rate in rates))
     rate = f"weighted rate {header['weighted_rate_bps'] / 1e6:.1f} Mbit/s"
+    if bound_bps := header.get("details", {}).get("dual_bound_bps"):
+        rate += f", dual bound {bound_bps / 1e6:.1f} Mbit/s"
     return Group(
         table, Text(f"{header['mode']}: {header['status']} at iteration {header['iteration']}, {rate}")
     )

@@ -1,0 +1,29 @@
+"""`fdxd modes`."""
+
+import inspect
+
+import click
+
+from fdxd.model.errors import InputError
+from fdxd_tools.commands.options import results
+
+
+@click.command()
+def modes() -> None:
+    """List the installed modes, and what each supports."""
+    from fdxd.solver.plan import installed_modes, load_mode
+
+    for name in sorted(installed_modes()):
+        try:
+            mode = load_mode(name)
+        except InputError as error:
+            results.print(f"{name:8} BROKEN: {error}", soft_wrap=True)
+            continue
+        echo = "takes" if mode.takes_echo else "refuses"
+        summary = (inspect.getdoc(mode) or "").partition("\n")[0]
+        facts = [f"{' or '.join(mode.transceivers)} transceiver; {echo} h_echo"]
+        if mode.limits:
+            facts.append(f"limits: {mode.limits}")
+        if keys := mode.Settings.__struct_fields__:
+            facts.append(f"[modes.{name}]: {', '.join(keys)}")
+        results.print(f"\n{'':9}".join([f"{name:8} {summary}", *facts]), soft_wrap=True)

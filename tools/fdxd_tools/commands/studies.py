@@ -1,0 +1,47 @@
+"""`fdxd paper` and `fdxd study`."""
+
+from pathlib import Path
+
+import click
+
+from fdxd.model.errors import import_extra
+from fdxd.wire.files import replacing
+from fdxd_tools.commands.options import notices
+
+_out_option = click.option(
+    "--out", type=click.Path(file_okay=False, path_type=Path), default="figures", help="A folder."
+)
+_quick_option = click.option("--quick", is_flag=True, help="Few tones and settings: seconds, not minutes.")
+
+
+def _run(name: str, folder: Path, quick: bool) -> None:
+    from fdxd_tools.studies.common import Scale
+
+    studies, sections = import_extra(f"fdxd_tools.studies.{name}", "plot").STUDIES, []
+    folder.mkdir(parents=True, exist_ok=True)
+    for study in studies:
+        with notices.status(study.__doc__):
+            sections.append(f"## {study.__doc__}\n\n{study(Scale(folder, quick))}\n")
+        click.echo(sections[-1])
+    with replacing(folder / f"{name}.md") as partial:
+        partial.write_text("\n".join(sections), "utf-8")
+
+
+@click.command()
+@_out_option
+@_quick_option
+def paper(out: Path, quick: bool) -> None:
+    """Rerun section VI of the paper on synthetic binders, and write its tables and pictures."""
+    _run("paper", out, quick)
+
+
+@click.command()
+@click.argument("name", type=click.Choice(["race"]))
+@_out_option
+@_quick_option
+def study(name: str, out: Path, quick: bool) -> None:
+    """Rerun a measurement from the docs.
+
+    race: rate against time for each real-time mode.
+    """
+    _run(name, out, quick)

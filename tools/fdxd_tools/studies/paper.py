@@ -1,0 +1,145 @@
+"""Section VI of the paper, on our binders."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fdxd_tools.figures import legend_below, new_figure, save_figure
+from fdxd_tools.studies.common import NO_MASK_NO_CAP, Case, Scale, markdown
+from fdxd_tools.synthetic.binder import SCENARIOS, Binder
+
+_LONG, _SHORT = SCENARIOS["building-long"], SCENARIOS["building-short"]
+_AS_IN_THE_PAPER: dict[str, Any] = {}
+_RULES: dict[str, tuple[str, dict[str, Any]]] = {
+    "PD Jacobi": ("pd-dsb", {"update": "jacobi"}),
+    "PD alternating": ("pd-dsb", {"update": "alternating"}),
+    "PD Jacobi, ε = 0.1": ("pd-dsb", {"update": "jacobi", "step_decay": 0.1}),
+    "DD Jacobi": ("dd-dsb", {"update": "jacobi", "inner_tolerance": 1e-3}),
+    "DD alternating": ("dd-dsb", {"update": "alternating", "inner_tolerance": 1e-3}),
+    "DD Gauss-Seidel": ("dd-dsb", {"update": "gauss-seidel", "inner_tolerance": 1e-3}),
+}
+
+
+def _some(binder: Binder, *lines: int) -> Binder:
+    return replace(binder, lengths_m=tuple(binder.lengths_m[line] for line in lines))
+
+
+def _weighted(down: float) -> dict[str, Any]:
+    return _AS_IN_THE_PAPER | {"weights_up": 1 - down, "weights_down": down}
+
+
+def optimality(scale: Scale) -> str:
+    """Table 1 and Fig. 3: OSB against both DSBs, for three lines with linear transceivers."""
+    binder, solver = _some(_SHORT, 0, 1, 2), _AS_IN_THE_PAPER | {"transceiver": "linear"}
+    case = Case.of(binder, 512 if scale.quick else 16, **NO_MASK_NO_CAP)
+    results = {mode: case.solve({}, mode=mode, **solver) for mode in ("osb", "dd-dsb", "pd-dsb")}
+    figure, axes = new_figure("Bit loading of three users (synthetic binder)", 3, 2, sharex=True, sharey=True)
+    mhz = case.channel.tone * case.profile.tone_spacing_hz / 1e6
+    for panel, (user, way) in zip(axes, ((u, w) for u in range(3) for w in ("up", "down")), strict=True):
+        for (mode, result), style in zip(results.items(), (".", "-", "--"), strict=True):
+            panel.plot(
+                mhz, getattr(result.allocation, f"bits_{way}")[:, user], style, markersize=4, label=mode
+            )
+        panel.set(title=f"user {user + 1}, {way}stream", ylabel="bits", xlabel="MHz")
+        panel.label_outer()
+    legend_below(figure, axes[0])
+    save_figure(figure, scale.folder / "fig3-optimality.png")
+
+    def rates(values: tuple[float, ...]) -> str:
+        return ", ".join(f"{case.gbps(value):.2f}" for value in values)
+
+    rows = [
+        [mode, rates(r.rate_up_bps), rates(r.rate_down_bps), f"{case.gbps(r.weighted_rate_bps):.3f}"]
+        for mode, r in results.items()
+    ]
+    whole, began_s = Case.of(binder, 512 if scale.quick else 1, **NO_MASK_NO_CAP), time.perf_counter()
+    whole.solve({}, mode="osb", max_iterations=1, **solver)
+    return (
+        f"{markdown(['mode', 'up, Gbit/s', 'down, Gbit/s', 'sum'], rows)}\n\n"
+        f"OSB's dual bound is {case.gbps(results['osb'].details['dual_bound_bps']):.3f} Gbit/s. "
+        f"One evaluation on {whole.channel.tones} tones took {time.perf_counter() - began_s:.1f} s."
+    )
+
+
+def update_rules(scale: Scale) -> str:
+    """Fig. 4: iterations and final rate by update rule, for ten lines with no mask or cap."""
+    case = Case.of(_LONG, 256 if scale.quick else 4, **NO_MASK_NO_CAP)
+    weights = [0.3, 0.7] if scale.quick else np.linspace(0.1, 0.9, 9).tolist()
+    figure, (counts, rates) = new_figure("Convergence by update rule (synthetic binder)", 1, 2)
+    rows = []
+    for (label, (mode, table)), marker in zip(_RULES.items(), "os^xv+", strict=True):
+        results = [case.solve(table, mode=mode, tolerance=1e-3, **_weighted(down)) for down in weights]
+        count = [result.details["dual_evaluations" if mode == "pd-dsb" else "sweeps"] for result in results]
+        gbps = [case.gbps(result.weighted_rate_bps) for result in results]
+        counts.plot(weights, count, marker=marker, fillstyle="none", label=label)
+        rates.plot(weights, gbps, marker=marker, fillstyle="none", linewidth=0.7)
+        rows.append([label, *(f"{f(count):.0f}" for f in (min, np.median, max)), f"{np.mean(gbps):.2f}"])
+    counts.set(xlabel="downstream weight", ylabel="iterations I", ylim=(0, None))
+    rates.set(xlabel="downstream weight", ylabel="weighted sum rate, Gbit/s")
+    legend_below(figure, counts)
+    save_figure(figure, scale.folder / "fig4-update-rules.png")
+    return markdown(["rule", "least I", "median I", "most I", "mean weighted rate, Gbit/s"], rows)
+
+
+def rate_region(scale: Scale) -> str:
+    """Fig. 5: the rates of FDX, relative to what TDD reaches with all the time in one direction."""
+    binders = {
+        "long separation, 10 users": _LONG,
+        "short separation, 10 users": _SHORT,
+        "long separation, 4 users": _some(_LONG, 0, 3, 6, 8),
+        "long separation, 2 users": _some(_LONG, 0, 8),
+    }
+    weights = (
+        [0, 0.5, 1]
+        if scale.quick
+        else [0, 0.05, 0.15, 0.3, 0.4, 0.45, 0.48, 0.5, 0.52, 0.55, 0.6, 0.7, 0.85, 0.95, 1]
+    )
+    figure, (panel,) = new_figure("FDX against TDD (synthetic binders)")
+    rows = []
+    for label, binder in binders.items():
+        case = Case.of(binder, 256 if scale.quick else 4)
+        results = [case.solve(**_weighted(down)) for down in reversed(weights)]
+        up, down = np.transpose([(sum(result.rate_up_bps), sum(result.rate_down_bps)) for result in results])
+        up, down = 100 * up / up[-1], 100 * down / down[0]
+        panel.plot(up, down, ".-", label=label)
+        rows.append([label, f"{np.interp(50, np.sort(up), down[np.argsort(up)]):.1f}%"])
+    panel.plot([0, 100], [100, 0], "k--", label="TDD")
+    panel.set(xlabel="upstream rate, % of TDD's maximum", ylabel="downstream rate, %", aspect="equal")
+    panel.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    save_figure(figure, scale.folder / "fig5-rate-region.png")
+    return markdown(["binder", "downstream at 50% upstream"], rows)
+
+
+def wmmse(scale: Scale) -> str:
+    """Fig. 6: WMMSE against FDX-PD-DSB, with linear transceivers and no gap, at two noise floors."""
+    iterations, weights = (10, [0.7]) if scale.quick else (200, [0.1, 0.3, 0.5, 0.7, 0.9])
+    figure, axes = new_figure("FDX-PD-DSB (solid) and WMMSE (dashed), synthetic binder", 1, 2, sharey=True)
+    rows = []
+    for panel, noise in zip(axes, (-140, -110), strict=True):
+        case = Case.of(
+            replace(_LONG, noise_dbm_hz=noise), 256 if scale.quick else 16, snr_gap_db=0, **NO_MASK_NO_CAP
+        )
+        leads = []
+        for colour, down in enumerate(weights):
+            solver = _weighted(down) | {"transceiver": "linear", "tolerance": 0, "max_iterations": iterations}
+            ours = [
+                r.weighted_rate_bps for r in case.iterate({"update": "jacobi", "step_decay": 0.01}, **solver)
+            ]
+            theirs = [r.weighted_rate_bps for r in case.iterate({}, mode="wmmse", **solver)]
+            for curve, style, label in ((ours, "-", f"downstream weight {down}"), (theirs, "--", None)):
+                steps = np.arange(1, len(curve) + 1)
+                panel.plot(steps, np.divide(curve, ours[-1]), style, color=f"C{colour}", label=label)
+            leads.append(f"{100 * (ours[-1] / theirs[-1] - 1):.1f}%")
+        panel.set(
+            title=f"noise at {noise} dBm/Hz", xlabel="iteration", ylabel="rate, relative to FDX-PD-DSB's last"
+        )
+        panel.label_outer()
+        rows.append([f"{noise} dBm/Hz", *leads])
+    legend_below(figure, axes[0])
+    save_figure(figure, scale.folder / "fig6-wmmse.png")
+    return markdown([f"lead after {iterations} iterations, at downstream weight", *map(str, weights)], rows)
+
+
+STUDIES = (optimality, update_rules, rate_region, wmmse)
