@@ -1,7 +1,6 @@
 """What a plugin may use, beside `fdxd` and `fdxd.kernels`. See docs/plugins.md."""
 
-from fdxd.solver.downstream import aim
-from fdxd.solver.gate import noise_after
+from fdxd.solver.downstream import aim, hold
 from fdxd.solver.iterate import Iterate, zero_forcing
 from fdxd.solver.mode import Mode, ModeSettings, Proposal
 from fdxd.solver.problem import Problem
@@ -14,7 +13,7 @@ __all__ = [
     "Problem",
     "Proposal",
     "aim",
+    "hold",
     "listen",
-    "noise_after",
     "zero_forcing",
 ]

@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fdxd import kernels
 from fdxd.kernels import Coupling, Vectors, spectrum
-from fdxd.kernels.crosstalk import overhear_bounds
-from fdxd.kernels.products import blend
+from fdxd.kernels.duplex import Vessel, balance
+from fdxd.kernels.pointwise import pointwise
+from fdxd.kernels.products import blend, wire_psds
 from fdxd.kernels.threads import using_threads
 from fdxd_tools import naive
 from support import complex_normal
@@ -37,7 +38,7 @@ def test_layouts_round_trip(drawn):
     assert_array_equal(vectors.take(picked).matrices(23), a[picked])
     assert_allclose(Coupling.of(a).matrices(len(a)), abs(a) ** 2, rtol=1e-6)
     rows = np.unique(picked)
-    vectors.assign(rows, b[rows])
+    vectors.put(rows, Vectors.of(b), rows)
     a[rows] = b[rows]
     assert_array_equal(vectors.matrices(len(a)), a)
 
@@ -86,14 +87,37 @@ def test_a_dead_channel_gets_a_zero_filter():
 def test_crosstalk(drawn):
     rng, a, b, loads = drawn
     counted = rng.random(a.shape[1:]) < 0.6
-    arguments = Vectors.of(a), Vectors.of(b), spectrum(loads), counted
-    heard, own = naive.overhear(a, b, loads, counted), naive.overhear(a, b, loads, np.eye(len(counted)))
-    assert_allclose(by_tone(kernels.overhear(*arguments), a), heard, rtol=1e-4, atol=1e-5)
-    gains = kernels.cross_gains(*arguments[:2]).matrices(len(a))
-    assert_allclose(gains, naive.cross_gains(a, b), rtol=1e-4, atol=1e-5)
-    least, most = (by_tone(bound, a) for bound in overhear_bounds(*arguments))
-    assert (least <= own * (1 + 1e-6)).all() and (most >= heard * (1 - 1e-6)).all()
-    assert_allclose([least, most], [own, heard], rtol=1e-4, atol=1e-4)
+    got = kernels.crosstalk(Vectors.of(a), Vectors.of(b), counted)
+    assert_allclose(got.leakage.matrices(len(a)), naive.cross_gains(a, b) * counted, rtol=1e-4, atol=1e-5)
+    own = naive.overhear(a, b, loads, np.eye(len(counted)))
+    for at_filters, heard in enumerate(
+        [naive.overhear(a, b, loads, counted), naive.overhear(b, a, loads, counted.T)]
+    ):
+        least, most = (by_tone(bound, a) for bound in got.bounds(spectrum(loads), bool(at_filters)))
+        assert (least <= own).all() and (most >= heard).all()
+        assert_allclose([least, most], [own, heard], rtol=1e-3, atol=1e-3)
+
+
+@given(draws())
+def test_crosstalk_bounds_hold_in_a_null_of_a_rounded_channel(drawn):
+    rng, _, _, loads = drawn
+    h = complex_normal(rng, len(loads), loads.shape[1], loads.shape[1])
+    beams, counted = np.linalg.inv(h.mT.conj()).astype(np.complex64), kernels.disturbers(h.shape[1], None)
+    most = kernels.crosstalk(Vectors.of(h), Vectors.of(beams), counted).bounds(spectrum(loads), False)[1]
+    assert (by_tone(most, h) >= naive.overhear(h, beams, loads, counted)).all()
+
+
+def test_results_are_remembered_only_until_an_argument_changes():
+    channels, beams = Vectors.of(np.ones((4, 2, 2))), Vectors.of(np.ones((4, 2, 2)))
+    first = kernels.crosstalk(channels, beams, True)
+    assert kernels.crosstalk(channels, beams, True) is first and first.direct[0, 0] == 4
+    assert not kernels.crosstalk(channels, beams, False).leakage.matrices(4).any()
+    channels.clear(lines=[0])
+    assert kernels.crosstalk(channels, beams, True).direct[0, 0] == 1
+    before = beams.matrices(4)
+    beams.put(np.array([0]), Vectors.of(np.full((1, 2, 2), 3)), np.array([0]))
+    assert kernels.crosstalk(channels, beams, True).direct[0, 0] == 9
+    assert (before[0, 0, 0], beams.matrices(4)[0, 0, 0]) == (1, 3)
 
 
 @given(draws())
@@ -105,6 +129,8 @@ def test_products(drawn):
     assert_allclose(by_tone(kernels.couple(gains, values), a), forward, rtol=1e-5)
     assert_allclose(by_tone(kernels.quadratic(vectors, values), a), backward, rtol=1e-5)
     assert_allclose(by_tone(kernels.couple(gains, values, transposed=True), a), backward, rtol=1e-5)
+    both = wire_psds(vectors, values, 2 * values)
+    assert_allclose([by_tone(wire, a) for wire in both], [forward, 2 * forward], rtol=1e-5)
     for adjoint, matrix in ((False, a), (True, a.mT.conj())):
         assert_allclose(
             kernels.transform(vectors, Vectors.of(b), adjoint).matrices(len(a)), matrix @ b, atol=1e-5
@@ -133,6 +159,28 @@ def test_water_level_spends_the_budget(drawn):
     assert_allclose(spent, expected, rtol=1e-4)
 
 
+@given(draws(), st.integers(1, 4))
+def test_balance(drawn, sweeps):
+    rng, a, _, price = drawn
+    up, down = rng.uniform(0.5, 1, (2, 4, *price.shape)) * np.array([4, 1, 0.3, 1])[:, None, None]
+    vessels = (Vessel(*map(spectrum, vessel)) for vessel in (up, down))
+    got = balance(Coupling.of(a), *vessels, spectrum(price), sweeps)
+    expected = naive.balance(abs(a) ** 2, up, down, price, sweeps)
+    assert_allclose([by_tone(values, a) for values in got], expected, rtol=1e-3, atol=1e-4)
+
+
+def test_a_pointwise_formula_takes_spectra_lines_and_numbers():
+    @pointwise(outputs=2)
+    def formula(x, y, per_line, number):
+        return x * per_line + number, max(x, y)
+
+    x, y = np.random.default_rng(0).random((2, 3, 32), np.float32)
+    per_line = np.array([1.0, 2, 3])
+    assert_allclose(formula(x, y, per_line, 5), [x * per_line[:, None] + 5, np.maximum(x, y)], rtol=1e-6)
+    with pytest.raises(ValueError, match="shape"):
+        formula(x, y[:, :16], per_line, 5)
+
+
 def test_threads_change_nothing():
     h = Vectors.of(complex_normal(np.random.default_rng(0), 3000, 10, 10))
     results = []
@@ -145,6 +193,6 @@ def test_threads_change_nothing():
 def test_mismatched_shapes_are_refused_before_a_kernel_runs():
     small, large = Vectors.of(np.ones((4, 2, 2))), Vectors.of(np.ones((40, 2, 2)))
     with pytest.raises(ValueError, match="differ"):
-        kernels.overhear(small, large, 1.0, True)
+        kernels.crosstalk(small, large, True)
     with pytest.raises(IndexError):
         small.take(np.array([16]))

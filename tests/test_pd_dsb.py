@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import fdxd
 from fdxd import SolverSettings
-from fdxd.kernels import overhear
+from fdxd.kernels import couple, crosstalk
 from fdxd.model.profile import dbm_to_w
 from fdxd.solver.gate import check, publish
 from fdxd.solver.iterate import Iterate
@@ -28,7 +28,7 @@ UNLIMITED = profile(mask_dbm_hz=(), max_bits=np.inf)
     echo_db=st.sampled_from([None, 30]),
     noise_dbm_hz=st.sampled_from([-180, -140, -90]),
     alien=st.booleans(),
-    update=st.sampled_from(["jacobi", "alternating"]),
+    update=st.sampled_from(["jacobi", "alternating", "balanced"]),
     step_decay=st.sampled_from([0, 0.1]),
 )
 def test_every_iterate_is_feasible_and_the_rate_never_falls(
@@ -65,8 +65,8 @@ def test_prices_are_the_gradients_of_the_other_users_rates(transceiver):
         psd_down=state.psd_down[:, : channel.tones].T.astype(float) * PSD_UNIT_W_HZ,
     )
     phi, (echoes, sensitivity) = state.price_down(problem, state.noise_down(problem))
-    price_down = overhear(state.beams, problem.paths.down, phi, problem.down.disturbers.T)
-    price_down += overhear(state.beams, echoes, sensitivity, True)
+    price_down = couple(problem.crosstalk_down(state.beams).leakage, phi, transposed=True)
+    price_down += couple(crosstalk(echoes, state.beams, True).leakage, sensitivity, transposed=True)
 
     def nats(at):
         weights = np.array([problem.up.weights, problem.down.weights])[:, None]
@@ -96,9 +96,9 @@ def test_one_line_gets_the_water_filling_optimum(limits):
 
 
 def test_update_rules_and_step_sizes_agree_on_the_rate():
-    tables = [{}, {"update": "jacobi"}, {"update": "jacobi", "step_decay": 0.01}]
+    tables = [{}, {"update": "alternating"}, {"update": "jacobi"}, {"update": "jacobi", "step_decay": 0.01}]
     rates = [fdxd.solve(binder(), PROFILE, modes={"pd-dsb": table}).weighted_rate_bps for table in tables]
-    assert len(set(rates)) == 3 and max(rates) < 1.005 * min(rates)
+    assert len(set(rates)) == 4 and max(rates) < 1.005 * min(rates)
 
 
 def test_weights_move_rate_and_a_zero_weight_is_silent():

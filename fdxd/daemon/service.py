@@ -18,6 +18,7 @@ from fdxd.daemon.logs import configure_logs
 from fdxd.daemon.outlet import Outlet
 from fdxd.daemon.sockets import Sockets
 from fdxd.daemon.systemd import notify, watchdog_s
+from fdxd.daemon.tuning import keep_freed_memory, prepare_for_first_update
 from fdxd.daemon.warm_up import warm_up
 from fdxd.model.errors import InputError
 
@@ -51,6 +52,7 @@ class _Service:
         controller, sockets = self._controller, self._sockets
         notify(f"EXTEND_TIMEOUT_USEC={_COMPILATION_S * 10**6}", "STATUS=compiling or loading the kernels")
         warm_up(controller.intake.plan)
+        prepare_for_first_update()
         sockets.bind()
         controller.worker.start()
         notify("READY=1")
@@ -126,6 +128,7 @@ class _Service:
 
 def run(config: Config) -> None:
     """Until SIGTERM or SIGINT."""
+    keep_freed_memory()
     configure_logs(config.daemon)
     with ExitStack() as stack:
         _Service(stack, config).serve()

@@ -1,6 +1,6 @@
 """Numba kernels that work on 16 tones at a time. Only this package knows how tones lie in memory."""
 
-from fdxd.kernels.crosstalk import cross_gains, disturbers, overhear
+from fdxd.kernels.crosstalk import Crosstalk, crosstalk, disturbers
 from fdxd.kernels.jit import inline, kernel
 from fdxd.kernels.layout import Coupling, Spectrum, Vectors, spectrum
 from fdxd.kernels.mmse import Filters, matched, mmse
@@ -10,18 +10,18 @@ from fdxd.kernels.waterfill import water_level
 
 __all__ = [
     "Coupling",
+    "Crosstalk",
     "Filters",
     "Spectrum",
     "Vectors",
     "claimed",
     "couple",
-    "cross_gains",
+    "crosstalk",
     "disturbers",
     "inline",
     "kernel",
     "matched",
     "mmse",
-    "overhear",
     "quadratic",
     "share",
     "spectrum",

@@ -41,10 +41,13 @@ def cache_folder(source_folder: Path) -> Path | None:
     return None
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Decorator: a function called from Python, compiled on first use, cached, and run without the GIL."""
+def kernel(function: Callable[..., Any], *, inlines: Callable[..., Any] | None = None) -> Any:
+    """Decorator: a function called from Python, compiled on first use, cached, and run without the GIL.
+
+    The cache follows the sources beside `function`, or beside `inlines` if that is given.
+    """
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    if folder := cache_folder(Path(inspect.getfile(function)).parent):
+    if folder := cache_folder(Path(inspect.getfile(inlines or function)).parent):
         # Numba reads this setting once, here; the program's own setting is put back.
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:

@@ -19,7 +19,6 @@ from numba.np.arrayobj import populate_array
 from fdxd.kernels.jit import inline
 
 WIDTH = 16
-_FLAGS = ("contract",)  # fused multiply-add, but NaN and infinity keep their meaning
 
 Lane = Any  # a value inside a kernel
 Lanes = Any  # an array of them
@@ -77,8 +76,17 @@ def _binary(operations: list[Any], emit: Callable[..., list[Any]], result: Any =
             lower_builtin(operation, *kinds)(lower)
 
 
+def _flags(a: list[Any], b: list[Any]) -> tuple[str, ...]:
+    """Fused multiply-add, but NaN and infinity keep their meaning. A complex one needs its sums regrouped."""
+    return ("contract", "reassoc", "nsz") if len(a) + len(b) == 4 else ("contract",)
+
+
 def _add(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
-    return [builder.fadd(x, y, flags=_FLAGS) for x, y in zip(a, b, strict=False)] + a[len(b) :] + b[len(a) :]
+    return (
+        [builder.fadd(x, y, flags=_flags(a, b)) for x, y in zip(a, b, strict=False)]
+        + a[len(b) :]
+        + b[len(a) :]
+    )
 
 
 def _subtract(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
@@ -86,7 +94,7 @@ def _subtract(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
 
 
 def _multiply(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
-    products = [builder.fmul(x, y, flags=_FLAGS) for x in a for y in b]
+    products = [builder.fmul(x, y, flags=_flags(a, b)) for x in a for y in b]
     if len(products) < 4:
         return products
     real_real, real_imag, imag_real, imag_imag = products

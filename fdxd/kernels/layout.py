@@ -4,18 +4,27 @@ A *spectrum* is a plain float32 array (lines, width): the tones, padded to whole
 carry nothing. `Vectors` and `Coupling` hold a matrix for each tone and are opaque outside this package.
 """
 
-from dataclasses import dataclass
-from typing import Any, Self
+import copy
+import itertools
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fdxd.kernels.jit import kernel
-from fdxd.kernels.lanes import WIDTH
+from fdxd.kernels.lanes import WIDTH, abs2, complex_lanes, real_lanes
 from fdxd.kernels.threads import Work, claimed, share
+from fdxd.kernels.transpose import to_lanes, to_rows
 
 Spectrum = NDArray[np.float32]
 Indices = NDArray[np.int64]
+T = TypeVar("T")
+
+_REMEMBERED = 5  # results for one set of numbers: the most that one iteration needs
+_stamps = itertools.count()
 
 
 def blocks_for(tones: int) -> int:
@@ -24,11 +33,9 @@ def blocks_for(tones: int) -> int:
 
 def aligned(*shape: int) -> NDArray[np.float32]:
     """Uninitialised float32 memory that starts on a cache line."""
-    count = 1
-    for length in shape:
-        count *= length
+    count = math.prod(shape)
     memory = np.empty(count + WIDTH, np.float32)
-    skip = -memory.ctypes.data % 64 // 4
+    skip = -memory.__array_interface__["data"][0] % 64 // 4
     return memory[skip : skip + count].reshape(shape)
 
 
@@ -51,46 +58,20 @@ def floats(values: ArrayLike) -> NDArray[np.float32]:
     return result if result.flags.writeable else result.copy()
 
 
-def _entries(matrices: ArrayLike) -> NDArray[np.complex64]:
-    # Always read-only, as received frames are: Numba would compile a second time for writable ones.
-    view = np.require(matrices, np.complex64, ["C", "A"]).view()
-    view.flags.writeable = False
-    return view
+@cache
+def _placing(rows: int, columns: int, adjoint: bool) -> tuple[Indices, NDArray[np.float32]]:
+    """For each float of a block, in order: its place in a C-ordered complex matrix, and its sign."""
+    place = np.arange(rows * columns * 2).reshape(rows, columns, 2)
+    sign = np.tile(np.array([1, -1 if adjoint else 1], np.float32), rows * columns)
+    return (place if adjoint else place.transpose(1, 0, 2)).flatten(), sign
 
 
 @kernel
-def _pack(work: Work, matrices: Any, tones: Any, adjoint: bool, out: Any) -> None:
-    count, length = out.shape[1:3]
-    for chunk in claimed(work):
-        for row in range(chunk * WIDTH, min((chunk + 1) * WIDTH, len(tones))):
-            block, lane = divmod(tones[row], WIDTH)
-            for n in range(count):
-                for i in range(length):
-                    entry = matrices[row, n, i].conjugate() if adjoint else matrices[row, i, n]
-                    out[block, n, i, 0, lane] = entry.real
-                    out[block, n, i, 1, lane] = entry.imag
-
-
-@kernel
-def _pack_power(work: Work, matrices: Any, tones: Any, out: Any) -> None:
-    lines = out.shape[1]
-    for chunk in claimed(work):
-        for row in range(chunk * WIDTH, min((chunk + 1) * WIDTH, len(tones))):
-            block, lane = divmod(tones[row], WIDTH)
-            for n in range(lines):
-                for m in range(lines):
-                    out[block, n, m, lane] = matrices[row, n, m].real ** 2 + matrices[row, n, m].imag ** 2
-
-
-@kernel
-def _unpack(work: Work, data: Any, out: Any) -> None:
-    count, length = data.shape[1:3]
-    for block in claimed(work):
-        for lane in range(min(WIDTH, len(out) - block * WIDTH)):
-            for i in range(length):
-                for n in range(count):
-                    out[block * WIDTH + lane, i, 2 * n] = data[block, n, i, 0, lane]
-                    out[block * WIDTH + lane, i, 2 * n + 1] = data[block, n, i, 1, lane]
+def _square(work: Work, vectors_: Any, out_: Any) -> None:
+    vectors, out = complex_lanes(vectors_), real_lanes(out_)
+    for b in claimed(work):
+        for entry in range(vectors.shape[1]):
+            out[b, entry, 0] = abs2(vectors[b, entry])
 
 
 @kernel
@@ -102,22 +83,40 @@ def _move(source: Any, source_tones: Any, target: Any, target_tones: Any) -> Non
             target[to_block, entry, to_lane] = source[from_block, entry, from_lane]
 
 
-@dataclass(frozen=True, eq=False)
 class _Blocked:
-    data: NDArray[np.float32]  # (blocks, ..., WIDTH)
+    def __init__(self, data: NDArray[np.float32]) -> None:
+        self.data = data  # (blocks, ..., WIDTH)
+        self._changed()
+
+    def _changed(self) -> None:
+        self.stamp = next(_stamps)  # the same stamp means the same numbers
+        self._remembered: dict[tuple[str, object], Any] = {}
+
+    def remembered(self, name: str, key: object, compute: Callable[[], T]) -> T:
+        """`compute()`, or its earlier result for this key if these numbers have not changed since."""
+        if (name, key) not in self._remembered:
+            if len(self._remembered) >= _REMEMBERED:
+                del self._remembered[next(iter(self._remembered))]
+            self._remembered[name, key] = compute()
+        return self._remembered[name, key]
 
     @property
     def width(self) -> int:
         return len(self.data) * WIDTH
 
+    def _like(self, blocks: int) -> Self:
+        other = copy.copy(self)
+        _Blocked.__init__(other, aligned(blocks, *self.data.shape[1:]))
+        return other
+
     def copy(self) -> Self:
-        data = aligned(*self.data.shape)
-        data[:] = self.data
-        return type(self)(data)
+        other = self._like(len(self.data))
+        other.data[:] = self.data
+        return other
 
     def take(self, tones: Indices) -> Self:
         """These tones (positions, which may repeat) alone."""
-        taken = type(self)(aligned(blocks_for(len(tones)), *self.data.shape[1:]))
+        taken = self._like(blocks_for(len(tones)))
         taken.data[-1] = 0
         taken.put(np.arange(len(tones)), self, tones)
         return taken
@@ -128,6 +127,7 @@ class _Blocked:
             raise ValueError("source and target do not match")
         flat_source, flat_target = (d.reshape(len(d), -1, WIDTH) for d in (source.data, self.data))
         _move(flat_source, source._checked(source_tones), flat_target, self._checked(tones))
+        self._changed()
 
     def _checked(self, tones: Indices) -> Indices:
         if len(tones) and not 0 <= tones.min() <= tones.max() < self.width:
@@ -155,28 +155,26 @@ class Vectors(_Blocked):
         """The columns of `matrices` (tones, lines, count), or of their conjugate transposes."""
         tones, rows, columns = np.shape(matrices)
         packed = cls.empty(tones, *((rows, columns) if adjoint else (columns, rows)))
-        packed.data[-1] = 0
-        packed.assign(np.arange(tones), matrices, adjoint)
+        entries = np.require(matrices, np.complex64, ["C", "A"]).view(np.float32).reshape(tones, -1)
+        to_lanes(entries, *_placing(rows, columns, adjoint), packed.data.reshape(len(packed.data), -1, WIDTH))
         return packed
 
-    def assign(self, tones: Indices, matrices: ArrayLike, adjoint: bool = False) -> None:
-        """Overwrite `tones` as `of` would."""
-        shape = (self.count, self.lines) if adjoint else (self.lines, self.count)
-        if np.shape(matrices) != (len(tones), *shape):
-            raise ValueError(f"matrices are {np.shape(matrices)}, not {(len(tones), *shape)}")
-        arguments = _entries(matrices), self._checked(tones), adjoint, self.data
-        share(_pack, blocks_for(len(tones)), 4 * self.count * self.lines, *arguments)
-
     def matrices(self, tones: int) -> NDArray[np.complex64]:
-        """A new array (tones, lines, count) with the vectors as columns."""
-        out = np.empty((min(tones, self.width), self.lines, 2 * self.count), np.float32)
-        share(_unpack, blocks_for(len(out)), 4 * self.count * self.lines, self.data, out)
-        return out.view(np.complex64)
+        """A read-only array (tones, lines, count) with the vectors as columns. It never changes."""
+
+        def unpack() -> NDArray[np.complex64]:
+            place = _placing(self.lines, self.count, False)[0]
+            rows = to_rows(self.data.reshape(len(self.data), -1, WIDTH), place)
+            rows.flags.writeable = False
+            return rows.view(np.complex64).reshape(-1, self.lines, self.count)[:tones]
+
+        return self.remembered("matrices", tones, unpack)
 
     def clear(self, vectors: ArrayLike = (), lines: ArrayLike = ()) -> None:
         """Zero these vectors, and these lines' entries in every vector."""
         self.data[:, np.asarray(vectors, int)] = 0
         self.data[:, :, np.asarray(lines, int)] = 0
+        self._changed()
 
     def joined(self, other: Self) -> Self:
         """These vectors, then the other's."""
@@ -184,28 +182,25 @@ class Vectors(_Blocked):
 
 
 class Coupling(_Blocked):
-    """For each tone, a real matrix of power gains, [victim, source]."""
+    """For each tone, a real matrix of power gains, [victim, source]. Only the pairs that count are stored."""
+
+    def __init__(self, blocks: int, counted: NDArray[np.bool_]) -> None:
+        super().__init__(aligned(blocks, int(counted.sum()), WIDTH))
+        self.slot = np.where(counted, counted.cumsum().reshape(counted.shape) - 1, -1)  # place in a block
 
     @classmethod
     def of(cls, matrices: ArrayLike) -> Self:
         """The squared magnitudes of `matrices` (tones, lines, lines)."""
-        tones, lines, _ = np.shape(matrices)
-        packed = cls(aligned(blocks_for(tones), lines, lines, WIDTH))
-        packed.data[-1] = 0
-        packed.assign(np.arange(tones), matrices)
-        return packed
-
-    def assign(self, tones: Indices, matrices: ArrayLike) -> None:
-        """Overwrite `tones` as `of` would."""
-        lines = self.data.shape[1]
-        if np.shape(matrices) != (len(tones), lines, lines):
-            raise ValueError(f"matrices are {np.shape(matrices)}, not {(len(tones), lines, lines)}")
-        arguments = _entries(matrices), self._checked(tones), self.data
-        share(_pack_power, blocks_for(len(tones)), 4 * lines**2, *arguments)
+        rows = Vectors.of(matrices, adjoint=True)
+        gains = cls(blocks := len(rows.data), np.ones((rows.count, rows.lines), bool))
+        share(_square, blocks, gains.slot.size, rows.data.reshape(blocks, -1, 2, WIDTH), gains.data)
+        return gains
 
     def matrices(self, tones: int) -> NDArray[np.float32]:
         """A new array (tones, victim, source)."""
-        return np.moveaxis(self.data, -1, 1).reshape(-1, *self.data.shape[1:3])[:tones].copy()
+        dense = np.zeros((len(self.data), WIDTH, *self.slot.shape), np.float32)
+        dense[:, :, self.slot >= 0] = self.data.mT
+        return dense.reshape(-1, *self.slot.shape)[:tones]
 
 
 def checked(values: ArrayLike, rows: int, width: int) -> Spectrum:

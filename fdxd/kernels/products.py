@@ -13,13 +13,14 @@ from fdxd.kernels.vectors import dot, normalise
 
 
 @kernel
-def _couple(work: Work, gains_: Any, values_: Any, transposed: bool, out_: Any) -> None:
+def _couple(work: Work, gains_: Any, slot: Any, values_: Any, out_: Any) -> None:
     gains, values, out = real_lanes(gains_), real_lanes(values_), real_lanes(out_)
     for b in claimed(work):
         for n in range(len(out)):
             summed = single(0.0)
             for m in range(len(values)):
-                summed += (gains[b, m, n, 0] if transposed else gains[b, n, m, 0]) * values[m, b]
+                if slot[n, m] >= 0:
+                    summed += gains[b, slot[n, m], 0] * values[m, b]
             out[n, b] = summed
 
 
@@ -32,6 +33,20 @@ def _weigh(work: Work, vectors_: Any, values_: Any, over_vectors: bool, out_: An
             for m in range(len(values)):
                 summed += abs2(vectors[b, m, n] if over_vectors else vectors[b, n, m]) * values[m, b]
             out[n, b] = summed
+
+
+@kernel
+def _two_wires(work: Work, beams_: Any, spectra: Any) -> None:
+    beams, first, second = complex_lanes(beams_), real_lanes(spectra[0]), real_lanes(spectra[1])
+    first_wire, second_wire = real_lanes(spectra[2]), real_lanes(spectra[3])
+    for b in claimed(work):
+        for i in range(beams.shape[2]):
+            one, other = single(0.0), single(0.0)
+            for n in range(beams.shape[1]):
+                part = abs2(beams[b, n, i])
+                one += part * first[n, b]
+                other += part * second[n, b]
+            first_wire[i, b], second_wire[i, b] = one, other
 
 
 @kernel
@@ -50,9 +65,10 @@ def _transform(work: Work, columns_: Any, vectors_: Any, adjoint: bool, out_: An
 
 def couple(gains: Coupling, values: ArrayLike, transposed: bool = False) -> Spectrum:
     """For each victim, the sum over sources of gain times value; or the other way round."""
-    lines = gains.data.shape[1]
-    out = aligned(lines, gains.width)
-    share(_couple, len(gains.data), lines**2, gains.data, checked(values, *out.shape), transposed, out)
+    out, slot = aligned(len(gains.slot), gains.width), gains.slot.T.copy() if transposed else gains.slot
+    share(
+        _couple, len(gains.data), 2 * gains.data.shape[1], gains.data, slot, checked(values, *out.shape), out
+    )
     return out
 
 
@@ -61,6 +77,14 @@ def wire_psd(beams: Vectors, psd: ArrayLike) -> Spectrum:
     out, psd = aligned(beams.lines, beams.width), checked(psd, beams.count, beams.width)
     share(_weigh, len(beams.data), 2 * beams.count * beams.lines, beams.data, psd, True, out)
     return out
+
+
+def wire_psds(beams: Vectors, first: Spectrum, second: Spectrum) -> tuple[Spectrum, Spectrum]:
+    """`wire_psd` of two spectra, for one reading of the beams."""
+    wires = aligned(beams.lines, beams.width), aligned(beams.lines, beams.width)
+    psds = (checked(psd, beams.count, beams.width) for psd in (first, second))
+    share(_two_wires, len(beams.data), 2 * beams.count * beams.lines, beams.data, (*psds, *wires))
+    return wires
 
 
 def quadratic(vectors: Vectors, diagonal: ArrayLike) -> Spectrum:
@@ -74,10 +98,14 @@ def transform(columns: Vectors, vectors: Vectors, adjoint: bool = False) -> Vect
     """E t_n, or E^H t_n, for the square matrix E with these columns; summed in double precision."""
     if columns.data.shape[:3] != (len(vectors.data), vectors.lines, vectors.lines):
         raise ValueError("the matrix does not fit the vectors")
-    out = Vectors.empty(vectors.width, vectors.count, vectors.lines)
-    cost = 2 * vectors.count * vectors.lines**2
-    share(_transform, len(out.data), cost, columns.data, vectors.data, adjoint, out.data)
-    return out
+
+    def compute() -> Vectors:
+        out = Vectors.empty(vectors.width, vectors.count, vectors.lines)
+        cost = 2 * vectors.count * vectors.lines**2
+        share(_transform, len(out.data), cost, columns.data, vectors.data, adjoint, out.data)
+        return out
+
+    return vectors.remembered("transform", (columns.stamp, adjoint), compute)
 
 
 @kernel

@@ -20,7 +20,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 Work = tuple[Any, int]  # every region's (next block, end), and this thread's own region
 
 _MAX_THREADS = 64
-_MIN_COST_PER_THREAD = 60_000  # in complex lane operations, about 0.1 ms: less does not repay a wake-up
+_MIN_COST_PER_THREAD = 40_000  # in complex lane operations, about 0.1 ms: less does not repay a wake-up
 _threads: ContextVar[int] = ContextVar("threads", default=0)
 
 

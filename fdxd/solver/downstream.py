@@ -1,18 +1,20 @@
 """The downstream half of an iteration: beams, their powers, and the multipliers. Rates are in nats here."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdxd.kernels import Filters, Spectrum, Vectors, couple, mmse, overhear, water_level, wire_psd
-from fdxd.solver.problem import PerLine, Problem, column
+from fdxd.kernels import Filters, Spectrum, Vectors, couple, mmse, quadratic, water_level
+from fdxd.kernels.lanes import Lane, where
+from fdxd.kernels.pointwise import pointwise
+from fdxd.kernels.products import wire_psds
+from fdxd.solver.problem import PerLine, Problem
 from fdxd.solver.upstream import TINY
 
 Aim = Callable[[Spectrum], Filters]  # equation (46a): the beams for a diagonal of multipliers
 
 _MAX_STEP = 4.0  # a multiplier rises by this factor at most in one pass, and falls by it in one iteration
-_CAPPED_RESPONSE = 4  # capped users' PSD on a line is taken to go as its multiplier to minus this power
 
 
 class Multipliers(NamedTuple):
@@ -23,7 +25,6 @@ class Multipliers(NamedTuple):
 class Served(NamedTuple):
     beams: Vectors
     psd: Spectrum
-    signal: Spectrum  # at each NT
     gain: Spectrum  # h^H t in (46b)
     wire: Spectrum
     multipliers: Multipliers  # one Newton step further than those that gave the beams
@@ -35,14 +36,21 @@ def aim(problem: Problem, sensitivity: Spectrum, extra: tuple[Vectors, Spectrum]
     return lambda diagonal: mmse(problem.paths.down, sensitivity, diagonal, problem.down.dual_order, extra)
 
 
-def fext_down(problem: Problem, beams: Vectors, psd: Spectrum) -> Spectrum:
-    """The first sum in the denominator of (10)."""
-    return overhear(problem.paths.down, beams, psd, problem.down.disturbers)
+def hold(problem: Problem, beams: Vectors, price: Spectrum | float) -> Aim:
+    """In place of (46a), these unit beams whatever the multipliers. `price` is t^H A t for each."""
+    direct = problem.crosstalk_down(beams).direct
+    floor: Spectrum = np.asarray(price + TINY, np.float32)
+    return lambda diagonal: Filters(beams, direct / (floor + quadratic(beams, diagonal)), direct)
 
 
 def outside_noise(problem: Problem, psd_up: Spectrum) -> Spectrum:
-    """The rest of that denominator: NEXT and noise."""
+    """The denominator of (10) without FEXT: NEXT and noise."""
     return couple(problem.paths.next, psd_up) + problem.paths.noise_down
+
+
+@pointwise()
+def _phi(signal: Lane, noise: Lane, gain: Lane, weight: Lane, gap: float, cap_sinr: float) -> Lane:
+    return min(weight * (signal / (gap * noise + signal)) / noise, cap_sinr / (gain + TINY))
 
 
 def sensitivity_down(problem: Problem, signal: Spectrum, noise: Spectrum, gain: Spectrum) -> Spectrum:
@@ -50,37 +58,61 @@ def sensitivity_down(problem: Problem, signal: Spectrum, noise: Spectrum, gain: 
 
     A user at the cap answers interference with more power, which costs cap_sinr / gain whatever psi is.
     """
-    uncapped = problem.weights_down * (signal / (problem.gap * noise + signal)) / noise
-    return np.minimum(uncapped, problem.cap_sinr / (gain + TINY))
+    return _phi(signal, noise, gain, problem.weights_down, problem.gap, problem.cap_sinr)
+
+
+@pointwise(outputs=2)
+def _power(gain: Lane, direct: Lane, noise: Lane, weight: Lane, gap: float, cap_sinr: float) -> Any:
+    """Equation (46b) under the cap; and the term of that PSD which goes as one over the multipliers."""
+    floor = noise / (gain + TINY)
+    at_cap = min(floor, 1e15) * (gap + cap_sinr)
+    worth = min(at_cap, weight)
+    spend = max(worth - gap * floor, 0.0)  # t^H (A + Lambda) t times the power
+    psd_per_spend = gain / (direct + TINY)
+    return spend * psd_per_spend, where(spend > 0.0, where(worth < at_cap, worth * psd_per_spend, 0.0), 0.0)
+
+
+@pointwise(outputs=2)
+def _model(wire: Lane, slope: Lane, diagonal: Lane, at_start: Lane) -> tuple[Lane, Lane]:
+    """c and b of `newton_step`.
+
+    Users at the cap answer a multiplier only in the next iteration, through their prices. Unless that answer
+    is foreseen, here as the multiplier to the power -4, it overshoots and the iteration oscillates.
+    """
+    capped, squared = max(wire - slope, 0.0), (at_start / diagonal) * (at_start / diagonal)
+    foreseen = capped * squared * squared
+    wire, slope = wire - capped + foreseen, slope + 4.0 * foreseen
+    return slope * diagonal, slope - wire
+
+
+@pointwise(outputs=2)
+def _next_diagonal(
+    height: Lane, floor: Lane, diagonal: Lane, at_start: Lane, mask: Lane, wire: Lane, level: float
+) -> tuple[Lane, Lane]:
+    at_mask = height / max(mask + floor, height / (diagonal * _MAX_STEP) + TINY)
+    moved = max(max(at_mask, level), at_start / _MAX_STEP)
+    return moved, max(moved - diagonal, diagonal - moved) * wire
 
 
 def newton_step(
     problem: Problem, start: Multipliers, now: Multipliers, wire: Spectrum, slope: Spectrum, search: bool
-) -> Multipliers:
+) -> tuple[Multipliers, float]:
     """One step on problem (44) and on the mask's multipliers, in an iteration that began at `start`.
 
     Each line's PSD on each tone is modelled as c / d - b in its own multiplier d, with `slope` = c / d.
-    That makes (44) one water-filling for each line. Without `search`, lambda stays.
+    That makes (44) one water-filling for each line. Without `search`, lambda stays. The number returned is
+    how far the step moved the price of the power in use, as a share of the weights.
     """
     level, diagonal = now
-    # Users at the cap answer a multiplier only in the next iteration, through their prices. Unless that
-    # answer is foreseen, the multiplier overshoots and the iteration oscillates.
-    capped = np.maximum(wire - slope, 0)
-    foreseen = capped * (start.diagonal / diagonal) ** _CAPPED_RESPONSE
-    wire, slope = wire - capped + foreseen, slope + _CAPPED_RESPONSE * foreseen
-    height, floor = slope * diagonal, slope - wire
+    height, floor = _model(wire, slope, diagonal, start.diagonal)
     if search:
         limits = problem.level_bounds(problem.down)
         bounds = np.clip(start.level / _MAX_STEP, *limits), np.clip(level * _MAX_STEP, *limits)
         level = water_level(height, 0.0, floor, problem.mask, problem.down.budget, level, bounds)
-    at_mask = height / np.maximum(problem.mask + floor, slope / _MAX_STEP + TINY)
-    return Multipliers(level, np.maximum(np.maximum(at_mask, column(level)), start.diagonal / _MAX_STEP))
-
-
-def misfit(problem: Problem, before: Multipliers, after: Multipliers, wire: Spectrum) -> float:
-    """How far a step moved the price of the power in use, as a share of the weights."""
-    moved = (abs(after.diagonal - before.diagonal) * wire).sum()
-    return float(moved) / (problem.tones * problem.down.weights.sum() + TINY)
+    diagonal, moved = _next_diagonal(height, floor, diagonal, start.diagonal, problem.mask, wire, level)
+    return Multipliers(level, diagonal), float(moved.sum()) / (
+        problem.tones * problem.down.weights.sum() + TINY
+    )
 
 
 def serve(
@@ -96,17 +128,9 @@ def serve(
     start, done = multipliers, 0
     while True:
         beams, gain, direct = beams_for(multipliers.diagonal)
-        per_gain = 1 / (gain + TINY)
-        floor = noise * per_gain
-        at_cap = np.minimum(floor, 1e15) * (problem.gap + problem.cap_sinr)
-        worth = np.minimum(problem.weights_down, at_cap)
-        spend = np.maximum(worth - problem.gap * floor, 0)  # (46b), as t^H (A + Lambda) t times the power
-        psd_per_spend = gain / (direct + TINY)
-        psd = spend * psd_per_spend
-        wire = wire_psd(beams, psd)
-        elastic = (spend > 0) & (worth < at_cap)
-        slope = wire_psd(beams, worth * psd_per_spend * elastic)
-        before, multipliers = multipliers, newton_step(problem, start, multipliers, wire, slope, search)
+        psd, elastic = _power(gain, direct, noise, problem.weights_down, problem.gap, problem.cap_sinr)
+        wire, slope = wire_psds(beams, psd, elastic)
+        multipliers, misfit = newton_step(problem, start, multipliers, wire, slope, search)
         done += 1
-        if done >= passes or misfit(problem, before, multipliers, wire) < accuracy:
-            return Served(beams, psd, psd * direct, gain, wire, multipliers, done)
+        if done >= passes or misfit < accuracy:
+            return Served(beams, psd, gain, wire, multipliers, done)

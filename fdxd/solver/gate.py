@@ -9,13 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels import Spectrum, Vectors, couple, quadratic, transform, wire_psd
-from fdxd.kernels.crosstalk import ROUNDING, overhear_bounds
+from fdxd.kernels import Spectrum, Vectors, couple, wire_psd
+from fdxd.kernels.crosstalk import ROUNDING
+from fdxd.kernels.lanes import Lane, where
 from fdxd.kernels.layout import floats
+from fdxd.kernels.pointwise import pointwise
 from fdxd.model.allocation import Allocation
 from fdxd.solver.mode import Proposal
 from fdxd.solver.problem import PSD_UNIT_W_HZ, Direction, Problem, column
-from fdxd.solver.upstream import listen
+from fdxd.solver.upstream import disturbance_up, listen
 
 _SINR_MARGIN = 1 - 2e-5  # covers single-precision sums of positive terms, and the logarithm
 
@@ -59,7 +61,7 @@ def _require_sound(problem: Problem, proposal: Proposal) -> None:
 
 
 def _shrink(used: NDArray[np.floating], limit: NDArray[np.floating]) -> NDArray[np.floating]:
-    return np.where(used > limit, limit / used, 1)
+    return np.fmin(limit / used, 1)  # also where both are zero
 
 
 def within_mask(problem: Problem, wire_down: Spectrum) -> NDArray[np.floating]:
@@ -67,7 +69,7 @@ def within_mask(problem: Problem, wire_down: Spectrum) -> NDArray[np.floating]:
 
     Scaling one line alone would undo the crosstalk cancellation.
     """
-    return _shrink(wire_down, problem.mask).min(axis=0)
+    return np.fmin.reduce(problem.mask / wire_down, axis=0, initial=1)
 
 
 def _limit_power(problem: Problem, proposal: Proposal) -> tuple[Proposal, Spectrum]:
@@ -88,26 +90,18 @@ def _limit_power(problem: Problem, proposal: Proposal) -> tuple[Proposal, Spectr
     return replace(proposal, psd_up=psd_up, psd_down=psd_down * factor, beams=beams), wire * factor
 
 
-def noise_after(problem: Problem, filters: Vectors) -> Spectrum:
-    """An upper bound on r^H Sigma r in equation (4)."""
-    noise = quadratic(filters, problem.paths.noise_up)
-    if problem.paths.noise_columns is not None:
-        noise += overhear_bounds(filters, problem.paths.noise_columns, 1.0, True)[1]
-    return noise
-
-
-def _echo_after(echo: Vectors, filters: Vectors, proposal: Proposal, wire: Spectrum) -> Spectrum:
-    """An upper bound on the sum over beams of psd |r^H E t|^2, allowing for the rounding of E."""
-    heard = overhear_bounds(filters, transform(echo, proposal.beams), proposal.psd_down, True)[1]
-    size = quadratic(filters, 1.0) * quadratic(echo, 1.0).sum(axis=0) * wire.sum(axis=0)
-    return (np.sqrt(heard) + 1.1 * ROUNDING * np.sqrt(size)) ** 2
+@pointwise()
+def _levels(signal: Lane, noise: Lane, gap: float) -> Lane:
+    """1 + SINR / gap. A filter that passes no noise is a zero filter, and carries nothing."""
+    sinr = where(noise < 1e-30, 0.0, signal / noise)
+    return max((1 - 4 * ROUNDING) + sinr * (_SINR_MARGIN / gap), 1.0)  # the sum may round up
 
 
 def bits_for(problem: Problem, signal: Spectrum, noise: Spectrum) -> Spectrum:
-    """Equation (11) under the cap. A filter that passes no noise is a zero filter, and carries nothing."""
-    sinr = np.where(noise < 1e-30, 0, signal / noise)
-    levels = (1 - 4 * ROUNDING) + sinr * (_SINR_MARGIN / problem.gap)  # the sum may round up
-    return np.minimum(np.log2(np.maximum(levels, 1)), problem.max_bits)
+    """Equation (11) under the cap."""
+    bits = np.log(_levels(signal, noise, problem.gap))  # NumPy vectorises this one on more CPUs than log2
+    bits *= np.float32(1 / np.log(2))
+    return np.minimum(bits, problem.max_bits, out=bits)
 
 
 def check(problem: Problem, proposal: Proposal) -> Checked:
@@ -119,11 +113,8 @@ def check(problem: Problem, proposal: Proposal) -> Checked:
         psd_up, psd_down, beams = proposal.psd_up, proposal.psd_down, proposal.beams
         filters = proposal.filters or listen(problem, psd_up, (beams, psd_down)).vectors
 
-        signal_up, noise_up = overhear_bounds(filters, paths.up, psd_up, problem.up.disturbers)
-        noise_up += noise_after(problem, filters)
-        if paths.echo is not None:
-            noise_up += _echo_after(paths.echo, filters, proposal, wire)
-        signal_down, noise_down = overhear_bounds(paths.down, beams, psd_down, problem.down.disturbers)
+        signal_up, noise_up = disturbance_up(problem, filters, psd_up, beams, psd_down)
+        signal_down, noise_down = problem.crosstalk_down(beams).bounds(psd_down, at_filters=False)
         noise_down += paths.noise_down + couple(paths.next, psd_up)
 
         if not np.isfinite([part.max() for part in (signal_up, noise_up, signal_down, noise_down)]).all():
@@ -135,7 +126,7 @@ def check(problem: Problem, proposal: Proposal) -> Checked:
 
 
 def publish(problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> Allocation:
-    """The checked values in new arrays, which nothing writes to afterwards."""
+    """The checked values in arrays that nothing writes to afterwards."""
 
     def by_tone(values: Spectrum) -> NDArray[np.float32]:
         return np.ascontiguousarray(values[:, : problem.tones].T)

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fdxd.kernels import Filters, Spectrum, Vectors, couple, mmse, overhear, quadratic, transform, wire_psd
+from fdxd.kernels import Filters, Spectrum, Vectors, couple, mmse, quadratic, transform, wire_psd
 from fdxd.kernels.layout import Indices, take_tones
 from fdxd.kernels.products import blend
 from fdxd.solver.downstream import (
@@ -13,14 +13,13 @@ from fdxd.solver.downstream import (
     Multipliers,
     Served,
     aim,
-    fext_down,
     outside_noise,
     sensitivity_down,
     serve,
 )
 from fdxd.solver.mode import Proposal
 from fdxd.solver.problem import PerLine, Problem, column
-from fdxd.solver.upstream import TINY, Filled, fext_price, fill_up, listen, sensitivity_up
+from fdxd.solver.upstream import TINY, Filled, disturbance_up, fill_up, listen, sensitivity_up
 
 _RECOVERY_ROUNDS = 8
 _NULL_DEPTH = 1e9
@@ -58,7 +57,7 @@ class Iterate:
     @classmethod
     def _at(cls, problem: Problem, psd_up: Spectrum, beams: Vectors, psd_down: Spectrum) -> Self:
         filters, gain, direct = listen(problem, psd_up, (beams, psd_down))
-        level_down = problem.flat_level(problem.down)
+        level_down, heard = problem.flat_level(problem.down), problem.crosstalk_down(beams)
         return cls(
             psd_up=psd_up,
             cost_up=np.full_like(psd_up, 1e6),
@@ -69,8 +68,8 @@ class Iterate:
             beams=beams,
             psd_down=psd_down,
             gain_down=np.zeros_like(psd_down),
-            signal=overhear(problem.paths.down, beams, psd_down, np.eye(problem.lines)),
-            fext=fext_down(problem, beams, psd_down),
+            signal=heard.direct * psd_down,
+            fext=couple(heard.leakage, psd_down),
             wire=wire_psd(beams, psd_down),
             level_down=level_down,
             diagonal=column(level_down) * np.ones_like(psd_up),
@@ -113,17 +112,22 @@ class Iterate:
     def price_up(self, problem: Problem) -> Spectrum:
         """Equation (40a)."""
         phi = sensitivity_down(problem, self.signal, self.noise_down(problem), self.gain_down)
-        price = fext_price(problem.paths.up, problem.up, self.filters, self._sensitivity_up(problem))
-        return price + couple(problem.paths.next, phi, transposed=True)
+        return self.fext_price_up(problem) + couple(problem.paths.next, phi, transposed=True)
+
+    def fext_price_up(self, problem: Problem) -> Spectrum:
+        """The term of (40a) that the other upstream users lose."""
+        return couple(problem.crosstalk_up(self.filters).leakage, self._sensitivity_up(problem))
 
     def price_down(
         self, problem: Problem, noise: Spectrum
     ) -> tuple[Spectrum, tuple[Vectors, Spectrum] | None]:
         """Equation (40b) as the arguments of `aim`: phi, and what residual echo costs the upstream."""
-        phi, echo = sensitivity_down(problem, self.signal, noise, self.gain_down), problem.paths.echo
-        if echo is None:
-            return phi, None
-        return phi, (transform(echo, self.filters, adjoint=True), self._sensitivity_up(problem))
+        return sensitivity_down(problem, self.signal, noise, self.gain_down), self.echo_price(problem)
+
+    def echo_price(self, problem: Problem) -> tuple[Vectors, Spectrum] | None:
+        if (echo := problem.paths.echo) is None:
+            return None
+        return transform(echo, self.filters, adjoint=True), self._sensitivity_up(problem)
 
     def best_upstream(self, problem: Problem, search: bool = True, price: Spectrum | None = None) -> Filled:
         """Function mUS: the upstream's answer to this iterate, at its own prices unless others are given."""
@@ -152,24 +156,28 @@ class Iterate:
     def move_downstream(self, problem: Problem, served: Served, step: float = 1.0) -> None:
         """Lines 9 and 10 of Algorithm 3."""
         if step == 1:
-            self.beams, self.psd_down = served.beams, served.psd
-            self.signal, self.wire = served.signal, served.wire
-            self.fext = fext_down(problem, self.beams, self.psd_down)
+            self.beams, self.psd_down, self.wire = served.beams, served.psd, served.wire
         else:
             self.beams = blend(self.beams, served.beams, step)
             self.psd_down = (1 - step) * self.psd_down + step * served.psd
             self.wire = wire_psd(self.beams, self.psd_down)
-            self.measure(problem)
+        self.measure(problem)
         self.gain_down, (self.level_down, self.diagonal) = served.gain, served.multipliers
 
     def listen(self, problem: Problem) -> None:
         """Bring the upstream filters up to date."""
         self.filters, self.gain_up, self.direct_up = listen(problem, self.psd_up, (self.beams, self.psd_down))
 
+    def listen_as_before(self, problem: Problem) -> None:
+        """Bring the upstream gains up to date, but keep the filters."""
+        noise = disturbance_up(problem, self.filters, self.psd_up, self.beams, self.psd_down)[1]
+        self.direct_up = problem.crosstalk_up(self.filters).direct
+        self.gain_up = self.direct_up / (noise + TINY)
+
     def measure(self, problem: Problem) -> None:
         """Bring what the NTs hear up to date."""
-        self.signal = overhear(problem.paths.down, self.beams, self.psd_down, np.eye(problem.lines))
-        self.fext = fext_down(problem, self.beams, self.psd_down)
+        heard = problem.crosstalk_down(self.beams)
+        self.signal, self.fext = heard.direct * self.psd_down, couple(heard.leakage, self.psd_down)
 
     def take(self, tones: Indices) -> Self:
         """A copy of these tones (positions, which may repeat) alone."""

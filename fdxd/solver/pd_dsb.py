@@ -4,6 +4,7 @@ from typing import Literal
 
 from fdxd.kernels.layout import Indices
 from fdxd.model.errors import require_within
+from fdxd.solver.balanced import balanced_step
 from fdxd.solver.iterate import Iterate
 from fdxd.solver.mode import Mode, ModeSettings, Proposal
 from fdxd.solver.problem import Problem
@@ -12,10 +13,10 @@ from fdxd.solver.problem import Problem
 class PdDsbSettings(ModeSettings, frozen=True):
     """The `[modes.pd-dsb]` table."""
 
-    update: Literal["alternating", "jacobi"] = "alternating"
+    update: Literal["balanced", "alternating", "jacobi"] = "balanced"
     step_decay: float = 0.0  # epsilon in line 11
     passes: int = 4  # the most evaluations of the downstream dual function in one iteration
-    accuracy: float = 3e-3  # a smaller `misfit` ends them early
+    accuracy: float = 3e-3  # a smaller Newton step ends them early
 
     def __post_init__(self) -> None:
         require_within("step_decay", self.step_decay, 0, 0.99)
@@ -33,25 +34,38 @@ class PdDsb(Mode):
         super().__init__(problem, settings, previous)
         self._state = Iterate.start(problem, previous)
         self._step_size, self._evaluations = 1.0, 0
+        self._heard = self._filters_follow()
 
     def update(self, problem: Problem, tones: Indices) -> None:
         super().update(problem, tones)
         self._step_size = 1.0
         # What the NTs hear is left as it was: the old beams leak on the new channel, and prices taken from
         # that leakage would give up on users whom the next beams serve well.
-        self._state.listen(problem)
+        if (heard := self._filters_follow()) != self._heard:
+            self._state.listen(problem)
+            self._heard = heard
 
-    def step(self) -> Proposal:
-        problem, state, settings = self.problem, self._state, self.settings
+    def _filters_follow(self) -> object:
+        stamps = [self.problem.paths.stamp(name) for name in ("h_up", "h_echo", "noise_up")]
+        return stamps, self.problem.up.disturbers.tobytes()
+
+    def _move(self, problem: Problem, state: Iterate) -> int:
+        """One outer iteration. Returns the evaluations of the downstream dual function."""
+        settings, step = self.settings, self._step_size
+        if settings.update == "balanced":
+            return balanced_step(problem, state, settings.passes, settings.accuracy, step)
         filled = state.best_upstream(problem)
         if settings.update == "alternating":
-            state.move_upstream(filled, self._step_size)
+            state.move_upstream(filled, step)
         served = state.best_downstream(problem, settings.passes, settings.accuracy)
         if settings.update == "jacobi":
-            state.move_upstream(filled, self._step_size)
-        state.move_downstream(problem, served, self._step_size)
+            state.move_upstream(filled, step)
+        state.move_downstream(problem, served, step)
         state.listen(problem)
-        self._step_size *= 1 - self._step_size * settings.step_decay
-        self._evaluations += served.passes
+        return served.passes
+
+    def step(self) -> Proposal:
+        self._evaluations += self._move(self.problem, self._state)
+        self._step_size *= 1 - self._step_size * self.settings.step_decay
         self.details = {"dual_evaluations": self._evaluations}
-        return state.proposal
+        return self._state.proposal

@@ -4,14 +4,15 @@ PSDs are in pW/Hz, which keeps every intermediate value well inside single preci
 (lines, width); tones beyond `tones` are padding, with no channel and a mask of zero.
 """
 
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels import Coupling, Spectrum, Vectors, disturbers, spectrum
+from fdxd.kernels import Coupling, Crosstalk, Spectrum, Vectors, crosstalk, disturbers, quadratic, spectrum
 from fdxd.kernels.layout import Indices, take_tones
 from fdxd.model.channel import Channel
 from fdxd.model.checks import cholesky
@@ -51,6 +52,7 @@ class Paths:
     noise_up: Spectrum  # the covariance is diag(noise_up) + C C^H, ...
     noise_columns: Vectors | None  # ... with these columns C if the noise is correlated
     noise_down: Spectrum
+    _stamps: dict[str, object] = field(default_factory=lambda: defaultdict(object))
 
     @classmethod
     def of(cls, channel: Channel) -> Self:
@@ -81,21 +83,30 @@ class Paths:
             or (channel.noise_up.ndim == 2) != (self.noise_columns is None)
         ):
             return Paths.of(channel)
-        matrices = {"h_up": self.up, "h_next": self.next, "h_echo": self.echo}
         for name, rows in changes.items():
-            values = getattr(channel, name)[rows]
-            if name == "h_down":
-                self.down.assign(rows, values, adjoint=True)
-            elif (packed := matrices.get(name)) is not None:
-                packed.assign(rows, values)
+            self._stamps.pop(name, None)
+            values, given = getattr(channel, name)[rows], np.arange(len(rows))
+            if name == "h_next":
+                self.next.put(rows, Coupling.of(values), given)
+            elif name.startswith("h_"):
+                getattr(self, name[2:]).put(rows, Vectors.of(values, adjoint=name == "h_down"), given)
             elif name == "noise_up" and self.noise_columns is not None:
                 diagonal, columns = _split_covariance(values)
                 self.noise_up[:, rows] = diagonal.T
-                self.noise_columns.assign(rows, columns)
+                self.noise_columns.put(rows, Vectors.of(columns), given)
             else:
                 getattr(self, name)[:, rows] = _noise(values).T
-        self._disconnect_inactive()
+        if any(name.startswith("h_") for name in changes):
+            self._disconnect_inactive()
         return self
+
+    def stamp(self, name: str) -> object:
+        """The same object for as long as the channel's array of this name is unchanged."""
+        return self._stamps[name]
+
+    def noise_through(self, filters: Vectors) -> Spectrum:
+        """r^H diag(noise_up) r. Leave it unchanged: it is remembered."""
+        return filters.remembered("noise", self.stamp("noise_up"), lambda: quadratic(filters, self.noise_up))
 
     def _disconnect_inactive(self) -> None:
         if len(inactive := np.flatnonzero(~self.active)):
@@ -112,7 +123,7 @@ class Paths:
             if isinstance(value, Vectors | Coupling)
         }
         taken |= {name: take_tones(getattr(self, name), tones, 1) for name in ("noise_up", "noise_down")}
-        return replace(self, tones=len(tones), **taken)
+        return replace(self, tones=len(tones), _stamps=defaultdict(object), **taken)
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,6 +193,14 @@ class Problem:
     @cached_property
     def weights_down(self) -> Spectrum:
         return column(self.down.weights) * (self.mask > 0)
+
+    def crosstalk_up(self, filters: Vectors) -> Crosstalk:
+        """Its leakage is [source, victim]."""
+        return crosstalk(self.paths.up, filters, self.up.disturbers.T)
+
+    def crosstalk_down(self, beams: Vectors) -> Crosstalk:
+        """Its leakage is [victim, source]."""
+        return crosstalk(self.paths.down, beams, self.down.disturbers)
 
     def flat_psd(self, direction: Direction) -> Spectrum:
         """The budget spread evenly over the usable tones, and cut to the mask."""

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from fdxd import InputError
-from fdxd.modes import Iterate, Mode, ModeSettings, Problem, Proposal, aim
+from fdxd.kernels import Spectrum, couple, crosstalk
+from fdxd.modes import ModeSettings, Problem, Proposal, aim
+from fdxd_plugins.constant_prices import Aim, ConstantPrices
 
 
 class CoAsbSettings(ModeSettings, frozen=True):
@@ -19,7 +21,7 @@ class CoAsbSettings(ModeSettings, frozen=True):
             raise InputError("refresh_updates must be 0 or more")
 
 
-class CoAsb(Mode):
+class CoAsb(ConstantPrices):
     """CO-ASB: prices frozen at the allocation that it takes over, or at zero-forcing."""
 
     Settings = CoAsbSettings
@@ -27,23 +29,22 @@ class CoAsb(Mode):
 
     def __init__(self, problem: Problem, settings: CoAsbSettings, previous: Proposal | None) -> None:
         super().__init__(problem, settings, previous)
-        self._state = Iterate.start(problem, previous)
         self._updates = 0
         self._freeze()
 
     def _freeze(self) -> None:
-        self._reference = copy.copy(self._state)  # moves replace an iterate's arrays, and write to none
+        self._reference = copy.copy(self.state)  # moves replace an iterate's arrays, and write to none
         self._price()
 
     def _price(self) -> None:
         problem, reference = self.problem, self._reference
-        self._price_up = reference.price_up(problem)
+        self.price_up = reference.price_up(problem)
         self._price_down = reference.price_down(problem, reference.noise_down(problem))
+        self.forget_beams()
 
     def update(self, problem: Problem, tones: Any) -> None:
         before = self.problem
         super().update(problem, tones)
-        self._state.listen(problem)
         self._updates += len(tones) > 0
         if 0 < self.settings.refresh_updates <= self._updates:
             self._updates = 0
@@ -53,11 +54,12 @@ class CoAsb(Mode):
         ):
             self._price()  # a price is a weighted loss, so the same reference gives new ones
 
-    def step(self) -> Proposal:
-        problem, state = self.problem, self._state
-        state.move_upstream(state.best_upstream(problem, price=self._price_up))
-        # With A constant the multipliers chase no moving target, so one pass for each iteration does.
-        served = state.best_downstream(problem, passes=1, beams_for=aim(problem, *self._price_down))
-        state.move_downstream(problem, served)
-        state.listen(problem)
-        return state.proposal
+    def best_beams(self) -> Aim:
+        return aim(self.problem, *self._price_down)
+
+    def beam_price(self) -> Spectrum:
+        (phi, echo), beams = self._price_down, self.state.beams
+        price = couple(self.problem.crosstalk_down(beams).leakage, phi, transposed=True)
+        if echo is not None:
+            price += couple(crosstalk(echo[0], beams, True).leakage, echo[1], transposed=True)
+        return price

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fdxd import InputError
-from fdxd.kernels import Filters, Spectrum, Vectors, couple, overhear
+from fdxd.kernels import Crosstalk, Filters, Spectrum, Vectors, couple
 from fdxd.modes import Iterate, ModeSettings, Problem, Proposal, listen
 from fdxd_plugins.dual_domain import DualDomain
 from fdxd_plugins.duality import to_dual
@@ -39,9 +38,8 @@ class _Mac:
     """One of the two multiple-access channels in (28)."""
 
     problem: Problem
-    channels: Vectors
     filters_for: Callable[[Spectrum], Filters]
-    victims: NDArray[np.bool_]  # [source, victim]
+    crosstalk_for: Callable[[Vectors], Crosstalk]  # with the leakage [source, victim]
     weights: Spectrum
     multiplier: Spectrum  # lambda, or in the dual channel the NT's noise
     top: Spectrum | float
@@ -63,7 +61,7 @@ class _Mac:
             * (gain / (direct + _TINY))
             / (gap + self.psd * gain)
         )
-        self.cost = self.multiplier + overhear(self.channels, vectors, phi, self.victims) + next_price
+        self.cost = self.multiplier + couple(self.crosstalk_for(vectors).leakage, phi) + next_price
         return np.clip(
             self.weights / self.cost - gap * per_gain, 0, np.minimum(self.top, cap_sinr * per_gain)
         )
@@ -102,9 +100,8 @@ class DdDsb(DualDomain):
         problem, paths = self.problem, self.problem.paths
         up = _Mac(
             problem,
-            channels=paths.up,
             filters_for=lambda psd: listen(problem, psd),
-            victims=problem.up.disturbers.T,
+            crosstalk_for=problem.crosstalk_up,
             weights=problem.weights_up,
             multiplier=self.up.diagonal,
             top=problem.mask,
@@ -113,9 +110,8 @@ class DdDsb(DualDomain):
         )
         dual = _Mac(
             problem,
-            channels=paths.down,
             filters_for=self.dual_filters,
-            victims=problem.down.disturbers,
+            crosstalk_for=problem.crosstalk_down,
             weights=problem.weights_down,
             multiplier=paths.noise_down,
             top=1e20,

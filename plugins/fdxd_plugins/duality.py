@@ -9,15 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels import Spectrum, Vectors, cross_gains, quadratic, spectrum
+from fdxd.kernels import Spectrum, Vectors, quadratic, spectrum
 from fdxd.modes import Problem
 
 
 def _leakage(problem: Problem, beams: Vectors) -> NDArray[Any]:
     """|h_n^H t_m|^2 where beam m disturbs user n: [tone, n, m]."""
-    return (
-        cross_gains(problem.paths.down, beams).matrices(problem.tones).astype(float) * problem.down.disturbers
-    )
+    return problem.crosstalk_down(beams).leakage.matrices(problem.tones).astype(float)
 
 
 def _convert(leakage: NDArray[Any], given: Spectrum, own_noise: Spectrum, other_noise: Spectrum) -> Spectrum:

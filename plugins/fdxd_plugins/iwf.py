@@ -5,29 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from fdxd.kernels import matched
-from fdxd.modes import Iterate, Mode, Problem, Proposal
+from fdxd.kernels import Spectrum, matched
+from fdxd.modes import Problem, Proposal
+from fdxd_plugins.constant_prices import Aim, ConstantPrices
 
-_PASSES = 2
 
-
-class Iwf(Mode):
+class Iwf(ConstantPrices):
     """Iterative water-filling: each user for itself, with matched-filter beams."""
 
     def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:
         super().__init__(problem, settings, previous)
-        self._state = Iterate.start(problem, previous)
-        self._no_price = np.zeros_like(problem.mask)
+        self.price_up = np.zeros_like(problem.mask)
 
-    def update(self, problem: Problem, tones: Any) -> None:
-        super().update(problem, tones)
-        self._state.listen(problem)
-        self._state.measure(problem)
+    def best_beams(self) -> Aim:
+        return partial(matched, self.problem.paths.down)
 
-    def step(self) -> Proposal:
-        problem, state = self.problem, self._state
-        state.move_upstream(state.best_upstream(problem, price=self._no_price))
-        beams_for = partial(matched, problem.paths.down)  # (46a) with A = 0
-        state.move_downstream(problem, state.best_downstream(problem, _PASSES, beams_for=beams_for))
-        state.listen(problem)
-        return state.proposal
+    def beam_price(self) -> Spectrum | float:
+        return 0.0

@@ -34,6 +34,15 @@ def wire_psd(beams: Array, psd: Array) -> Array:
     return np.einsum("kin,kn->ki", abs(beams) ** 2, psd)
 
 
+def balance(gains: Array, up: Array, down: Array, price: Array, sweeps: int) -> tuple[Array, Array]:
+    """`up` and `down` each stack weight, cost, floor and top."""
+    for _ in range(sweeps):
+        psd = np.clip(up[0] / (up[1] + price) - up[2], 0, up[3])
+        phi = np.clip(down[0] / (down[1] + np.einsum("knm,km->kn", gains, psd)) - down[2], 0, down[3])
+        price = np.einsum("knm,kn->km", gains, phi)
+    return phi, price
+
+
 def water_level(height: Array, price: Array, floor: Array, top: Array, budget: Array) -> Array:
     """Problem (42) by bisection."""
     low, high = np.full(len(budget), 1e-15), np.full(len(budget), 1e15)

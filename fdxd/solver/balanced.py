@@ -1,0 +1,55 @@
+"""The balanced update: Algorithm 3 with its slowest part repeated many times in each iteration.
+
+What converges slowly is how the two directions divide each tone, which they learn of only through NEXT. That
+exchange needs no new beam or filter, so it is run almost to its end first. The fixed points are the same.
+"""
+
+import numpy as np
+
+from fdxd.kernels import Spectrum, couple, water_level
+from fdxd.kernels.duplex import Vessel, balance
+from fdxd.solver.downstream import aim, sensitivity_down
+from fdxd.solver.iterate import Iterate
+from fdxd.solver.problem import Problem, column
+from fdxd.solver.upstream import fill_up, floor_and_top
+
+_SWEEPS = (2, 4, 6, 8)  # between searches for the upstream lambda, which moves most at first
+
+
+def _expected_gain(problem: Problem, state: Iterate) -> Spectrum:
+    """h^H t of (46b). Until that has been evaluated, the start's beams stand in; they disturb nobody."""
+    if state.gain_down.any():
+        return state.gain_down
+    return problem.crosstalk_down(state.beams).direct / state.diagonal
+
+
+def balanced_step(
+    problem: Problem, state: Iterate, passes: int, accuracy: float, step: float = 1.0, search: bool = True
+) -> int:
+    """Move `state` by one outer iteration, and return the passes taken. Without `search`, lambda stays."""
+    gains, limits = problem.paths.next, (problem.gap, problem.cap_sinr)
+    gain_down, fext_price = _expected_gain(problem, state), state.fext_price_up(problem)
+    floor, top = floor_and_top(state.gain_up, problem.mask, *limits)
+    noise = problem.paths.noise_down + state.fext
+    down = Vessel(problem.weights_down, noise, *floor_and_top(gain_down, np.inf, *limits))
+
+    phi = sensitivity_down(problem, state.signal, state.noise_down(problem), gain_down)
+    price, level, bounds = (
+        couple(gains, phi, transposed=True),
+        state.level_up,
+        problem.level_bounds(problem.up),
+    )
+    for sweeps in _SWEEPS if search else [sum(_SWEEPS)]:
+        if search:
+            level = water_level(
+                problem.weights_up, price + fext_price, floor, top, problem.up.budget, level, bounds
+            )
+        up = Vessel(problem.weights_up, fext_price + column(level), floor, top)
+        phi, price = balance(gains, up, down, price, sweeps)
+    state.move_upstream(fill_up(problem, state.gain_up, price + fext_price, level, search), step)
+
+    beams_for = aim(problem, phi, state.echo_price(problem))
+    served = state.best_downstream(problem, passes, accuracy, search, beams_for)
+    state.move_downstream(problem, served, step)
+    state.listen(problem)
+    return served.passes

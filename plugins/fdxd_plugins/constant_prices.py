@@ -1,0 +1,78 @@
+"""Algorithm 3 with constant prices: what IWF and CO-ASB share.
+
+With the prices constant, the best beams follow only the channel and the multipliers, and the best filters
+only the channel and the spectra. Each sits at an optimum, where a small error costs its square. So both are
+kept until what they follow has moved, and most iterations only water-fill: N^2 operations on a tone instead
+of N^3. The gate, which remembers the crosstalk of vectors that have not changed, is spared the same work.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from fdxd.kernels import Filters, Spectrum
+from fdxd.modes import Iterate, Mode, Problem, Proposal, hold
+
+Aim = Callable[[Spectrum], Filters]
+
+_MOVED = 0.1  # as a share, weighted by power
+
+
+def _moved(now: Spectrum, then: Spectrum, weight: Spectrum | float = 1.0) -> bool:
+    return bool((abs(now - then) * weight).sum() > _MOVED * (now * weight).sum())
+
+
+class ConstantPrices(Mode):
+    price_up: Spectrum
+
+    def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:
+        super().__init__(problem, settings, previous)
+        self.state = Iterate.start(problem, previous)
+        self._aimed_at: Spectrum | None = None  # the multipliers for which the beams are the best
+        self._held: Aim | None = None
+        self._heard = self._filters_follow()
+        self._stamp_down = problem.paths.down.stamp
+
+    @abstractmethod
+    def best_beams(self) -> Aim:
+        """Equation (46a) under the constant A."""
+
+    @abstractmethod
+    def beam_price(self) -> Spectrum | float:
+        """t^H A t for the present beams."""
+
+    def forget_beams(self) -> None:
+        self._aimed_at = self._held = None
+
+    def _filters_follow(self) -> tuple[Spectrum, Spectrum]:
+        return self.state.psd_up, self.state.psd_down
+
+    def _listen(self) -> None:
+        self.state.listen(self.problem)
+        self._heard = self._filters_follow()
+
+    def update(self, problem: Problem, tones: Any) -> None:
+        reordered = (problem.down.disturbers != self.problem.down.disturbers).any()
+        super().update(problem, tones)
+        self._listen()
+        if reordered or problem.paths.down.stamp != self._stamp_down:
+            self._stamp_down = problem.paths.down.stamp
+            self.forget_beams()
+
+    def step(self) -> Proposal:
+        problem, state = self.problem, self.state
+        state.move_upstream(state.best_upstream(problem, price=self.price_up))
+        if self._aimed_at is None or _moved(state.diagonal, self._aimed_at, state.wire):
+            self._aimed_at, self._held, beams_for = state.diagonal, None, self.best_beams()
+        else:
+            beams_for = self._held = self._held or hold(problem, state.beams, self.beam_price())
+        # With A constant the multipliers chase no moving target, so one pass in each iteration does.
+        state.move_downstream(problem, state.best_downstream(problem, passes=1, beams_for=beams_for))
+        echo_moved = problem.paths.echo is not None and (
+            not self._held or _moved(state.psd_down, self._heard[1])
+        )
+        if echo_moved or _moved(state.psd_up, self._heard[0]):
+            self._listen()
+        else:
+            state.listen_as_before(problem)
+        return state.proposal
