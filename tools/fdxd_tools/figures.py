@@ -23,7 +23,8 @@ def new_figure(title: str, rows: int = 1, columns: int = 1, **shared: Any) -> tu
 def legend_below(figure: Figure, panel: Any) -> None:
     """Outside the panels, where it hides nothing."""
     handles, labels = panel.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 6), frameon=False)
+    fitting = int(9 * figure.get_figwidth() / (max(map(len, labels)) + 8))  # nine characters to the inch
+    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), fitting), frameon=False)
 
 
 def save_figure(figure: Figure, path: Path) -> None:

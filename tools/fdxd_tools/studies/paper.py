@@ -12,10 +12,12 @@ from fdxd_tools.synthetic.binder import SCENARIOS, Binder
 
 _LONG, _SHORT = SCENARIOS["building-long"], SCENARIOS["building-short"]
 _AS_IN_THE_PAPER: dict[str, Any] = {}
+_ALTERNATING = {"update": "alternating"}
 _RULES: dict[str, tuple[str, dict[str, Any]]] = {
     "PD Jacobi": ("pd-dsb", {"update": "jacobi"}),
     "PD alternating": ("pd-dsb", {"update": "alternating"}),
     "PD Jacobi, ε = 0.1": ("pd-dsb", {"update": "jacobi", "step_decay": 0.1}),
+    "PD balanced (ours)": ("pd-dsb", {"update": "balanced"}),
     "DD Jacobi": ("dd-dsb", {"update": "jacobi", "inner_tolerance": 1e-3}),
     "DD alternating": ("dd-dsb", {"update": "alternating", "inner_tolerance": 1e-3}),
     "DD Gauss-Seidel": ("dd-dsb", {"update": "gauss-seidel", "inner_tolerance": 1e-3}),
@@ -34,7 +36,8 @@ def optimality(scale: Scale) -> str:
     """Table 1 and Fig. 3: OSB against both DSBs, for three lines with linear transceivers."""
     binder, solver = _some(_SHORT, 0, 1, 2), _AS_IN_THE_PAPER | {"transceiver": "linear"}
     case = Case.of(binder, 512 if scale.quick else 16, **NO_MASK_NO_CAP)
-    results = {mode: case.solve({}, mode=mode, **solver) for mode in ("osb", "dd-dsb", "pd-dsb")}
+    tables = {"osb": {}, "dd-dsb": _ALTERNATING, "pd-dsb": _ALTERNATING}
+    results = {mode: case.solve(table, mode=mode, **solver) for mode, table in tables.items()}
     figure, axes = new_figure("Bit loading of three users (synthetic binder)", 3, 2, sharex=True, sharey=True)
     mhz = case.channel.tone * case.profile.tone_spacing_hz / 1e6
     for panel, (user, way) in zip(axes, ((u, w) for u in range(3) for w in ("up", "down")), strict=True):
@@ -69,7 +72,7 @@ def update_rules(scale: Scale) -> str:
     weights = [0.3, 0.7] if scale.quick else np.linspace(0.1, 0.9, 9).tolist()
     figure, (counts, rates) = new_figure("Convergence by update rule (synthetic binder)", 1, 2)
     rows = []
-    for (label, (mode, table)), marker in zip(_RULES.items(), "os^xv+", strict=True):
+    for (label, (mode, table)), marker in zip(_RULES.items(), "os^*xv+", strict=True):
         results = [case.solve(table, mode=mode, tolerance=1e-3, **_weighted(down)) for down in weights]
         count = [result.details["dual_evaluations" if mode == "pd-dsb" else "sweeps"] for result in results]
         gbps = [case.gbps(result.weighted_rate_bps) for result in results]
@@ -90,6 +93,7 @@ def rate_region(scale: Scale) -> str:
         "short separation, 10 users": _SHORT,
         "long separation, 4 users": _some(_LONG, 0, 3, 6, 8),
         "long separation, 2 users": _some(_LONG, 0, 8),
+        "long, 10 users, NEXT 20 dB weaker": replace(_LONG, next_db=_LONG.next_db - 20),
     }
     weights = (
         [0, 0.5, 1]
@@ -100,7 +104,7 @@ def rate_region(scale: Scale) -> str:
     rows = []
     for label, binder in binders.items():
         case = Case.of(binder, 256 if scale.quick else 4)
-        results = [case.solve(**_weighted(down)) for down in reversed(weights)]
+        results = [case.solve(_ALTERNATING, **_weighted(down)) for down in reversed(weights)]
         up, down = np.transpose([(sum(result.rate_up_bps), sum(result.rate_down_bps)) for result in results])
         up, down = 100 * up / up[-1], 100 * down / down[0]
         panel.plot(up, down, ".-", label=label)
@@ -128,7 +132,7 @@ def wmmse(scale: Scale) -> str:
                 r.weighted_rate_bps for r in case.iterate({"update": "jacobi", "step_decay": 0.01}, **solver)
             ]
             theirs = [r.weighted_rate_bps for r in case.iterate({}, mode="wmmse", **solver)]
-            for curve, style, label in ((ours, "-", f"downstream weight {down}"), (theirs, "--", None)):
+            for curve, style, label in ((ours, "-", f"down weight {down}"), (theirs, "--", None)):
                 steps = np.arange(1, len(curve) + 1)
                 panel.plot(steps, np.divide(curve, ours[-1]), style, color=f"C{colour}", label=label)
             leads.append(f"{100 * (ours[-1] / theirs[-1] - 1):.1f}%")

@@ -2,6 +2,9 @@
 
 import time
 
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from fdxd.daemon.tuning import keep_freed_memory
 from fdxd_tools.figures import legend_below, new_figure, save_figure
 from fdxd_tools.studies.common import Case, Scale, markdown
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder
@@ -16,6 +19,7 @@ def race(scale: Scale) -> str:
     """The real-time modes from a cold start: rate against time."""
     figure, axes = new_figure("Rate against time from a cold start (synthetic binders)", 1, 2)
     rows = []
+    keep_freed_memory()  # as the daemon does
     for panel, (name, binder) in zip(axes, _BINDERS.items(), strict=True):
         case, zf_bps = Case.of(binder, 256 if scale.quick else 1), 0.0
         for mode in ("zf", "iwf", "co-asb", "pd-dsb"):
@@ -34,6 +38,8 @@ def race(scale: Scale) -> str:
             ends = (f"{100 * bps / zf_bps:.1f}% at {ms:.0f} ms" for ms, bps in (points[0], points[-1]))
             rows.append([name, mode, *ends])
         panel.set(title=name, xscale="log", xlabel="ms", ylabel="sum rate, Gbit/s")
+        panel.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+        panel.xaxis.set_major_formatter("{x:g}")
     legend_below(figure, axes[0])
     save_figure(figure, scale.folder / "modes.png")
     return markdown(["binder", "mode", "first allocation, of zf's rate", "at rest"], rows)
