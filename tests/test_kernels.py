@@ -10,6 +10,7 @@ from fdxd import kernels
 from fdxd.kernels import Coupling, Vectors, spectrum
 from fdxd.kernels.duplex import Vessel, balance
 from fdxd.kernels.pointwise import pointwise
+from fdxd.kernels.power import least_psd
 from fdxd.kernels.products import blend, wire_psds
 from fdxd.kernels.threads import using_threads
 from fdxd_tools import naive
@@ -167,6 +168,14 @@ def test_balance(drawn, sweeps):
     got = balance(Coupling.of(a), *vessels, spectrum(price), sweeps)
     expected = naive.balance(abs(a) ** 2, up, down, price, sweeps)
     assert_allclose([by_tone(values, a) for values in got], expected, rtol=1e-3, atol=1e-4)
+
+
+@given(draws(), st.booleans())
+def test_least_psd(drawn, transposed):
+    rng, a, _, noise = drawn
+    ratio, gains = rng.uniform(0, 1 / a.shape[1], noise.shape), abs(a.mT if transposed else a) ** 2
+    got = least_psd(Coupling.of(a), spectrum(ratio), spectrum(noise), transposed)
+    assert_allclose(by_tone(got, a), naive.least_psd(gains, ratio, noise), rtol=1e-2)
 
 
 def test_a_pointwise_formula_takes_spectra_lines_and_numbers():

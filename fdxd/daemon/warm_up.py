@@ -22,9 +22,12 @@ def warm_up(plan: Plan) -> None:
     channel = Channel(
         np.arange(100, 100 + tones, dtype=np.int32), h, h, 0.01 * h, covariance, noise, 1e-4 * h
     )
-    solve(channel, settings=SolverSettings(max_iterations=2), modes={"pd-dsb": {"step_decay": 0.1}})
+    thorough = SolverSettings(tolerance=0.1, min_rate_down_bps=1.0, whole_bits=True)
+    solve(channel, settings=thorough, modes={"pd-dsb": {"step_decay": 0.1}})
 
-    settings = SolverSettings(mode=plan.settings.mode, transceiver=plan.settings.transceiver)
+    settings = SolverSettings(
+        max_iterations=1, mode=plan.settings.mode, transceiver=plan.settings.transceiver
+    )
     with suppress(InputError):  # the mode may refuse this binder
         (loop := Loop()).change(replace(channel, h_echo=None), replace(plan, settings=settings))
         loop.step()

@@ -61,7 +61,6 @@ class Worker(threading.Thread):
         return self._stopping or self._intake.revision != self._revision
 
     def _hand_over(self, outcome: Outcome | BaseException) -> None:
-        self._progressed = True
         self._outcomes.put(outcome)
         os.write(self._writable, b".")
 
@@ -84,4 +83,6 @@ class Worker(threading.Thread):
                 job = self._intake.take()
                 self._revision = job.revision
                 self._loop.change(job.channel, job.plan, job.changes)
-            self._hand_over(Outcome(self._loop.step(), job, time.monotonic() - began_s))
+            result, self._progressed = self._loop.step(), True
+            if result is not None:
+                self._hand_over(Outcome(result, job, time.monotonic() - began_s))

@@ -35,6 +35,9 @@ class Allocation:
             shape = shapes.get(field.name.split("_")[0], (tones, lines, lines))
             if arrays[field.name].shape != shape:
                 raise InputError(f"{field.name} has shape {arrays[field.name].shape}, not {shape}")
+        for name in ("order_up", "order_down"):
+            if sorted(arrays[name].tolist()) != list(range(lines)):
+                raise InputError(f"{name} must list each line once")
         return cls(**{field.name: arrays[field.name] for field in fields(cls)})
 
     def arrays(self) -> dict[str, NDArray[Any]]:

@@ -10,7 +10,7 @@ from fdxd.model.errors import InputError, require_within
 
 PerLine = float | tuple[float, ...]
 
-_PER_LINE_KEYS = ("weights_up", "weights_down")
+_PER_LINE_KEYS = ("weights_up", "weights_down", "min_rate_up_bps", "min_rate_down_bps")
 
 
 class SolverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
@@ -20,6 +20,11 @@ class SolverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
     transceiver: Literal["nonlinear", "linear"] = "nonlinear"
     weights_up: PerLine = 1.0
     weights_down: PerLine = 1.0
+    min_rate_up_bps: PerLine = 0.0
+    min_rate_down_bps: PerLine = 0.0
+    order: Literal["auto", "index"] = "auto"
+    search: bool = True
+    whole_bits: bool = False
     tolerance: float = 1e-5
     max_iterations: int = 1000
     threads: int = 0
@@ -27,6 +32,8 @@ class SolverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
     def __post_init__(self) -> None:
         if self.transceiver not in ("nonlinear", "linear"):
             raise InputError(f"transceiver must be nonlinear or linear, not {self.transceiver!r}")
+        if self.order not in ("auto", "index"):
+            raise InputError(f"order must be auto or index, not {self.order!r}")
         require_within("tolerance", self.tolerance, 0, 1)
         require_within("max_iterations", self.max_iterations, 1, 1e9)
         require_within("threads (0 for one on each core)", self.threads, 0, 1024)
@@ -47,7 +54,7 @@ class SolverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
             if length != lines:
                 raise InputError(f"solver.{key} has {length} entries, but the channel has {lines} lines")
 
-    def per_line(self, key: str, lines: int) -> NDArray[np.float64]:
-        """A per-line key as an array (lines,)."""
+    def both_ways(self, key: str, lines: int) -> NDArray[np.float64]:
+        """A pair of per-line keys, with {} for "up" and "down", as an array (direction, line)."""
         self.require_lines(lines)
-        return np.full(lines, getattr(self, key), float)
+        return np.array([np.full(lines, getattr(self, key.format(way)), float) for way in ("up", "down")])

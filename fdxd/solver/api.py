@@ -36,7 +36,8 @@ def iterate(
 
 def results(loop: Loop) -> Iterator[Result]:
     while not loop.resting:
-        result = loop.step()
+        if (result := loop.step()) is None:
+            continue
         if result.fault:
             raise ModeFault(result.fault)
         yield result

@@ -16,7 +16,7 @@ from fdxd.solver.upstream import fill_up, floor_and_top
 _SWEEPS = (2, 4, 6, 8)  # between searches for the upstream lambda, which moves most at first
 
 
-def _expected_gain(problem: Problem, state: Iterate) -> Spectrum:
+def expected_gain(problem: Problem, state: Iterate) -> Spectrum:
     """h^H t of (46b). Until that has been evaluated, the start's beams stand in; they disturb nobody."""
     if state.gain_down.any():
         return state.gain_down
@@ -28,7 +28,7 @@ def balanced_step(
 ) -> int:
     """Move `state` by one outer iteration, and return the passes taken. Without `search`, lambda stays."""
     gains, limits = problem.paths.next, (problem.gap, problem.cap_sinr)
-    gain_down, fext_price = _expected_gain(problem, state), state.fext_price_up(problem)
+    gain_down, fext_price = expected_gain(problem, state), state.fext_price_up(problem)
     floor, top = floor_and_top(state.gain_up, problem.mask, *limits)
     noise = problem.paths.noise_down + state.fext
     down = Vessel(problem.weights_down, noise, *floor_and_top(gain_down, np.inf, *limits))

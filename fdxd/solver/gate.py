@@ -5,6 +5,7 @@ loads the bits that the published arrays carry, by equations (4), (10) and (11),
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,7 +37,10 @@ class Checked:
     bits_up: Spectrum
     bits_down: Spectrum
 
-    @property
+    def rounded_down(self) -> "Checked":
+        return replace(self, bits_up=np.floor(self.bits_up), bits_down=np.floor(self.bits_down))
+
+    @cached_property
     def bits(self) -> NDArray[np.float64]:
         """Bits per symbol, (direction, line), upstream first."""
         return np.array([loading.sum(axis=1, dtype=float) for loading in (self.bits_up, self.bits_down)])

@@ -1,6 +1,6 @@
 """The loop that drives any mode: warm starts, the gate, the best so far, convergence and faults."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +11,19 @@ from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
 from fdxd.model.live import Changes
 from fdxd.model.result import Result, Status
+from fdxd.solver.best import Best
 from fdxd.solver.convergence import Convergence
 from fdxd.solver.fallback import safe_allocation
-from fdxd.solver.gate import Checked, check, publish
+from fdxd.solver.gate import Checked, check
+from fdxd.solver.loading import whole_bits
 from fdxd.solver.mode import Mode, Proposal
 from fdxd.solver.plan import Plan
-from fdxd.solver.problem import PSD_UNIT_W_HZ, Paths, Problem
+from fdxd.solver.problem import Paths, Problem
+from fdxd.solver.steering import Steering
+
+_STEPS_AFTER_A_FIND = 2  # enough for the multipliers to follow
+
+Turn = Status | None  # the status of an iteration to publish, or None after idle-time work
 
 
 class Loop:
@@ -25,12 +32,13 @@ class Loop:
     _plan: Plan
 
     def __init__(self, start: Allocation | None = None) -> None:
-        self.resting = True
+        self.resting, self._cold = True, False
         self.progress: Callable[[float], None] = lambda share: None  # see `Mode.progress`
         self._last = start  # the latest allocation, for a new mode to take over
         self._given_start = start is not None
         self._mode: Mode | None = None
         self._problem: Problem | None = None
+        self._steering = Steering(start)
 
     def change(self, channel: Channel, plan: Plan, changes: Changes | None = None) -> None:
         """Go on with this channel and plan. `changes` says where the channel differs; None is anywhere."""
@@ -45,6 +53,7 @@ class Loop:
         with using_threads(plan.settings.threads):
             paths = before.paths.updated(channel, changes) if before else Paths.of(channel)
         problem = Problem.of(paths, channel.tone, plan.profile, plan.settings)
+        problem = self._steering.change(problem, channel, plan)
 
         if before is not None:
             if not self._can_continue(before, problem, plan):
@@ -56,9 +65,8 @@ class Loop:
         for rows in (changes or {}).values():
             self._changed[rows] = True
         self._given_start &= before is None
-        self._problem, self._plan, self._tone = problem, plan, channel.tone
-        self._best: Result | None = None
-        self._convergence = Convergence(plan.settings.tolerance)
+        self._problem, self._plan = problem, plan
+        self._best, self._work = Best(plan, channel.tone, channel.lines), self._solve()
         self._iteration, self._stale, self.resting = 0, True, False
 
     def _can_continue(self, before: Problem, problem: Problem, plan: Plan) -> bool:
@@ -70,60 +78,98 @@ class Loop:
             and not ((problem.weights_down > 0) & (before.weights_down == 0)).any()
         )
 
-    def step(self) -> Result:
-        """One outer iteration. The allocation is feasible whatever the mode does."""
+    @property
+    def problem(self) -> Problem:
         assert self._problem is not None
-        problem, fault = self._problem, None
-        status: Status = "running"
-        details: dict[str, float] = {}
+        return self._problem
+
+    def step(self) -> Result | None:
+        """One outer iteration, feasible whatever the mode does; or None after as much idle-time work."""
+        fault, details = None, {}
         with using_threads(self._plan.settings.threads), np.errstate(all="ignore"):
             try:
-                mode = self._current_mode(problem)
-                status = self._advance(problem, mode)
-                details = {str(name): float(value) for name, value in mode.details.items()}
+                if (status := next(self._work)) is None:
+                    return None
+                figures = self._mode.details if self._mode else {}
+                details = {str(name): float(value) for name, value in figures.items()}
             except (Exception, SystemExit) as error:
                 fault = f"mode {self._plan.settings.mode} failed: {type(error).__name__}: {error}"
-                self._mode = None
-                self._consider(problem, safe_allocation(problem, self._last))
-        self._iteration += 1
-        if fault or (status == "running" and self._iteration >= self._plan.settings.max_iterations):
+                self._mode, status = None, "iteration_limit"
+                self._best.consider(self.problem, safe_allocation(self.problem, self._last))
+        if status == "running" and self._is_last_iteration():
             status = "iteration_limit"
-        self.resting = status != "running"
-        assert self._best is not None
-        self._last = self._best.allocation
-        return replace(self._best, iteration=self._iteration, status=status, fault=fault, details=details)
+        self._iteration += 1
+        self.resting, best = status != "running", self._best.result
+        assert best is not None and status is not None
+        self._last = best.allocation
+        return replace(best, iteration=self._iteration, status=status, fault=fault, details=details)
 
-    def _advance(self, problem: Problem, mode: Mode) -> Status:
-        rate = self._consider(problem, check(problem, mode.step()))
-        return "converged" if self._convergence.reached(rate) and not mode.busy else "running"
+    def _is_last_iteration(self) -> bool:
+        return self._iteration + 1 >= self._plan.settings.max_iterations
 
-    def _current_mode(self, problem: Problem) -> Mode:
+    def _solve(self) -> Iterator[Turn]:
+        """All that follows a change. The next change abandons it at any yield."""
+        searches = self._plan.settings.search and self._plan.mode.explore is not Mode.explore
+        yield from self._converge()
+        if self._steering.would_try_orders(mode := self._current_mode()):
+            yield "running"
+            if (yield from self._steering.try_orders(self.problem, mode)):
+                self._problem, self._stale = self._steering.steered(self.problem), True
+                yield from self._converge()
+        while searches:
+            yield "running"
+            if searches := (yield from self._search()):
+                yield from self._converge()
+        yield "converged"
+
+    def _converge(self) -> Iterator[Turn]:
+        """Leaves its last iteration for the caller to publish."""
+        convergence = Convergence(self._plan.settings.tolerance)
+        while True:
+            problem, checked, steady = self._iterate()
+            converged = convergence.reached(self._best.rank(checked.bits)[1]) and steady
+            if self._plan.settings.whole_bits and (converged or self._is_last_iteration()):
+                loaded = yield from whole_bits(problem, checked)
+                self._best.consider(problem, check(problem, loaded))
+            if converged:
+                return
+            yield "running"
+
+    def _search(self) -> Generator[Turn, None, bool]:
+        """Returns whether it found anything."""
+        mode, found = self._current_mode(), False
+        for improved in mode.explore():
+            yield None
+            found |= improved
+            for _ in range(_STEPS_AFTER_A_FIND if improved else 0):
+                self._iterate()
+                yield "running"
+                if self._mode is not mode:
+                    return True
+        return found
+
+    def _iterate(self) -> tuple[Problem, Checked, bool]:
+        """Returns the problem as it stood, the iterate, and whether mode and weights have nothing pending."""
+        problem, mode = self.problem, self._current_mode()
+        checked = check(problem, mode.step())
+        bits = self._best.consider(problem, checked)
+        # The first allocation after a change waits for nothing.
+        weights = self._steering.minimums.adapt(problem, bits) if self._iteration else "steady"
+        if weights != "steady":
+            self._problem, self._stale = self._steering.steered(problem), True
+        if weights == "restart":
+            self._mode, self._cold = None, True
+        return problem, checked, weights == "steady" and not mode.busy
+
+    def _current_mode(self) -> Mode:
+        problem = self.problem
         if self._mode is None:
-            previous = None if self._last is None else Proposal.of(self._last)
+            previous = None if self._last is None or self._cold else Proposal.of(self._last)
             if previous is not None and self._given_start:
-                self._consider(problem, check(problem, previous))
+                self._best.consider(problem, check(problem, previous))
             self._mode = self._plan.mode(problem, self._plan.mode_settings, previous)
             self._mode.progress = self.progress
         elif self._stale:
             self._mode.update(problem, np.flatnonzero(self._changed))
-        self._changed[:] = self._stale = False
+        self._changed[:] = self._stale = self._cold = False
         return self._mode
-
-    def _consider(self, problem: Problem, checked: Checked) -> float:
-        """Keep the allocation if it is the best so far, and return its weighted rate."""
-        profile, settings = self._plan.profile, self._plan.settings
-        up, down = checked.bits * profile.symbol_rate_hz
-        weights_up, weights_down = (settings.per_line(f"weights_{way}", len(up)) for way in ("up", "down"))
-        rate = float(up @ weights_up + down @ weights_down)
-        if self._best is None or rate >= self._best.weighted_rate_bps:
-            power_up, power_down = checked.psd_sums * (PSD_UNIT_W_HZ * profile.tone_spacing_hz)
-            self._best = Result(
-                allocation=publish(problem, checked, self._tone),
-                mode=settings.mode,
-                rate_up_bps=tuple(up.tolist()),
-                rate_down_bps=tuple(down.tolist()),
-                power_up_w=tuple(power_up.tolist()),
-                power_down_w=tuple(power_down.tolist()),
-                weighted_rate_bps=rate,
-            )
-        return rate

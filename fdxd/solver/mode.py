@@ -1,7 +1,7 @@
 """What a mode is: it only computes. The loop does the I/O, judges convergence and guards feasibility."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
@@ -68,8 +68,16 @@ class Mode(ABC):
         """Raise `InputError` to refuse a combination. Until there is a channel, `lines` and `tones` are 0."""
 
     def update(self, problem: Problem, tones: Indices) -> None:
-        """The channel changed on these tones (positions), or the weights did. Tones and lines did not."""
+        """The channel changed on these tones (positions), or weights or orders did. Tones and lines did not."""
         self.problem = problem
+
+    def explore(self) -> Iterator[bool]:
+        """With `search`, once converged: look for a better optimum, and come to an end.
+
+        Yield at least once in the time of an iteration, because an update abandons the generator there.
+        After True the loop takes a few steps, which should go on from what was found.
+        """
+        return iter(())
 
     @abstractmethod
     def step(self) -> Proposal:

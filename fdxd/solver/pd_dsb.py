@@ -1,5 +1,6 @@
 """FDX-PD-DSB, Algorithm 3 of Verdyck et al."""
 
+from collections.abc import Iterator
 from typing import Literal
 
 from fdxd.kernels.layout import Indices
@@ -8,12 +9,15 @@ from fdxd.solver.balanced import balanced_step
 from fdxd.solver.iterate import Iterate
 from fdxd.solver.mode import Mode, ModeSettings, Proposal
 from fdxd.solver.problem import Problem
+from fdxd.solver.search import Search
+
+_QUIET_START = 1e-4
 
 
 class PdDsbSettings(ModeSettings, frozen=True):
     """The `[modes.pd-dsb]` table."""
 
-    update: Literal["balanced", "alternating", "jacobi"] = "balanced"
+    update: Literal["auto", "balanced", "alternating", "jacobi"] = "auto"
     step_decay: float = 0.0  # epsilon in line 11
     passes: int = 4  # the most evaluations of the downstream dual function in one iteration
     accuracy: float = 3e-3  # a smaller Newton step ends them early
@@ -32,40 +36,58 @@ class PdDsb(Mode):
 
     def __init__(self, problem: Problem, settings: PdDsbSettings, previous: Proposal | None) -> None:
         super().__init__(problem, settings, previous)
-        self._state = Iterate.start(problem, previous)
+        self.state = Iterate.start(problem, previous)
+        if (
+            previous is None
+            and not problem.as_in_the_paper
+            and problem.down.weights.sum() > problem.up.weights.sum()
+        ):
+            # NEXT runs one way, so from flat spectra the upstream keeps most tones whatever its weight.
+            self.state.psd_up *= _QUIET_START
+            self.state.listen(problem)
+        self._search = Search(problem.tones)
         self._step_size, self._evaluations = 1.0, 0
         self._heard = self._filters_follow()
 
     def update(self, problem: Problem, tones: Indices) -> None:
         super().update(problem, tones)
         self._step_size = 1.0
+        self._search.forget(tones)
         # What the NTs hear is left as it was: the old beams leak on the new channel, and prices taken from
         # that leakage would give up on users whom the next beams serve well.
         if (heard := self._filters_follow()) != self._heard:
-            self._state.listen(problem)
+            self.state.listen(problem)
             self._heard = heard
 
     def _filters_follow(self) -> object:
         stamps = [self.problem.paths.stamp(name) for name in ("h_up", "h_echo", "noise_up")]
         return stamps, self.problem.up.disturbers.tobytes()
 
+    def _rule(self) -> str:
+        if self.settings.update != "auto":
+            return self.settings.update
+        return "alternating" if self.problem.as_in_the_paper else "balanced"
+
     def _move(self, problem: Problem, state: Iterate) -> int:
         """One outer iteration. Returns the evaluations of the downstream dual function."""
         settings, step = self.settings, self._step_size
-        if settings.update == "balanced":
+        if (rule := self._rule()) == "balanced":
             return balanced_step(problem, state, settings.passes, settings.accuracy, step)
         filled = state.best_upstream(problem)
-        if settings.update == "alternating":
+        if rule == "alternating":
             state.move_upstream(filled, step)
         served = state.best_downstream(problem, settings.passes, settings.accuracy)
-        if settings.update == "jacobi":
+        if rule == "jacobi":
             state.move_upstream(filled, step)
         state.move_downstream(problem, served, step)
         state.listen(problem)
         return served.passes
 
+    def explore(self) -> Iterator[bool]:
+        return self._search.explore(lambda: self.problem, self.state)
+
     def step(self) -> Proposal:
-        self._evaluations += self._move(self.problem, self._state)
+        self._evaluations += self._move(self.problem, self.state)
         self._step_size *= 1 - self._step_size * self.settings.step_decay
         self.details = {"dual_evaluations": self._evaluations}
-        return self._state.proposal
+        return self.state.proposal

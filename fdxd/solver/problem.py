@@ -131,7 +131,7 @@ class Direction:
     """Limits and aims of one direction."""
 
     budget: PerLine  # the most that a line's PSD may sum to over the tones
-    weights: PerLine  # scaled so that the largest given in either direction is 1
+    weights: PerLine  # scaled so that the largest configured in either direction is 1
     order: Indices | None  # later lines disturb; None for a linear transceiver, where all do
 
     @property
@@ -156,13 +156,14 @@ class Problem:
     gap: float  # linear
     max_bits: float
     bps_per_nat: float  # turns a sum of weights times nats into the weighted rate
+    as_in_the_paper: bool  # no search and index order: the user asks for Algorithm 3 as it stands
 
     @classmethod
     def of(cls, paths: Paths, tone: NDArray[np.int32], profile: Profile, settings: SolverSettings) -> Self:
         lines = len(paths.active)
         powers_w = dbm_to_w([profile.power_up_dbm, profile.power_down_dbm])
         budgets = powers_w / profile.tone_spacing_hz / PSD_UNIT_W_HZ
-        weights = np.array([settings.per_line(key, lines) for key in ("weights_up", "weights_down")])
+        weights = settings.both_ways("weights_{}", lines)
         scale = weights.max() or 1
         weights *= paths.active / scale
         order = None if settings.transceiver == "linear" else np.arange(lines)
@@ -170,7 +171,8 @@ class Problem:
         limit = np.minimum(profile.mask_w_hz(tone) / PSD_UNIT_W_HZ, budgets.max())
         mask = spectrum(np.outer(limit, paths.active))
         gap, bps_per_nat = 10 ** (profile.snr_gap_db / 10), scale * profile.symbol_rate_hz / np.log(2)
-        return cls(paths, up, down, mask, gap, profile.max_bits, float(bps_per_nat))
+        as_in_the_paper = not settings.search and settings.order == "index"
+        return cls(paths, up, down, mask, gap, profile.max_bits, float(bps_per_nat), as_in_the_paper)
 
     @property
     def lines(self) -> int:
@@ -216,6 +218,18 @@ class Problem:
         """A first guess at lambda: the one under which `flat_psd` is what a clean line would choose."""
         flat = self.flat_psd(direction).max(axis=1) + 1e-20
         return np.clip(direction.weights.mean() / flat, *self.level_bounds(direction))
+
+    def ordered(self, up: Indices, down: Indices) -> Self:
+        """With these decoding and encoding orders."""
+        return replace(self, up=replace(self.up, order=up), down=replace(self.down, order=down))
+
+    def only(self, up: NDArray[np.bool_], down: NDArray[np.bool_]) -> Self:
+        """With weights for these transmitters alone, each (lines, tones)."""
+        narrowed = replace(self)
+        vars(narrowed).update(
+            weights_up=self.weights_up * spectrum(up.T), weights_down=self.weights_down * spectrum(down.T)
+        )
+        return narrowed
 
     def take(self, tones: Indices) -> Self:
         """These tones (positions, which may repeat) alone, with the whole budget."""

@@ -43,6 +43,13 @@ def balance(gains: Array, up: Array, down: Array, price: Array, sweeps: int) -> 
     return phi, price
 
 
+def least_psd(gains: Array, ratio: Array, noise: Array) -> Array:
+    psd = np.linalg.solve(np.eye(ratio.shape[1]) - ratio[:, :, None] * gains, (ratio * noise)[..., None])[
+        ..., 0
+    ]
+    return np.where((psd >= 0).all(axis=1, keepdims=True), psd, np.inf)
+
+
 def water_level(height: Array, price: Array, floor: Array, top: Array, budget: Array) -> Array:
     """Problem (42) by bisection."""
     low, high = np.full(len(budget), 1e-15), np.full(len(budget), 1e15)

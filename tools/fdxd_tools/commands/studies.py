@@ -36,11 +36,13 @@ def paper(out: Path, quick: bool) -> None:
 
 
 @click.command()
-@click.argument("name", type=click.Choice(["race"]))
+@click.argument("name", type=click.Choice(["gains", "race"]))
 @_out_option
 @_quick_option
 def study(name: str, out: Path, quick: bool) -> None:
     """Rerun a measurement from the docs.
+
+    gains: the rate over the paper's algorithm and over zero-forcing, on seeded binders.
 
     race: rate against time for each real-time mode.
     """

@@ -8,6 +8,7 @@ from typing import Any
 import fdxd
 from fdxd_tools.synthetic.binder import Binder, thinned, tones_of
 
+AS_IN_THE_PAPER: dict[str, Any] = {"search": False, "order": "index"}
 NO_MASK_NO_CAP: dict[str, Any] = {"mask_dbm_hz": (), "max_bits": float("inf")}
 
 

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from fdxd_tools.figures import legend_below, new_figure, save_figure
-from fdxd_tools.studies.common import NO_MASK_NO_CAP, Case, Scale, markdown
+from fdxd_tools.studies.common import AS_IN_THE_PAPER, NO_MASK_NO_CAP, Case, Scale, markdown
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder
 
 _LONG, _SHORT = SCENARIOS["building-long"], SCENARIOS["building-short"]
-_AS_IN_THE_PAPER: dict[str, Any] = {}
-_ALTERNATING = {"update": "alternating"}
 _RULES: dict[str, tuple[str, dict[str, Any]]] = {
     "PD Jacobi": ("pd-dsb", {"update": "jacobi"}),
     "PD alternating": ("pd-dsb", {"update": "alternating"}),
@@ -29,15 +27,14 @@ def _some(binder: Binder, *lines: int) -> Binder:
 
 
 def _weighted(down: float) -> dict[str, Any]:
-    return _AS_IN_THE_PAPER | {"weights_up": 1 - down, "weights_down": down}
+    return AS_IN_THE_PAPER | {"weights_up": 1 - down, "weights_down": down}
 
 
 def optimality(scale: Scale) -> str:
     """Table 1 and Fig. 3: OSB against both DSBs, for three lines with linear transceivers."""
-    binder, solver = _some(_SHORT, 0, 1, 2), _AS_IN_THE_PAPER | {"transceiver": "linear"}
+    binder, solver = _some(_SHORT, 0, 1, 2), AS_IN_THE_PAPER | {"transceiver": "linear"}
     case = Case.of(binder, 512 if scale.quick else 16, **NO_MASK_NO_CAP)
-    tables = {"osb": {}, "dd-dsb": _ALTERNATING, "pd-dsb": _ALTERNATING}
-    results = {mode: case.solve(table, mode=mode, **solver) for mode, table in tables.items()}
+    results = {mode: case.solve({}, mode=mode, **solver) for mode in ("osb", "dd-dsb", "pd-dsb")}
     figure, axes = new_figure("Bit loading of three users (synthetic binder)", 3, 2, sharex=True, sharey=True)
     mhz = case.channel.tone * case.profile.tone_spacing_hz / 1e6
     for panel, (user, way) in zip(axes, ((u, w) for u in range(3) for w in ("up", "down")), strict=True):
@@ -104,7 +101,7 @@ def rate_region(scale: Scale) -> str:
     rows = []
     for label, binder in binders.items():
         case = Case.of(binder, 256 if scale.quick else 4)
-        results = [case.solve(_ALTERNATING, **_weighted(down)) for down in reversed(weights)]
+        results = [case.solve(**_weighted(down)) for down in reversed(weights)]
         up, down = np.transpose([(sum(result.rate_up_bps), sum(result.rate_down_bps)) for result in results])
         up, down = 100 * up / up[-1], 100 * down / down[0]
         panel.plot(up, down, ".-", label=label)

@@ -26,7 +26,8 @@ def race(scale: Scale) -> str:
             case.solve(mode=mode, max_iterations=2)  # loads the kernels
             began_s = time.perf_counter()
             points = [
-                (1e3 * (time.perf_counter() - began_s), r.weighted_rate_bps) for r in case.iterate(mode=mode)
+                (1e3 * (time.perf_counter() - began_s), r.weighted_rate_bps)
+                for r in case.iterate(mode=mode, search=False)
             ]
             zf_bps = zf_bps or points[-1][1]
             panel.step(
