@@ -74,8 +74,8 @@ class Mode(ABC):
     def explore(self) -> Iterator[bool]:
         """With `search`, once converged: look for a better optimum, and come to an end.
 
-        Yield at least once in the time of an iteration, because an update abandons the generator there.
-        After True the loop takes a few steps, which should go on from what was found.
+        Yield at least once in the time of an iteration: an update abandons the generator there. After True
+        the loop takes a few steps, which should go on from what was found.
         """
         return iter(())
 
