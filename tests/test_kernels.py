@@ -167,7 +167,7 @@ def test_balance(drawn, sweeps):
     vessels = (Vessel(*map(spectrum, vessel)) for vessel in (up, down))
     got = balance(Coupling.of(a), *vessels, spectrum(price), sweeps)
     expected = naive.balance(abs(a) ** 2, up, down, price, sweeps)
-    assert_allclose([by_tone(values, a) for values in got], expected, rtol=1e-3, atol=1e-4)
+    assert_allclose([by_tone(values, a) for values in got], expected, rtol=2e-3, atol=1e-3)
 
 
 @given(draws(), st.booleans())

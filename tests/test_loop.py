@@ -11,6 +11,7 @@ from fdxd.solver.api import results
 from fdxd.solver.loop import Loop
 from fdxd.solver.pd_dsb import PdDsb
 from fdxd.solver.plan import Plan
+from fdxd_tools.synthetic.binder import thinned
 from support import PROFILE, altered, assert_feasible, binder, with_alien_noise
 
 PLAN = Plan.of(PROFILE, fdxd.SolverSettings(), {})
@@ -76,3 +77,37 @@ def test_a_failing_mode_gives_a_fault_and_a_safe_allocation(failure, warm):
     assert "failed" in result.fault and loop.resting and result.weighted_rate_bps > 0
     assert_feasible(worse, result.allocation)
     assert run(loop, worse)[-1].status == "converged"
+
+
+@pytest.mark.parametrize("mode", ["pd-dsb", "iwf", "co-asb", "zf"])
+@pytest.mark.parametrize("name", ["h_up", "h_down", "h_next", "h_echo", "noise_up", "noise_down"])
+def test_changed_tones_are_answered_first_and_feasibly(mode, name):
+    limits, active = thinned(fdxd.Profile(), 4), [True, True, False, True]
+    plan = Plan.of(limits, fdxd.SolverSettings(mode=mode, search=False, order="index", tolerance=1e-3), {})
+    other = binder(every=4, echo_db=35, seed=9, noise_dbm_hz=-130)
+    live, loop = LiveChannel(altered(binder(every=4, echo_db=40), active)), Loop()
+    before = run(loop, *live.take(), plan)[-1].allocation
+    kept = before.precoder.copy()
+    live.patch({key: other.arrays()[key][200:250] for key in ("tone", name)})
+    channel, changes = live.take()
+    first, *_, last = run(loop, channel, changes, plan)
+    assert_feasible(channel, first.allocation, limits)
+    assert np.array_equal(first.allocation.precoder[250:], kept[250:]) and np.array_equal(
+        before.precoder, kept
+    )
+    bits = first.allocation.bits_up.sum(dtype=float) + first.allocation.bits_down.sum(dtype=float)
+    assert first.weighted_rate_bps == pytest.approx(bits * limits.symbol_rate_hz)
+    assert first.weighted_rate_bps > 0.99 * last.weighted_rate_bps
+
+
+def test_a_flood_of_small_updates_does_not_stall_the_other_tones():
+    limits, channel = thinned(fdxd.Profile(), 4), binder(every=4)
+    live, loop, plan, rates = LiveChannel(channel), Loop(), Plan.of(limits, fdxd.SolverSettings(), {}), []
+    for row in range(12):
+        now, changes = live.take()
+        loop.change(now, plan, changes)
+        result = loop.step()
+        assert_feasible(now, result.allocation, limits)
+        rates.append(result.allocation.bits_up[500:].sum() + result.allocation.bits_down[500:].sum())
+        live.patch({"tone": channel.tone[row : row + 1], "noise_up": 100 * channel.noise_up[row : row + 1]})
+    assert len(set(rates)) >= 5

@@ -86,3 +86,9 @@ def test_replay_sends_a_channel_file_and_says_when_nobody_listens(tmp_path):
 def test_the_demo_ends_by_itself():
     done = fdxd_process("demo", "--seconds", 2)
     assert done.returncode == 0 and "reaction" in done.stdout and "Traceback" not in done.stderr
+
+
+def test_the_benchmark_measures_a_real_daemon():
+    printed = fdxd("bench", "--sizes", "2x600", "--modes", "iwf", "--seconds", 0).stdout
+    assert "2x600 iwf" in " ".join(printed.split()) and "GFLOP/s" in printed
+    assert "48 lines" in fdxd("bench", "--sizes", "49x10", status=2).stderr

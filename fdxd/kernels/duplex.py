@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdxd.kernels.jit import inline, kernel
-from fdxd.kernels.lanes import Lanes, real_lanes, real_scratch, single
+from fdxd.kernels.lanes import Lane, Lanes, real_lanes, real_scratch, single, total
 from fdxd.kernels.layout import Coupling, Spectrum, aligned, checked
 from fdxd.kernels.threads import Work, claimed, share
+
+_SETTLED = 1e-7  # no PSD in the block moved by more than 0.03% of a water level at unit weight
 
 
 class Vessel(NamedTuple):
@@ -28,9 +30,16 @@ def _gather(vessel: Any, b: int, out: Lanes) -> None:
 
 
 @inline
-def _fill(vessel: Lanes, term: Lanes, out: Lanes) -> None:
+def _fill(vessel: Lanes, term: Lanes, out: Lanes) -> Lane:
+    """Returns how far `out` moved, times its cost, squared and summed."""
+    moved = single(0.0)
     for n in range(len(out)):
-        out[n] = min(max(vessel[0, n] / (vessel[1, n] + term[n]) - vessel[2, n], 0.0), vessel[3, n])
+        cost = vessel[1, n] + term[n]
+        filled = min(max(vessel[0, n] / cost - vessel[2, n], 0.0), vessel[3, n])
+        change = (filled - out[n]) * cost
+        moved += change * change
+        out[n] = filled
+    return moved
 
 
 @inline
@@ -57,9 +66,10 @@ def _balance(work: Work, gains_: Any, up_: Any, down_: Any, spectra: Any, sweeps
         _gather(up_, b, up)
         _gather(down_, b, down)
         for n in range(lines):
-            price[n] = start[n, b]
-        for _ in range(sweeps):
-            _fill(up, price, psd)
+            price[n], psd[n] = start[n, b], single(0.0)
+        for sweep in range(sweeps):
+            if total(_fill(up, price, psd)) < _SETTLED and sweep:
+                break
             _multiply(gains[b], lines, 1, psd, heard)
             _fill(down, heard, phi)
             _multiply(gains[b], 1, lines, phi, price)
@@ -75,7 +85,8 @@ def balance(
         s = fill(up, price),  phi = fill(down, G s),  price = G^T phi
 
     and return phi and the price. The first is (36a), and the second is (41) at the power that (46b) would
-    choose. A block's gains G stay in the nearest cache throughout, so further sweeps cost little.
+    choose. A block's gains G stay in the nearest cache throughout, so further sweeps cost little,
+    and a block that has settled takes no more.
     """
     shape = lines, width = len(gains.slot), gains.width
     if sweeps < 1 or gains.data.shape[1] != lines**2:

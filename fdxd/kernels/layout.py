@@ -5,6 +5,7 @@ carry nothing. `Vectors` and `Coupling` hold a matrix for each tone and are opaq
 """
 
 import copy
+import ctypes
 import itertools
 import math
 from collections.abc import Callable
@@ -35,7 +36,7 @@ def aligned(*shape: int) -> NDArray[np.float32]:
     """Uninitialised float32 memory that starts on a cache line."""
     count = math.prod(shape)
     memory = np.empty(count + WIDTH, np.float32)
-    skip = -memory.__array_interface__["data"][0] % 64 // 4
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % 64 // 4
     return memory[skip : skip + count].reshape(shape)
 
 

@@ -4,9 +4,7 @@ Each thread starts on a region of its own and then steals from the others. So th
 helper that a socket thread has pushed off its core, and no thread spins between kernels.
 """
 
-import os
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -17,26 +15,13 @@ from numba import types
 from numba.core.imputils import RefType, impl_ret_borrowed, iternext_impl
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from fdxd.kernels.helpers import cores, offer
+
 Work = tuple[Any, int]  # every region's (next block, end), and this thread's own region
 
 _MAX_THREADS = 64
 _MIN_COST_PER_THREAD = 40_000  # in complex lane operations, about 0.1 ms: less does not repay a wake-up
 _threads: ContextVar[int] = ContextVar("threads", default=0)
-
-
-def _new_pool() -> None:
-    global _pool
-    _pool = ThreadPoolExecutor(_MAX_THREADS, thread_name_prefix="fdxd-kernel")
-
-
-_pool: ThreadPoolExecutor
-_new_pool()
-os.register_at_fork(after_in_child=_new_pool)
-
-
-@cache
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
@@ -60,13 +45,22 @@ def _regions(blocks: int, threads: int) -> Any:
 def share(compiled: Any, blocks: int, cost_per_block: int, *arguments: Any) -> None:
     """Call `compiled(work, *arguments)` on several threads; it takes its blocks from `claimed(work)`."""
     worthwhile = blocks * cost_per_block // _MIN_COST_PER_THREAD
-    threads = max(1, min(_threads.get() or _cores(), _MAX_THREADS, blocks, worthwhile))
+    threads = max(1, min(_threads.get() or len(cores()), _MAX_THREADS, blocks, worthwhile))
     regions = _regions(blocks, threads).copy()
-    helpers = [_pool.submit(compiled, (regions, region), *arguments) for region in range(1, threads)]
-    compiled((regions, 0), *arguments)
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    offers = [offer(region, compiled, ((regions, region), *arguments)) for region in range(1, threads)]
+    try:
+        compiled((regions, 0), *arguments)
+    finally:
+        for offered in offers:
+            offered.finish()
+
+
+def meanwhile(function: Callable[[], None]) -> Callable[[], None]:
+    """Begin the call on a helper, if there may be one. The function returned sees to it that it is made."""
+    if (_threads.get() or len(cores())) == 1:
+        return function
+    offered = offer(1, function, ())
+    return lambda: None if offered.finish() else function()
 
 
 @intrinsic

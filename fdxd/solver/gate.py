@@ -17,7 +17,7 @@ from fdxd.kernels.layout import floats
 from fdxd.kernels.pointwise import pointwise
 from fdxd.model.allocation import Allocation
 from fdxd.solver.mode import Proposal
-from fdxd.solver.problem import PSD_UNIT_W_HZ, Direction, Problem, column
+from fdxd.solver.problem import PSD_UNIT_W_HZ, Problem, column
 from fdxd.solver.upstream import disturbance_up, listen
 
 _SINR_MARGIN = 1 - 2e-5  # covers single-precision sums of positive terms, and the logarithm
@@ -135,9 +135,6 @@ def publish(problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> Allo
     def by_tone(values: Spectrum) -> NDArray[np.float32]:
         return np.ascontiguousarray(values[:, : problem.tones].T)
 
-    def order(direction: Direction) -> NDArray[np.int32]:
-        return np.array(np.arange(problem.lines) if direction.order is None else direction.order, np.int32)
-
     return Allocation(
         tone=tone,
         psd_up=by_tone(checked.proposal.psd_up * PSD_UNIT_W_HZ),
@@ -146,6 +143,6 @@ def publish(problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> Allo
         receiver=checked.filters.matrices(problem.tones),
         bits_up=by_tone(checked.bits_up),
         bits_down=by_tone(checked.bits_down),
-        order_up=order(problem.up),
-        order_down=order(problem.down),
+        order_up=problem.up.listed_order,
+        order_down=problem.down.listed_order,
     )

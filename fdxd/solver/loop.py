@@ -21,6 +21,7 @@ from fdxd.solver.plan import Plan
 from fdxd.solver.problem import Paths, Problem
 from fdxd.solver.steering import Steering
 
+_MANY_TONES, _FEW_TONES_SHARE = 512, 0.25  # otherwise a whole iteration is about as quick
 _STEPS_AFTER_A_FIND = 2  # enough for the multipliers to follow
 
 Turn = Status | None  # the status of an iteration to publish, or None after idle-time work
@@ -30,9 +31,11 @@ class Loop:
     """Tell it of a channel with `change`, then `step` until it is `resting`."""
 
     _plan: Plan
+    _best: Best
+    _iteration: int
 
     def __init__(self, start: Allocation | None = None) -> None:
-        self.resting, self._cold = True, False
+        self.resting, self._cold, self._answered = True, False, False
         self.progress: Callable[[float], None] = lambda share: None  # see `Mode.progress`
         self._last = start  # the latest allocation, for a new mode to take over
         self._given_start = start is not None
@@ -52,21 +55,23 @@ class Loop:
             self._last = None
         with using_threads(plan.settings.threads):
             paths = before.paths.updated(channel, changes) if before else Paths.of(channel)
-        problem = Problem.of(paths, channel.tone, plan.profile, plan.settings)
-        problem = self._steering.change(problem, channel, plan)
+        only_values = before is not None and before.paths is paths and plan == self._plan
+        if not only_values:
+            self._configured = Problem.of(paths, channel.tone, plan.profile, plan.settings)
+            self._changed = np.ones(channel.tones, bool)
+        problem = self._steering.change(self._configured, channel, plan)
 
-        if before is not None:
+        if before is not None and not only_values:
             if not self._can_continue(before, problem, plan):
                 self._mode = self._last = None
             elif (plan.mode, plan.mode_settings) != (self._plan.mode, self._plan.mode_settings):
                 self._mode = None
-        if before is None or before.paths is not paths or changes is None or plan != self._plan:
-            self._changed = np.ones(channel.tones, bool)
         for rows in (changes or {}).values():
             self._changed[rows] = True
         self._given_start &= before is None
         self._problem, self._plan = problem, plan
-        self._best, self._work = Best(plan, channel.tone, channel.lines), self._solve()
+        self._work = self._solve(self._best if only_values and self._iteration else None)
+        self._best = Best(plan, channel.tone, channel.lines)
         self._iteration, self._stale, self.resting = 0, True, False
 
     def _can_continue(self, before: Problem, problem: Problem, plan: Plan) -> bool:
@@ -107,13 +112,15 @@ class Loop:
     def _is_last_iteration(self) -> bool:
         return self._iteration + 1 >= self._plan.settings.max_iterations
 
-    def _solve(self) -> Iterator[Turn]:
+    def _solve(self, before: Best | None) -> Iterator[Turn]:
         """All that follows a change. The next change abandons it at any yield."""
+        if before is not None and self._answer_changed_tones(before):
+            yield "running"
         searches = self._plan.settings.search and self._plan.mode.explore is not Mode.explore
         yield from self._converge()
-        if self._steering.would_try_orders(mode := self._current_mode()):
+        if self._steering.orders_in_question():
             yield "running"
-            if (yield from self._steering.try_orders(self.problem, mode)):
+            if (yield from self._steering.reconsider_orders(self.problem, self._current_mode())):
                 self._problem, self._stale = self._steering.steered(self.problem), True
                 yield from self._converge()
         while searches:
@@ -121,6 +128,15 @@ class Loop:
             if searches := (yield from self._search()):
                 yield from self._converge()
         yield "converged"
+
+    def _answer_changed_tones(self, before: Best) -> bool:
+        """A quick first allocation. Never twice running, or under a flood the mode would stand still."""
+        tones, problem = np.flatnonzero(self._changed), self.problem
+        few = problem.tones >= _MANY_TONES and 0 < len(tones) <= _FEW_TONES_SHARE * problem.tones
+        if not few or self._mode is None or self._answered or self._is_last_iteration():
+            return False
+        self._answered = self._best.patch(before, problem, tones, self._mode)
+        return self._answered
 
     def _converge(self) -> Iterator[Turn]:
         """Leaves its last iteration for the caller to publish."""
@@ -171,5 +187,5 @@ class Loop:
             self._mode.progress = self.progress
         elif self._stale:
             self._mode.update(problem, np.flatnonzero(self._changed))
-        self._changed[:] = self._stale = self._cold = False
+        self._changed[:] = self._stale = self._cold = self._answered = False
         return self._mode

@@ -7,12 +7,9 @@ the error keeps its sign and halves when it flips. Arrays are (direction, line),
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fdxd.kernels import quadratic
-from fdxd.solver.problem import Problem
-
-Table = NDArray[np.float64]
+from fdxd.solver.problem import Problem, Table
 
 _BAND = (1.001, 1.007)  # a rate within these multiples of its minimum is left alone
 _FIRST_GAIN, _GROWTH, _LARGEST_MOVE = 0.1, 1.4, 0.3

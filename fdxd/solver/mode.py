@@ -68,8 +68,15 @@ class Mode(ABC):
         """Raise `InputError` to refuse a combination. Until there is a channel, `lines` and `tones` are 0."""
 
     def update(self, problem: Problem, tones: Indices) -> None:
-        """The channel changed on these tones (positions), or weights or orders did. Tones and lines did not."""
+        """The channel changed on these tones (positions), or weights or orders did; never its size."""
         self.problem = problem
+
+    def answer(self, part: Problem, tones: Indices) -> Proposal | None:
+        """Optional, before `update`: a quick proposal for a few changed tones, which `part` holds alone.
+
+        Its budgets are what the other tones leave. The mode's own state must stay as it is.
+        """
+        return None
 
     def explore(self) -> Iterator[bool]:
         """With `search`, once converged: look for a better optimum, and come to an end.

@@ -9,16 +9,14 @@ import copy
 from collections.abc import Generator, Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fdxd.kernels.layout import Indices
 from fdxd.model.channel import Channel
 from fdxd.solver.balanced import balanced_step
 from fdxd.solver.iterate import Iterate
-from fdxd.solver.problem import Problem
+from fdxd.solver.problem import Problem, Table
 from fdxd.solver.search import lagrangian
 
-Table = NDArray[np.float64]  # (direction, line), upstream first
 Orders = tuple[Indices, Indices]
 
 _STRENGTH_TONES, _TRIAL_TONES = 32, 256

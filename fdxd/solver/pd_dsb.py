@@ -83,6 +83,13 @@ class PdDsb(Mode):
         state.listen(problem)
         return served.passes
 
+    def answer(self, part: Problem, tones: Indices) -> Proposal:
+        state = self.state.take(tones)
+        if self._filters_follow() != self._heard:
+            state.listen(part)
+        self._move(part, state)
+        return state.proposal
+
     def explore(self) -> Iterator[bool]:
         return self._search.explore(lambda: self.problem, self.state)
 

@@ -26,6 +26,7 @@ _NOISE_RANGE_W_HZ = (1e-25, 1e9)  # raising the noise is safe, and nothing is ca
 _NO_CAP_SINR = 1e15
 
 PerLine = NDArray[np.float64]
+Table = NDArray[np.float64]  # (direction, line), upstream first
 
 
 def _noise(psd_w_hz: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -139,6 +140,11 @@ class Direction:
         """The order in which each user is disturbed by those whom it disturbs here."""
         return None if self.order is None else self.order[::-1]
 
+    @property
+    def listed_order(self) -> NDArray[np.int32]:
+        """As in an allocation, where a linear transceiver lists the lines by index."""
+        return np.array(np.arange(len(self.weights)) if self.order is None else self.order, np.int32)
+
     @cached_property
     def disturbers(self) -> NDArray[np.bool_]:
         """[victim, source]."""
@@ -222,6 +228,9 @@ class Problem:
     def ordered(self, up: Indices, down: Indices) -> Self:
         """With these decoding and encoding orders."""
         return replace(self, up=replace(self.up, order=up), down=replace(self.down, order=down))
+
+    def with_budgets(self, up: PerLine, down: PerLine) -> Self:
+        return replace(self, up=replace(self.up, budget=up), down=replace(self.down, budget=down))
 
     def only(self, up: NDArray[np.bool_], down: NDArray[np.bool_]) -> Self:
         """With weights for these transmitters alone, each (lines, tones)."""

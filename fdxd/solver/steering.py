@@ -9,10 +9,10 @@ from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.solver.minimums import Minimums
 from fdxd.solver.mode import Mode
-from fdxd.solver.orders import Orders, Table, by_rule, by_trial, strengths_db
+from fdxd.solver.orders import Orders, by_rule, by_trial, strengths_db
 from fdxd.solver.pd_dsb import PdDsb
 from fdxd.solver.plan import Plan
-from fdxd.solver.problem import Problem
+from fdxd.solver.problem import Problem, Table
 
 _NEW_CHANNEL_DB = 3.0  # a line's mean SNR must move this far before the orders are questioned
 
@@ -21,13 +21,13 @@ class Steering:
     """Lasts across updates, so that minimum rates are tracked and orders do not flap."""
 
     minimums: Minimums
+    _weights: Table  # as configured
     _strengths: Table  # when the orders were last questioned
 
     def __init__(self, start: Allocation | None) -> None:
         self._orders: Orders | None = None
         self._inherited = start and (start.order_up.astype(int), start.order_down.astype(int))
         self._aims: object = None
-        self._weights: object = None
         self._trial_due = False
 
     def change(self, problem: Problem, channel: Channel, plan: Plan) -> Problem:
@@ -40,22 +40,15 @@ class Steering:
             self._aims, self._trial_due = aims, True
             self.minimums = Minimums(weights, minimum_bps / plan.profile.symbol_rate_hz)
         self.minimums.renew()
-        if settings.order == "auto" and problem.up.order is not None:
-            self._choose_orders(channel, plan)
-        else:
+        configured = settings.both_ways("weights_{}", problem.lines)
+        if settings.order == "index" or problem.up.order is None:
             self._orders = None
-        self._inherited = None
+        elif self._orders is None or not np.array_equal(configured, self._weights):
+            self._strengths, self._trial_due = strengths_db(channel), True
+            self._orders = self._inherited or by_rule(configured, self._strengths)
+        self._channel, self._weights, self._inherited = channel, configured, None
+        self._tries = issubclass(plan.mode, PdDsb)
         return self.steered(problem)
-
-    def _choose_orders(self, channel: Channel, plan: Plan) -> None:
-        weights, strengths = plan.settings.both_ways("weights_{}", channel.lines), strengths_db(channel)
-        if self._orders is None or weights.tolist() != self._weights:
-            self._orders = self._inherited or by_rule(weights, strengths)
-        elif abs(strengths - self._strengths).max() <= _NEW_CHANNEL_DB:
-            return
-        elif not issubclass(plan.mode, PdDsb):
-            self._orders = by_rule(weights, strengths)
-        self._weights, self._strengths, self._trial_due = weights.tolist(), strengths, True
 
     def steered(self, problem: Problem) -> Problem:
         up, down = self.minimums.weights
@@ -64,12 +57,18 @@ class Steering:
         )
         return problem.ordered(*self._orders) if self._orders else problem
 
-    def would_try_orders(self, mode: Mode) -> bool:
-        return self._trial_due and self._orders is not None and isinstance(mode, PdDsb)
+    def orders_in_question(self) -> bool:
+        return self._orders is not None and (
+            (self._tries and self._trial_due)
+            or abs(strengths_db(self._channel) - self._strengths).max() > _NEW_CHANNEL_DB
+        )
 
-    def try_orders(self, problem: Problem, mode: Mode) -> Generator[None, None, bool]:
+    def reconsider_orders(self, problem: Problem, mode: Mode) -> Generator[None, None, bool]:
         """In idle time. Returns whether they changed."""
-        assert isinstance(mode, PdDsb)
-        better = yield from by_trial(problem, mode.state, self._strengths)
-        self._orders, self._trial_due = better or self._orders, False
-        return better is not None
+        before, strengths = self._orders, strengths_db(self._channel)
+        if isinstance(mode, PdDsb):
+            self._orders = (yield from by_trial(problem, mode.state, strengths)) or before
+        else:
+            self._orders = by_rule(self._weights, strengths)
+        self._strengths, self._trial_due = strengths, False
+        return not np.array_equal(np.array(self._orders), np.array(before))

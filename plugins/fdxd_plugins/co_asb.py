@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fdxd import InputError
-from fdxd.kernels import Spectrum, couple, crosstalk
+from fdxd.kernels import Spectrum, couple, crosstalk, spectrum
 from fdxd.modes import ModeSettings, Problem, Proposal, aim
 from fdxd_plugins.constant_prices import Aim, ConstantPrices
 
@@ -53,6 +53,12 @@ class CoAsb(ConstantPrices):
             [before.up.weights, before.down.weights], [problem.up.weights, problem.down.weights]
         ):
             self._price()  # a price is a weighted loss, so the same reference gives new ones
+
+    def _narrow(self, tones: Any) -> None:
+        super()._narrow(tones)
+        phi, echo = self._price_down
+        narrow_echo = echo and (echo[0].take(tones), spectrum(echo[1][:, tones].T))
+        self._price_down = spectrum(phi[:, tones].T), narrow_echo
 
     def best_beams(self) -> Aim:
         return aim(self.problem, *self._price_down)

@@ -6,11 +6,12 @@ kept until what they follow has moved, and most iterations only water-fill: N^2 
 of N^3. The gate, which remembers the crosstalk of vectors that have not changed, is spared the same work.
 """
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from fdxd.kernels import Filters, Spectrum
+from fdxd.kernels import Filters, Spectrum, spectrum
 from fdxd.modes import Iterate, Mode, Problem, Proposal, hold
 
 Aim = Callable[[Spectrum], Filters]
@@ -58,6 +59,18 @@ class ConstantPrices(Mode):
         if reordered or problem.paths.down.stamp != self._stamp_down:
             self._stamp_down = problem.paths.down.stamp
             self.forget_beams()
+
+    def _narrow(self, tones: Any) -> None:
+        """In a copy: keep these tones alone."""
+        self.state, self.price_up = self.state.take(tones), spectrum(self.price_up[:, tones].T)
+
+    def answer(self, part: Problem, tones: Any) -> Proposal:
+        narrow = copy.copy(self)
+        narrow.problem = part
+        narrow._narrow(tones)
+        narrow.forget_beams()
+        narrow._listen()
+        return narrow.step()
 
     def step(self) -> Proposal:
         problem, state = self.problem, self.state

@@ -1,5 +1,6 @@
 """Zero-forcing with water-filling: what DPUs do today."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,15 @@ class ZeroForcing(Mode):
             state.filters = zero_forcing(paths.up, problem.weights_up, problem.up.order).vectors
             state.measure(problem)
             self._nulled = key
+
+    def answer(self, part: Problem, tones: Any) -> Proposal:
+        narrow = copy.copy(self)
+        narrow.problem, narrow._state, narrow._no_price = (
+            part,
+            self._state.take(tones),
+            np.zeros_like(part.mask),
+        )
+        return narrow.step()
 
     def step(self) -> Proposal:
         problem, state = self.problem, self._state

@@ -6,7 +6,19 @@ from typing import Any
 import click
 
 from fdxd.model.errors import InputError
-from fdxd_tools.commands import control, demo, modes, replay, run, setup, simulate, soak, solve, studies
+from fdxd_tools.commands import (
+    bench,
+    control,
+    demo,
+    modes,
+    replay,
+    run,
+    setup,
+    simulate,
+    soak,
+    solve,
+    studies,
+)
 
 
 class _BadInput(click.ClickException):
@@ -48,6 +60,7 @@ for _command in (
     setup.check_config,
     setup.keygen,
     soak.soak,
+    bench.bench,
     modes.modes,
     studies.paper,
     studies.study,

@@ -50,6 +50,18 @@ def least_psd(gains: Array, ratio: Array, noise: Array) -> Array:
     return np.where((psd >= 0).all(axis=1, keepdims=True), psd, np.inf)
 
 
+def iteration(h_up: Array, h_down: Array, gains: Array, psd: Array) -> None:
+    """The kernels of one plain iteration with one pass, for timing. The channels are scaled to unit noise."""
+    lines = psd.shape[1]
+    later = np.triu(np.ones((lines, lines)), 1)
+    filters, gain = mmse(h_up, psd, np.eye(lines), later)
+    price = overhear(h_up, filters, psd, later.T) + np.einsum("knm,kn->km", gains, psd)
+    water_level(psd, price, 1 / gain, psd, psd.sum(axis=0))
+    beams, gain = mmse(h_down, psd, np.eye(lines), later.T)
+    noise = overhear(h_down, beams, psd, later) + np.einsum("knm,km->kn", gains, psd)
+    water_level(wire_psd(beams, psd), 0 * psd, noise / gain, psd, psd.sum(axis=0))
+
+
 def water_level(height: Array, price: Array, floor: Array, top: Array, budget: Array) -> Array:
     """Problem (42) by bisection."""
     low, high = np.full(len(budget), 1e-15), np.full(len(budget), 1e15)

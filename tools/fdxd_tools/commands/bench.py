@@ -1,0 +1,64 @@
+"""`fdxd bench`."""
+
+import click
+import numpy as np
+
+from fdxd_tools.commands.options import listed, notices, results
+from fdxd_tools.tables import plain_table
+
+
+def _size(text: str) -> tuple[int, int]:
+    lines, tones = map(int, text.lower().split("x"))
+    if not (1 <= lines <= 48 and 1 <= tones <= 8192):
+        raise click.BadParameter(f"{text} is not within 48 lines and 8192 tones")
+    return lines, tones
+
+
+def _spread_ms(samples_s: list[float]) -> str:
+    """A 99th percentile of few samples is their maximum, so the count stands beside it."""
+    median, tail = 1e3 * np.percentile(samples_s, [50, 99], method="higher")
+    return f"{median:.1f} / {tail:.1f} ({len(samples_s)})"
+
+
+@click.command()
+@click.option(
+    "--sizes",
+    default="2x2048,10x4096,24x4096,48x8192",
+    callback=listed(_size),
+    help="LINESxTONES. The last takes 4 GB.",
+)
+@click.option("--modes", default="pd-dsb,co-asb,iwf,zf", callback=listed(str))
+@click.option("--seconds", type=click.FloatRange(0, 3600), default=4.0, help="For each figure.")
+@click.option("--threads", type=click.IntRange(0, 1024), default=0, help="0 is one for each core.")
+def bench(sizes: tuple[tuple[int, int], ...], modes: tuple[str, ...], seconds: float, threads: int) -> None:
+    """Measure iteration time, reaction time and memory on this machine, with daemons of its own."""
+    from fdxd.kernels.threads import using_threads
+    from fdxd.solver.plan import load_mode
+    from fdxd_tools.bench import binder_of, kernel_gflops, time_daemon, time_twin
+
+    for mode in modes:
+        load_mode(mode)
+    table, notes = plain_table("size", "mode", "iteration, ms", "reaction, ms", "peak MB", "twin"), []
+    for lines, tones in sizes:
+        size = f"{lines}x{tones}"
+        with notices.status(f"{size}: the NumPy twin") as spinner:
+            channel, spacing_hz = binder_of(lines, tones)
+            twin_s = time_twin(channel)
+            with using_threads(threads):
+                sweep, product = kernel_gflops(channel, seconds / 4)
+            for mode in modes:
+                spinner.update(f"{size}: {mode}")
+                timing = time_daemon(channel, spacing_hz, mode, threads, seconds)
+                spreads, lead = (
+                    map(_spread_ms, (timing.iteration_s, timing.reaction_s)),
+                    twin_s / np.median(timing.iteration_s),
+                )
+                table.add_row(size, mode, *spreads, f"{timing.peak_mb:.0f}", f"{lead:.0f}x")
+        notes.append(
+            f"{size}: dual evaluation at {sweep:.0f} GFLOP/s, {sweep / product:.0%} of a matrix product"
+        )
+    results.print(table)
+    results.print(
+        "Times are median / 99th percentile (samples). twin: a NumPy iteration's time over the mode's."
+    )
+    results.print(*notes, sep="\n")
