@@ -76,8 +76,11 @@ def time_daemon(channel: Channel, spacing_hz: float, mode: str, threads: int, se
     tables: dict[str, Any] = {
         "profile": {"tone_spacing_hz": spacing_hz},
         "solver": {"mode": mode, "threads": threads, "tolerance": 0, "max_iterations": _ITERATIONS},
+        "modes": {"pd-dsb": {"update": "balanced"}},
         "daemon": {"state_dir": "", "max_lines": channel.lines, "max_tones": channel.tones},
     }
+    # Idle-time work publishes nothing, and would count as one long iteration.
+    tables["solver"] |= {"search": False, "order": "index"}
     rng, changed = np.random.default_rng(0), math.ceil(_CHANGED_SHARE * channel.tones)
     with PrivateDaemon(tables) as daemon, daemon.client() as client:
         client.snapshot(channel)
