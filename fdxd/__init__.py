@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from fdxd.daemon.config import connect
     from fdxd.model.allocation import Allocation
     from fdxd.model.channel import Channel
-    from fdxd.model.errors import InputError
+    from fdxd.model.errors import InputError, ModeFault
     from fdxd.model.profile import Profile
     from fdxd.model.result import Result
     from fdxd.model.settings import SolverSettings
-    from fdxd.solver.api import ModeFault, iterate, solve
+    from fdxd.solver.api import iterate, solve
     from fdxd.wire.client import Client, DaemonError
 
 __all__ = [
@@ -37,11 +37,11 @@ _HOMES = {
     "daemon.config": ("connect",),
     "model.allocation": ("Allocation",),
     "model.channel": ("Channel",),
-    "model.errors": ("InputError",),
+    "model.errors": ("InputError", "ModeFault"),
     "model.profile": ("Profile",),
     "model.result": ("Result",),
     "model.settings": ("SolverSettings",),
-    "solver.api": ("ModeFault", "iterate", "solve"),
+    "solver.api": ("iterate", "solve"),
     "wire.client": ("Client", "DaemonError"),
 }
 

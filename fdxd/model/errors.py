@@ -1,4 +1,4 @@
-"""The one exception that means "the input is wrong", and checks that raise it."""
+"""The exceptions for wrong input and for a failed mode, and checks that raise the first."""
 
 import math
 import re
@@ -12,6 +12,10 @@ T = TypeVar("T")
 
 class InputError(ValueError):
     """Bad input. The message names the file, array or key, and the cause."""
+
+
+class ModeFault(RuntimeError):
+    """A mode raised an exception, or proposed something that is not a number."""
 
 
 def require_within(key: str, value: float, low: float, high: float = math.inf) -> None:

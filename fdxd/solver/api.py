@@ -5,15 +5,12 @@ from collections.abc import Iterator
 
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
+from fdxd.model.errors import ModeFault
 from fdxd.model.profile import Profile
 from fdxd.model.result import Result
 from fdxd.model.settings import SolverSettings
 from fdxd.solver.loop import Loop
 from fdxd.solver.plan import ModeTables, Plan
-
-
-class ModeFault(RuntimeError):
-    """A mode raised an exception, or proposed something that is not a number."""
 
 
 def iterate(

@@ -5,12 +5,13 @@ from typing import Any
 
 import click
 
-from fdxd.model.errors import InputError
+from fdxd.model.errors import InputError, ModeFault
 from fdxd_tools.commands import (
     bench,
     control,
     demo,
     modes,
+    pictures,
     replay,
     run,
     setup,
@@ -33,6 +34,8 @@ class _Commands(click.Group):
             return super().invoke(context)
         except InputError as error:
             raise _BadInput(str(error)) from None
+        except ModeFault as fault:
+            raise click.ClickException(str(fault)) from None
         except OSError as error:
             if error.errno == errno.EPIPE:
                 raise
@@ -51,6 +54,9 @@ for _command in (
     run.run,
     demo.demo,
     solve.solve,
+    solve.convert,
+    pictures.plot,
+    pictures.compare,
     simulate.simulate,
     replay.replay,
     control.status,

@@ -1,13 +1,26 @@
 """Solving in the foreground."""
 
-import click
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
 from rich.console import Console
 
 from fdxd.daemon.config import Config
 from fdxd.model.channel import Channel
+from fdxd.model.errors import InputError
+from fdxd.model.live import LiveChannel
 from fdxd.model.result import Result
-from fdxd.solver.api import ModeFault, results
+from fdxd.solver.api import results
 from fdxd.solver.loop import Loop
+from fdxd.wire.recording import Recording
+
+_POINTS, _ITERATIONS_AT_A_POINT = 200, 8
 
 
 def solve_showing_progress(channel: Channel, config: Config, console: Console) -> Result:
@@ -16,10 +29,47 @@ def solve_showing_progress(channel: Channel, config: Config, console: Console) -
     with console.status(f"{mode}: starting; the first run compiles the kernels") as spinner:
         done = ""
         loop.progress = lambda share: spinner.update(f"{mode}: {done}{share:.0%} of the next iteration")
-        try:
-            for result in results(loop):
-                done = f"iteration {result.iteration}, {result.weighted_rate_bps / 1e6:.1f} Mbit/s; "
-                spinner.update(f"{mode}: {done.rstrip('; ')}")
-        except ModeFault as fault:
-            raise click.ClickException(str(fault)) from None
+        for result in results(loop):
+            done = f"iteration {result.iteration}, {result.weighted_rate_bps / 1e6:.1f} Mbit/s; "
+            spinner.update(f"{mode}: {done.rstrip('; ')}")
     return result
+
+
+def _sampled_channels(path: Path, config: Config) -> Iterator[tuple[float, float, LiveChannel]]:
+    """Seconds since the start, the share done, and the channel then; at no more than `_POINTS` times."""
+    count = sum(1 for _ in Recording(path))
+    live, first_ns, wanted = None, None, set(np.linspace(0, count - 1, _POINTS).astype(int))
+    for index, (time_ns, update, _) in enumerate(islice(Recording(path), count)):
+        try:
+            if update.snapshot:
+                live = LiveChannel(Channel.from_arrays(update.arrays, update.active))
+                config.daemon.require_within_limits("the channel", live.tones, live.lines)
+            elif live is None:
+                raise InputError("a recording must begin with a snapshot")
+            else:
+                live.patch(update.arrays, update.active)
+        except InputError as error:
+            raise InputError(f"{path}: update {update.seq}: {error}") from None
+        first_ns = time_ns if first_ns is None else first_ns
+        if index in wanted:
+            yield (time_ns - first_ns) / 1e9, (index + 1) / count, live
+
+
+def rates_over_time(path: Path, config: Config, console: Console) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Seconds, and bit/s as (time, direction, line). A recording holds channels, so it is solved again."""
+    limit = min(config.solver.max_iterations, _ITERATIONS_AT_A_POINT)
+    plan = replace(
+        config, solver=msgspec.structs.replace(config.solver, search=False, max_iterations=limit)
+    ).plan()
+    loop, times_s, rates = Loop(), [], []
+    with console.status("reading; the first run compiles the kernels") as spinner:
+        for time_s, done, live in _sampled_channels(path, config):
+            channel, changes = live.take()
+            loop.change(channel, plan, changes)
+            *_, last = results(loop)
+            times_s.append(time_s)
+            rates.append([last.rate_up_bps, last.rate_down_bps])
+            spinner.update(f"solving along the recording: {done:.0%}")
+    lines = max(len(up) for up, _ in rates)
+    padded = [np.pad(rate, ((0, 0), (0, lines - len(rate[0]))), constant_values=np.nan) for rate in rates]
+    return np.array(times_s), np.array(padded)

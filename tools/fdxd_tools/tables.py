@@ -1,6 +1,9 @@
-"""An allocation's header for people."""
+"""An allocation's header for people and for scripts."""
 
-from collections.abc import Mapping
+import csv
+import io
+import json
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from rich import box
@@ -47,3 +50,19 @@ def line_table(header: Mapping[str, Any]) -> Group:
     return Group(
         table, Text(f"{header['mode']}: {header['status']} at iteration {header['iteration']}, {rate}")
     )
+
+
+def _csv(header: Mapping[str, Any]) -> str:
+    keys, text = ("rate_up_bps", "rate_down_bps", "power_up_w", "power_down_w"), io.StringIO()
+    rows = (
+        [line, *(header[key][line] for key in keys), _line_state(header, line)]
+        for line in range(len(header[keys[0]]))
+    )
+    csv.writer(text, lineterminator="\n").writerows([["line", *keys, "state"], *rows])
+    return text.getvalue()
+
+
+TEXT_FORMATS: dict[str, Callable[[Mapping[str, Any]], str]] = {
+    "csv": _csv,
+    "json": lambda header: json.dumps(header, indent=2) + "\n",
+}

@@ -36,6 +36,11 @@ config_option = click.option(
 )
 
 
+def require_other_file(out: Path, source: Path) -> None:
+    if out.exists() and out.samefile(source):
+        raise click.BadParameter(f"{out} is the input, and would be lost", param_hint="--out")
+
+
 def listed(kind: Callable[[str], Any]) -> Callable[..., tuple[Any, ...] | None]:
     """A callback that splits an option at its commas."""
 

@@ -5,13 +5,14 @@ from pathlib import Path
 import click
 from rich.progress import Progress
 
-from fdxd.daemon.config import Config
 from fdxd.model.errors import InputError, require_within
 from fdxd.wire.client import Client
 from fdxd.wire.recording import Recording, is_recording
-from fdxd_tools.commands.options import FILE, config_option, notices, results
+from fdxd_tools.commands.options import FILE, notices, results
+from fdxd_tools.commands.reading import reading_options
 from fdxd_tools.pacing import paced
 from fdxd_tools.readers import read_channel
+from fdxd_tools.readers.reading import Reading
 
 
 def _send_recording(client: Client, path: Path, speed: float) -> int:
@@ -34,15 +35,15 @@ def _send_recording(client: Client, path: Path, speed: float) -> int:
 
 @click.command()
 @click.argument("file", type=FILE)
-@config_option
 @click.option("--speed", default=1.0, help="Times the recorded pace; 0 is as fast as the daemon takes them.")
-def replay(file: Path, config: Config, speed: float) -> None:
+@reading_options
+def replay(file: Path, speed: float, reading: Reading) -> None:
     """Send a recording or a channel file to the daemon."""
     require_within("--speed", speed, 0)
-    with config.client(source="replay") as client:
+    with reading.config.client(source="replay") as client:
         if is_recording(file):
             count = _send_recording(client, file, speed)
         else:
             count = 1
-            client.snapshot(read_channel(file))
+            client.snapshot(read_channel(file, reading))
     results.print(f"the daemon applied {count} update{'s' * (count != 1)}")

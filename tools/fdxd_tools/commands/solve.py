@@ -1,25 +1,60 @@
-"""`fdxd solve`."""
+"""`fdxd solve` and `fdxd convert`."""
 
 from pathlib import Path
 
 import click
 
-from fdxd.daemon.config import Config
-from fdxd.wire.files import save_arrays
-from fdxd_tools.commands.options import FILE, NEW_FILE, config_option, notices, results
+from fdxd.wire.files import replacing, save_arrays
+from fdxd_tools.commands.options import FILE, NEW_FILE, notices, require_other_file, results
+from fdxd_tools.commands.reading import reading_options
 from fdxd_tools.readers import read_channel
-from fdxd_tools.tables import line_table
+from fdxd_tools.readers.reading import Reading
+from fdxd_tools.tables import TEXT_FORMATS, line_table
 
 
 @click.command()
 @click.argument("channel_file", metavar="CHANNEL", type=FILE)
-@config_option
-@click.option("--out", type=NEW_FILE, help="Save the allocation here, as .npz.")
-def solve(channel_file: Path, config: Config, out: Path | None) -> None:
+@click.option(
+    "--out",
+    "outs",
+    type=NEW_FILE,
+    multiple=True,
+    help="The allocation (.npz), or the table (.csv, .json). May repeat.",
+)
+@click.option(
+    "--format", "form", type=click.Choice(["table", *TEXT_FORMATS]), default="table", help="To print."
+)
+@reading_options
+def solve(channel_file: Path, outs: tuple[Path, ...], form: str, reading: Reading) -> None:
     """Solve one channel file, offline."""
+    for out in outs:
+        require_other_file(out, channel_file)
+    channel = read_channel(channel_file, reading)
     from fdxd_tools.offline import solve_showing_progress
 
-    result = solve_showing_progress(read_channel(channel_file), config, notices)
-    if out:
-        save_arrays(out, result.allocation.arrays())
-    results.print(line_table(result.header()))
+    result = solve_showing_progress(channel, reading.config, notices)
+    for out in outs:
+        if as_text := TEXT_FORMATS.get(out.suffix[1:].lower()):
+            with replacing(out) as partial:
+                partial.write_text(as_text(result.header()), "utf-8")
+        else:
+            save_arrays(out, result.allocation.arrays())
+    if form == "table":
+        results.print(line_table(result.header()))
+    else:
+        click.echo(TEXT_FORMATS[form](result.header()), nl=False)
+
+
+@click.command()
+@click.argument("file", type=FILE)
+@click.option("--out", type=NEW_FILE, required=True, help="The channel, as .npz.")
+@reading_options
+def convert(file: Path, out: Path, reading: Reading) -> None:
+    """Turn a MATLAB, NumPy, Touchstone or CSV file into a channel file."""
+    require_other_file(out, file)
+    channel = read_channel(file, reading)
+    save_arrays(out, channel.arrays())
+    lines = f"{channel.lines} line{'s' * (channel.lines > 1)}"
+    results.print(
+        f"{out}: {lines}, {channel.tones} tones from {channel.tone[0]} to {channel.tone[-1]}", soft_wrap=True
+    )

@@ -1,17 +1,57 @@
-"""Channel files."""
+"""One reader for every kind of channel file. A file's content says what it is."""
 
-import zipfile
+import re
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fdxd.model.channel import Channel
-from fdxd.model.errors import InputError
+from fdxd.model.errors import InputError, import_extra
+from fdxd.wire.recording import MAGIC
+from fdxd_tools.readers import modem, npz
+from fdxd_tools.readers.arrays import arrange
+from fdxd_tools.readers.reading import Reading
+
+_TOUCHSTONE_SUFFIX = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
 
 
-def read_channel(path: Path) -> Channel:
+def _arrays(path: Path, reading: Reading) -> dict[str, Any]:
+    with path.open("rb") as file:
+        start = file.read(128)
+    if not start:
+        raise InputError("the file is empty")
+    if start.startswith(MAGIC):
+        raise InputError("this is a recording, not a channel; `fdxd replay` and `fdxd plot` take it")
+    if start.startswith(b"PK"):
+        reading.refuse_options_but("an .npz file", "names", "tone_axis", "frequency_unit", "next_db")
+        with npz.opened(path) as stored:
+            return arrange(stored, reading, tone_first_if_exact=True)
+    if start.startswith(b"MATLAB") or start[126:] in (b"IM", b"MI") or path.suffix.lower() == ".mat":
+        reading.refuse_options_but("a MATLAB file", "names", "tone_axis", "frequency_unit", "next_db")
+        with import_extra("fdxd_tools.readers.matlab", "matlab").opened(path, reading) as stored:
+            return arrange(stored, reading)
+    if path.suffix.lower() in (".npz", ".npy"):
+        raise InputError("not an .npz archive; save the arrays by name with numpy.savez")
+    if _TOUCHSTONE_SUFFIX.fullmatch(path.suffix) or reading.dpu_ports or reading.nt_ports:
+        reading.refuse_options_but("a Touchstone file", "dpu_ports", "nt_ports", "echo_db")
+        return import_extra("fdxd_tools.readers.touchstone", "touchstone").read(path, reading)
+    reading.refuse_options_but("a CSV file", "names")
+    return modem.read(path, reading)
+
+
+def read_channel(path: Path, reading: Reading | None = None) -> Channel:
+    """Notices name the file, and are given only if it can be read."""
+    reading = reading or Reading()
+    notices: list[str] = []
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as saved:
-            return Channel.from_arrays(dict(saved))
-    except (ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: {error}") from None
+        with np.errstate(all="ignore"):  # what overflows is refused as not finite
+            channel = Channel.from_arrays(_arrays(path, replace(reading, notice=notices.append)))
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+    if not reading.config.profile.mask_w_hz(channel.tone).any():
+        notices.append("no tone lies inside the profile's mask; check profile.tone_spacing_hz")
+    for notice in notices:
+        reading.notice(f"{path}: {notice}")
+    return channel

@@ -1,0 +1,72 @@
+"""`fdxd plot`, `fdxd compare`, and what `fdxd solve` writes."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+from rich.console import Console
+
+from fdxd.daemon.config import Config
+from fdxd_tools import comparison, plots
+from fdxd_tools.offline import rates_over_time
+from support import PROFILE, binder, fdxd
+
+
+@pytest.fixture(params=["30", "30,40,60"])
+def channel_file(request, tmp_path):
+    fdxd("simulate", "--lengths", request.param, "--every", 64, "--out", tmp_path / "binder.npz")
+    return tmp_path / "binder.npz"
+
+
+def test_solve_writes_the_same_rates_in_each_format(channel_file, tmp_path):
+    outs = [tmp_path / f"result.{kind}" for kind in ("npz", "csv", "json")]
+    printed = fdxd("solve", channel_file, "--format", "json", *(f"--out={out}" for out in outs)).stdout
+    header = json.loads(outs[2].read_text())
+    assert json.loads(printed) == header
+    assert [float(row["rate_up_bps"]) for row in csv.DictReader(outs[1].open())] == header["rate_up_bps"]
+    assert np.load(outs[0])["bits_up"].sum(axis=0) * 48000 == pytest.approx(header["rate_up_bps"], rel=1e-5)
+
+
+def test_an_output_never_replaces_the_input(channel_file):
+    before = channel_file.read_bytes()
+    assert "would be lost" in fdxd("solve", channel_file, "--out", channel_file, status=2).stderr
+    assert channel_file.read_bytes() == before
+
+
+def test_each_kind_of_file_gets_its_picture(channel_file, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fdxd("solve", channel_file, "--out", "solved.npz")
+    fdxd("simulate", "--lengths", "30,40", "--every", 64, "--seconds", 2, "--out", "day.mcap")
+    for name, title in (
+        (channel_file, "Channel of"),
+        ("solved.npz", "Allocation of"),
+        ("day.mcap", "Rates over"),
+    ):
+        fdxd("plot", name, "--out", "picture.svg")
+        assert title in (tmp_path / "picture.svg").read_text()
+    assert "TDD, zf" in fdxd("compare", channel_file).stdout
+    assert (tmp_path / "binder-compare.png").read_bytes()[1:4] == b"PNG"
+    assert ".svg" in fdxd("plot", channel_file, "--out", "picture.doc", status=2).stderr
+
+
+def test_the_channel_picture_shows_decibels_against_megahertz():
+    channel = binder()
+    mhz, db = plots.channel("x", channel, PROFILE).axes[1].lines[2].get_data()
+    assert mhz == pytest.approx(channel.tone * 0.05175)
+    assert db == pytest.approx(20 * np.log10(abs(channel.h_down[:, 2, 2])), abs=1e-3)
+
+
+def test_a_recordings_rates_show_the_line_that_leaves(tmp_path):
+    fdxd("simulate", "--lengths", "30,40,50", "--every", 64, "--seconds", 5, "--out", tmp_path / "day.mcap")
+    times_s, rates = rates_over_time(tmp_path / "day.mcap", Config(), Console(quiet=True))
+    assert times_s[-1] == pytest.approx(5, abs=0.3) and rates[[0, -1]].all()
+    assert np.count_nonzero(rates[len(rates) // 2].sum(axis=0)) == 2
+
+
+def test_with_no_next_full_duplex_doubles_tdd():
+    found = dict(
+        s[:2] for s in comparison.schemes(binder(next_db=-300), Config(PROFILE), Console(quiet=True))
+    )
+    for mode in ("pd-dsb", "zf"):
+        assert found[f"FDX, {mode}"].sum() == pytest.approx(2 * found[f"TDD, {mode}"].sum(), rel=2e-3)

@@ -1,0 +1,68 @@
+"""`fdxd plot` and `fdxd compare`."""
+
+from pathlib import Path
+
+import click
+
+from fdxd.model.errors import InputError, import_extra
+from fdxd.wire.recording import is_recording
+from fdxd_tools.commands.options import FILE, NEW_FILE, notices, require_other_file, results
+from fdxd_tools.commands.reading import reading_options
+from fdxd_tools.readers import read_channel
+from fdxd_tools.readers.allocation import read_allocation
+from fdxd_tools.readers.reading import Reading
+
+
+def _picture(_context: click.Context, _option: click.Parameter, path: Path | None) -> Path | None:
+    if path and path.suffix.lower() not in (".png", ".svg"):
+        raise click.BadParameter("must end in .png or .svg")
+    return path
+
+
+@click.command()
+@click.argument("file", type=FILE)
+@click.option(
+    "--out", type=NEW_FILE, callback=_picture, help="PNG or SVG. The default is FILE's name with .png, here."
+)
+@reading_options
+def plot(file: Path, out: Path | None, reading: Reading) -> None:
+    """Draw a channel, an allocation, or the rates over a recording."""
+    plots, config = import_extra("fdxd_tools.plots", "plot"), reading.config
+    require_other_file(out := out or Path(f"{file.stem}.png"), file)
+    if is_recording(file):
+        from fdxd_tools.offline import rates_over_time
+
+        figure = plots.recording(file.name, *rates_over_time(file, config, notices))
+    elif allocation := read_allocation(file, config):
+        figure = plots.allocation(file.name, allocation, config.profile)
+    else:
+        figure = plots.channel(file.name, read_channel(file, reading), config.profile)
+    plots.save_figure(figure, out)
+    results.print(str(out), soft_wrap=True)
+
+
+@click.command()
+@click.argument("channel_file", metavar="CHANNEL", type=FILE)
+@click.option(
+    "--out", type=NEW_FILE, callback=_picture, help="PNG or SVG. The default is NAME-compare.png, here."
+)
+@reading_options
+def compare(channel_file: Path, out: Path | None, reading: Reading) -> None:
+    """Show what full duplex gains over TDD and over zero-forcing on this binder."""
+    channel = read_channel(channel_file, reading)
+    try:
+        plots = import_extra("fdxd_tools.plots", "plot")
+    except InputError as missing:
+        if out:
+            raise
+        plots = None
+        notices.print(f"no picture: {missing}", soft_wrap=True)
+    from fdxd_tools import comparison
+
+    schemes = comparison.schemes(channel, reading.config, notices)
+    results.print(comparison.table(schemes, reading.config))
+    if plots:
+        out = out or Path(f"{channel_file.stem}-compare.png")
+        region = comparison.region(channel, reading.config, notices)
+        plots.save_figure(plots.comparison(channel_file.name, schemes, region), out)
+        notices.print(f"picture: {out}", soft_wrap=True)

@@ -1,0 +1,72 @@
+"""The options of every command that reads a channel file."""
+
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from fdxd_tools.commands.options import config_option, listed, notices
+from fdxd_tools.readers.reading import HZ_PER_UNIT, Port, Reading
+
+
+def _port(text: str) -> Port:
+    if not re.fullmatch(r"\d+(:\d+)?", text):
+        raise click.BadParameter(f"{text!r} is neither a port, as 1, nor a differential pair, as 1:2")
+    return tuple(map(int, text.split(":")))
+
+
+def _names(
+    _context: click.Context, _option: click.Parameter, pairs: tuple[str, ...]
+) -> dict[str, str] | None:
+    if wrong := [pair for pair in pairs if not all(pair.partition("="))]:
+        raise click.BadParameter(f"{wrong[0]!r} must be like h_up=Hus")
+    return {pair.partition("=")[0].lower(): pair.partition("=")[2] for pair in pairs} or None
+
+
+_OPTIONS = {
+    "names": click.option(
+        "--name",
+        "names",
+        multiple=True,
+        callback=_names,
+        metavar="OURS=THEIRS",
+        help="An array's or column's name in the file.",
+    ),
+    "tone_axis": click.option(
+        "--tone-axis", type=click.Choice(["first", "last"]), help="If the shapes do not show it."
+    ),
+    "frequency_unit": click.option(
+        "--frequency-unit",
+        type=click.Choice(HZ_PER_UNIT, case_sensitive=False),
+        help="The tones are frequencies in it.",
+    ),
+    "noise_dbm_hz": click.option(
+        "--noise-dbm-hz", type=float, help="If the file has no noise. The default is -140."
+    ),
+    "next_db": click.option("--next-db", type=float, help="Between any two NTs, if the file has no NEXT."),
+    "dpu_ports": click.option(
+        "--dpu-ports", callback=listed(_port), help="Touchstone: as 1,2, or pairs, as 1:2,3:4."
+    ),
+    "nt_ports": click.option(
+        "--nt-ports", callback=listed(_port), help="Touchstone: the same lines' other ends."
+    ),
+    "echo_db": click.option(
+        "--echo-db", type=float, help="Touchstone: the DPU's cancellation depth; else perfect."
+    ),
+}
+
+
+def reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The command gets them, and `--config`, as one argument `reading`."""
+
+    @functools.wraps(command)
+    def gathered(**arguments: Any) -> None:
+        given = {name: arguments.pop(name) for name in ("config", *_OPTIONS)}
+        notice = functools.partial(notices.print, soft_wrap=True, emoji=False)
+        command(reading=Reading(**given, notice=notice), **arguments)
+
+    return functools.reduce(
+        lambda f, option: option(f), reversed([config_option, *_OPTIONS.values()]), gathered
+    )

@@ -1,0 +1,114 @@
+"""MATLAB files: v5 to v7 through SciPy, and v7.3, which is HDF5. A struct's fields read as `name.field`."""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.io
+
+from fdxd.model.checks import ARRAYS
+from fdxd.model.errors import InputError
+from fdxd_tools.readers.npz import damage_reported
+from fdxd_tools.readers.reading import Reading, Stored
+
+_HEADER_BYTES = 128
+_COMPRESSED = 15
+_HDF5_VERSION = 0x0200
+
+
+def _numeric(name: str, values: Any) -> Any:
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iufc":
+        raise InputError(f"{name} must be a full numeric array, not text, a cell array or a sparse matrix")
+    return values
+
+
+def _unpacked_bytes(path: Path, order: str) -> list[int]:
+    """Of each variable in a v5 file. Only the tags are read."""
+    sizes = []
+    with path.open("rb") as file:
+        file.seek(_HEADER_BYTES)
+        while tag := file.read(8):
+            kind, size = struct.unpack(f"{order}II", tag)
+            end = file.tell() + size
+            if end > path.stat().st_size:
+                raise EOFError("a variable runs past the end")
+            if kind == _COMPRESSED:
+                size = struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(4096), 8))[1]
+            sizes.append(size)
+            file.seek(end)
+    return sizes
+
+
+def _fields(name: str, value: Any) -> dict[str, Stored]:
+    if getattr(value, "dtype", None) is None or not value.dtype.names or value.size != 1:
+        return {name: Stored(np.shape(value), partial(_numeric, name, value))}
+    parts = (_fields(f"{name}.{field}", value.flat[0][field]) for field in value.dtype.names)
+    return {key: stored for part in parts for key, stored in part.items()}
+
+
+def _version_5(path: Path, order: str, reading: Reading) -> dict[str, Stored]:
+    limits = reading.config.daemon
+    most_bytes = len(ARRAYS) * 16 * limits.max_tones * limits.max_lines**2 + 2**20
+
+    def load(name: str, size: int) -> Any:
+        if size > most_bytes:
+            raise InputError(f"{name} unpacks to {size} bytes, past daemon.max_tones and daemon.max_lines")
+        with damage_reported(name), path.open("rb") as file:
+            return scipy.io.loadmat(file, variable_names=[name])[name]
+
+    def load_numeric(name: str, size: int) -> Any:
+        return _numeric(name, load(name, size))
+
+    with damage_reported("the file"), path.open("rb") as file:
+        variables = list(zip(_unpacked_bytes(path, order), scipy.io.whosmat(file), strict=True))
+    stored: dict[str, Stored] = {}
+    for size, (name, shape, kind) in variables:
+        if kind == "struct":
+            stored |= _fields(name, load(name, size))
+        else:
+            stored[name] = Stored(shape, partial(load_numeric, name, size))
+    return stored
+
+
+def _load_dataset(name: str, dataset: Any) -> Any:
+    if dataset.external or dataset.is_virtual:
+        raise InputError(f"{name} is kept in another file, which is not followed")
+    parts = dataset.dtype.names == ("real", "imag") and dataset.dtype.itemsize <= 16
+    if not (parts or dataset.dtype.kind in "iufc") or dataset.attrs.get("MATLAB_class") == b"char":
+        _numeric(name, None)
+    if dataset.attrs.get("MATLAB_empty"):  # its data is its shape
+        raise InputError(f"{name} is empty")
+    with damage_reported(name):
+        values = np.asarray(dataset[()])
+        return (values["real"] + 1j * values["imag"] if parts else values).T  # MATLAB is column-major
+
+
+@contextmanager
+def opened(path: Path, reading: Reading) -> Iterator[dict[str, Stored]]:
+    with path.open("rb") as file:
+        header = file.read(_HEADER_BYTES)
+    order = {b"IM": "<", b"MI": ">"}.get(header[126:])
+    if not (h5py.is_hdf5(path) or order):
+        raise InputError("not a MATLAB v5 to v7.3 file; save it with -v7")
+    if order and struct.unpack(f"{order}H", header[124:126])[0] != _HDF5_VERSION and not h5py.is_hdf5(path):
+        yield _version_5(path, order, reading)
+        return
+    stored = {}
+
+    def visit(place: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and not place.startswith("#"):
+            name = place.replace("/", ".")
+            stored[name] = Stored((item.shape or ())[::-1], partial(_load_dataset, name, item))
+
+    with damage_reported("the file"):
+        container = h5py.File(path, "r")
+    with container:
+        with damage_reported("the file"):
+            container.visititems(visit)
+        yield stored
