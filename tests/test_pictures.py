@@ -40,7 +40,7 @@ def test_each_kind_of_file_gets_its_picture(channel_file, tmp_path, monkeypatch)
     fdxd("simulate", "--lengths", "30,40", "--every", 64, "--seconds", 2, "--out", "day.mcap")
     for name, title in (
         (channel_file, "Channel of"),
-        ("solved.npz", "Allocation of"),
+        ("solved.npz", "Allocation in"),
         ("day.mcap", "Rates over"),
     ):
         fdxd("plot", name, "--out", "picture.svg")

@@ -256,7 +256,7 @@ GERMAN = REPORT.replace("nan", "").replace(",", ";").replace(".", ",")
         ("Stra\u00dfe 7; Leitung 2\n\n" + GERMAN.replace("1000", "1.000"), "cp1252"),
         (REPORT.replace(",", "\t").replace("nan", "N/A").replace("-", "\u2212"), "utf-8-sig"),
         (REPORT.replace("hlog_up", "Hlog US (dB)").replace("-110.5", '"-110,5"'), "utf-8"),
-        (REPORT.replace(",", "   "), "utf-8"),
+        ("# " + REPORT.replace(",", "   ") + "# the end\n", "utf-8"),
     ],
 )
 def test_a_modem_report(tmp_path, convert, text, encoding):
@@ -273,6 +273,7 @@ def test_a_modem_report(tmp_path, convert, text, encoding):
         ("-110.5", "-110,5", "line 2 has 6 fields"),
         ("-40", "4O", "line 4, hlog_down"),
         ("-120", "1e-15", "dBm/Hz"),
+        ("8,", "#N/A,", "line 3, tone"),
         ("8,", "7,", "on line 2 already"),
         ("tone", "index", "no CSV header"),
     ],

@@ -3,7 +3,7 @@
 import math
 import re
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args, get_type_hints
 
 import msgspec
 
@@ -34,6 +34,10 @@ def convert(table: Any, kind: type[T], name: str) -> T:
         if unknown := re.fullmatch("Object contains unknown field `(.*)`", cause, re.DOTALL):
             known = ", ".join(getattr(kind, "__struct_fields__", ())) or "none"
             raise InputError(f"unknown key {name}.{unknown[1][:60]}; the keys are: {known}") from None
+        if choices := cause.startswith("Invalid enum") and get_args(
+            get_type_hints(kind).get(where.strip(".`"))
+        ):
+            cause = f"{cause[:80]}; it can be {', '.join(map(str, choices))}"
         raise InputError(f"{name}{where.rstrip('`')}: {cause[:300]}") from None
 
 

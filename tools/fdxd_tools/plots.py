@@ -31,11 +31,19 @@ def _each_line(panel: Any, x: Array, values: Array, **style: Any) -> None:
         panel.plot(x, curve, color=colour, linewidth=1, label=label, marker="." * (len(x) < 20), **style)
 
 
+def _each_spectrum(panel: Any, mhz: Array, values: Array) -> None:
+    """No curve bridges a band for which there are no tones."""
+    steps = np.diff(mhz)
+    gaps = 1 + np.flatnonzero(steps > 4 * np.median(steps)) if len(steps) else []
+    _each_line(panel, np.insert(mhz, gaps, mhz[gaps]), np.insert(values, gaps, np.nan, axis=0))
+
+
 def _decibel_panel(panel: Any, mhz: Array, values_db: Array, title: str, unit: str) -> None:
-    _each_line(panel, mhz, values_db)
+    _each_spectrum(panel, mhz, values_db)
     panel.set(title=title, ylabel=unit)
     if not len(shown := values_db[np.isfinite(values_db)]):
         panel.text(0.5, 0.5, "none", ha="center", va="center", transform=panel.transAxes)
+        panel.set(yticks=[], ylabel="")
     else:
         panel.set_ylim(max(shown.min(), shown.max() - _SHOWN_RANGE_DB) - 3, shown.max() + 3)
 
@@ -68,15 +76,15 @@ def channel(name: str, given: Channel, profile: Profile) -> Figure:
 
 
 def allocation(name: str, given: Allocation, profile: Profile) -> Figure:
-    figure, axes = new_figure(f"Allocation of {name}", 2, 2, sharex=True, sharey="row")
+    figure, axes = new_figure(f"Allocation in {name}", 2, 2, sharex=True, sharey="row")
     mhz, mask = given.tone * profile.tone_spacing_hz / 1e6, w_to_dbm(profile.mask_w_hz(given.tone))
     wires = w_to_dbm(np.array([given.psd_up, given.wire_psd_down()]))
     for column, (way, bits) in enumerate((("upstream", given.bits_up), ("downstream", given.bits_down))):
         above, below = axes[column], axes[2 + column]
-        _each_line(above, mhz, wires[column])
+        _each_spectrum(above, mhz, wires[column])
         if np.isfinite(mask).any():
             above.plot(mhz, np.where(np.isfinite(mask), mask, np.nan), "k--", linewidth=1.2, label="mask")
-        _each_line(below, mhz, bits)
+        _each_spectrum(below, mhz, bits)
         total_mbps = bits.sum(dtype=float) * profile.symbol_rate_hz / 1e6
         above.set_title(f"{way} PSD on the wire")
         below.set(title=f"{way} loading: {total_mbps:,.0f} Mbit/s", xlabel="MHz")
@@ -101,7 +109,8 @@ def recording(name: str, times_s: Array, rates_bps: Array) -> Figure:
 
 def comparison(name: str, schemes: list["Scheme"], region_bps: Array) -> Figure:
     figure, (plane, bars) = new_figure(f"Full duplex (FDX) against TDD and zero-forcing on {name}", 1, 2)
-    plane.plot(*region_bps[:, np.argsort(region_bps[0])] / 1e6, color="C0", linewidth=1)
+    up, down = region_bps[:, np.lexsort((-region_bps[1], region_bps[0]))] / 1e6
+    plane.plot([0, *up, up[-1]], [down[0], *down, 0], color="C0", linewidth=1)  # any rate may be given up
     lines = np.arange(schemes[0].rates.shape[1])
     for index, (label, rates, alone) in enumerate(schemes):
         if alone is not None:

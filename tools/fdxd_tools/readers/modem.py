@@ -49,7 +49,7 @@ def _header(lines: list[str], reading: Reading) -> tuple[int, str, dict[str, int
     """Its position, the separator, and where each column is."""
     for position, line in enumerate(lines[:_HEADER_WITHIN_LINES]):
         for separator in _SEPARATORS:
-            columns = _columns(_split(line[:10_000], separator), reading)
+            columns = _columns(_split(line[:10_000].lstrip("# "), separator), reading)
             if "tone" in columns and columns.keys() & {"hlog_up", "hlog_down"}:
                 if twice := [name for name, places in columns.items() if len(places) > 1]:
                     raise InputError(f"line {position + 1}: two columns are {twice[0]}")
@@ -100,11 +100,11 @@ def _tones(cells: dict[int, str]) -> list[int]:
 
 def _rows(lines: list[str], start: int, separator: str, columns: dict[str, int]) -> dict[int, list[str]]:
     """By line number."""
-    header, rows = _split(lines[start], separator), {}
+    header, rows = _split(lines[start].lstrip("# "), separator), {}
     named = max(at for at, cell in enumerate(header) if cell) + 1
     for number, line in enumerate(lines[start + 1 :], start + 2):
         cells = _split(line, separator)
-        if not any(cells) or cells == header or line.lstrip().startswith("#"):
+        if not any(cells) or cells == header or re.match(r"\s*#(\s|#|$)", line):
             continue
         if any(cells[len(header) :]) or len(cells) < (
             named if separator == " " else max(columns.values()) + 1
@@ -145,7 +145,5 @@ def read(path: Path, reading: Reading) -> dict[str, NDArray[Any]]:
         arrays[f"h_{way}"] = np.where(reported, 10 ** (hlog_db / 20), 0).reshape(-1, 1, 1)
         arrays[f"noise_{way}"] = np.where(reported, noise, _UNREPORTED_NOISE_W_HZ).reshape(-1, 1)
     spacing_hz = reading.config.profile.tone_spacing_hz
-    reading.notice(
-        f"its tones are taken as {spacing_hz:g} Hz apart (profile.tone_spacing_hz; VDSL2 has 4312.5)"
-    )
+    reading.notice(f"its tones are taken as {spacing_hz:g} Hz apart (profile.tone_spacing_hz)")
     return {name: values[np.argsort(tone)] for name, values in arrays.items()}
