@@ -11,7 +11,7 @@ from fdxd.kernels import Coupling, Vectors, spectrum
 from fdxd.kernels.duplex import Vessel, balance
 from fdxd.kernels.pointwise import pointwise
 from fdxd.kernels.power import least_psd
-from fdxd.kernels.products import blend, wire_psds
+from fdxd.kernels.products import blend, keep_squares, wire_psds
 from fdxd.kernels.threads import using_threads
 from fdxd_tools import naive
 from support import complex_normal
@@ -121,10 +121,12 @@ def test_results_are_remembered_only_until_an_argument_changes():
     assert (before[0, 0, 0], beams.matrices(4)[0, 0, 0]) == (1, 3)
 
 
-@given(draws())
-def test_products(drawn):
+@given(draws(), st.booleans())
+def test_products(drawn, held):
     _, a, b, loads = drawn
     vectors, values, gains = Vectors.of(a), spectrum(loads), Coupling.of(a)
+    if held:
+        keep_squares(vectors)
     forward, backward = naive.wire_psd(a, loads), naive.wire_psd(a.mT, loads)
     assert_allclose(by_tone(kernels.wire_psd(vectors, values), a), forward, rtol=1e-5)
     assert_allclose(by_tone(kernels.couple(gains, values), a), forward, rtol=1e-5)

@@ -101,6 +101,10 @@ class _Blocked:
             self._remembered[name, key] = compute()
         return self._remembered[name, key]
 
+    def recalled(self, name: str) -> Any:
+        """What is remembered under this name with no key, or None."""
+        return self._remembered.get((name, None))
+
     @property
     def width(self) -> int:
         return len(self.data) * WIDTH
@@ -192,7 +196,11 @@ class Coupling(_Blocked):
     @classmethod
     def of(cls, matrices: ArrayLike) -> Self:
         """The squared magnitudes of `matrices` (tones, lines, lines)."""
-        rows = Vectors.of(matrices, adjoint=True)
+        return cls.squares(Vectors.of(matrices, adjoint=True))
+
+    @classmethod
+    def squares(cls, rows: Vectors) -> Self:
+        """[n, i] is the squared magnitude of entry i of vector n."""
         gains = cls(blocks := len(rows.data), np.ones((rows.count, rows.lines), bool))
         share(_square, blocks, gains.slot.size, rows.data.reshape(blocks, -1, 2, WIDTH), gains.data)
         return gains

@@ -72,8 +72,15 @@ def couple(gains: Coupling, values: ArrayLike, transposed: bool = False) -> Spec
     return out
 
 
+def keep_squares(beams: Vectors) -> None:
+    """For beams that stay: the three functions below then read their squared magnitudes, half the memory."""
+    beams.remembered("squares", None, lambda: Coupling.squares(beams))
+
+
 def wire_psd(beams: Vectors, psd: ArrayLike) -> Spectrum:
     """Equation (9): for each line i, the sum over beams n of psd_n |t_n[i]|^2."""
+    if squares := beams.recalled("squares"):
+        return couple(squares, psd, transposed=True)
     out, psd = aligned(beams.lines, beams.width), checked(psd, beams.count, beams.width)
     share(_weigh, len(beams.data), 2 * beams.count * beams.lines, beams.data, psd, True, out)
     return out
@@ -81,6 +88,8 @@ def wire_psd(beams: Vectors, psd: ArrayLike) -> Spectrum:
 
 def wire_psds(beams: Vectors, first: Spectrum, second: Spectrum) -> tuple[Spectrum, Spectrum]:
     """`wire_psd` of two spectra, for one reading of the beams."""
+    if beams.recalled("squares"):
+        return wire_psd(beams, first), wire_psd(beams, second)
     wires = aligned(beams.lines, beams.width), aligned(beams.lines, beams.width)
     psds = (checked(psd, beams.count, beams.width) for psd in (first, second))
     share(_two_wires, len(beams.data), 2 * beams.count * beams.lines, beams.data, (*psds, *wires))
@@ -89,6 +98,8 @@ def wire_psds(beams: Vectors, first: Spectrum, second: Spectrum) -> tuple[Spectr
 
 def quadratic(vectors: Vectors, diagonal: ArrayLike) -> Spectrum:
     """For each vector, t_n^H diag(diagonal) t_n."""
+    if squares := vectors.recalled("squares"):
+        return couple(squares, diagonal)
     out, diagonal = aligned(vectors.count, vectors.width), checked(diagonal, vectors.lines, vectors.width)
     share(_weigh, len(vectors.data), 2 * vectors.count * vectors.lines, vectors.data, diagonal, False, out)
     return out

@@ -8,7 +8,7 @@ import numpy as np
 from fdxd.kernels import Filters, Spectrum, Vectors, couple, mmse, quadratic, water_level
 from fdxd.kernels.lanes import Lane, where
 from fdxd.kernels.pointwise import pointwise
-from fdxd.kernels.products import wire_psds
+from fdxd.kernels.products import keep_squares, wire_psds
 from fdxd.solver.problem import PerLine, Problem
 from fdxd.solver.upstream import TINY
 
@@ -39,6 +39,7 @@ def aim(problem: Problem, sensitivity: Spectrum, extra: tuple[Vectors, Spectrum]
 def hold(problem: Problem, beams: Vectors, price: Spectrum | float) -> Aim:
     """In place of (46a), these unit beams whatever the multipliers. `price` is t^H A t for each."""
     direct = problem.crosstalk_down(beams).direct
+    keep_squares(beams)
     floor: Spectrum = np.asarray(price + TINY, np.float32)
     return lambda diagonal: Filters(beams, direct / (floor + quadratic(beams, diagonal)), direct)
 

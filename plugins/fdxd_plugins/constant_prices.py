@@ -11,6 +11,8 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from fdxd.kernels import Filters, Spectrum, spectrum
 from fdxd.modes import Iterate, Mode, Problem, Proposal, hold
 
@@ -19,8 +21,11 @@ Aim = Callable[[Spectrum], Filters]
 _MOVED = 0.1  # as a share, weighted by power
 
 
-def _moved(now: Spectrum, then: Spectrum, weight: Spectrum | float = 1.0) -> bool:
-    return bool((abs(now - then) * weight).sum() > _MOVED * (now * weight).sum())
+def _moved(now: Spectrum, then: Spectrum, weight: Spectrum | None = None) -> bool:
+    change = now - then
+    np.abs(change, out=change)
+    moved, whole = (v.sum() if weight is None else np.einsum("nk,nk", v, weight) for v in (change, now))
+    return bool(moved > _MOVED * whole)
 
 
 class ConstantPrices(Mode):
