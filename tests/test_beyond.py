@@ -123,6 +123,20 @@ def test_minimums_that_exclude_each_other_are_met_as_far_as_they_can_be():
     assert last.status == "converged" and len(last.unmet) == 1
 
 
+@pytest.mark.parametrize("possible", [True, False])
+def test_minimums_are_pursued_and_given_up_under_a_flood(possible):
+    live, loop, free = LiveChannel(channel := binder(DENSE)), Loop(), solve(binder(DENSE), search=False)
+    minimum = 1.4 * free.rate_down_bps[1] if possible else 1e12
+    plan = Plan.of(PROFILE, SolverSettings(min_rate_down_bps=(0, minimum, 0, 0, 0, 0)), {})
+    for _ in range(120):
+        now, changes = live.take()
+        loop.change(now, plan, changes)
+        last = loop.step()
+        live.patch({"tone": channel.tone[:1], "noise_up": channel.noise_up[:1]})
+    assert (last.rate_down_bps[1] > 0.99 * minimum) == possible
+    assert last.weighted_rate_bps > 0.98 * free.weighted_rate_bps
+
+
 def test_the_daemon_takes_minimums_live_and_reports_the_unmet():
     with running() as (_, client):
         client.snapshot(binder())

@@ -34,16 +34,11 @@ def balanced_step(
     down = Vessel(problem.weights_down, noise, *floor_and_top(gain_down, np.inf, *limits))
 
     phi = sensitivity_down(problem, state.signal, state.noise_down(problem), gain_down)
-    price, level, bounds = (
-        couple(gains, phi, transposed=True),
-        state.level_up,
-        problem.level_bounds(problem.up),
-    )
+    price, level = couple(gains, phi, transposed=True), state.level_up
+    budget, bounds = problem.up.budget, problem.level_bounds(problem.up)
     for sweeps in _SWEEPS if search else [sum(_SWEEPS)]:
         if search:
-            level = water_level(
-                problem.weights_up, price + fext_price, floor, top, problem.up.budget, level, bounds
-            )
+            level = water_level(problem.weights_up, price + fext_price, floor, top, budget, level, bounds)
         up = Vessel(problem.weights_up, fext_price + column(level), floor, top)
         phi, price = balance(gains, up, down, price, sweeps)
     state.move_upstream(fill_up(problem, state.gain_up, price + fext_price, level, search), step)

@@ -145,11 +145,16 @@ class Loop:
             problem, checked, steady = self._iterate()
             converged = convergence.reached(self._best.rank(checked.bits)[1]) and steady
             if self._plan.settings.whole_bits and (converged or self._is_last_iteration()):
-                loaded = yield from whole_bits(problem, checked)
-                self._best.consider(problem, check(problem, loaded))
+                for _ in self._load(problem, checked):
+                    if self._iteration:  # until something has gone out, an update must wait
+                        yield None
             if converged:
                 return
             yield "running"
+
+    def _load(self, problem: Problem, checked: Checked) -> Iterator[None]:
+        loaded = yield from whole_bits(problem, checked)
+        self._best.consider(problem, check(problem, loaded))
 
     def _search(self) -> Generator[Turn, None, bool]:
         """Returns whether it found anything."""
@@ -169,8 +174,7 @@ class Loop:
         problem, mode = self.problem, self._current_mode()
         checked = check(problem, mode.step())
         bits = self._best.consider(problem, checked)
-        # The first allocation after a change waits for nothing.
-        weights = self._steering.minimums.adapt(problem, bits) if self._iteration else "steady"
+        weights = self._steering.minimums.adapt(problem, bits, hurry=not self._iteration)
         if weights != "steady":
             self._problem, self._stale = self._steering.steered(problem), True
         if weights == "restart":

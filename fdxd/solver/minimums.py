@@ -16,7 +16,7 @@ _FIRST_GAIN, _GROWTH, _LARGEST_MOVE = 0.1, 1.4, 0.3
 _LARGEST_WEIGHT = 50.0  # against the largest configured one
 _LEAST_WEIGHT, _FIRST_WEIGHT = 1e-5, 1e-2  # of a line that has a minimum and no weight
 _PATIENCE = 12  # iterations at the largest weight before a minimum is given up
-_LOWERING_ITERATIONS = 150  # after these, weights only rise, so the adaptation ends
+_LOWERING_ITERATIONS, _RAISING_ITERATIONS = 150, 300  # rates can swing, and the adaptation must end
 _RETRY_CHANGE = 0.05
 
 
@@ -35,34 +35,36 @@ class Minimums:
         self._configured, self._minimum_bits = weights, minimum_bits
         self._base = np.where(weights > 0, weights, _LEAST_WEIGHT)
         self._first_raise = np.where(weights > 0, 0, np.log(_FIRST_WEIGHT / _LEAST_WEIGHT))
-        self._raised = self._first_raise
         self._pursued = minimum_bits > 0
         self._ceilings_when_given_up: Table | None = None
+        self._begin()
+
+    def _begin(self) -> None:
+        self._raised, self._futile = self._first_raise, np.zeros(self._base.shape, int)
+        self._gain, self._error = np.zeros_like(self._base), np.zeros_like(self._base)
         self.renew()
 
     def renew(self) -> None:
-        """The channel has changed."""
-        self._gain, self._error = np.full_like(self._base, _FIRST_GAIN), np.zeros_like(self._base)
-        self._moves = 0
-        self._ceilings: Table | None = None
-        self._futile = np.zeros(self._base.shape, int)
+        """The channel has changed. Little is forgotten, since it may change at every iteration."""
+        self._gain, self._moves, self._screened = np.maximum(self._gain, _FIRST_GAIN), 0, False
 
     @property
     def weights(self) -> Table:
         return np.where(self._pursued, self._base * np.exp(self._raised), self._configured)
 
-    def adapt(self, problem: Problem, bits: Table) -> Literal["steady", "moved", "restart"]:
+    def adapt(self, problem: Problem, bits: Table, hurry: bool) -> Literal["steady", "moved", "restart"]:
         """Answer the bits that each line carries. A "restart" brings back those that were pushed aside."""
         if not self._minimum_bits.any():
             return "steady"
-        if self._ceilings is None:
-            self._ceilings = ceilings_bits(problem)
-            if self._reconsider(self._ceilings):
+        if not (self._screened or hurry):
+            self._screened = True
+            if self._reconsider(ceilings_bits(problem)):
                 return "restart"
         share = np.where(self._pursued, bits / np.maximum(self._minimum_bits, 1e-30), np.inf)
         may_fall = self._pursued & (self._raised > 0) & (self._moves < _LOWERING_ITERATIONS)
         off = (share < _BAND[0]) | (may_fall & (share > _BAND[1]))
         if not off.any():
+            self._futile[:] = 0
             return "steady"
         error = np.where(off, np.log(np.mean(_BAND) / np.clip(share, 0.5, 2)), 0)
         self._gain *= np.where(error * self._error > 0, _GROWTH, np.where(error * self._error < 0, 0.5, 1))
@@ -70,10 +72,13 @@ class Minimums:
         top = np.log(_LARGEST_WEIGHT / self._base)
         self._raised = np.clip(self._raised + self._gain * error, 0, top)
         self._error, self._moves = error, self._moves + 1
-        self._futile = np.where((self._raised == top) & (share < _BAND[0]), self._futile + 1, 0)
+        self._futile += ((self._raised == top) | (self._moves > _RAISING_ITERATIONS)) & (share < _BAND[0])
         if self._futile.max() < _PATIENCE:
             return "moved"
-        self._give_up(np.where(self._futile > 0, share, np.inf))
+        # One at a time, the furthest from its minimum first: without it the others may fit.
+        self._pursued.flat[np.where(self._futile > 0, share, np.inf).argmin()] = False
+        self._ceilings_when_given_up = ceilings_bits(problem)
+        self._begin()
         return "restart"
 
     def _reconsider(self, ceilings: Table) -> bool:
@@ -84,9 +89,3 @@ class Minimums:
         self._pursued &= self._minimum_bits <= ceilings
         self._raised = np.where(self._pursued, self._raised, self._first_raise)
         return not np.array_equal(self.weights, before)
-
-    def _give_up(self, share: Table) -> None:
-        """One at a time, the furthest from its minimum first: without it the others may fit."""
-        self._pursued.flat[share.argmin()] = False
-        self._raised, self._ceilings_when_given_up = self._first_raise, self._ceilings
-        self.renew()

@@ -11,7 +11,7 @@ from fdxd.solver.mode import Mode, ModeSettings, Proposal
 from fdxd.solver.problem import Problem
 from fdxd.solver.search import Search
 
-_QUIET_START = 1e-4
+_QUIET_START = 1e-4  # of the flat upstream PSD
 
 
 class PdDsbSettings(ModeSettings, frozen=True):
@@ -37,11 +37,8 @@ class PdDsb(Mode):
     def __init__(self, problem: Problem, settings: PdDsbSettings, previous: Proposal | None) -> None:
         super().__init__(problem, settings, previous)
         self.state = Iterate.start(problem, previous)
-        if (
-            previous is None
-            and not problem.as_in_the_paper
-            and problem.down.weights.sum() > problem.up.weights.sum()
-        ):
+        favours_downstream = problem.down.weights.sum() > problem.up.weights.sum()
+        if previous is None and favours_downstream and not problem.as_in_the_paper:
             # NEXT runs one way, so from flat spectra the upstream keeps most tones whatever its weight.
             self.state.psd_up *= _QUIET_START
             self.state.listen(problem)
