@@ -60,6 +60,17 @@ def test_an_update_during_idle_work_is_answered_by_the_next_step():
     assert_feasible(noisy, first.allocation)
 
 
+def test_idle_work_gets_done_between_frequent_updates():
+    live, loop, plan = LiveChannel(channel := binder(DENSE)), Loop(), Plan.of(PROFILE, SolverSettings(), {})
+    for _ in range(100):
+        now, changes = live.take()
+        loop.change(now, plan, changes)
+        if any(loop.step() and loop.resting for _ in range(50)):
+            break
+        live.patch({"tone": channel.tone[:1], "noise_up": channel.noise_up[:1]})
+    assert loop.resting
+
+
 def test_without_search_and_in_index_order_it_is_the_papers_algorithm():
     plain = SolverSettings(search=False, order="index", weights_up=(0.2, 0.1, 0.4, 0.3))
     result = fdxd.solve(binder(), PROFILE, plain)

@@ -29,6 +29,7 @@ class Steering:
         self._inherited = start and (start.order_up.astype(int), start.order_down.astype(int))
         self._aims: object = None
         self._trial_due = False
+        self._trial: Generator[None, None, Orders | None] | None = None
 
     def change(self, problem: Problem, channel: Channel, plan: Plan) -> Problem:
         """`problem` has the configured weights and index order."""
@@ -37,14 +38,14 @@ class Steering:
         weights = np.array([problem.up.weights, problem.down.weights])
         aims = weights.tolist(), minimum_bps.tolist(), plan.profile, plan.mode, settings.transceiver
         if aims != self._aims:
-            self._aims, self._trial_due = aims, True
+            self._aims, self._trial_due, self._trial = aims, True, None
             self.minimums = Minimums(weights, minimum_bps / plan.profile.symbol_rate_hz)
         self.minimums.renew()
         configured = settings.both_ways("weights_{}", problem.lines)
         if settings.order == "index" or problem.up.order is None:
             self._orders = None
         elif self._orders is None or not np.array_equal(configured, self._weights):
-            self._strengths, self._trial_due = strengths_db(channel), True
+            self._strengths, self._trial_due, self._trial = strengths_db(channel), True, None
             self._orders = self._inherited or by_rule(configured, self._strengths)
         self._channel, self._weights, self._inherited = channel, configured, None
         self._tries = issubclass(plan.mode, PdDsb)
@@ -67,8 +68,22 @@ class Steering:
         """In idle time. Returns whether they changed."""
         before, strengths = self._orders, strengths_db(self._channel)
         if isinstance(mode, PdDsb):
-            self._orders = (yield from by_trial(problem, mode.state, strengths)) or before
+            self._orders = (yield from self._resumed_trial(problem, mode, strengths)) or before
         else:
             self._orders = by_rule(self._weights, strengths)
         self._strengths, self._trial_due = strengths, False
         return not np.array_equal(np.array(self._orders), np.array(before))
+
+    def _resumed_trial(
+        self, problem: Problem, mode: PdDsb, strengths: Table
+    ) -> Generator[None, None, Orders | None]:
+        """It works on a copy, so it outlasts an update. Otherwise frequent ones would never let it end."""
+        trial = self._trial or by_trial(problem, mode.state, strengths)
+        while True:
+            self._trial = None  # if it raises
+            try:
+                next(trial)
+            except StopIteration as ended:
+                return ended.value
+            self._trial = trial
+            yield

@@ -34,7 +34,7 @@ def _each_line(panel: Any, x: Array, values: Array, **style: Any) -> None:
 def _each_spectrum(panel: Any, mhz: Array, values: Array) -> None:
     """No curve bridges a band for which there are no tones."""
     steps = np.diff(mhz)
-    gaps = 1 + np.flatnonzero(steps > 4 * np.median(steps)) if len(steps) else []
+    gaps = 1 + np.flatnonzero(steps > 4 * np.median(steps)) if len(steps) else np.zeros(0, int)
     _each_line(panel, np.insert(mhz, gaps, mhz[gaps]), np.insert(values, gaps, np.nan, axis=0))
 
 
