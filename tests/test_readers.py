@@ -152,6 +152,12 @@ def test_a_file_that_is_cut_off(save, convert):
     assert "cut off" in convert(path, status=2)[1]
 
 
+def test_a_type_tag_that_crashes_scipy(tmp_path, convert):
+    scipy.io.savemat(path := tmp_path / "lab.mat", CHANNEL)
+    path.write_bytes(path.read_bytes().replace(b"h_up\x07\0", b"h_up\x08\0"))
+    assert "h_up is damaged" in convert(path, status=2)[1]
+
+
 def test_sizes_are_judged_before_anything_is_unpacked(tmp_path, convert):
     save_npz(path := tmp_path / "vast.npz", {name: a for name, a in CHANNEL.items() if name != "h_up"})
     with zipfile.ZipFile(path, "a") as archive, archive.open("h_up.npy", "w") as member:

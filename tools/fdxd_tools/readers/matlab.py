@@ -1,8 +1,11 @@
 """MATLAB files: v5 to v7 through SciPy, and v7.3, which is HDF5. A struct's fields read as `name.field`."""
 
+import faulthandler
+import multiprocessing
 import struct
 import zlib
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -19,7 +22,6 @@ from fdxd_tools.readers.reading import Reading, Stored
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
-_HDF5_VERSION = 0x0200
 
 
 def _numeric(name: str, values: Any) -> Any:
@@ -45,6 +47,11 @@ def _unpacked_bytes(path: Path, order: str) -> list[int]:
     return sizes
 
 
+def _variable(path: Path, name: str) -> Any:
+    with path.open("rb") as file:
+        return scipy.io.loadmat(file, variable_names=[name])[name]
+
+
 def _fields(name: str, value: Any) -> dict[str, Stored]:
     if getattr(value, "dtype", None) is None or not value.dtype.names or value.size != 1:
         return {name: Stored(np.shape(value), partial(_numeric, name, value))}
@@ -59,8 +66,10 @@ def _version_5(path: Path, order: str, reading: Reading) -> dict[str, Stored]:
     def load(name: str, size: int) -> Any:
         if size > most_bytes:
             raise InputError(f"{name} unpacks to {size} bytes, past daemon.max_tones and daemon.max_lines")
-        with damage_reported(name), path.open("rb") as file:
-            return scipy.io.loadmat(file, variable_names=[name])[name]
+        # SciPy trusts a file's type tags, and a damaged one can kill the process that reads it.
+        child = ProcessPoolExecutor(1, multiprocessing.get_context("fork"), initializer=faulthandler.disable)
+        with damage_reported(name), child:
+            return child.submit(_variable, path, name).result()
 
     def load_numeric(name: str, size: int) -> Any:
         return _numeric(name, load(name, size))
@@ -94,9 +103,9 @@ def opened(path: Path, reading: Reading) -> Iterator[dict[str, Stored]]:
     with path.open("rb") as file:
         header = file.read(_HEADER_BYTES)
     order = {b"IM": "<", b"MI": ">"}.get(header[126:])
-    if not (h5py.is_hdf5(path) or order):
-        raise InputError("not a MATLAB v5 to v7.3 file; save it with -v7")
-    if order and struct.unpack(f"{order}H", header[124:126])[0] != _HDF5_VERSION and not h5py.is_hdf5(path):
+    if not h5py.is_hdf5(path) and not header.startswith(b"MATLAB 7.3"):
+        if not order:
+            raise InputError("not a MATLAB v5 to v7.3 file; save it with -v7")
         yield _version_5(path, order, reading)
         return
     stored = {}
