@@ -11,7 +11,6 @@ from fdxd.solver.api import results
 from fdxd.solver.loop import Loop
 from fdxd.solver.pd_dsb import PdDsb
 from fdxd.solver.plan import Plan
-from fdxd_tools.synthetic.binder import thinned
 from support import PROFILE, altered, assert_feasible, binder, with_alien_noise
 
 PLAN = Plan.of(PROFILE, fdxd.SolverSettings(), {})
@@ -82,10 +81,10 @@ def test_a_failing_mode_gives_a_fault_and_a_safe_allocation(failure, warm):
 @pytest.mark.parametrize("mode", ["pd-dsb", "iwf", "co-asb", "zf"])
 @pytest.mark.parametrize("name", ["h_up", "h_down", "h_next", "h_echo", "noise_up", "noise_down"])
 def test_changed_tones_are_answered_first_and_feasibly(mode, name):
-    limits, active = thinned(fdxd.Profile(), 4), [True, True, False, True]
+    limits, active = fdxd.Profile(), [True, True, False, True]
     plan = Plan.of(limits, fdxd.SolverSettings(mode=mode, search=False, order="index", tolerance=1e-3), {})
-    other = binder(every=4, echo_db=35, seed=9, noise_dbm_hz=-130)
-    live, loop = LiveChannel(altered(binder(every=4, echo_db=40), active)), Loop()
+    other = binder(every=1, echo_db=35, seed=9, noise_dbm_hz=-130)
+    live, loop = LiveChannel(altered(binder(every=1, echo_db=40), active)), Loop()
     before = run(loop, *live.take(), plan)[-1].allocation
     kept = before.precoder.copy()
     live.patch({key: other.arrays()[key][200:250] for key in ("tone", name)})
@@ -101,7 +100,7 @@ def test_changed_tones_are_answered_first_and_feasibly(mode, name):
 
 
 def test_a_flood_of_small_updates_does_not_stall_the_other_tones():
-    limits, channel = thinned(fdxd.Profile(), 4), binder(every=4)
+    limits, channel = fdxd.Profile(), binder(every=1)
     live, loop, plan, rates = LiveChannel(channel), Loop(), Plan.of(limits, fdxd.SolverSettings(), {}), []
     for row in range(12):
         now, changes = live.take()

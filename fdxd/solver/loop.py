@@ -21,7 +21,8 @@ from fdxd.solver.plan import Plan
 from fdxd.solver.problem import Paths, Problem
 from fdxd.solver.steering import Steering
 
-_MANY_TONES, _FEW_TONES_SHARE = 512, 0.25  # otherwise a whole iteration is about as quick
+# With fewer matrix entries than this, or more of them changed, a whole iteration is about as quick.
+_MANY_ENTRIES, _FEW_TONES_SHARE = 50_000, 0.25
 _STEPS_AFTER_A_FIND = 2  # enough for the multipliers to follow
 
 Turn = Status | None  # the status of an iteration to publish, or None after idle-time work
@@ -132,7 +133,10 @@ class Loop:
     def _answer_changed_tones(self, before: Best) -> bool:
         """A quick first allocation. Never twice running, or under a flood the mode would stand still."""
         tones, problem = np.flatnonzero(self._changed), self.problem
-        few = problem.tones >= _MANY_TONES and 0 < len(tones) <= _FEW_TONES_SHARE * problem.tones
+        few = (
+            0 < len(tones) <= _FEW_TONES_SHARE * problem.tones
+            and problem.mask.size * problem.lines >= _MANY_ENTRIES
+        )
         if not few or self._mode is None or self._answered or self._is_last_iteration():
             return False
         self._answered = self._best.patch(before, problem, tones, self._mode)
