@@ -84,6 +84,7 @@ def time_daemon(channel: Channel, spacing_hz: float, mode: str, threads: int, se
     rng, changed = np.random.default_rng(0), math.ceil(_CHANGED_SHARE * channel.tones)
     with PrivateDaemon(tables) as daemon, daemon.client() as client:
         client.snapshot(channel)
+        client.flush()  # raises if the mode refuses this binder
         with _arrivals(daemon, client, b"summary") as until_rest:
 
             def iterations() -> list[float]:
