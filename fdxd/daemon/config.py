@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -138,6 +138,9 @@ class Config:
             return cls.from_tables(tomllib.loads(text), Path(path))
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path}: {error}") from None
+
+    def with_solver(self, **changes: Any) -> Self:
+        return replace(self, solver=msgspec.structs.replace(self.solver, **changes))
 
     def client(self, source: str = "", timeout_s: float = 10.0) -> Client:
         key_file, server_key = self.credentials.key_file, self.credentials.server_key.encode()

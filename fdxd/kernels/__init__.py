@@ -2,7 +2,7 @@
 
 from fdxd.kernels.crosstalk import Crosstalk, crosstalk, disturbers
 from fdxd.kernels.jit import inline, kernel
-from fdxd.kernels.layout import Coupling, Spectrum, Vectors, spectrum
+from fdxd.kernels.layout import Coupling, Spectrum, Vectors, spectrum, take_tones
 from fdxd.kernels.mmse import Filters, matched, mmse
 from fdxd.kernels.products import couple, quadratic, transform, wire_psd
 from fdxd.kernels.threads import claimed, share
@@ -25,6 +25,7 @@ __all__ = [
     "quadratic",
     "share",
     "spectrum",
+    "take_tones",
     "transform",
     "water_level",
     "wire_psd",

@@ -66,6 +66,11 @@ class Channel:
     def line_is_active(self) -> NDArray[np.bool_]:
         return np.ones(self.lines, bool) if self.active is None else self.active
 
+    @property
+    def noise_up_w_hz(self) -> NDArray[np.float64]:
+        """The PSD at each DPU receiver, (K, N), also where the noise is a covariance."""
+        return self.noise_up if self.noise_up.ndim == 2 else np.einsum("kii->ki", self.noise_up).real
+
     def __repr__(self) -> str:
         return f"<Channel of {self.lines} lines and {self.tones} tones>"
 

@@ -44,8 +44,7 @@ class Best:
         """Returns the bits that it would publish: with `whole_bits`, it rounds down first."""
         checked = self._loadable(checked)
         if self.result is None or self.rank(checked.bits) >= self.rank(self._bits):
-            self._wires = np.array([checked.proposal.psd_up, checked.wire_down])
-            self._keep(publish(problem, checked, self._tone), checked.bits, checked.psd_sums)
+            self._keep(publish(problem, checked, self._tone), checked.bits, checked.wires)
         return checked.bits
 
     def patch(self, before: "Best", problem: Problem, tones: Indices, mode: Mode) -> bool:
@@ -70,18 +69,17 @@ class Best:
         copied()
         for name in _PER_TONE:
             arrays[name][tones] = getattr(new, name)
-        self._wires = before._wires.copy()
-        self._wires[:, :, tones] = np.array([checked.proposal.psd_up, checked.wire_down])[:, :, : len(tones)]
+        wires = before._wires.copy()
+        wires[:, :, tones] = checked.wires[:, :, : len(tones)]
         bits = np.array([np.einsum("kn->n", arrays[name], dtype=float) for name in ("bits_up", "bits_down")])
-        self._keep(replace(old, **arrays), bits, self._wires.sum(axis=2, dtype=float))
+        self._keep(replace(old, **arrays), bits, wires)
         return True
 
-    def _keep(self, allocation: Allocation, bits: Table, psd_sums: Table) -> None:
-        self._bits, self._psd_sums, profile = bits, psd_sums, self._plan.profile
-        rates_bps, powers_w = (
-            bits * profile.symbol_rate_hz,
-            psd_sums * (PSD_UNIT_W_HZ * profile.tone_spacing_hz),
-        )
+    def _keep(self, allocation: Allocation, bits: Table, wires: NDArray[np.float32]) -> None:
+        self._bits, self._wires, self._psd_sums = bits, wires, wires.sum(axis=2, dtype=float)
+        profile = self._plan.profile
+        rates_bps = bits * profile.symbol_rate_hz
+        powers_w = self._psd_sums * (PSD_UNIT_W_HZ * profile.tone_spacing_hz)
         short = np.argwhere(rates_bps < self._minimums_bps)
         self.result = Result(
             allocation=allocation,

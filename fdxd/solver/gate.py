@@ -10,12 +10,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels import Spectrum, Vectors, couple, wire_psd
+from fdxd.kernels import Spectrum, Vectors, wire_psd
 from fdxd.kernels.crosstalk import ROUNDING
 from fdxd.kernels.lanes import Lane, where
 from fdxd.kernels.layout import floats
 from fdxd.kernels.pointwise import pointwise
 from fdxd.model.allocation import Allocation
+from fdxd.solver.downstream import outside_noise
 from fdxd.solver.mode import Proposal
 from fdxd.solver.problem import PSD_UNIT_W_HZ, Problem, column
 from fdxd.solver.upstream import disturbance_up, listen
@@ -46,9 +47,9 @@ class Checked:
         return np.array([loading.sum(axis=1, dtype=float) for loading in (self.bits_up, self.bits_down)])
 
     @property
-    def psd_sums(self) -> NDArray[np.float64]:
-        """The PSD on the wire summed over the tones, (direction, line)."""
-        return np.array([psd.sum(axis=1, dtype=float) for psd in (self.proposal.psd_up, self.wire_down)])
+    def wires(self) -> NDArray[np.float32]:
+        """The PSD on the wire, (direction, line, tone)."""
+        return np.array([self.proposal.psd_up, self.wire_down])
 
 
 def _require_sound(problem: Problem, proposal: Proposal) -> None:
@@ -111,7 +112,6 @@ def bits_for(problem: Problem, signal: Spectrum, noise: Spectrum) -> Spectrum:
 def check(problem: Problem, proposal: Proposal) -> Checked:
     """Make the proposal feasible and measure it, or raise `BadProposal`."""
     _require_sound(problem, proposal)
-    paths = problem.paths
     with np.errstate(all="ignore"):
         proposal, wire = _limit_power(problem, proposal)
         psd_up, psd_down, beams = proposal.psd_up, proposal.psd_down, proposal.beams
@@ -119,7 +119,7 @@ def check(problem: Problem, proposal: Proposal) -> Checked:
 
         signal_up, noise_up = disturbance_up(problem, filters, psd_up, beams, psd_down)
         signal_down, noise_down = problem.crosstalk_down(beams).bounds(psd_down, at_filters=False)
-        noise_down += paths.noise_down + couple(paths.next, psd_up)
+        noise_down += outside_noise(problem, psd_up)
 
         if not np.isfinite([part.max() for part in (signal_up, noise_up, signal_down, noise_down)]).all():
             raise BadProposal("filters or beams are not finite, or overflow on this channel")

@@ -89,12 +89,11 @@ def whole_bits(problem: Problem, checked: Checked) -> Generator[None, None, Prop
         tight = ~(wire <= mask).all(axis=(0, 1))
         bits[:, :, tight] = np.floor(np.maximum(carried[:, :, tight] - 0.02, 0))
     psd[:, :, tight] = np.array([checked.proposal.psd_up, checked.proposal.psd_down])[:, :, tight]
-    wire[:, :, tight] = np.array([checked.proposal.psd_up, checked.wire_down])[:, :, tight]
+    wire[:, :, tight] = checked.wires[:, :, tight]
 
     own = powers.next_bit(bits, *psd)
-    markup = np.where(
-        weights > 0, 1 / weights, np.inf
-    )  # from a bit's own share of a budget to its whole cost
+    # From a bit's own share of a budget to its whole cost.
+    markup = np.where(weights > 0, 1 / weights, np.inf)
     for _ in range(_TRIALS_PER_LINE * problem.lines + _MORE_TRIALS):
         yield
         left = np.maximum(budgets - wire.sum(axis=2, dtype=float), 1e-9 * budgets).astype(np.float32)[

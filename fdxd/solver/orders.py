@@ -29,8 +29,7 @@ _STEP_GAIN, _WORTH_A_CHANGE = 5e-5, 5e-4  # of the weighted rate
 def strengths_db(channel: Channel) -> Table:
     """Each line's mean SNR with no crosstalk."""
     rows = slice(None, None, -(-channel.tones // _STRENGTH_TONES))
-    noise_up = channel.noise_up[rows]
-    noise_up = noise_up if noise_up.ndim == 2 else np.einsum("kii->ki", noise_up).real
+    noise_up = channel.noise_up_w_hz[rows]
     up = (abs(channel.h_up[rows]) ** 2 / np.maximum(noise_up, 1e-30)[:, :, None]).sum(axis=1)
     down = (abs(channel.h_down[rows]) ** 2).sum(axis=2) / np.maximum(channel.noise_down[rows], 1e-30)
     return 10 * np.log10(1 + _TYPICAL_PSD_W_HZ * np.array([up, down])).mean(axis=1)

@@ -107,9 +107,8 @@ class Search:
         sinrs = np.array([state.psd_up * state.gain_up, state.signal / state.noise_down(problem)])
         on = sinrs[:, :, tones] > problem.gap
         on ^= self._rng.random(on.shape) < 0.5 / problem.lines
-        on.reshape(-1, len(tones))[
-            self._rng.integers(2 * problem.lines, size=len(tones)), np.arange(len(tones))
-        ] ^= True
+        way, line = np.divmod(self._rng.integers(2 * problem.lines, size=len(tones)), problem.lines)
+        on[way, line, np.arange(len(tones))] ^= True
         on[:, :, kinds != _SWITCHED] = True
         on[0][:, kinds == _UPSTREAM_OFF] = on[1][:, kinds == _DOWNSTREAM_OFF] = False
         return on

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fdxd import InputError
-from fdxd.kernels import Spectrum, couple, crosstalk, spectrum
+from fdxd.kernels import Spectrum, couple, crosstalk, take_tones
 from fdxd.modes import ModeSettings, Problem, Proposal, aim
 from fdxd_plugins.constant_prices import Aim, ConstantPrices
 
@@ -57,8 +57,8 @@ class CoAsb(ConstantPrices):
     def _narrow(self, tones: Any) -> None:
         super()._narrow(tones)
         phi, echo = self._price_down
-        narrow_echo = echo and (echo[0].take(tones), spectrum(echo[1][:, tones].T))
-        self._price_down = spectrum(phi[:, tones].T), narrow_echo
+        narrow_echo = echo and (echo[0].take(tones), take_tones(echo[1], tones))
+        self._price_down = take_tones(phi, tones), narrow_echo
 
     def best_beams(self) -> Aim:
         return aim(self.problem, *self._price_down)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from fdxd.kernels import Filters, Spectrum, spectrum
+from fdxd.kernels import Filters, Spectrum, take_tones
 from fdxd.modes import Iterate, Mode, Problem, Proposal, hold
 
 Aim = Callable[[Spectrum], Filters]
@@ -67,7 +67,7 @@ class ConstantPrices(Mode):
 
     def _narrow(self, tones: Any) -> None:
         """In a copy: keep these tones alone."""
-        self.state, self.price_up = self.state.take(tones), spectrum(self.price_up[:, tones].T)
+        self.state, self.price_up = self.state.take(tones), take_tones(self.price_up, tones)
 
     def answer(self, part: Problem, tones: Any) -> Proposal:
         narrow = copy.copy(self)

@@ -1,9 +1,7 @@
 """Full duplex beside time-division duplex (TDD) and zero-forcing, on one binder."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 from rich.console import Console, Group
@@ -26,8 +24,7 @@ class Scheme(NamedTuple):
 
 
 def _rates(channel: Channel, config: Config, console: Console, **changes: Any) -> Rates:
-    changed = replace(config, solver=msgspec.structs.replace(config.solver, **changes))
-    result = solve_showing_progress(channel, changed, console)
+    result = solve_showing_progress(channel, config.with_solver(**changes), console)
     return np.array([result.rate_up_bps, result.rate_down_bps])
 
 

@@ -1,12 +1,10 @@
 """Solving in the foreground."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 from rich.console import Console
@@ -58,9 +56,7 @@ def _sampled_channels(path: Path, config: Config) -> Iterator[tuple[float, float
 def rates_over_time(path: Path, config: Config, console: Console) -> tuple[NDArray[Any], NDArray[Any]]:
     """Seconds, and bit/s as (time, direction, line). A recording holds channels, so it is solved again."""
     limit = min(config.solver.max_iterations, _ITERATIONS_AT_A_POINT)
-    plan = replace(
-        config, solver=msgspec.structs.replace(config.solver, search=False, max_iterations=limit)
-    ).plan()
+    plan = config.with_solver(search=False, max_iterations=limit).plan()
     loop, times_s, rates = Loop(), [], []
     with console.status("reading; the first run compiles the kernels") as spinner:
         for time_s, done, live in _sampled_channels(path, config):

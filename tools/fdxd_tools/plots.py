@@ -52,10 +52,9 @@ def channel(name: str, given: Channel, profile: Profile) -> Figure:
     """Crosstalk is the sum over all other lines, as a victim hears it."""
     figure, axes = new_figure(f"Channel of {name}", 4, 2, sharex=True)
     mhz, others = given.tone * profile.tone_spacing_hz / 1e6, 1 - np.eye(given.lines)
-    noise_up = given.noise_up if given.noise_up.ndim == 2 else np.einsum("kii->ki", given.noise_up).real
     echo = np.zeros_like(given.h_up) if given.h_echo is None else given.h_echo
     columns = (
-        ("upstream", given.h_up, "echo and NEXT left at the DPU", echo, noise_up),
+        ("upstream", given.h_up, "echo and NEXT left at the DPU", echo, given.noise_up_w_hz),
         ("downstream", given.h_down, "NEXT at the NTs", given.h_next, given.noise_down),
     )
     for panels, (way, h, near_title, near, noise) in zip(axes.reshape(4, 2).T, columns, strict=True):
