@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fdxd.daemon.config import connect
+    from fdxd.loop.api import iterate, solve
     from fdxd.model.allocation import Allocation
     from fdxd.model.channel import Channel
     from fdxd.model.errors import InputError, ModeFault
     from fdxd.model.profile import Profile
     from fdxd.model.result import Result
     from fdxd.model.settings import SolverSettings
-    from fdxd.solver.api import iterate, solve
     from fdxd.wire.client import Client, DaemonError
 
 __all__ = [
@@ -41,7 +41,7 @@ _HOMES = {
     "model.profile": ("Profile",),
     "model.result": ("Result",),
     "model.settings": ("SolverSettings",),
-    "solver.api": ("iterate", "solve"),
+    "loop.api": ("iterate", "solve"),
     "wire.client": ("Client", "DaemonError"),
 }
 

@@ -1,10 +1,10 @@
 """What a plugin may use, beside `fdxd` and `fdxd.kernels`. See docs/plugins.md."""
 
-from fdxd.solver.downstream import aim, hold
-from fdxd.solver.iterate import Iterate, zero_forcing
-from fdxd.solver.mode import Mode, ModeSettings, Proposal
-from fdxd.solver.problem import Problem
-from fdxd.solver.upstream import listen
+from fdxd.dsb.downstream import aim, hold
+from fdxd.dsb.iterate import Iterate, zero_forcing
+from fdxd.dsb.upstream import listen
+from fdxd.link.mode import Mode, ModeSettings, Proposal
+from fdxd.link.problem import Problem
 
 __all__ = [
     "Iterate",

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 import fdxd
 from fdxd import SolverSettings
+from fdxd.loop.api import results
+from fdxd.loop.loop import Loop
+from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
-from fdxd.solver.api import results
-from fdxd.solver.loop import Loop
-from fdxd.solver.plan import Plan
 from support import PROFILE, altered, assert_feasible, binder, profile, running, settle, with_alien_noise
 
 DENSE = (30, 30, 32, 35, 35, 40)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from fdxd import InputError, SolverSettings
 from fdxd.daemon.config import DaemonSettings
 from fdxd.daemon.intake import Intake
+from fdxd.loop.plan import Plan
 from fdxd.model.checks import ARRAYS
-from fdxd.solver.plan import Plan
 from fdxd.wire.codec import DTYPES
 from fdxd.wire.update import Update
 from support import PROFILE, binder, raw_socket, running

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fdxd
-from fdxd.solver.gate import BadProposal, check, publish
-from fdxd.solver.mode import Proposal
-from fdxd.solver.problem import Paths, Problem
+from fdxd.link.gate import BadProposal, check, publish
+from fdxd.link.mode import Proposal
+from fdxd.link.problem import Paths, Problem
 from fdxd_tools.audit import violations
 from support import PROFILE, altered, assert_feasible, binder, complex_normal, profile, with_alien_noise
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import fdxd
+from fdxd.dsb.pd_dsb import PdDsb
+from fdxd.loop.api import results
+from fdxd.loop.loop import Loop
+from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
-from fdxd.solver.api import results
-from fdxd.solver.loop import Loop
-from fdxd.solver.pd_dsb import PdDsb
-from fdxd.solver.plan import Plan
 from support import PROFILE, altered, assert_feasible, binder, with_alien_noise
 
 PLAN = Plan.of(PROFILE, fdxd.SolverSettings(), {})

@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose
 
 import fdxd
 from fdxd import SolverSettings
+from fdxd.dsb.iterate import Iterate
 from fdxd.kernels import Vectors, disturbers, spectrum
-from fdxd.solver.api import results
-from fdxd.solver.iterate import Iterate
-from fdxd.solver.loop import Loop
-from fdxd.solver.plan import Plan
-from fdxd.solver.problem import Paths, Problem
+from fdxd.link.problem import Paths, Problem
+from fdxd.loop.api import results
+from fdxd.loop.loop import Loop
+from fdxd.loop.plan import Plan
 from fdxd_plugins import grid_search
 from fdxd_plugins.duality import to_downstream, to_dual
 from fdxd_tools import naive

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 import fdxd
 from fdxd import SolverSettings
+from fdxd.dsb.iterate import Iterate
 from fdxd.kernels import couple, crosstalk
+from fdxd.link.gate import check, publish
+from fdxd.link.problem import PSD_UNIT_W_HZ, Paths, Problem
 from fdxd.model.profile import dbm_to_w
-from fdxd.solver.gate import check, publish
-from fdxd.solver.iterate import Iterate
-from fdxd.solver.problem import PSD_UNIT_W_HZ, Paths, Problem
 from fdxd_tools import naive
 from fdxd_tools.audit import sinrs
 from support import PROFILE, altered, assert_feasible, binder, profile, with_alien_noise

@@ -12,7 +12,7 @@ from support import ROOT, binder, install_plugin, running
 
 HANGING = """
 import time
-from fdxd.solver.pd_dsb import PdDsb
+from fdxd.dsb.pd_dsb import PdDsb
 
 class Plugin(PdDsb):
     def step(self):

@@ -17,7 +17,7 @@ from fdxd.wire.files import read_text
 from fdxd.wire.keys import load_key_pair, require_key
 
 if TYPE_CHECKING:
-    from fdxd.solver.plan import Plan
+    from fdxd.loop.plan import Plan
 
 _TABLES = ("profile", "solver", "daemon", "client", "modes")
 _MAX_FILE_BYTES = 2**20
@@ -149,7 +149,7 @@ class Config:
 
     def plan(self) -> "Plan":
         """What the solver is told. This imports the modes that the file names, and with them Numba."""
-        from fdxd.solver.plan import Plan
+        from fdxd.loop.plan import Plan
 
         try:
             return Plan.of(self.profile, self.solver, self.modes)

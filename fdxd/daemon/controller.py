@@ -20,9 +20,9 @@ from fdxd.daemon.recorder import Recorder
 from fdxd.daemon.state import State
 from fdxd.daemon.systemd import notify
 from fdxd.daemon.worker import Outcome, Worker
+from fdxd.loop.loop import Loop
 from fdxd.model.allocation import Allocation
 from fdxd.model.errors import InputError, import_extra
-from fdxd.solver.loop import Loop
 from fdxd.wire.codec import Arrays, Frames, Header, brief
 from fdxd.wire.update import TOPIC, Update
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from fdxd.daemon.config import DaemonSettings
 from fdxd.daemon.state import Progress
+from fdxd.loop.plan import Plan
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
 from fdxd.model.live import Changes, LiveChannel
-from fdxd.solver.plan import Plan
 from fdxd.wire.codec import Header
 from fdxd.wire.update import Update
 

@@ -7,9 +7,9 @@ import msgspec
 
 from fdxd.daemon.config import Config
 from fdxd.daemon.state import Override
+from fdxd.loop.plan import Plan
 from fdxd.model.errors import InputError, convert
 from fdxd.model.settings import SolverSettings
-from fdxd.solver.plan import Plan
 from fdxd.wire.codec import brief
 
 _RELOADABLE = ("log_level", "log_format", "state_interval_s")

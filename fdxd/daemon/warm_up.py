@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from fdxd.loop.api import solve
+from fdxd.loop.loop import Loop
+from fdxd.loop.plan import Plan
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
 from fdxd.model.settings import SolverSettings
-from fdxd.solver.api import solve
-from fdxd.solver.loop import Loop
-from fdxd.solver.plan import Plan
 
 
 def warm_up(plan: Plan) -> None:

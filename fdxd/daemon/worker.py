@@ -9,8 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from fdxd.daemon.intake import Intake, Job
+from fdxd.loop.loop import Loop
 from fdxd.model.result import Result
-from fdxd.solver.loop import Loop
 
 
 @dataclass(frozen=True, eq=False)

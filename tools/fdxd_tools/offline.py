@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from rich.console import Console
 
 from fdxd.daemon.config import Config
+from fdxd.loop.api import results
+from fdxd.loop.loop import Loop
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
 from fdxd.model.live import LiveChannel
 from fdxd.model.result import Result
-from fdxd.solver.api import results
-from fdxd.solver.loop import Loop
 from fdxd.wire.recording import Recording
 
 _POINTS, _ITERATIONS_AT_A_POINT = 200, 8

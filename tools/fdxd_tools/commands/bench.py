@@ -33,7 +33,7 @@ def _spread_ms(samples_s: list[float]) -> str:
 def bench(sizes: tuple[tuple[int, int], ...], modes: tuple[str, ...], seconds: float, threads: int) -> None:
     """Measure iteration time, reaction time and memory on this machine, with daemons of its own."""
     from fdxd.kernels.threads import using_threads
-    from fdxd.solver.plan import load_mode
+    from fdxd.loop.plan import load_mode
     from fdxd_tools.bench import binder_of, kernel_gflops, time_daemon, time_twin
 
     for mode in modes:

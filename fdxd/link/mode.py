@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from fdxd.kernels import Spectrum, Vectors, spectrum
 from fdxd.kernels.layout import Indices
+from fdxd.link.problem import PSD_UNIT_W_HZ, Problem
 from fdxd.model.allocation import Allocation
 from fdxd.model.profile import Profile
-from fdxd.solver.problem import PSD_UNIT_W_HZ, Problem
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,12 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from fdxd.dsb.balanced import balanced_step
+from fdxd.dsb.iterate import Iterate
+from fdxd.dsb.search import lagrangian
 from fdxd.kernels.layout import Indices
+from fdxd.link.problem import Problem, Table
 from fdxd.model.channel import Channel
-from fdxd.solver.balanced import balanced_step
-from fdxd.solver.iterate import Iterate
-from fdxd.solver.problem import Problem, Table
-from fdxd.solver.search import lagrangian
 
 Orders = tuple[Indices, Indices]
 

@@ -3,14 +3,14 @@
 from collections import deque
 from collections.abc import Iterator
 
+from fdxd.loop.loop import Loop
+from fdxd.loop.plan import ModeTables, Plan
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.errors import ModeFault
 from fdxd.model.profile import Profile
 from fdxd.model.result import Result
 from fdxd.model.settings import SolverSettings
-from fdxd.solver.loop import Loop
-from fdxd.solver.plan import ModeTables, Plan
 
 
 def iterate(

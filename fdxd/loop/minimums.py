@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from fdxd.kernels import quadratic
-from fdxd.solver.problem import Problem, Table
+from fdxd.link.problem import Problem, Table
 
 _BAND = (1.001, 1.007)  # a rate within these multiples of its minimum is left alone
 _FIRST_GAIN, _GROWTH, _LARGEST_MOVE = 0.1, 1.4, 0.3

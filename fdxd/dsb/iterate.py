@@ -5,10 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fdxd.kernels import Filters, Spectrum, Vectors, couple, mmse, quadratic, transform, wire_psd
-from fdxd.kernels.layout import Indices, take_tones
-from fdxd.kernels.products import blend
-from fdxd.solver.downstream import (
+from fdxd.dsb.downstream import (
     Aim,
     Multipliers,
     Served,
@@ -17,9 +14,12 @@ from fdxd.solver.downstream import (
     sensitivity_down,
     serve,
 )
-from fdxd.solver.mode import Proposal
-from fdxd.solver.problem import PerLine, Problem, column
-from fdxd.solver.upstream import TINY, Filled, disturbance_up, fill_up, listen, sensitivity_up
+from fdxd.dsb.upstream import TINY, Filled, disturbance_up, fill_up, listen, sensitivity_up
+from fdxd.kernels import Filters, Spectrum, Vectors, couple, mmse, quadratic, transform, wire_psd
+from fdxd.kernels.layout import Indices, take_tones
+from fdxd.kernels.products import blend
+from fdxd.link.mode import Proposal
+from fdxd.link.problem import PerLine, Problem, column
 
 _RECOVERY_ROUNDS = 8
 _NULL_DEPTH = 1e9

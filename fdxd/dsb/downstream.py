@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fdxd.dsb.upstream import TINY
 from fdxd.kernels import Filters, Spectrum, Vectors, couple, mmse, quadratic, water_level
 from fdxd.kernels.lanes import Lane, where
 from fdxd.kernels.pointwise import pointwise
 from fdxd.kernels.products import keep_squares, wire_psds
-from fdxd.solver.problem import PerLine, Problem
-from fdxd.solver.upstream import TINY
+from fdxd.link.problem import PerLine, Problem
 
 Aim = Callable[[Spectrum], Filters]  # equation (46a): the beams for a diagonal of multipliers
 

@@ -9,11 +9,11 @@ from collections.abc import Callable, Generator, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from fdxd.dsb.balanced import balanced_step, expected_gain
+from fdxd.dsb.iterate import Iterate
 from fdxd.kernels.layout import Indices, take_tones
-from fdxd.solver.balanced import balanced_step, expected_gain
-from fdxd.solver.gate import within_mask
-from fdxd.solver.iterate import Iterate
-from fdxd.solver.problem import Problem, column
+from fdxd.link.gate import within_mask
+from fdxd.link.problem import Problem, column
 
 _ROUNDS = 32  # the most that a tone takes part in after it has changed
 _PATIENCE = 16  # rivals in a row that may lose before a tone is left alone

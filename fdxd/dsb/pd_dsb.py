@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from typing import Literal
 
+from fdxd.dsb.balanced import balanced_step
+from fdxd.dsb.iterate import Iterate
+from fdxd.dsb.search import Search
 from fdxd.kernels.layout import Indices
+from fdxd.link.mode import Mode, ModeSettings, Proposal
+from fdxd.link.problem import Problem
 from fdxd.model.errors import require_within
-from fdxd.solver.balanced import balanced_step
-from fdxd.solver.iterate import Iterate
-from fdxd.solver.mode import Mode, ModeSettings, Proposal
-from fdxd.solver.problem import Problem
-from fdxd.solver.search import Search
 
 _QUIET_START = 1e-4  # of the flat upstream PSD
 

@@ -6,20 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from fdxd.kernels.threads import using_threads
+from fdxd.link.gate import Checked, check
+from fdxd.link.loading import whole_bits
+from fdxd.link.mode import Mode, Proposal
+from fdxd.link.problem import Paths, Problem
+from fdxd.loop.best import Best
+from fdxd.loop.convergence import Convergence
+from fdxd.loop.fallback import safe_allocation
+from fdxd.loop.plan import Plan
+from fdxd.loop.steering import Steering
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
 from fdxd.model.live import Changes
 from fdxd.model.result import Result, Status
-from fdxd.solver.best import Best
-from fdxd.solver.convergence import Convergence
-from fdxd.solver.fallback import safe_allocation
-from fdxd.solver.gate import Checked, check
-from fdxd.solver.loading import whole_bits
-from fdxd.solver.mode import Mode, Proposal
-from fdxd.solver.plan import Plan
-from fdxd.solver.problem import Paths, Problem
-from fdxd.solver.steering import Steering
 
 # With fewer matrix entries than this, or more of them changed, a whole iteration is about as quick.
 _MANY_ENTRIES, _FEW_TONES_SHARE = 50_000, 0.25

@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from fdxd.kernels.layout import Indices
 from fdxd.kernels.threads import meanwhile
+from fdxd.link.gate import Checked, check, publish
+from fdxd.link.mode import Mode
+from fdxd.link.problem import PSD_UNIT_W_HZ, Problem, Table
+from fdxd.loop.plan import Plan
 from fdxd.model.allocation import Allocation
 from fdxd.model.result import Result
-from fdxd.solver.gate import Checked, check, publish
-from fdxd.solver.mode import Mode
-from fdxd.solver.plan import Plan
-from fdxd.solver.problem import PSD_UNIT_W_HZ, Problem, Table
 
 _PER_TONE = ("psd_up", "psd_down", "precoder", "receiver", "bits_up", "bits_down")
 _UNSPENT = 1e-4  # of a budget: far more than the rounding in the sum over the other tones

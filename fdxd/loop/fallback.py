@@ -4,12 +4,12 @@ from contextlib import suppress
 
 import numpy as np
 
+from fdxd.dsb.iterate import Iterate
 from fdxd.kernels import Vectors
+from fdxd.link.gate import BadProposal, Checked, check
+from fdxd.link.mode import Proposal
+from fdxd.link.problem import Problem
 from fdxd.model.allocation import Allocation
-from fdxd.solver.gate import BadProposal, Checked, check
-from fdxd.solver.iterate import Iterate
-from fdxd.solver.mode import Proposal
-from fdxd.solver.problem import Problem
 
 
 def safe_allocation(problem: Problem, last: Allocation | None) -> Checked:

@@ -18,7 +18,7 @@ from fdxd.kernels import (
 from fdxd.kernels.crosstalk import ROUNDING
 from fdxd.kernels.lanes import Lane, where
 from fdxd.kernels.pointwise import pointwise
-from fdxd.solver.problem import PerLine, Problem
+from fdxd.link.problem import PerLine, Problem
 
 TINY = 1e-20  # stands in for a gain of zero in a denominator
 

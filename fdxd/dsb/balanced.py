@@ -6,12 +6,12 @@ exchange needs no new beam or filter, so it is run almost to its end first. The 
 
 import numpy as np
 
+from fdxd.dsb.downstream import aim, sensitivity_down
+from fdxd.dsb.iterate import Iterate
+from fdxd.dsb.upstream import fill_up, floor_and_top
 from fdxd.kernels import Spectrum, couple, water_level
 from fdxd.kernels.duplex import Vessel, balance
-from fdxd.solver.downstream import aim, sensitivity_down
-from fdxd.solver.iterate import Iterate
-from fdxd.solver.problem import Problem, column
-from fdxd.solver.upstream import fill_up, floor_and_top
+from fdxd.link.problem import Problem, column
 
 _SWEEPS = (2, 4, 6, 8)  # between searches for the upstream lambda, which moves most at first
 

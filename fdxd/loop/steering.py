@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from fdxd.dsb.orders import Orders, by_rule, by_trial, strengths_db
+from fdxd.dsb.pd_dsb import PdDsb
+from fdxd.link.mode import Mode
+from fdxd.link.problem import Problem, Table
+from fdxd.loop.minimums import Minimums
+from fdxd.loop.plan import Plan
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
-from fdxd.solver.minimums import Minimums
-from fdxd.solver.mode import Mode
-from fdxd.solver.orders import Orders, by_rule, by_trial, strengths_db
-from fdxd.solver.pd_dsb import PdDsb
-from fdxd.solver.plan import Plan
-from fdxd.solver.problem import Problem, Table
 
 _NEW_CHANNEL_DB = 3.0  # a line's mean SNR must move this far before the orders are questioned
 

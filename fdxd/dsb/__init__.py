@@ -1,0 +1,1 @@
+"""FDX-PD-DSB: its state, prices, update rules, search and trials of orders."""

@@ -1,0 +1,1 @@
+"""What is true of any allocation: the problem, its SINRs, the gate, and the contract with a mode."""

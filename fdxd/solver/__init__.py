@@ -1,1 +1,0 @@
-"""The interface for modes, FDX-PD-DSB, and the loop that drives any mode."""
