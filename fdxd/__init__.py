@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fdxd.daemon.config import connect
+    from fdxd.config import connect
     from fdxd.loop.api import iterate, solve
     from fdxd.model.allocation import Allocation
     from fdxd.model.channel import Channel
@@ -34,7 +34,7 @@ __all__ = [
 
 # Imported on first use, so that a client never pays for Numba.
 _HOMES = {
-    "daemon.config": ("connect",),
+    "config": ("connect",),
     "model.allocation": ("Allocation",),
     "model.channel": ("Channel",),
     "model.errors": ("InputError", "ModeFault"),

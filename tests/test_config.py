@@ -1,7 +1,7 @@
 import pytest
 
 from fdxd import Profile
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 from support import ROOT, fdxd
 
 

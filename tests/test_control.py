@@ -9,7 +9,7 @@ import tomllib
 import pytest
 
 from fdxd import InputError
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 from support import PROFILE, assert_feasible, binder, eventually, fdxd, profile, running, settle, tables
 
 

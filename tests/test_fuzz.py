@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fdxd import InputError, SolverSettings
-from fdxd.daemon.config import DaemonSettings
+from fdxd.config import DaemonSettings
 from fdxd.daemon.intake import Intake
 from fdxd.loop.plan import Plan
 from fdxd.model.checks import ARRAYS

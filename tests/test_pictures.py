@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from rich.console import Console
 
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 from fdxd_tools import comparison, plots
 from fdxd_tools.offline import rates_over_time
 from support import PROFILE, binder, fdxd

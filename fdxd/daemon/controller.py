@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import structlog
 
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 from fdxd.daemon.control import Command
 from fdxd.daemon.intake import Intake
 from fdxd.daemon.keeper import Keeper

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fdxd.daemon.config import DaemonSettings
+from fdxd.config import DaemonSettings
 from fdxd.daemon.state import Progress
 from fdxd.loop.plan import Plan
 from fdxd.model.channel import Channel

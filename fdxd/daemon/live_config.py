@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import msgspec
 
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 from fdxd.daemon.state import Override
 from fdxd.loop.plan import Plan
 from fdxd.model.errors import InputError, convert

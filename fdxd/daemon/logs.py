@@ -10,7 +10,7 @@ from typing import Any
 import structlog
 from structlog.typing import EventDict
 
-from fdxd.daemon.config import DaemonSettings
+from fdxd.config import DaemonSettings
 
 _PRIORITIES = {"debug": 7, "info": 6, "warning": 4, "error": 3}
 _BURST, _WINDOW_S = 10, 10.0

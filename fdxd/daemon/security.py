@@ -7,7 +7,7 @@ import structlog
 import zmq
 from zmq.auth.thread import ThreadAuthenticator
 
-from fdxd.daemon.config import DaemonSettings
+from fdxd.config import DaemonSettings
 from fdxd.model.errors import InputError
 from fdxd.wire.endpoints import tcp_address
 from fdxd.wire.keys import KeyPair, load_key_pair

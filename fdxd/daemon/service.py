@@ -11,7 +11,7 @@ from typing import Any
 import structlog
 import zmq
 
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 from fdxd.daemon.control import answer
 from fdxd.daemon.controller import Controller
 from fdxd.daemon.logs import configure_logs

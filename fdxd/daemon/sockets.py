@@ -8,7 +8,7 @@ from pathlib import Path
 
 import zmq
 
-from fdxd.daemon.config import DaemonSettings
+from fdxd.config import DaemonSettings
 from fdxd.daemon.security import protect
 from fdxd.wire.codec import MAX_HEADER_BYTES
 from fdxd.wire.endpoints import default_folder, ipc_path

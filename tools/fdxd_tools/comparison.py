@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from rich.console import Console, Group
 
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 from fdxd.model.channel import Channel
 from fdxd_tools.offline import solve_showing_progress
 from fdxd_tools.tables import plain_table

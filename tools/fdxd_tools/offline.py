@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from rich.console import Console
 
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
 from fdxd.model.channel import Channel

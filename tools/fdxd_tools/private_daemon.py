@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import tomli_w
 
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 from fdxd.wire.client import Client, DaemonError
 
 _STARTUP_S = 600  # a first compilation on a slow CPU

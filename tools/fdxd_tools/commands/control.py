@@ -11,7 +11,7 @@ from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 from fdxd.model.errors import require_within
 from fdxd.wire.client import Client
 from fdxd.wire.codec import Header

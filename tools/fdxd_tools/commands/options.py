@@ -7,7 +7,7 @@ from typing import Any
 import click
 from rich.console import Console
 
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 
 results = Console(highlight=False, markup=False)
 notices = Console(stderr=True, highlight=False, markup=False)

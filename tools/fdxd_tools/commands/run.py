@@ -2,7 +2,7 @@
 
 import click
 
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 from fdxd_tools.commands.options import config_option
 
 

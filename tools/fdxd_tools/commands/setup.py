@@ -6,7 +6,7 @@ import click
 import msgspec
 import tomli_w
 
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 from fdxd.wire.keys import create_key_pair
 from fdxd_tools.commands.options import FILE, NEW_FILE, config_option, notices
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 from fdxd.model.errors import require_within
 from fdxd.wire.files import save_arrays
 from fdxd_tools.commands.options import NEW_FILE, config_option, listed, results

@@ -5,7 +5,7 @@ import zipfile
 from dataclasses import fields
 from pathlib import Path
 
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 from fdxd.model.allocation import Allocation
 from fdxd.model.errors import InputError
 from fdxd_tools.readers import npz

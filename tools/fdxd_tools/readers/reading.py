@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from fdxd.daemon.config import Config
+from fdxd.config import Config
 from fdxd.model.errors import InputError, require_within
 from fdxd.model.profile import dbm_to_w
 
