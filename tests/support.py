@@ -13,9 +13,9 @@ from click.testing import CliRunner
 
 from fdxd import Channel, Profile
 from fdxd.wire.codec import decode
-from fdxd_tools.audit import violations
 from fdxd_tools.cli import main
-from fdxd_tools.private_daemon import PrivateDaemon
+from fdxd_tools.reference.audit import violations
+from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.synthetic.binder import Binder, thinned, tones_of
 
 ROOT = Path(__file__).parents[1]

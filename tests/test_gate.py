@@ -11,7 +11,7 @@ import fdxd
 from fdxd.link.gate import BadProposal, check, publish
 from fdxd.link.mode import Proposal
 from fdxd.link.problem import Paths, Problem
-from fdxd_tools.audit import violations
+from fdxd_tools.reference.audit import violations
 from support import PROFILE, altered, assert_feasible, binder, complex_normal, profile, with_alien_noise
 
 

@@ -13,7 +13,7 @@ from fdxd.kernels.pointwise import pointwise
 from fdxd.kernels.power import least_psd
 from fdxd.kernels.products import blend, keep_squares, wire_psds
 from fdxd.kernels.threads import using_threads
-from fdxd_tools import naive
+from fdxd_tools.reference import naive
 from support import complex_normal
 
 

@@ -18,7 +18,7 @@ from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
 from fdxd_plugins import grid_search
 from fdxd_plugins.duality import to_downstream, to_dual
-from fdxd_tools import naive
+from fdxd_tools.reference import naive
 from support import PROFILE, altered, assert_feasible, binder, complex_normal, profile, with_alien_noise
 
 TRANSCEIVERS = ["linear", "nonlinear"]

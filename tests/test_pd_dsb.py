@@ -14,8 +14,8 @@ from fdxd.kernels import couple, crosstalk
 from fdxd.link.gate import check, publish
 from fdxd.link.problem import PSD_UNIT_W_HZ, Paths, Problem
 from fdxd.model.profile import dbm_to_w
-from fdxd_tools import naive
-from fdxd_tools.audit import sinrs
+from fdxd_tools.reference import naive
+from fdxd_tools.reference.audit import sinrs
 from support import PROFILE, altered, assert_feasible, binder, profile, with_alien_noise
 
 UNLIMITED = profile(mask_dbm_hz=(), max_bits=np.inf)

@@ -8,8 +8,8 @@ import pytest
 from rich.console import Console
 
 from fdxd.config import Config
-from fdxd_tools import comparison, plots
-from fdxd_tools.offline import rates_over_time
+from fdxd_tools.commands.offline import rates_over_time
+from fdxd_tools.studies import comparison, plots
 from support import PROFILE, binder, fdxd
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from fdxd import Allocation, Channel, Profile
 from fdxd.wire.recording import Recorded, Recording
-from fdxd_tools import pacing
+from fdxd_tools.commands import pacing
 from fdxd_tools.synthetic.binder import SCENARIOS
 from support import assert_feasible, binder, fdxd, fdxd_process, running
 

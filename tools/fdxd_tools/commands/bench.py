@@ -4,7 +4,7 @@ import click
 import numpy as np
 
 from fdxd_tools.commands.options import listed, notices, results
-from fdxd_tools.tables import plain_table
+from fdxd_tools.commands.tables import plain_table
 
 
 def _size(text: str) -> tuple[int, int]:
@@ -34,7 +34,7 @@ def bench(sizes: tuple[tuple[int, int], ...], modes: tuple[str, ...], seconds: f
     """Measure iteration time, reaction time and memory on this machine, with daemons of its own."""
     from fdxd.kernels.threads import using_threads
     from fdxd.loop.plan import load_mode
-    from fdxd_tools.bench import binder_of, kernel_gflops, time_daemon, time_twin
+    from fdxd_tools.rig.bench import binder_of, kernel_gflops, time_daemon, time_twin
 
     for mode in modes:
         load_mode(mode)

@@ -16,7 +16,7 @@ from fdxd.model.errors import require_within
 from fdxd.wire.client import Client
 from fdxd.wire.codec import Header
 from fdxd_tools.commands.options import config_option, results
-from fdxd_tools.tables import line_table
+from fdxd_tools.commands.tables import line_table
 
 
 def _overrides(reply: Header) -> str:

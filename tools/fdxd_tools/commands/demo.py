@@ -15,11 +15,11 @@ from fdxd.wire.codec import Header
 from fdxd.wire.recording import Recording
 from fdxd.wire.update import Update
 from fdxd_tools.commands.options import notices, results
-from fdxd_tools.pacing import paced
-from fdxd_tools.private_daemon import PrivateDaemon
+from fdxd_tools.commands.pacing import paced
+from fdxd_tools.commands.tables import line_table
+from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.synthetic.binder import SCENARIOS, tones_of
 from fdxd_tools.synthetic.timeline import save_recording, timeline
-from fdxd_tools.tables import line_table
 
 _UPDATES_PER_S = 2.0
 _SETTLING_S = 15.0

@@ -27,10 +27,10 @@ def _picture(_context: click.Context, _option: click.Parameter, path: Path | Non
 @reading_options
 def plot(file: Path, out: Path | None, reading: Reading) -> None:
     """Draw a channel, an allocation, or the rates over a recording."""
-    plots, config = import_extra("fdxd_tools.plots", "plot"), reading.config
+    plots, config = import_extra("fdxd_tools.pictures.plots", "plot"), reading.config
     require_other_file(out := out or Path(f"{file.stem}.png"), file)
     if is_recording(file):
-        from fdxd_tools.offline import rates_over_time
+        from fdxd_tools.commands.offline import rates_over_time
 
         figure = plots.recording(file.name, *rates_over_time(file, config, notices))
     elif allocation := read_allocation(file, config):
@@ -51,13 +51,13 @@ def compare(channel_file: Path, out: Path | None, reading: Reading) -> None:
     """Show what full duplex gains over TDD and over zero-forcing on this binder."""
     channel = read_channel(channel_file, reading)
     try:
-        plots = import_extra("fdxd_tools.plots", "plot")
+        plots = import_extra("fdxd_tools.pictures.plots", "plot")
     except InputError as missing:
         if out:
             raise
         plots = None
         notices.print(f"no picture: {missing}", soft_wrap=True)
-    from fdxd_tools import comparison
+    from fdxd_tools.studies import comparison
 
     schemes = comparison.schemes(channel, reading.config, notices)
     results.print(comparison.table(schemes, reading.config))

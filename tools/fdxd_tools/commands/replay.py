@@ -9,8 +9,8 @@ from fdxd.model.errors import InputError, require_within
 from fdxd.wire.client import Client
 from fdxd.wire.recording import Recording, is_recording
 from fdxd_tools.commands.options import FILE, notices, results
+from fdxd_tools.commands.pacing import paced
 from fdxd_tools.commands.reading import reading_options
-from fdxd_tools.pacing import paced
 from fdxd_tools.readers import read_channel
 from fdxd_tools.readers.reading import Reading
 

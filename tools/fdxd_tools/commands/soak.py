@@ -15,7 +15,7 @@ _MEMORY_GROWTH = 1.1
 @click.option("--seed", default=0, type=click.IntRange(0))
 def soak(minutes: float, kills: int, seed: int) -> None:
     """Feed a private daemon updates, bad messages, reloads and kills, and audit every allocation."""
-    from fdxd_tools.soak import Soak
+    from fdxd_tools.rig.soak import Soak
 
     require_within("--minutes", minutes, 0.05, 10**5)
     report = Soak(60 * minutes, kills, seed).run()

@@ -7,9 +7,9 @@ import click
 from fdxd.wire.files import replacing, save_arrays
 from fdxd_tools.commands.options import FILE, NEW_FILE, notices, require_other_file, results
 from fdxd_tools.commands.reading import reading_options
+from fdxd_tools.commands.tables import TEXT_FORMATS, line_table
 from fdxd_tools.readers import read_channel
 from fdxd_tools.readers.reading import Reading
-from fdxd_tools.tables import TEXT_FORMATS, line_table
 
 
 @click.command()
@@ -30,7 +30,7 @@ def solve(channel_file: Path, outs: tuple[Path, ...], form: str, reading: Readin
     for out in outs:
         require_other_file(out, channel_file)
     channel = read_channel(channel_file, reading)
-    from fdxd_tools.offline import solve_showing_progress
+    from fdxd_tools.commands.offline import solve_showing_progress
 
     result = solve_showing_progress(channel, reading.config, notices)
     for out in outs:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fdxd_tools.figures import legend_below, new_figure, save_figure
+from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure
 from fdxd_tools.studies.common import AS_IN_THE_PAPER, NO_MASK_NO_CAP, Case, Scale, markdown
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder
 

@@ -5,7 +5,7 @@ import time
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from fdxd.daemon.tuning import keep_freed_memory
-from fdxd_tools.figures import legend_below, new_figure, save_figure
+from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure
 from fdxd_tools.studies.common import Case, Scale, markdown
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder
 

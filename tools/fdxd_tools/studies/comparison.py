@@ -8,8 +8,8 @@ from rich.console import Console, Group
 
 from fdxd.config import Config
 from fdxd.model.channel import Channel
-from fdxd_tools.offline import solve_showing_progress
-from fdxd_tools.tables import plain_table
+from fdxd_tools.commands.offline import solve_showing_progress
+from fdxd_tools.commands.tables import plain_table
 
 Rates = NDArray[np.float64]  # (direction, line) in bit/s, upstream first
 

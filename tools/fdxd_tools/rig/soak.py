@@ -17,8 +17,8 @@ from fdxd.model.live import LiveChannel
 from fdxd.model.profile import Profile
 from fdxd.wire.codec import decode, encode
 from fdxd.wire.update import TOPIC, Update
-from fdxd_tools.audit import violations
-from fdxd_tools.private_daemon import PrivateDaemon
+from fdxd_tools.reference.audit import violations
+from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.synthetic.binder import SCENARIOS, thinned, tones_of
 from fdxd_tools.synthetic.timeline import timeline
 

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.profile import Profile, w_to_dbm
-from fdxd_tools.figures import legend_below, new_figure, save_figure
+from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure
 
 if TYPE_CHECKING:
-    from fdxd_tools.comparison import Scheme
+    from fdxd_tools.studies.comparison import Scheme
 
 __all__ = ["allocation", "channel", "comparison", "recording", "save_figure"]
 

@@ -1,0 +1,1 @@
+"""Plain NumPy that shares no code with the solver, and so can check it."""

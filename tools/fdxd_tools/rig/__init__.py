@@ -1,0 +1,1 @@
+"""Endurance and speed, measured on a daemon of its own."""
