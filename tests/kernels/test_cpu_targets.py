@@ -27,8 +27,8 @@ def test_the_kernels_equal_their_twins(cpu):
         "-q",
         "-p",
         "no:cacheprovider",
-        "test_kernels.py",
-        "test_gate.py",
+        "kernels/test_kernels.py",
+        "link/test_gate.py",
     ]
     done = subprocess.run(command, cwd=ROOT / "tests", env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-3000:]
