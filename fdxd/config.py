@@ -11,8 +11,8 @@ import msgspec
 from fdxd.model.errors import InputError, convert, require_within
 from fdxd.model.profile import Profile, preset_values
 from fdxd.model.settings import SolverSettings
-from fdxd.wire.client import Client
-from fdxd.wire.endpoints import Endpoints, default_folder, require_endpoint
+from fdxd.wire.client import Client, Curve
+from fdxd.wire.endpoints import Endpoints, default_folder, in_service_folder, require_endpoint
 from fdxd.wire.files import read_text
 from fdxd.wire.keys import load_key_pair, require_key
 
@@ -106,6 +106,7 @@ class Config:
     credentials: ClientSettings = field(default_factory=ClientSettings)
     modes: dict[str, dict[str, Any]] = field(default_factory=dict)
     path: Path | None = None
+    default_endpoints: tuple[str, ...] = ()  # the names of those that the file leaves out
 
     @classmethod
     def from_tables(cls, tables: dict[str, Any], path: Path | None = None) -> Self:
@@ -126,13 +127,14 @@ class Config:
             credentials=convert(tables.get("client", {}), ClientSettings, "client"),
             modes=tables.get("modes", {}),
             path=path,
+            default_endpoints=tuple(key for key in Endpoints._fields if key not in tables.get("daemon", {})),
         )
 
     @classmethod
     def load(cls, path: Path | str | None) -> Self:
         """None gives the defaults."""
         if path is None:
-            return cls()
+            return cls.from_tables({})
         text = read_text(Path(path), _MAX_FILE_BYTES)
         try:
             return cls.from_tables(tomllib.loads(text), Path(path))
@@ -145,7 +147,17 @@ class Config:
     def client(self, source: str = "", timeout_s: float = 10.0) -> Client:
         key_file, server_key = self.credentials.key_file, self.credentials.server_key.encode()
         curve = (load_key_pair("client.key_file", key_file), server_key) if key_file else None
-        return Client(self.daemon.endpoints, source, timeout_s, curve)
+        endpoints = self.daemon.endpoints
+        service = endpoints._replace(**{name: in_service_folder(name) for name in self.default_endpoints})
+        own = self._daemons_own_keys if self.daemon.key_file else None
+        return Client(endpoints, source, timeout_s, curve or own, _service=service)
+
+    def _daemons_own_keys(self) -> Curve:
+        try:
+            keys = load_key_pair("daemon.key_file", self.daemon.key_file)
+        except InputError as error:
+            raise InputError(f"{error}; run this as the key's owner or root, or fill in [client]") from None
+        return keys, keys.public
 
     def plan(self) -> "Plan":
         """What the solver is told. This imports the modes that the file names, and with them Numba."""

@@ -58,6 +58,8 @@ class LiveConfig:
         file = Config.load(self.file.path)
         file.plan()  # it must also stand without the overrides, or the next start would fail
         for key, value in msgspec.structs.asdict(file.daemon).items():
+            if key in file.default_endpoints and key in self.file.default_endpoints:
+                continue  # the default folder moves when the system service starts or stops
             if key not in _RELOADABLE and value != getattr(self.file.daemon, key):
                 raise InputError(f"{file.path}: a change of daemon.{key} needs a restart")
         return replace(self, file=file).with_overrides(self.overrides)

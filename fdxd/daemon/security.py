@@ -52,7 +52,9 @@ def protect(stack: ExitStack, settings: DaemonSettings, sockets: "tuple[zmq.Sock
     authenticator = ThreadAuthenticator(sockets[0].context)
     authenticator.start()
     stack.callback(authenticator.stop)
-    authenticator.configure_curve_callback("fdxd", _AllowList(settings.allowed_clients))
+    # Tools on the daemon's machine use its own key. Whoever can read that could pose as the daemon anyway.
+    allowed = *settings.allowed_clients, keys.public.decode()
+    authenticator.configure_curve_callback("fdxd", _AllowList(allowed))
     for socket, endpoint in zip(sockets, settings.endpoints, strict=True):
         if tcp_address(endpoint):
             socket.curve_server, socket.curve_secretkey, socket.zap_domain = True, keys.secret, b"fdxd"

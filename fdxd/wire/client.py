@@ -1,7 +1,7 @@
 """A client for the daemon's three sockets."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, Self
 
@@ -20,6 +20,8 @@ from fdxd.wire.update import TOPIC, Update
 _QUEUED_MESSAGES = 16  # ZeroMQ's default of 1000 would be gigabytes
 _CATCH_UP_MS = 1000
 
+Curve = tuple[KeyPair, bytes]  # a client's keys, and the daemon's public key
+
 
 def _packable(value: Any) -> Any:
     """NumPy values as lists and numbers. Anything else goes as text, for the daemon to refuse by its key."""
@@ -30,6 +32,10 @@ class DaemonError(ConnectionError):
     """No daemon is there, or it does not answer."""
 
 
+class _Absent(DaemonError):
+    """Nothing listens at an endpoint."""
+
+
 class Client:
     """Made by `fdxd.connect`. Sockets open on first use. Use it from one thread, in a `with` block."""
 
@@ -38,10 +44,15 @@ class Client:
         endpoints: Endpoints,
         source: str = "",
         timeout_s: float = 10.0,
-        curve: tuple[KeyPair, bytes] | None = None,
+        curve: Curve | Callable[[], Curve] | None = None,
+        *,
+        _service: Endpoints | None = None,
     ) -> None:
-        """`curve` is this client's keys and the daemon's public key."""
-        self._curve = curve
+        """If `curve` is a function, only a tcp endpoint calls it.
+
+        The client moves to `_service`, the system service's endpoints, if the daemon turns up there instead.
+        """
+        self._curve, self._service = curve, _service or endpoints
         self.seq = 0  # of the last update sent
         self._endpoints, self._source, self._timeout_s = endpoints, source, timeout_s
         self._context = zmq.Context()
@@ -63,14 +74,25 @@ class Client:
         """`flush`, then close the sockets."""
         self.__exit__(None)
 
-    def _open(self, kind: int, endpoint: str) -> "zmq.Socket[bytes]":
-        if is_absent(endpoint := reachable(endpoint)):
-            raise DaemonError(f"no daemon is running at {endpoint}; start one with `fdxd run`")
+    def _find(self, name: str) -> str:
+        """The service's folder exists only while it runs, so the defaults may have named the wrong one."""
+        endpoint, service = (reachable(getattr(each, name)) for each in (self._endpoints, self._service))
+        if not is_absent(endpoint):
+            return endpoint
+        if service == endpoint or is_absent(service):
+            raise _Absent(f"no daemon is running at {endpoint}; start one with `fdxd run`")
+        self._endpoints = self._service
+        return service
+
+    def _open(self, kind: int, name: str) -> "zmq.Socket[bytes]":
+        endpoint, curve = self._find(name), None
+        if tcp_address(endpoint):
+            curve = self._curve() if callable(self._curve) else self._curve
         socket: zmq.Socket[bytes] = self._context.socket(kind)
         socket.linger, socket.hwm, socket.ipv6 = 0, _QUEUED_MESSAGES, "[" in endpoint
         socket.sndtimeo = int(self._timeout_s * 1000)
-        if self._curve and tcp_address(endpoint):
-            (socket.curve_publickey, socket.curve_secretkey), socket.curve_serverkey = self._curve
+        if curve:
+            (socket.curve_publickey, socket.curve_secretkey), socket.curve_serverkey = curve
         socket.connect(endpoint)
         return socket
 
@@ -79,7 +101,7 @@ class Client:
         return DaemonError(f"no answer from {endpoint} in {self._timeout_s:g} s{hint}")
 
     def _ask(self, cmd: str, **fields: Any) -> tuple[Header, Arrays]:
-        with self._open(zmq.REQ, self._endpoints.control) as socket:
+        with self._open(zmq.REQ, "control") as socket:
             with suppress(zmq.Again):
                 socket.send(msgpack.packb({"cmd": cmd, **fields}, default=_packable))
                 if socket.poll(int(self._timeout_s * 1000)):
@@ -93,7 +115,22 @@ class Client:
         return reply
 
     def status(self) -> Header:
-        return self._command("status")
+        try:
+            return self._command("status")
+        except (_Absent, InputError):  # control may be on tcp, or behind a key that this user cannot read
+            if (status := self._published_status()) is None:
+                raise
+            return status
+
+    def _published_status(self) -> Header | None:
+        """The next one on a local `allocations` socket, which has one each second."""
+        if tcp_address(self._endpoints.allocations):
+            return None
+        with suppress(_Absent), self._open(zmq.SUB, "allocations") as socket:
+            socket.subscribe(b"status")
+            if socket.poll(int(self._timeout_s * 1000)):
+                return decode(socket.recv_multipart()[1:])[0]
+        return None
 
     def set(self, **solver: Any) -> Header:
         """Change `[solver]` keys, all or none. None takes a key back to the file's value."""
@@ -118,7 +155,7 @@ class Client:
     def send(self, update: Update) -> None:
         """Waits when the daemon is behind, rather than drop. The arrays are copied."""
         if self._publisher is None:
-            self._publisher = self._open(zmq.XPUB, self._endpoints.updates)
+            self._publisher = self._open(zmq.XPUB, "updates")
             self._publisher.setsockopt(zmq.XPUB_NODROP, 1)
             # What is sent before the daemon's subscription arrives would be lost.
             if not self._publisher.poll(int(self._timeout_s * 1000)):
@@ -169,7 +206,7 @@ class Client:
             self.flush()
             status = self.status()
             floor = (status["run_id"], (status["seq"] or 0) - (not status["pending"]))
-        with self._open(zmq.SUB, self._endpoints.allocations) as socket:
+        with self._open(zmq.SUB, "allocations") as socket:
             socket.subscribe(b"allocation")
             while True:
                 if socket.poll(_CATCH_UP_MS):

@@ -29,6 +29,10 @@ def default_folder() -> Path:
     return Path(tempfile.gettempdir()) / f"fdxd-{os.getuid()}"
 
 
+def in_service_folder(name: str) -> str:
+    return f"ipc://{_SERVICE_FOLDER / name}"
+
+
 def ipc_path(endpoint: str) -> Path | None:
     return Path(endpoint.removeprefix("ipc://")) if endpoint.startswith("ipc://") else None
 

@@ -12,7 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from fdxd import InputError
 from fdxd.model.errors import import_extra
 from fdxd.wire.update import Update
-from support import binder, fdxd, running, settle
+from support import binder, fdxd, running, settle, tables
 
 
 def free_ports(count):
@@ -53,6 +53,28 @@ def test_an_unknown_key_can_neither_read_nor_update_nor_control(tmp_path):
             stranger.close()
         assert not heard and "client refused" in daemon.log()
         assert [client.status()[key] for key in ("updates_applied", "overrides")] == [1, {}]
+
+
+def test_tools_beside_a_daemon_with_curve_need_no_key_of_their_own(tmp_path):
+    public = {name: fdxd("keygen", tmp_path / name).stdout.strip() for name in ("dpu", "nms")}
+    guarded = {
+        "control": f"tcp://127.0.0.1:{free_ports(1)[0]}",
+        "key_file": str(tmp_path / "dpu"),
+        "allowed_clients": [public["nms"]],
+    }
+    with running(daemon=guarded) as (daemon, _):
+        config = "--config", daemon.config_path
+        assert "reloaded" in fdxd("reload", *config).stdout
+        daemon.write_config(tables(daemon=guarded | {"allowed_clients": list(public.values())}))
+        assert "daemon.allowed_clients needs a restart" in fdxd("reload", *config, status=2).stderr
+
+        daemon.write_config(tables(daemon=guarded | {"key_file": str(tmp_path / "unreadable")}))
+        assert "waiting for a snapshot" in fdxd("status", *config).stdout
+        assert "key's owner" in fdxd("set", "threads=1", *config, status=2).stderr
+
+        daemon.write_config(tables())  # as for a user who gives no file, and so looks for ipc sockets
+        assert "waiting for a snapshot" in fdxd("status", *config).stdout
+        assert "needs a restart" in fdxd("reload", *config, status=1).stderr
 
 
 def test_tcp_beyond_loopback_needs_curve_or_an_opt_out(tmp_path):

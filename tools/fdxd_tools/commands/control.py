@@ -13,7 +13,7 @@ from rich.text import Text
 
 from fdxd.config import Config
 from fdxd.model.errors import require_within
-from fdxd.wire.client import Client
+from fdxd.wire.client import Client, DaemonError
 from fdxd.wire.codec import Header
 from fdxd_tools.commands.options import config_option, results
 from fdxd_tools.commands.tables import line_table
@@ -98,7 +98,12 @@ def set_keys(assignments: tuple[str, ...], config: Config) -> None:
 def reload(config: Config) -> None:
     """Have the daemon read its configuration file again."""
     with config.client() as client:
-        results.print(f"reloaded; {_overrides(client.reload())}")
+        try:
+            reply = client.reload()
+        except DaemonError as error:  # the very file that was edited says where to look, and with which key
+            hint = "If it is running, a change of daemon.control or of its key needs a restart"
+            raise DaemonError(f"{error}. {hint}") from None
+    results.print(f"reloaded; {_overrides(reply)}")
 
 
 @click.command()
