@@ -1,14 +1,19 @@
-"""The unit file, the notifications and the kernel cache."""
+"""The unit file and the notifications. `make test-systemd` runs them under systemd itself."""
 
+import os
 import shutil
+import signal
 import socket
 import subprocess
+import sys
 import time
+from pathlib import Path
 
 import pytest
 
-from fdxd.kernels.jit import cache_folder
-from support import ROOT, binder, install_plugin, running
+from support import ROOT, assert_feasible, binder, install_plugin, running, settle
+
+needs_systemd = pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
 
 HANGING = """
 import time
@@ -48,7 +53,7 @@ def test_the_watchdog_is_fed_until_the_solver_hangs(tmp_path):
             assert daemon.process.wait(30) == 0
 
 
-@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
+@needs_systemd
 def test_the_unit_is_valid_and_confined():
     for arguments in (["verify"], ["security", "--offline=true", "--threshold=20"]):
         done = subprocess.run(
@@ -57,10 +62,32 @@ def test_the_unit_is_valid_and_confined():
         assert done.returncode == 0 and b"fdxd.service" not in done.stderr
 
 
-def test_an_upgrade_gets_a_new_cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("FDXD_CACHE_DIR", str(tmp_path / "cache"))
-    folders = []
-    for source in ("a = 1", "a = 2", "a = 1"):
-        (tmp_path / "callee.py").write_text(source)
-        folders.append(cache_folder.__wrapped__(tmp_path))
-    assert folders[0] == folders[2] != folders[1] and folders[0].parent == tmp_path / "cache"
+@pytest.fixture
+def confined(tmp_path):
+    """The environment in which Python starts under the unit's system call filter."""
+    (tmp_path / "sitecustomize.py").write_text("import unit_filter; unit_filter.confine()")
+    return {"PYTHONPATH": f"{tmp_path}:{ROOT / 'tests'}"}
+
+
+@needs_systemd
+def test_the_filter_stops_a_call_that_the_unit_denies(confined):
+    done = subprocess.run([sys.executable, "-c", "import os; os.nice(1)"], env=os.environ | confined)
+    assert done.returncode == -signal.SIGSYS
+
+
+@needs_systemd
+def test_the_daemon_makes_no_call_that_the_unit_denies(confined, tmp_path):
+    """If the daemon dies here without a word, `strace -f` shows the call."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    settings = {"metrics_port": port, "record": str(tmp_path / "day.mcap")}
+    with running(confined, daemon=settings, solver={"threads": 2}) as (daemon, client):
+        assert "Seccomp:\t2" in Path(f"/proc/{daemon.process.pid}/status").read_text()
+        client.snapshot(channel := binder())
+        assert_feasible(channel, settle(client)[1])
+        client.set(max_iterations=2)
+        client.snapshot(binder([50] * 10, every=1))  # large enough for the helper threads
+        assert not settle(client)[0]["fault"]
+        client.reload()
+        daemon.process.terminate()
+        assert daemon.process.wait(30) == 0
