@@ -18,37 +18,44 @@ _COUNTERS = {
     "gaps": "Jumps in seq.",
     "faults": "Failures of the mode.",
 }
+_PER_LINE = (
+    ("fdxd_rate_bits_per_second", "Each line's rate.", "rate_{}_bps"),
+    ("fdxd_power_watts", "Each line's total power on the wire.", "power_{}_w"),
+)
+
+
+def _families(status: Header) -> Iterator[Metric]:
+    for key, meaning in _COUNTERS.items():
+        yield CounterMetricFamily(f"fdxd_{key}", meaning, status[key])
+    yield GaugeMetricFamily("fdxd_unmet_minimum_rates", "Minimum rates not reached.", len(status["unmet"]))
+    if status["channel_age_s"] is not None:
+        yield GaugeMetricFamily("fdxd_channel_age_seconds", "Since the last update.", status["channel_age_s"])
+    for name, meaning, key in _PER_LINE:
+        family = GaugeMetricFamily(name, meaning, labels=["line", "direction"])
+        for way in ("up", "down"):
+            for line, value in enumerate(status[key.format(way)]):
+                family.add_metric([str(line), way], value)
+        yield family
 
 
 class _StatusCollector(Collector):
     def __init__(self, status: Callable[[], Header]) -> None:
         self._status = status
 
+    def describe(self) -> Iterator[Metric]:
+        """A filtered scrape finds only the names given here, so give those that need a channel too."""
+        per_line: Header = {key.format(way): [] for _, _, key in _PER_LINE for way in ("up", "down")}
+        return _families(dict.fromkeys([*_COUNTERS, "channel_age_s"], 0) | {"unmet": []} | per_line)
+
     def collect(self) -> Iterator[Metric]:
-        status = self._status()
-        for key, meaning in _COUNTERS.items():
-            yield CounterMetricFamily(f"fdxd_{key}", meaning, status[key])
-        yield GaugeMetricFamily(
-            "fdxd_unmet_minimum_rates", "Minimum rates not reached.", len(status["unmet"])
-        )
-        if status["channel_age_s"] is not None:
-            yield GaugeMetricFamily(
-                "fdxd_channel_age_seconds", "Since the last update.", status["channel_age_s"]
-            )
-        for name, meaning, key in (
-            ("fdxd_rate_bits_per_second", "Each line's rate.", "rate_{}_bps"),
-            ("fdxd_power_watts", "Each line's total power on the wire.", "power_{}_w"),
-        ):
-            family = GaugeMetricFamily(name, meaning, labels=["line", "direction"])
-            for way in ("up", "down"):
-                for line, value in enumerate(status[key.format(way)]):
-                    family.add_metric([str(line), way], value)
-            yield family
+        return _families(self._status())
 
 
 class Metrics:
     def __init__(self, stack: ExitStack, settings: DaemonSettings, status: Callable[[], Header]) -> None:
-        registry = CollectorRegistry()
+        registry = CollectorRegistry(
+            auto_describe=True
+        )  # or the process's metrics have no names to filter by
         registry.register(_StatusCollector(status))
         ProcessCollector(registry=registry)
         self.iteration_s, self.reaction_s = (
