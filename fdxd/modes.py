@@ -1,10 +1,11 @@
 """What a plugin may use, beside `fdxd` and `fdxd.kernels`. See docs/plugins.md."""
 
 from fdxd.dsb.downstream import aim, hold
-from fdxd.dsb.iterate import Iterate, zero_forcing
-from fdxd.dsb.upstream import listen
+from fdxd.dsb.iterate import Iterate
 from fdxd.link.mode import Mode, ModeSettings, Proposal
+from fdxd.link.nulling import zero_forcing
 from fdxd.link.problem import Problem
+from fdxd.link.sinr import listen
 
 __all__ = [
     "Iterate",

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdxd.dsb.upstream import TINY
-from fdxd.kernels import Filters, Spectrum, Vectors, couple, mmse, quadratic, water_level
+from fdxd.kernels import Filters, Spectrum, Vectors, mmse, quadratic, water_level
 from fdxd.kernels.lanes import Lane, where
 from fdxd.kernels.pointwise import pointwise
 from fdxd.kernels.products import keep_squares, wire_psds
 from fdxd.link.problem import PerLine, Problem
+from fdxd.link.sinr import TINY
 
 Aim = Callable[[Spectrum], Filters]  # equation (46a): the beams for a diagonal of multipliers
 
@@ -42,11 +42,6 @@ def hold(problem: Problem, beams: Vectors, price: Spectrum | float) -> Aim:
     keep_squares(beams)
     floor: Spectrum = np.asarray(price + TINY, np.float32)
     return lambda diagonal: Filters(beams, direct / (floor + quadratic(beams, diagonal)), direct)
-
-
-def outside_noise(problem: Problem, psd_up: Spectrum) -> Spectrum:
-    """The denominator of (10) without FEXT: NEXT and noise."""
-    return couple(problem.paths.next, psd_up) + problem.paths.noise_down
 
 
 @pointwise()

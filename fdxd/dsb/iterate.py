@@ -10,28 +10,19 @@ from fdxd.dsb.downstream import (
     Multipliers,
     Served,
     aim,
-    outside_noise,
     sensitivity_down,
     serve,
 )
-from fdxd.dsb.upstream import TINY, Filled, disturbance_up, fill_up, listen, sensitivity_up
-from fdxd.kernels import Filters, Spectrum, Vectors, couple, mmse, quadratic, transform, wire_psd
+from fdxd.dsb.upstream import Filled, fill_up, sensitivity_up
+from fdxd.kernels import Filters, Spectrum, Vectors, couple, transform, wire_psd
 from fdxd.kernels.layout import Indices, take_tones
 from fdxd.kernels.products import blend
 from fdxd.link.mode import Proposal
+from fdxd.link.nulling import flat_start
 from fdxd.link.problem import PerLine, Problem, column
+from fdxd.link.sinr import TINY, disturbance_up, listen, outside_noise
 
 _RECOVERY_ROUNDS = 8
-_NULL_DEPTH = 1e9
-
-
-def zero_forcing(channels: Vectors, served: Spectrum, order: Indices | None) -> Filters:
-    """Unit vectors that null those disturbers for which `served` is positive: by QR if there is an order.
-
-    It is the limit of `mmse` under heavy loads, which unlike an inverse stays defined on singular channels.
-    """
-    loads = np.where(served > 0, _NULL_DEPTH / (quadratic(channels, 1.0) + TINY), 0)
-    return mmse(channels, loads, 1.0, order)
 
 
 @dataclass(eq=False)
@@ -78,10 +69,8 @@ class Iterate:
     @classmethod
     def zero_forcing(cls, problem: Problem) -> Self:
         """The paper's start: zero-forcing beams (by QR if non-linear) and flat spectra."""
-        psd_up = problem.flat_psd(problem.up) * (problem.weights_up > 0)
-        psd_down = problem.flat_psd(problem.down) * (problem.weights_down > 0)
-        beams = zero_forcing(problem.paths.down, psd_down, problem.down.dual_order).vectors
-        return cls._at(problem, psd_up, beams, psd_down)
+        flat = flat_start(problem)
+        return cls._at(problem, flat.psd_up, flat.beams, flat.psd_down)
 
     @classmethod
     def start(cls, problem: Problem, previous: Proposal | None) -> Self:

@@ -10,8 +10,6 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.dsb.downstream import outside_noise
-from fdxd.dsb.upstream import disturbance_up, listen
 from fdxd.kernels import Spectrum, Vectors, wire_psd
 from fdxd.kernels.crosstalk import ROUNDING
 from fdxd.kernels.lanes import Lane, where
@@ -19,6 +17,7 @@ from fdxd.kernels.layout import floats
 from fdxd.kernels.pointwise import pointwise
 from fdxd.link.mode import Proposal
 from fdxd.link.problem import PSD_UNIT_W_HZ, Problem, column
+from fdxd.link.sinr import disturbance_up, listen, outside_noise
 from fdxd.model.allocation import Allocation
 
 _SINR_MARGIN = 1 - 2e-5  # covers single-precision sums of positive terms, and the logarithm

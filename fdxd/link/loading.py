@@ -12,13 +12,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.dsb.downstream import outside_noise
-from fdxd.dsb.upstream import TINY, disturbance_up
 from fdxd.kernels import Spectrum, couple, wire_psd
 from fdxd.kernels.power import least_psd
 from fdxd.link.gate import Checked
 from fdxd.link.mode import Proposal
 from fdxd.link.problem import Problem
+from fdxd.link.sinr import TINY, disturbance_up, outside_noise
 
 Both = NDArray[np.float32]
 

@@ -1,0 +1,43 @@
+"""What each receiver hears: the terms of the SINRs (4) and (10)."""
+
+import numpy as np
+
+from fdxd.kernels import Filters, Spectrum, Vectors, couple, crosstalk, mmse, quadratic, transform, wire_psd
+from fdxd.kernels.crosstalk import ROUNDING
+from fdxd.link.problem import Problem
+
+TINY = 1e-20  # stands in for a gain of zero in a denominator
+
+
+def listen(problem: Problem, psd_up: Spectrum, downstream: tuple[Vectors, Spectrum] | None = None) -> Filters:
+    """Equations (5) and (6), with correlated noise and the echo of these beams and PSDs in Psi."""
+    paths, extra = problem.paths, None
+    if paths.noise_columns is not None:
+        extra = paths.noise_columns, np.ones_like(psd_up)
+    if paths.echo is not None and downstream is not None:
+        beams, psd_down = downstream
+        echoes = transform(paths.echo, beams)
+        extra = (extra[0].joined(echoes), np.vstack([extra[1], psd_down])) if extra else (echoes, psd_down)
+    return mmse(paths.up, psd_up, paths.noise_up, problem.up.order, extra)
+
+
+def disturbance_up(
+    problem: Problem, filters: Vectors, psd_up: Spectrum, beams: Vectors, psd_down: Spectrum
+) -> tuple[Spectrum, Spectrum]:
+    """Equation (4) for any filters: a lower bound on its numerator and an upper bound on its denominator."""
+    paths = problem.paths
+    signal, noise = problem.crosstalk_up(filters).bounds(psd_up, at_filters=True)
+    noise += paths.noise_through(filters)
+    if paths.noise_columns is not None:
+        noise += crosstalk(paths.noise_columns, filters, True).bounds(1.0, at_filters=True)[1]
+    if paths.echo is not None:
+        heard = crosstalk(transform(paths.echo, beams), filters, True).bounds(psd_down, at_filters=True)[1]
+        # E t can be a null as well, so the rounding of E needs a bound of its own.
+        size = quadratic(paths.echo, 1.0).sum(axis=0) * wire_psd(beams, psd_down).sum(axis=0)
+        noise += (np.sqrt(heard) + 1.1 * ROUNDING * np.sqrt(size * quadratic(filters, 1.0))) ** 2
+    return signal, noise
+
+
+def outside_noise(problem: Problem, psd_up: Spectrum) -> Spectrum:
+    """The denominator of (10) without FEXT: NEXT and noise."""
+    return couple(problem.paths.next, psd_up) + problem.paths.noise_down
