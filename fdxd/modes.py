@@ -3,7 +3,7 @@
 from fdxd.dsb.downstream import aim, hold
 from fdxd.dsb.iterate import Iterate
 from fdxd.link.mode import Mode, ModeSettings, Proposal
-from fdxd.link.nulling import zero_forcing
+from fdxd.link.nulling import separated, zero_forcing
 from fdxd.link.problem import Problem
 from fdxd.link.sinr import listen
 
@@ -16,5 +16,6 @@ __all__ = [
     "aim",
     "hold",
     "listen",
+    "separated",
     "zero_forcing",
 ]

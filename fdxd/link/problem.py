@@ -12,7 +12,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels import Coupling, Crosstalk, Spectrum, Vectors, crosstalk, disturbers, quadratic, spectrum
+from fdxd.kernels import (
+    Coupling,
+    Crosstalk,
+    Spectrum,
+    Vectors,
+    crosstalk,
+    disturbers,
+    quadratic,
+    spectrum,
+    wire_psd,
+)
 from fdxd.kernels.layout import Indices, take_tones
 from fdxd.model.channel import Channel
 from fdxd.model.checks import cholesky
@@ -104,6 +114,11 @@ class Paths:
     def stamp(self, name: str) -> object:
         """The same object for as long as the channel's array of this name is unchanged."""
         return self._stamps[name]
+
+    def noise_up_psd(self) -> Spectrum:
+        """At each DPU receiver, also where the noise is correlated."""
+        columns = self.noise_columns
+        return self.noise_up if columns is None else self.noise_up + wire_psd(columns, 1.0)
 
     def noise_through(self, filters: Vectors) -> Spectrum:
         """r^H diag(noise_up) r. Leave it unchanged: it is remembered."""

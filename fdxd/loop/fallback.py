@@ -7,7 +7,7 @@ import numpy as np
 from fdxd.kernels import Vectors
 from fdxd.link.gate import BadProposal, Checked, check
 from fdxd.link.mode import Proposal
-from fdxd.link.nulling import flat_start
+from fdxd.link.nulling import flat_start, separated
 from fdxd.link.problem import Problem
 from fdxd.model.allocation import Allocation
 
@@ -18,7 +18,7 @@ def safe_allocation(problem: Problem, last: Allocation | None) -> Checked:
         if last is not None:
             return check(problem, Proposal.from_arrays(last.psd_up, last.psd_down, last.precoder))
     with suppress(BadProposal):
-        return check(problem, flat_start(problem))
+        return check(problem, flat_start(separated(problem)))
     nothing = np.zeros_like(problem.mask)
     vectors = Vectors.of(np.zeros((problem.tones, problem.lines, problem.lines)))
     return Checked(Proposal(nothing, nothing, vectors), vectors, nothing, nothing, nothing)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from fdxd.kernels import Filters, Spectrum, take_tones
-from fdxd.modes import Iterate, Mode, Problem, Proposal, hold
+from fdxd.modes import Iterate, Mode, Problem, Proposal, hold, separated
 
 Aim = Callable[[Spectrum], Filters]
 
@@ -33,7 +33,7 @@ class ConstantPrices(Mode):
 
     def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:
         super().__init__(problem, settings, previous)
-        self.state = Iterate.start(problem, previous)
+        self.state = Iterate.start(problem if previous else separated(problem), previous)
         self._aimed_at: Spectrum | None = None  # the multipliers for which the beams are the best
         self._held: Aim | None = None
         self._heard = self._filters_follow()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fdxd.modes import Iterate, Mode, Problem, Proposal, hold, zero_forcing
+from fdxd.modes import Iterate, Mode, Problem, Proposal, hold, separated, zero_forcing
 
 _PASSES = 2
 
@@ -19,8 +19,11 @@ class ZeroForcing(Mode):
         self._no_price = np.zeros_like(problem.mask)
         self._nulled: object = None
 
-    def _null(self) -> None:
-        """Beams and filters depend on the two channels, the orders and who is served, and on nothing else."""
+    def _null(self) -> Problem:
+        """Returns the problem without the users who cannot be separated.
+
+        Beams and filters depend on the two channels, the orders and who is served, and on nothing else.
+        """
         problem, state, paths = self.problem, self._state, self.problem.paths
         given = (
             problem.up.disturbers,
@@ -29,10 +32,13 @@ class ZeroForcing(Mode):
             problem.weights_down > 0,
         )
         if (key := (paths.up.stamp, paths.down.stamp, *(array.tobytes() for array in given))) != self._nulled:
-            state.beams = zero_forcing(paths.down, problem.weights_down, problem.down.dual_order).vectors
-            state.filters = zero_forcing(paths.up, problem.weights_up, problem.up.order).vectors
+            served = separated(problem)
+            self._served = served.weights_up[:, : paths.tones] > 0, served.weights_down[:, : paths.tones] > 0
+            state.beams = zero_forcing(paths.down, served.weights_down, problem.down.dual_order).vectors
+            state.filters = zero_forcing(paths.up, served.weights_up, problem.up.order).vectors
             state.measure(problem)
             self._nulled = key
+        return problem.only(*self._served)
 
     def answer(self, part: Problem, tones: Any) -> Proposal:
         narrow = copy.copy(self)
@@ -44,8 +50,7 @@ class ZeroForcing(Mode):
         return narrow.step()
 
     def step(self) -> Proposal:
-        problem, state = self.problem, self._state
-        self._null()
+        problem, state = self._null(), self._state
         state.listen_as_before(problem)
         state.move_upstream(state.best_upstream(problem, price=self._no_price))
         served = state.best_downstream(problem, _PASSES, beams_for=hold(problem, state.beams, 0.0))
