@@ -1,14 +1,28 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# What `make install` adds to the daemon: any of the extras in pyproject.toml, with commas between them.
+EXTRAS ?= metrics
+LOWEST := build/lowest
 
-.PHONY: demo test lint wheel
+.PHONY: demo test test-systemd test-arm test-lowest lint wheel install uninstall
 
 demo: $(VENV)/installed
 	$(BIN)/fdxd demo
 
 test: $(VENV)/installed
 	$(BIN)/python -m pytest -q -n 2
+
+# CHANNEL=FILE and CONFIG=FILE replace the synthetic binder and the shipped configuration.
+test-systemd: $(VENV)/installed
+	PYTHON=$(BIN)/python tests/machines/systemd.sh
+
+test-arm: $(VENV)/installed
+	PYTHON=$(BIN)/python tests/machines/arm.sh -q \
+		tests/kernels/test_kernels.py tests/link/test_gate.py tests/machines/arm_checks.py
+
+test-lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/python -m pytest -q -n 2 $(TESTS)
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
@@ -18,7 +32,34 @@ lint: $(VENV)/installed
 wheel: $(VENV)/installed
 	$(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .
 
+# The umask lets the service's user read what root installs. A configuration that is there is kept.
+install:
+	umask 022 && $(PYTHON) -m venv /opt/fdxd && /opt/fdxd/bin/pip install --quiet ".[$(EXTRAS)]"
+	ln -sfn /opt/fdxd/bin/fdxd /usr/local/bin/fdxd
+	test -e /etc/fdxd/fdxd.toml || install -D -m 644 config/fdxd.toml /etc/fdxd/fdxd.toml
+	/opt/fdxd/bin/fdxd check-config /etc/fdxd/fdxd.toml > /dev/null
+	install -D -m 644 systemd/fdxd.sysusers /etc/sysusers.d/fdxd.conf
+	install -D -m 644 systemd/fdxd.service /etc/systemd/system/fdxd.service
+	systemd-sysusers fdxd.conf
+	systemctl daemon-reload
+	systemctl enable fdxd
+	systemctl restart fdxd
+
+# /etc/fdxd and /var/lib/fdxd stay, and so does the user that owns the state.
+uninstall:
+	test ! -e /etc/systemd/system/fdxd.service || systemctl disable --now fdxd
+	rm -f /etc/systemd/system/fdxd.service /etc/sysusers.d/fdxd.conf /usr/local/bin/fdxd
+	rm -rf /opt/fdxd /var/cache/fdxd /run/fdxd
+	systemctl daemon-reload
+
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(LOWEST)/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python tests/machines/requirements.py --lowest all > $(LOWEST)/bounds.txt
+	$(LOWEST)/bin/pip install --quiet --requirement $(LOWEST)/bounds.txt --editable . \
+		hatchling hypothesis pytest pytest-xdist
 	touch $@
