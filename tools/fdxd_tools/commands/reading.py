@@ -55,6 +55,9 @@ _OPTIONS = {
     "echo_db": click.option(
         "--echo-db", type=float, help="Touchstone: the DPU's cancellation depth; else perfect."
     ),
+    "group_size": click.option(
+        "--group-size", type=int, help="A modem's report: the tones that a row stands for, 1, 2, 4 or 8."
+    ),
 }
 
 

@@ -37,7 +37,7 @@ def _arrays(path: Path, reading: Reading) -> dict[str, Any]:
     if _TOUCHSTONE_SUFFIX.fullmatch(path.suffix) or reading.dpu_ports or reading.nt_ports:
         reading.refuse_options_but("a Touchstone file", "dpu_ports", "nt_ports", "echo_db")
         return import_extra("fdxd_tools.readers.touchstone", "touchstone").read(path, reading)
-    reading.refuse_options_but("a CSV file", "names")
+    reading.refuse_options_but("a CSV file", "names", "group_size")
     return modem.read(path, reading)
 
 

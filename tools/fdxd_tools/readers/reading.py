@@ -12,6 +12,7 @@ from fdxd.model.profile import dbm_to_w
 Port = tuple[int, ...]  # one single-ended port, or the two of a differential pair; counted from 1
 
 HZ_PER_UNIT = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+GROUP_SIZES = (1, 2, 4, 8)  # tones for each value that a modem reports
 _DEFAULT_NOISE_DBM_HZ = -140.0
 _FLAGS = {
     "names": "--name",
@@ -21,6 +22,7 @@ _FLAGS = {
     "dpu_ports": "--dpu-ports",
     "nt_ports": "--nt-ports",
     "echo_db": "--echo-db",
+    "group_size": "--group-size",
 }
 
 
@@ -42,12 +44,15 @@ class Reading:
     dpu_ports: tuple[Port, ...] | None = None
     nt_ports: tuple[Port, ...] | None = None
     echo_db: float | None = None
+    group_size: int | None = None
     notice: Callable[[str], None] = lambda text: None
 
     def __post_init__(self) -> None:
         require_within("--noise-dbm-hz", self.noise_dbm_hz or -140, -220, 0)
         require_within("--next-db", self.next_db or 0, -300, 0)
         require_within("--echo-db, a depth,", self.echo_db or 0, 0, 300)
+        if self.group_size not in (None, *GROUP_SIZES):
+            raise InputError(f"--group-size must be 1, 2, 4 or 8, not {self.group_size}")
 
     def refuse_options_but(self, kind: str, *allowed: str) -> None:
         for name, flag in _FLAGS.items():
