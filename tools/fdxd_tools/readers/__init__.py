@@ -27,7 +27,7 @@ def _arrays(path: Path, reading: Reading) -> dict[str, Any]:
     if start.startswith(b"PK"):
         reading.refuse_options_but("an .npz file", "names", "tone_axis", "frequency_unit", "next_db")
         with npz.opened(path) as stored:
-            return arrange(stored, reading, tone_first_if_exact=True)
+            return arrange(stored, reading, may_be_ours=True)
     if start.startswith(b"MATLAB") or start[126:] in (b"IM", b"MI") or path.suffix.lower() == ".mat":
         reading.refuse_options_but("a MATLAB file", "names", "tone_axis", "frequency_unit", "next_db")
         with import_extra("fdxd_tools.readers.matlab", "matlab").opened(path, reading) as stored:

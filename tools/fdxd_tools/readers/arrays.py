@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.model.checks import ARRAYS, MATRICES, NOISES
+from fdxd.model.checks import ARRAYS, MATRICES, NOISES, check_arrays
 from fdxd.model.errors import InputError
+from fdxd_tools.readers.gains import require_cable_gains, warn_of_silence
+from fdxd_tools.readers.grid import is_tone_grid, on_tones
 from fdxd_tools.readers.reading import HZ_PER_UNIT, Reading, Stored, listing, plain
 
 Array = NDArray[Any]
@@ -22,6 +24,8 @@ _SPELLINGS = {name: {plain(name)} for name in ARRAYS} | {
     "tone": {"tone", "tones"},
     "frequency": set(_FREQUENCIES),
 }
+_LEVELS = tuple(name for name in ARRAYS if name not in ("tone", *MATRICES))  # real, for each tone and line
+_ALWAYS_WRITTEN = {"tone", "h_up", "h_down", "h_next", *NOISES}
 _LARGEST_INDEX = 100_000  # anything above is a frequency in Hz
 _LOWEST_TOP_HZ = 1e6  # no DSL band ends below this
 
@@ -50,7 +54,8 @@ def _found(stored: Mapping[str, Stored], reading: Reading) -> dict[str, str]:
     return found
 
 
-def _tones(name: str, stored: Stored, is_frequency: bool, reading: Reading) -> Array:
+def _tones(name: str, stored: Stored, is_frequency: bool, reading: Reading) -> tuple[Array, Array | None]:
+    """Each entry's nearest tone, and its frequency in Hz if the file gives frequencies."""
     if sum(size != 1 for size in stored.shape) > 1 or not math.prod(stored.shape):
         raise InputError(f"{name} must be a row or a column with one entry for each tone, not {stored.shape}")
     reading.config.daemon.require_within_limits(name, math.prod(stored.shape), 0)
@@ -62,19 +67,33 @@ def _tones(name: str, stored: Stored, is_frequency: bool, reading: Reading) -> A
     if not (unit or is_frequency or values.max() > _LARGEST_INDEX):
         if abs(values - np.rint(values)).max() > 1e-3:
             raise InputError(f"{name} must hold whole tone indices; for frequencies give --frequency-unit")
-        return np.rint(values)
+        return np.rint(values), None
     if not unit and values.max() < _LOWEST_TOP_HZ:
         raise InputError(f"{name} ends at {values.max():g}, which is low for Hz; give --frequency-unit")
+    hz = values * HZ_PER_UNIT[unit or "hz"]
+    if hz.min() < 0:
+        raise InputError(f"{name} has negative frequencies; give only those from 0 up")
+    ordered = np.sort(hz)
+    if len(twice := ordered[1:][np.diff(ordered) == 0]):
+        raise InputError(f"{name} lists the frequency {twice[0]:.10g} Hz twice")
+    return np.rint(hz / reading.config.profile.tone_spacing_hz), hz
+
+
+def _from_frequencies(name: str, hz: Array, arrays: dict[str, Array], reading: Reading) -> dict[str, Array]:
+    """`hz` rises, and `arrays` has the nearest tones."""
     spacing_hz = reading.config.profile.tone_spacing_hz
-    exact = values * HZ_PER_UNIT[unit or "hz"] / spacing_hz
-    tone = np.rint(exact)
-    if len(np.unique(tone)) < len(tone):
-        raise InputError(
-            f"{name} has two frequencies on one tone; is profile.tone_spacing_hz = {spacing_hz:g} right?"
-        )
-    moved = ", each moved to the nearest" if abs(exact - tone).max() > 0.01 else ""
-    reading.notice(f"{name} is taken as frequencies, on tones {spacing_hz:g} Hz apart{moved}")
-    return tone
+    if is_tone_grid(hz, spacing_hz):
+        moved = ", each moved to the nearest" if abs(hz / spacing_hz - arrays["tone"]).max() > 0.01 else ""
+        reading.notice(f"{name} is taken as frequencies, on tones {spacing_hz:g} Hz apart{moved}")
+        return arrays
+    # Checked first, because interpolation would spread a wrong value or hide it.
+    given = {ours: values for ours, values in arrays.items() if ours != "tone"}
+    checked = check_arrays(given, arrays["tone"].astype(np.int32), arrays["h_up"].shape[1])
+    reading.notice(
+        f"{name} is taken as frequencies, typically {np.median(np.diff(hz)):g} Hz apart, and interpolated "
+        f"onto tones {spacing_hz:g} Hz apart (profile.tone_spacing_hz)"
+    )
+    return on_tones(hz, checked, reading)
 
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -109,7 +128,7 @@ def _tone_first(name: str, stored: Stored, shapes: list[tuple[int, ...]], axis: 
     )
 
 
-def _noise(ours: str, name: str, stored: Stored, tones: int, lines: int, axis: str | None) -> Array:
+def _levels(ours: str, name: str, stored: Stored, tones: int, lines: int, axis: str | None) -> Array:
     """One level may stand for every tone, every line or both."""
     have = _squeezed(stored.shape)
     if have == () or (have in ((tones,), (lines,)) and tones != lines):
@@ -127,26 +146,25 @@ def _filled_next(tones: int, lines: int, reading: Reading) -> Array:
     return np.tile(gain * (1 - np.eye(lines)), (tones, 1, 1))
 
 
-def arrange(
-    stored: Mapping[str, Stored], reading: Reading, tone_first_if_exact: bool = False
-) -> dict[str, Array]:
-    """With `tone_first_if_exact`, a file with just the interface's names is in the interface's layout."""
+def arrange(stored: Mapping[str, Stored], reading: Reading, may_be_ours: bool = False) -> dict[str, Array]:
+    """With `may_be_ours`, a file with just the interface's names is in the interface's layout."""
     found = _found(stored, reading)
     source = found.get("tone") or found["frequency"]
-    tone = _tones(source, stored[source], "tone" not in found, reading)
+    tone, hz = _tones(source, stored[source], "tone" not in found, reading)
     tones, lines = len(tone), _lines(found["h_up"], stored[found["h_up"]].shape, len(tone))
     reading.config.daemon.require_within_limits(found["h_up"], tones, lines)
-    exact = tone_first_if_exact and stored.keys() | {"h_echo"} == set(ARRAYS)
+    exact = may_be_ours and _ALWAYS_WRITTEN <= stored.keys() <= set(ARRAYS)
     axis, arrays = reading.tone_axis or ("first" if exact else None), {}
 
     for ours in MATRICES:
         if name := found.get(ours):
-            arrays[ours] = values = _tone_first(name, stored[name], [(tones, lines, lines)], axis)
-            if not np.iscomplexobj(values) and values.max() <= 0 and np.median(values) < -3:
-                raise InputError(f"{name} looks like dB; give complex voltage transfers, 10**(dB / 20)")
-    for ours in NOISES:
+            arrays[ours] = _tone_first(name, stored[name], [(tones, lines, lines)], axis)
+    as_we_write = exact and all(map(np.iscomplexobj, arrays.values()))
+    require_cable_gains(arrays, tone, reading, trusted=as_we_write)
+    warn_of_silence(arrays, reading)
+    for ours in _LEVELS:
         if name := found.get(ours):
-            arrays[ours] = _noise(ours, name, stored[name], tones, lines, axis)
+            arrays[ours] = _levels(ours, name, stored[name], tones, lines, axis)
 
     if "h_next" not in arrays:
         arrays["h_next"] = _filled_next(tones, lines, reading)
@@ -160,5 +178,14 @@ def arrange(
         reading.notice("the file has its noise, so --noise-dbm-hz is not used")
     if unused := [name for name in stored if name not in found.values()]:
         reading.notice(f"not used: {listing(unused)} (--name maps a name)")
-    rising = slice(None) if (np.diff(tone) > 0).all() else np.argsort(tone)
-    return {name: values[rising] for name, values in (arrays | {"tone": tone}).items()}
+    position = tone if hz is None else hz
+    rising = slice(None) if (np.diff(position) > 0).all() else np.argsort(position)
+    arrays = {name: values[rising] for name, values in (arrays | {"tone": tone}).items()}
+    if hz is not None:
+        return _from_frequencies(source, hz[rising], arrays, reading)
+    if not as_we_write and tones > 2 and (step := np.diff(arrays["tone"]).min()) > 1:
+        reading.notice(
+            f"{source} has at most one tone in {step:.0f}, and only those carry data; frequencies "
+            "in its place would be interpolated"
+        )
+    return arrays

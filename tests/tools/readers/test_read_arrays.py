@@ -1,4 +1,4 @@
-"""Channel files as their authors save them."""
+"""MATLAB and NumPy files as their authors save them."""
 
 import pickle
 import sys
@@ -8,12 +8,8 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from fdxd import InputError
-from fdxd_tools.readers import read_channel
 from support import binder, fdxd, running, settle, with_alien_noise
 
 CHANNEL = binder((30, 40, 50), echo_db=30).arrays()
@@ -43,23 +39,6 @@ SAVERS = {
     "v7.3": save_hdf5,
     "npz": save_npz,
 }
-
-
-@pytest.fixture
-def convert(tmp_path):
-    """Returns the arrays, or None on a refusal, and what was said."""
-
-    def run(path, *options, status=0):
-        said = fdxd("convert", path, "--out", tmp_path / "out.npz", *options, status=status).stderr
-        if status:
-            assert path.name in said and not list(tmp_path.glob("*out.npz*"))
-            return None, said
-        with np.load(tmp_path / "out.npz") as saved:
-            arrays = dict(saved)
-        (tmp_path / "out.npz").unlink()
-        return arrays, said
-
-    return run
 
 
 @pytest.fixture(params=SAVERS)
@@ -100,11 +79,12 @@ def test_one_line_squeezed_and_falling(save, convert):
     ],
 )
 def test_tones_as_frequencies(save, convert, name, hz_per_unit, options):
-    arrays = dict(CHANNEL)
+    channel = CHANNEL | {"tone": np.r_[10:40, 100:134]}  # a band is left out, and stays so
+    arrays = dict(channel)
     arrays[name] = arrays.pop("tone") * 51750.0 / hz_per_unit
     got, said = convert(save(arrays), *options)
-    assert_same(got, CHANNEL)
-    assert "frequencies" in said
+    assert_same(got, channel)
+    assert "frequencies" in said and "interpolated" not in said
 
 
 def test_other_names_and_missing_arrays(save, convert):
@@ -192,118 +172,93 @@ def test_replay_takes_a_matlab_file(tmp_path):
         assert len(settle(client)[0]["rate_up_bps"]) == 3
 
 
-SWEPT_HZ = np.arange(5e6, 101e6, 5e6)
-
-
-def two_pairs(hz):
-    """Ports 1 and 2 lead to 3 and 4. The paths differ, so a transposition shows."""
-    sizes = np.array([[1, 2, 60, 3], [4, 1, 5, 50], [70, 6, 1, 7], [8, 80, 9, 1]]) / 100
-    return sizes * np.exp(-2j * np.pi * hz * 60e-9)[:, None, None]
-
-
-def touchstone(path, s, version=1, extra=""):
-    rows = [
-        f"{hz / 1e6} " + "\n".join(" ".join(f"{v.real} {v.imag}" for v in row) for row in matrix)
-        for hz, matrix in zip(SWEPT_HZ, s, strict=True)
-    ]
-    head = "! Port Impedance of a test\n# RI R 100 S MHz\n"
-    if version == 2:
-        head = f"[Version] 2.0\n{head}[Number of Ports] {s.shape[1]}\n{extra}[Network Data]\n"
-    path.write_text(head + "\n".join(rows) + "\n[End]\n" * (version == 2))
-    return path
-
-
-@pytest.mark.parametrize("kind", ["single-ended", "version 2", "pairs", "mixed-mode"])
-def test_touchstone(tmp_path, convert, kind):
-    s, ports = two_pairs(SWEPT_HZ), ("1,2", "3,4")
-    if kind == "pairs":
-        s, ports = np.kron(s, [[0.5, -0.5], [-0.5, 0.5]]) + 0.01, ("1:2,3:4", "5:6,7:8")
-    if kind == "mixed-mode":
-        s, ports = np.pad(s, ((0, 0), (0, 4), (0, 4)), constant_values=0.3), ("1:2,3:4", "5:6,7:8")
-        order = "[Mixed-Mode Order] D1,2 D3,4 D5,6 D7,8 C1,2 C3,4 C5,6 C7,8\n"
-        path = touchstone(tmp_path / "cable.ts", s, 2, order)
-    else:
-        path = touchstone(tmp_path / f"cable.S{s.shape[1]}P", s, 1 + (kind == "version 2"))
-    got, said = convert(path, "--dpu-ports", ports[0], "--nt-ports", ports[1], "--echo-db", 20)
-    hz = got["tone"] * 51750.0
-    assert 5e6 <= hz[0] < 5.06e6 and 99.94e6 < hz[-1] <= 100e6 and "warning" not in said
-    s = two_pairs(hz)
-    expected = {"h_up": s[:, :2, 2:], "h_down": s[:, 2:, :2], "h_next": s[:, 2:, 2:] * (1 - np.eye(2))}
-    noise = np.full((len(hz), 2), 1e-17)
-    assert_same(
-        got,
-        expected | {"h_echo": s[:, :2, :2] / 10, "noise_up": noise, "noise_down": noise, "tone": got["tone"]},
+def sloping(hz):
+    """Two lines, straight in magnitude, phase and noise, so that interpolation is exact."""
+    h = (
+        np.array([[0.5, 0.01], [0.02, 0.4]])
+        * ((1 - hz / 3e8) * np.exp(-2j * np.pi * hz * 1e-7))[:, None, None]
     )
-
-
-def test_touchstone_port_maps_and_faults(tmp_path, convert):
-    path = touchstone(tmp_path / "cable.s4p", two_pairs(SWEPT_HZ))
-    got, said = convert(path, "--dpu-ports", "1,2", "--nt-ports", "4,3")
-    assert "weaker" in said and "h_echo" not in got
-    assert "1 to 3, 2 to 4" in convert(path, status=2)[1]
-    assert "port 5" in convert(path, "--dpu-ports", "1,2", "--nt-ports", "3,5", status=2)[1]
-    text = path.read_text()
-    for damaged, cause in ((text.replace("10.0 ", "10,0 "), "line 7"), (text[:-60], "cut off")):
-        path.write_text(damaged)
-        assert cause in convert(path, "--dpu-ports", "1,2", "--nt-ports", "3,4", status=2)[1]
-
-
-REPORT = (
-    "tone,hlog_up,hlog_down,qln_up,qln_down\n7,-20,nan,-110.5,nan\n8,-3.5,-1,nan,nan\n1000,nan,-40,nan,-120\n"
-)
-GERMAN = REPORT.replace("nan", "").replace(",", ";").replace(".", ",")
+    level = 1e-17 * (1 + hz / 1e7)
+    return {
+        "h_up": h,
+        "h_down": h / 2,
+        "h_next": h / 9,
+        "noise_up": level[:, None, None] * np.array([[1, 0.5j], [-0.5j, 1]]),
+        "noise_down": level[:, None] * [1, 2],
+    }
 
 
 @pytest.mark.parametrize(
-    ("text", "encoding"),
+    "tones",
     [
-        (REPORT, "utf-8"),
-        (REPORT.replace("\n", "\r\n\r\n").upper(), "utf-16"),
-        ("Stra\u00dfe 7; Leitung 2\n\n" + GERMAN.replace("1000", "1.000"), "cp1252"),
-        (REPORT.replace(",", "\t").replace("nan", "N/A").replace("-", "\u2212"), "utf-8-sig"),
-        (REPORT.replace("hlog_up", "Hlog US (dB)").replace("-110.5", '"-110,5"'), "utf-8"),
-        ("# " + REPORT.replace(",", "   ") + "# the end\n", "utf-8"),
+        np.arange(100, 401, 12),
+        np.linspace(400, 100, 41),
+        np.geomspace(100, 400, 300),
+        np.linspace(100, 400, 280),
+        np.r_[100:300, 300:401:20],
     ],
+    ids=["on tones", "falling", "logarithmic", "nearly the tones", "in two segments"],
 )
-def test_a_modem_report(tmp_path, convert, text, encoding):
-    (path := tmp_path / "line.csv").write_bytes(text.encode(encoding))
+def test_another_frequency_grid_is_interpolated(save, convert, tones):
+    got, said = convert(save(sloping(tones * 51750.0) | {"f_MHz": tones * 0.05175}))
+    tone = np.arange(100, 401)
+    assert_same(got, sloping(tone * 51750.0) | {"tone": tone})
+    assert "interpolated" in said and "warning" not in said
+
+
+def test_faults_of_a_coarse_grid(save, convert):
+    hz = np.r_[10:14, 30:34] * 1e6
+    assert "between 13 and 30 MHz" in convert(save(sloping(hz) | {"f": hz}))[1]
+    assert "twice" in convert(save(sloping(hz) | {"f": hz.clip(max=32e6)}), status=2)[1]
+    assert "unit" in convert(save(sloping(hz) | {"f_kHz": hz}), status=2)[1]
+    (arrays := sloping(hz))["noise_down"][2] = 0
+    assert "positive" in convert(save(arrays | {"f": hz}), status=2)[1]
+
+
+def test_thinned_tones_are_left_as_they_are(tmp_path, convert):
+    scipy.io.savemat(tmp_path / "lab.mat", CHANNEL)
+    got, said = convert(tmp_path / "lab.mat")
+    assert_same(got, CHANNEL)
+    assert "one tone in 64" in said
+
+
+DB = 20 * np.log10(abs(CHANNEL["h_up"]))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"h_up": DB - DB.max() + 0.1},
+        {"h_up": DB + 0j},
+        {"h_up": -DB},
+        {"h_up": DB / DB.min() * -1.9},
+        {"h_down": np.where(np.eye(3), DB, -np.inf)},
+        {"h_next": -50 * (1 - np.eye(3)) + 0 * DB},
+    ],
+    ids=["one above 0", "complex", "attenuation", "a short line", "no crosstalk", "NEXT alone"],
+)
+def test_decibels_are_refused(save, convert, change):
+    said = convert(save(CHANNEL | change), status=2)[1]
+    assert "dB" in said and next(iter(change)) in said
+
+
+def test_gains_above_one(tmp_path, convert):
+    path, h = tmp_path / "lab.mat", CHANNEL["h_down"] / abs(CHANNEL["h_down"]).max()
+    for gain, warned in ((1.1, False), (1.5, True)):
+        scipy.io.savemat(path, CHANNEL | {"h_down": h * gain})
+        assert ("warning" in convert(path)[1]) == warned
+    scipy.io.savemat(path, CHANNEL | {"h_down": h * 2**15})
+    assert "no cable has" in convert(path, status=2)[1]
+
+
+def test_what_simulate_wrote_opens_unchanged(tmp_path, convert):
+    path = tmp_path / "own.npz"
+    fdxd("simulate", "--lengths", "30,40", "--every", 8, "--echo-db", -30, "--out", path)
     got, said = convert(path)
-    assert got["tone"].tolist() == [7, 8, 1000] and "51750 Hz apart" in said
-    assert_allclose([got["h_up"].ravel(), got["h_down"].ravel()], [[0.1, 0, 0], [0, 0, 0.01]])
-    assert_allclose([got["noise_up"][0, 0], got["noise_down"][2, 0]], [10**-14.05, 1e-15])
+    with np.load(path) as saved:
+        assert got.keys() == saved.keys() and all(np.array_equal(got[name], saved[name]) for name in saved)
+    assert "warning: h_echo has a gain" in said
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "cause"),
-    [
-        ("-110.5", "-110,5", "line 2 has 6 fields"),
-        ("-40", "4O", "line 4, hlog_down"),
-        ("-120", "1e-15", "dBm/Hz"),
-        ("8,", "#N/A,", "line 3, tone"),
-        ("8,", "7,", "on line 2 already"),
-        ("tone", "index", "no CSV header"),
-    ],
-)
-def test_a_fault_in_a_modem_report_is_placed(tmp_path, convert, old, new, cause):
-    (path := tmp_path / "line.csv").write_text(REPORT.replace(old, new))
-    assert cause in convert(path, status=2)[1]
-
-
-@pytest.mark.parametrize("kind", ["csv", "s2p", "npz"])
-@given(st.lists(st.tuples(st.floats(0, 1, exclude_max=True), st.binary(max_size=4)), min_size=1, max_size=3))
-def test_damage_gives_a_channel_or_a_message(tmp_path_factory, kind, edits):
-    path = tmp_path_factory.mktemp("damage") / f"file.{kind}"
-    if kind == "npz":
-        save_npz(path, {name: array[:2] for name, array in CHANNEL.items()})
-    else:
-        path.write_text(
-            REPORT if kind == "csv" else "# MHz S DB\n1 -9 0 -1 0 -1 0 -9 0\n9 -9 0 -2 9 -2 9 -9 0\n"
-        )
-    data = bytearray(path.read_bytes())
-    for share, inserted in edits:
-        data[int(share * len(data)) : int(share * len(data)) + 2] = inserted
-    path.write_bytes(data)
-    try:
-        assert read_channel(path).tones > 0
-    except InputError as error:
-        assert str(error).startswith(str(path))
+def test_a_direction_of_zeros_gets_a_warning(save, convert):
+    assert "h_up is zero on every tone" in convert(save(CHANNEL | {"h_up": 0 * CHANNEL["h_up"]}))[1]
