@@ -1,10 +1,11 @@
 """Requests on the control socket."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import structlog
 
+from fdxd.daemon.messages import Message
 from fdxd.model.errors import InputError
 from fdxd.wire.codec import Arrays, Header, brief, encode, unpack_map
 
@@ -13,10 +14,13 @@ log = structlog.get_logger()
 Command = Callable[[Header], tuple[Header, Arrays]]
 
 
-def answer(message: Sequence[bytes], commands: Mapping[str, Command]) -> list[Any]:
+def answer(received: Message, commands: Mapping[str, Command]) -> list[Any]:
     """The reply to a ROUTER's message, in the same envelope."""
+    message = list(map(bytes, received.frames))
     body = message.index(b"") + 1 if b"" in message else 1
     try:
+        if received.refusal:
+            raise InputError(received.refusal)
         if len(message) != body + 1:
             raise InputError(f"a request is one frame, not {len(message) - body}")
         request = unpack_map(message[body], "request")

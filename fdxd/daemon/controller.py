@@ -14,17 +14,19 @@ from fdxd.daemon.control import Command
 from fdxd.daemon.intake import Intake
 from fdxd.daemon.keeper import Keeper
 from fdxd.daemon.live_config import LiveConfig
-from fdxd.daemon.logs import configure_logs
+from fdxd.daemon.logs import cause_of, configure_logs
+from fdxd.daemon.messages import Message
 from fdxd.daemon.outlet import Outlet
+from fdxd.daemon.receipts import Receipts
 from fdxd.daemon.recorder import Recorder
 from fdxd.daemon.state import State
 from fdxd.daemon.systemd import notify
-from fdxd.daemon.worker import Outcome, Worker
+from fdxd.daemon.worker import Outcome, OutOfMemory, Worker
 from fdxd.loop.loop import Loop
 from fdxd.model.allocation import Allocation
 from fdxd.model.errors import InputError, import_extra
 from fdxd.wire.codec import Arrays, Frames, Header, brief
-from fdxd.wire.update import TOPIC, Update
+from fdxd.wire.update import TOPIC, Label, Update
 
 if TYPE_CHECKING:
     from fdxd.daemon.metrics import Metrics
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 log = structlog.get_logger()
 
 _PER_LINE_KEYS = ("rate_up_bps", "rate_down_bps", "power_up_w", "power_down_w", "unmet")
+_OUT_OF_MEMORY = "the solver ran out of memory, and rests until the channel or the settings change"
 
 
 class Controller:
@@ -45,6 +48,9 @@ class Controller:
         self._metrics: Metrics | None = None
         self._keeper = Keeper(stack, settings.state_dir)
         self._restored_allocation = self._restore(self._keeper.load())
+        self.probation = self._keeper.probation
+        self._receipts = Receipts(progress.counters if (progress := self.intake.progress()) else {})
+        self._starved_revision: int | None = None  # for which the solver ran out of memory
         self._keeper.mark_saved(self._state_version())
         self.worker = Worker(self.intake, Loop(self._restored_allocation))
         if settings.record:
@@ -62,7 +68,7 @@ class Controller:
                 self.intake.restore(state.channel, state.progress)
                 log.info("restored", lines=state.channel.lines, update_seq=state.progress.update_seq)
         except InputError as error:
-            self._keeper.set_aside(f"it does not fit the configuration: {error}")
+            self._keeper.set_aside(f"it does not fit: {error}")
             return None
         channel, allocation = state.channel, state.allocation
         if channel is None or allocation is None or len(allocation.order_up) != channel.lines:
@@ -77,9 +83,12 @@ class Controller:
         return State(self.config.overrides, self.intake.progress(), self.intake.channel(), allocation)
 
     def save_state(self, now: bool = False) -> None:
+        """A channel of a new size replaces the saved one only once the solver has survived it."""
+        if self._out_of_memory:
+            return
         if now:
             self._keeper.save_now(self._state_version(), self._state)
-        else:
+        elif self.intake.shape == (self._outlet.allocation and self._outlet.allocation.bits_up.shape):
             self._keeper.save_if_due(
                 self._state_version(), self._state, self.config.file.daemon.state_interval_s
             )
@@ -88,18 +97,21 @@ class Controller:
         log.warning(kind, error=error)
         self._outlet.send(b"event", {"kind": kind, "error": error})
 
-    def receive(self, message: Frames) -> None:
-        topic, *frames = message
+    def receive(self, message: Message) -> None:
+        frames = message.frames[1:]
         try:
-            if topic != TOPIC:
+            if message.refusal:
+                raise InputError(message.refusal)
+            if (topic := message.frames[0]) != TOPIC:
                 raise InputError(f"the topic must be update, not {brief(bytes(topic[:40]))}")
             update = Update.from_frames(frames)
             gap = self.intake.apply(update)
         except Exception as error:  # no message may stop the daemon
-            cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-            self.intake.count_rejection(cause)
+            self.intake.count_rejection(cause := cause_of(error))
+            self._receipts.note_rejection(frames, cause)
             self._event("rejected", cause)
             return
+        self._receipts.note(Label(update.seq, update.source, update.receipt))
         if gap:
             self._event("gap", gap)
         if self._recorder:
@@ -109,6 +121,15 @@ class Controller:
         channel = self.intake.channel()
         assert channel is not None
         return Update.of(channel, update.seq, update.source).frames()
+
+    @property
+    def _out_of_memory(self) -> bool:
+        return self._starved_revision == self.intake.revision
+
+    def report_out_of_memory(self, failure: OutOfMemory) -> None:
+        self._starved_revision = failure.revision
+        self._faults += 1
+        self._event("fault", _OUT_OF_MEMORY)
 
     def publish(self, outcome: Outcome) -> None:
         result, job = outcome.result, outcome.job
@@ -127,13 +148,15 @@ class Controller:
             if job.revision != self._answered_revision and job.waiting_since_s is not None:
                 self._metrics.reaction_s.observe(time.monotonic() - job.waiting_since_s)
         self._answered_revision = job.revision
+        if result.status != "running":
+            self.probation.end()
         if result.fault:
             self._faults += 1
             self._event("fault", result.fault)
         elif result.status != "running":
             log.info(result.status, iteration=result.iteration, mbps=round(result.weighted_rate_bps / 1e6, 3))
 
-    def status(self) -> Header:
+    def status(self, receipt: object = None) -> Header:
         latest = self._outlet.header
         return {
             "ok": True,
@@ -143,16 +166,18 @@ class Controller:
             "seq": self._seq,
             "iteration": latest.get("iteration", 0),
             "weighted_rate_bps": latest.get("weighted_rate_bps", 0.0),
-            "fault": latest.get("fault"),
+            "fault": _OUT_OF_MEMORY if self._out_of_memory else latest.get("fault"),
+            "out_of_memory": self._out_of_memory,
             "faults": self._faults,
             "overrides": self.config.changed_keys,
             **self.intake.report(),
+            **self._receipts.report(receipt),
             **{key: latest.get(key, ()) for key in _PER_LINE_KEYS},
         }
 
     def commands(self) -> dict[str, Command]:
         return {
-            "status": lambda _: (self.status(), {}),
+            "status": lambda request: (self.status(request.get("receipt")), {}),
             "allocation": self._allocation,
             "set": self._set,
             "reload": lambda _: self.reload(),

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdxd.config import DaemonSettings
+from fdxd.daemon.memory import Budget
 from fdxd.daemon.state import Progress
 from fdxd.loop.plan import Plan
 from fdxd.model.channel import Channel
@@ -40,6 +41,7 @@ class Intake:
         self.plan, self._limits = plan, limits
         self.revision = 0  # +1 for each change that the solver must answer
         self.applied = self._rejected = self._gaps = self._missed = 0
+        self.budget = Budget()
         self._live: LiveChannel | None = None
         self._update_seq, self._restored = 0, False
         self._counters: dict[str, int] = {}
@@ -54,6 +56,8 @@ class Intake:
             tones, *lines = np.shape(array) or (1,)
             self._limits.require_within_limits(name, tones, max(lines, default=0))
         if update.snapshot:
+            if len(shape := np.shape(update.arrays.get("h_up", ()))) == 3:
+                self._require_room(shape[1], shape[0])  # before the checks, which make copies
             channel = Channel.from_arrays(update.arrays, update.active)
             self.plan.require_fit(channel.lines, channel.tones, channel.h_echo is not None)
         elif self._live is None:
@@ -71,8 +75,14 @@ class Intake:
         self.applied += 1
         return self._gap_before(update)
 
+    def _require_room(self, lines: int, tones: int) -> None:
+        """Asking the system takes time, so a channel no larger than the present one passes without."""
+        if self._live is None or lines > self._live.lines or tones > self._live.tones:
+            self.budget.require_room(lines, tones)
+
     def restore(self, channel: Channel, progress: Progress) -> None:
         self._limits.require_within_limits("the channel", channel.tones, channel.lines)
+        self._require_room(channel.lines, channel.tones)
         self.plan.require_fit(channel.lines, channel.tones, channel.h_echo is not None)
         with self.changed:
             self._live, self._restored = LiveChannel(channel), True
@@ -109,6 +119,11 @@ class Intake:
         self._missed = min(self._missed + max(update.seq - previous - 1, 0), _LARGEST_COUNT)
         source = f" of source {update.source}" if update.source else ""
         return f"seq{source} jumped from {previous} to {update.seq}"
+
+    @property
+    def shape(self) -> tuple[int, int] | None:
+        """Tones and lines."""
+        return (self._live.tones, self._live.lines) if self._live else None
 
     def channel(self) -> Channel | None:
         with self.changed:

@@ -12,6 +12,9 @@ from pathlib import Path
 
 import structlog
 
+from fdxd.daemon.logs import cause_of
+from fdxd.daemon.memory import available_bytes
+from fdxd.daemon.probation import MAX_DEATHS, Probation
 from fdxd.daemon.state import State, load_state, save_state
 from fdxd.model.errors import InputError
 
@@ -28,13 +31,16 @@ class Keeper:
         self._saved_version: object = None
         self._saved_at_s = -math.inf
         self._thread: threading.Thread | None = None
-        if self._path is None:
-            return
+        if self._path is not None:
+            self._claim(stack, self._path.parent)
+        self.probation = Probation(self._path and self._path.with_name("state.starts"))
+
+    def _claim(self, stack: ExitStack, folder: Path) -> None:
         try:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
+            folder.mkdir(parents=True, exist_ok=True)
             stack.callback(os.close, lock := os.open(folder, os.O_RDONLY))
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            for leftover in self._path.parent.glob(".state.npz.*.partial"):
+            for leftover in folder.glob(".state.npz.*.partial"):
                 leftover.unlink()
         except BlockingIOError:
             log.warning("state is not kept", error=f"another fdxd uses {folder}; set daemon.state_dir")
@@ -45,9 +51,13 @@ class Keeper:
     def load(self) -> State:
         try:
             if self._path is not None:
+                if self._path.stat().st_size > available_bytes():
+                    raise InputError("it does not fit in memory")
+                if self.probation.deaths >= MAX_DEATHS:
+                    raise InputError(f"the daemon died after each of {MAX_DEATHS} starts from it")
                 return load_state(self._path)
         except FileNotFoundError:
-            pass
+            self.probation.end()
         except (OSError, InputError) as error:
             self.set_aside(str(error))
         return State({})
@@ -59,6 +69,7 @@ class Keeper:
         aside = next(itertools.filterfalse(os.path.exists, names), names[-1])
         with suppress(OSError):
             self._path.replace(aside)
+        self.probation.end()
         log.warning("state set aside", path=str(aside), error=cause)
 
     def mark_saved(self, version: object) -> None:
@@ -71,8 +82,12 @@ class Keeper:
         if self._path is not None and version != self._saved_version and due and not busy:
             self._saved_at_s = time.monotonic()
             arguments = self._path, version, state()
-            self._thread = threading.Thread(target=self._save, args=arguments, name="fdxd-state", daemon=True)
-            self._thread.start()
+            thread = threading.Thread(target=self._save, args=arguments, name="fdxd-state", daemon=True)
+            try:
+                thread.start()
+                self._thread = thread
+            except (RuntimeError, MemoryError) as error:  # no room for its stack, or too many tasks
+                log.warning("state not saved", error=cause_of(error))
 
     def save_now(self, version: object, state: Callable[[], State]) -> None:
         self._wait()
@@ -88,5 +103,5 @@ class Keeper:
             path.parent.mkdir(parents=True, exist_ok=True)
             save_state(path, state)
             self.mark_saved(version)
-        except (OSError, InputError) as error:
-            log.warning("state not saved", error=str(error))
+        except Exception as error:
+            log.warning("state not saved", error=cause_of(error))

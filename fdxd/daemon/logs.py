@@ -11,9 +11,17 @@ import structlog
 from structlog.typing import EventDict
 
 from fdxd.config import DaemonSettings
+from fdxd.model.errors import InputError
 
 _PRIORITIES = {"debug": 7, "info": 6, "warning": 4, "error": 3}
 _BURST, _WINDOW_S = 10, 10.0
+
+
+def cause_of(error: BaseException) -> str:
+    """An error that was foreseen speaks for itself, and any other needs its type."""
+    if isinstance(error, InputError | OSError):
+        return str(error)
+    return f"{type(error).__name__}: {error}".removesuffix(": ")
 
 
 class _RateLimit:

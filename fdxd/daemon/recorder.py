@@ -5,12 +5,12 @@ import re
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import structlog
 
+from fdxd.daemon.logs import cause_of
 from fdxd.wire.codec import Frames
 from fdxd.wire.recording import RecordingWriter, is_recording
 
@@ -77,7 +77,10 @@ class Recorder:
         if self._queued_bytes - self._done_bytes > _BACKLOG_BYTES:
             return self._pause("the disk cannot keep up")
         if begins_file := _size(frames) > self._room_bytes:
-            frames, self._room_bytes = as_snapshot(), self._file_bytes
+            try:
+                frames, self._room_bytes = as_snapshot(), self._file_bytes
+            except MemoryError as error:
+                return self._pause(cause_of(error))
             if _size(frames) > self._file_bytes:
                 return self._pause(f"daemon.record_max_mb must hold {_FILES} snapshots or more")
         self._room_bytes -= _size(frames)
@@ -103,8 +106,8 @@ class Recorder:
                     log.info("recording", path=str(writer.path))
                 if writer:
                     writer.write(entry.time_ns, entry.frames)
-            except OSError as error:
-                self._pause(str(error))
+            except Exception as error:
+                self._pause(cause_of(error))
                 if writer:
                     writer.abandon()
                 writer = None
@@ -113,6 +116,8 @@ class Recorder:
 
 
 def _close(writer: RecordingWriter | None) -> None:
-    with suppress(OSError):  # without its footer the file still reads, as one that was cut off
+    try:
         if writer:
             writer.close()
+    except Exception as error:  # without its footer the file still reads, as one that was cut off
+        log.warning("recording not finished", error=cause_of(error))

@@ -1,6 +1,7 @@
 """Who may connect over tcp. File permissions guard the ipc sockets."""
 
 import ipaddress
+from collections.abc import Mapping
 from contextlib import ExitStack
 
 import structlog
@@ -44,17 +45,17 @@ class _AllowList:
         return key in self._keys
 
 
-def protect(stack: ExitStack, settings: DaemonSettings, sockets: "tuple[zmq.Socket[bytes], ...]") -> None:
-    """Put CURVE on those of the sockets, given in the order of the endpoints, that will bind tcp."""
+def protect(stack: ExitStack, settings: DaemonSettings, sockets: "Mapping[str, zmq.Socket[bytes]]") -> None:
+    """Put CURVE on those of the sockets, given by endpoint, that will bind tcp."""
     if (keys := server_keys(settings)) is None:
         return
     # Without an authenticator, CURVE admits anyone who knows the daemon's public key.
-    authenticator = ThreadAuthenticator(sockets[0].context)
+    authenticator = ThreadAuthenticator(sockets[settings.control].context)
     authenticator.start()
     stack.callback(authenticator.stop)
     # Tools on the daemon's machine use its own key. Whoever can read that could pose as the daemon anyway.
     allowed = *settings.allowed_clients, keys.public.decode()
     authenticator.configure_curve_callback("fdxd", _AllowList(allowed))
-    for socket, endpoint in zip(sockets, settings.endpoints, strict=True):
+    for endpoint, socket in sockets.items():
         if tcp_address(endpoint):
             socket.curve_server, socket.curve_secretkey, socket.zap_domain = True, keys.secret, b"fdxd"

@@ -15,11 +15,13 @@ from fdxd.config import Config
 from fdxd.daemon.control import answer
 from fdxd.daemon.controller import Controller
 from fdxd.daemon.logs import configure_logs
+from fdxd.daemon.messages import receive
 from fdxd.daemon.outlet import Outlet
 from fdxd.daemon.sockets import Sockets
 from fdxd.daemon.systemd import notify, watchdog_s
 from fdxd.daemon.tuning import keep_freed_memory, prepare_for_first_update
 from fdxd.daemon.warm_up import warm_up
+from fdxd.daemon.worker import OutOfMemory
 from fdxd.model.errors import InputError
 
 log = structlog.get_logger()
@@ -51,9 +53,17 @@ class _Service:
     def serve(self) -> None:
         controller, sockets = self._controller, self._sockets
         notify(f"EXTEND_TIMEOUT_USEC={_COMPILATION_S * 10**6}", "STATUS=compiling or loading the kernels")
+        if "mode" in controller.config.overrides:  # the saved state chose it, and the warm-up runs it
+            controller.probation.begin()
         warm_up(controller.intake.plan)
+        controller.intake.budget.note_idle()
         prepare_for_first_update()
+        controller.probation.withdraw()
         sockets.bind()
+        if controller.intake.shape:
+            controller.probation.begin()
+        else:
+            controller.probation.end()
         controller.worker.start()
         notify("READY=1")
         log.info(
@@ -64,11 +74,12 @@ class _Service:
                 {
                     self._signals: self._obey_signals,
                     controller.worker.fileno(): self._publish,
-                    sockets.updates: self._receive_updates,
+                    sockets.updates.pollable: self._receive_updates,
                     sockets.allocations: self._outlet.greet,
                     sockets.control: self._answer,
                 }
             )
+            controller.probation.end()
         finally:
             notify("STOPPING=1")
             log.info("stopping")
@@ -94,6 +105,7 @@ class _Service:
         if watchdog_s() < math.inf and controller.worker.has_progressed():
             notify("WATCHDOG=1")
         controller.save_state()
+        controller.probation.end_if_served()
         if now_s >= self._status_due_s:
             self._status_due_s = now_s + _STATUS_INTERVAL_S
             self._outlet.send(b"status", status := controller.status())
@@ -111,18 +123,19 @@ class _Service:
 
     def _publish(self) -> None:
         for outcome in self._controller.worker.outcomes():
-            self._controller.publish(outcome)
+            if isinstance(outcome, OutOfMemory):
+                self._controller.report_out_of_memory(outcome)
+            else:
+                self._controller.publish(outcome)
 
     def _receive_updates(self) -> None:
         until_s = time.monotonic() + _UPDATE_BURST_S
-        with suppress(zmq.Again):
-            while time.monotonic() < until_s:
-                message = self._sockets.updates.recv_multipart(zmq.NOBLOCK, copy=False)
-                self._controller.receive([frame.buffer for frame in message])
+        while time.monotonic() < until_s and (messages := self._sockets.updates.read()) is not None:
+            for message in messages:
+                self._controller.receive(message)
 
     def _answer(self) -> None:
-        with suppress(zmq.Again):
-            request = self._sockets.control.recv_multipart(zmq.NOBLOCK)
+        if request := receive(self._sockets.control):
             self._sockets.control.send_multipart(answer(request, self._controller.commands()), copy=False)
 
 

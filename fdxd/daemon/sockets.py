@@ -9,12 +9,13 @@ from pathlib import Path
 import zmq
 
 from fdxd.config import DaemonSettings
+from fdxd.daemon.inlet import IpcInlet, TcpInlet
 from fdxd.daemon.security import protect
 from fdxd.wire.codec import MAX_HEADER_BYTES
 from fdxd.wire.endpoints import default_folder, ipc_path
 from fdxd.wire.update import TOPIC
 
-_QUEUED_UPDATES = 16  # for each publisher. Beyond that they wait at the publisher, and none is dropped here.
+_QUEUED_UPDATES = 16  # for each tcp publisher. Beyond that they wait at the publisher.
 _QUEUED_MESSAGES = 64  # for each subscriber. Fixed: changing it while one disconnects crashes libzmq 4.3.5.
 _QUEUED_REPLIES = 4
 
@@ -48,23 +49,32 @@ class Sockets:
             _claim(stack, endpoint)
         context = zmq.Context()
         stack.callback(context.destroy, linger=100)
-        self.updates = context.socket(zmq.SUB)
-        self.updates.rcvhwm = _QUEUED_UPDATES
-        self.updates.maxmsgsize = settings.max_tones * settings.max_lines**2 * 16 + 2 * MAX_HEADER_BYTES
-        self.updates.subscribe(TOPIC)
+        self._by_endpoint: dict[str, zmq.Socket[bytes]] = {}
+        max_frame_bytes = settings.max_tones * settings.max_lines**2 * 16 + 2 * MAX_HEADER_BYTES
+        self.updates: IpcInlet | TcpInlet
+        if path := ipc_path(settings.updates):
+            self.updates = IpcInlet(stack, path, max_frame_bytes)
+        else:
+            subscriber = self._by_endpoint[settings.updates] = context.socket(zmq.SUB)
+            subscriber.rcvhwm, subscriber.maxmsgsize = _QUEUED_UPDATES, max_frame_bytes
+            subscriber.subscribe(TOPIC)
+            self.updates = TcpInlet(subscriber)
         self.allocations = context.socket(zmq.XPUB)
         self.allocations.maxmsgsize, self.allocations.sndhwm = 4096, _QUEUED_MESSAGES
         self.allocations.setsockopt(zmq.XPUB_VERBOSE, 1)
         self.control = context.socket(zmq.ROUTER)
         self.control.maxmsgsize, self.control.hwm = 16 * MAX_HEADER_BYTES, _QUEUED_REPLIES
-        protect(stack, settings, (self.updates, self.allocations, self.control))
+        self._by_endpoint |= {settings.allocations: self.allocations, settings.control: self.control}
+        protect(stack, settings, self._by_endpoint)
 
     def bind(self) -> None:
         """Control comes last, so a client that gets an answer finds the other two."""
-        sockets = self.updates, self.allocations, self.control
-        for socket, endpoint in zip(sockets, self._settings.endpoints, strict=True):
-            socket.ipv6 = "[" in endpoint
-            try:
+        endpoint = self._settings.updates
+        try:
+            if isinstance(self.updates, IpcInlet):
+                self.updates.bind()
+            for endpoint, socket in self._by_endpoint.items():
+                socket.ipv6 = "[" in endpoint
                 socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
-            except zmq.ZMQError as error:
-                raise OSError(error.errno, zmq.strerror(error.errno or 0), endpoint) from None
+        except (zmq.ZMQError, OSError) as error:
+            raise OSError(error.errno, zmq.strerror(error.errno or 0), endpoint) from None

@@ -1,5 +1,6 @@
 """The solver's thread."""
 
+import gc
 import os
 import queue
 import threading
@@ -20,13 +21,20 @@ class Outcome:
     took_s: float
 
 
+@dataclass(frozen=True)
+class OutOfMemory:
+    """The solver has let go of all it held, and rests until the next change."""
+
+    revision: int
+
+
 class Worker(threading.Thread):
     """Iterates while there is something to gain, and sleeps otherwise. `fileno` is readable after each."""
 
     def __init__(self, intake: Intake, loop: Loop) -> None:
         super().__init__(name="fdxd-solver", daemon=True)
         self._intake, self._loop = intake, loop
-        self._outcomes: queue.Queue[Outcome | BaseException] = queue.Queue(maxsize=2)
+        self._outcomes: queue.Queue[Outcome | OutOfMemory | BaseException] = queue.Queue(maxsize=2)
         self._readable, self._writable = os.pipe()
         self._revision = 0
         loop.progress = self._note_progress
@@ -35,7 +43,7 @@ class Worker(threading.Thread):
     def fileno(self) -> int:
         return self._readable
 
-    def outcomes(self) -> Iterator[Outcome]:
+    def outcomes(self) -> Iterator[Outcome | OutOfMemory]:
         """For the main thread, once `fileno` is readable. A failure outside the mode is raised here."""
         for _ in os.read(self._readable, 16):
             if isinstance(outcome := self._outcomes.get_nowait(), BaseException):
@@ -60,13 +68,19 @@ class Worker(threading.Thread):
     def _interrupted(self) -> bool:
         return self._stopping or self._intake.revision != self._revision
 
-    def _hand_over(self, outcome: Outcome | BaseException) -> None:
+    def _hand_over(self, outcome: Outcome | OutOfMemory | BaseException) -> None:
         self._outcomes.put(outcome)
         os.write(self._writable, b".")
 
     def run(self) -> None:
         try:
-            self._solve()
+            while not self._stopping:
+                with suppress(MemoryError):
+                    return self._solve()
+                self._loop = Loop()
+                self._loop.progress = self._note_progress
+                gc.collect()  # the old loop and its generator hold each other
+                self._hand_over(OutOfMemory(self._revision))
         except BaseException as error:
             self._hand_over(error)
 

@@ -1,8 +1,10 @@
 """A client for the daemon's three sockets."""
 
+import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Self
 
 import msgpack
@@ -12,7 +14,7 @@ from numpy.typing import ArrayLike
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
-from fdxd.wire.codec import Arrays, Header, decode
+from fdxd.wire.codec import MAX_HEADER_BYTES, Arrays, Header, decode
 from fdxd.wire.endpoints import Endpoints, is_absent, reachable, tcp_address
 from fdxd.wire.keys import KeyPair
 from fdxd.wire.update import TOPIC, Update
@@ -58,7 +60,9 @@ class Client:
         self._context = zmq.Context()
         self._publisher: zmq.Socket[bytes] | None = None
         self._unconfirmed = 0
-        self._baseline: Header = {}
+        self._baseline: Header = {}  # the status before the first unconfirmed update
+        # Source and seq cannot confirm an update: a replayed one has those of a publisher that may be live.
+        self._receipt = secrets.token_hex(8)
 
     def __enter__(self) -> Self:
         return self
@@ -116,7 +120,7 @@ class Client:
 
     def status(self) -> Header:
         try:
-            return self._command("status")
+            return self._command("status", receipt=self._receipt)
         except (_Absent, InputError):  # control may be on tcp, or behind a key that this user cannot read
             if (status := self._published_status()) is None:
                 raise
@@ -154,26 +158,44 @@ class Client:
 
     def send(self, update: Update) -> None:
         """Waits when the daemon is behind, rather than drop. The arrays are copied."""
-        if self._publisher is None:
-            self._publisher = self._open(zmq.XPUB, "updates")
-            self._publisher.setsockopt(zmq.XPUB_NODROP, 1)
-            # What is sent before the daemon's subscription arrives would be lost.
-            if not self._publisher.poll(int(self._timeout_s * 1000)):
-                self._publisher = None
-                raise self._silent(self._endpoints.updates)
+        frames = replace(update, receipt=self._receipt).frames()
+        if len(frames[0]) > MAX_HEADER_BYTES:  # the daemon would not read far enough to tell whose it is
+            raise InputError(f"the header is {len(frames[0])} bytes, above the limit of {MAX_HEADER_BYTES}")
         if not self._unconfirmed:
-            self._baseline = self.status()
+            before, self._baseline = self._baseline, self.status()
+            if self._publisher is not None and before["run_id"] != self._baseline["run_id"]:
+                self._publisher.close()  # it may not have the new daemon's subscription yet
+                self._publisher = None
+        if self._publisher is None:
+            self._publisher = self._subscribed_publisher()
         try:
-            self._publisher.send_multipart([TOPIC, *update.frames()])
+            self._publisher.send_multipart([TOPIC, *frames])
         except zmq.Again:
             raise self._silent(self._endpoints.updates) from None
         self.seq = update.seq
         self._unconfirmed += 1
 
-    def flush(self) -> None:
-        """Wait until the daemon has taken every update sent. Raises `InputError` if it rejected any.
+    def _subscribed_publisher(self) -> "zmq.Socket[bytes]":
+        """What is sent before the daemon's subscription arrives would be lost."""
+        publisher = self._open(zmq.XPUB, "updates")
+        publisher.setsockopt(zmq.XPUB_NODROP, 1)
+        if not publisher.poll(int(self._timeout_s * 1000)):
+            publisher.close()
+            raise self._silent(self._endpoints.updates)
+        return publisher
 
-        It goes by the daemon's counters, so another publisher's rejections at the same time count too.
+    def _counts(self, status: Header) -> Header:
+        if (
+            "receipts" not in status
+        ):  # a daemon that has not been restarted since an upgrade counts only totals
+            rejected = status["updates_rejected"]
+            return status | {"taken": status["updates_applied"] + rejected, "rejected": rejected}
+        return status["receipts"].get(self._receipt, {"taken": 0, "rejected": 0})
+
+    def flush(self) -> None:
+        """Wait until the daemon has taken every update that this client sent.
+
+        Raises `InputError` if it rejected any of them. Other publishers' updates do not count.
         """
         sent, self._unconfirmed = self._unconfirmed, 0
         taken, deadline = 0, time.monotonic() + self._timeout_s
@@ -181,16 +203,13 @@ class Client:
             status = self.status()
             if status["run_id"] != self._baseline["run_id"]:
                 raise DaemonError("the daemon restarted, so updates may be lost; send a snapshot")
-            applied, rejected = (
-                status[k] - self._baseline[k] for k in ("updates_applied", "updates_rejected")
-            )
-            if applied + rejected > taken:
-                taken, deadline = applied + rejected, time.monotonic() + self._timeout_s
-            if taken >= sent and rejected:
-                raise InputError(
-                    f"the daemon rejected {rejected} of {sent} updates: {status['last_rejection']}"
-                )
+            now, before = self._counts(status), self._counts(self._baseline)
+            if now["taken"] - before["taken"] > taken:
+                taken, deadline = now["taken"] - before["taken"], time.monotonic() + self._timeout_s
+            if taken >= sent and (rejected := now["rejected"] - before["rejected"]):
+                raise InputError(f"the daemon rejected {rejected} of {sent} updates: {now['last_rejection']}")
             if time.monotonic() > deadline:
+                self._receipt = secrets.token_hex(8)  # or a latecomer would confirm a later update
                 limits = "a message past max_lines or max_tones is dropped unread"
                 raise DaemonError(f"the daemon took only {taken} of {sent} updates; {limits}")
             if taken < sent:
@@ -211,7 +230,9 @@ class Client:
             while True:
                 if socket.poll(_CATCH_UP_MS):
                     header, arrays = decode(socket.recv_multipart(copy=False)[1:])
-                elif (status := self.status())["seq"] and (status["run_id"], status["seq"]) != floor:
+                elif (status := self.status()).get("out_of_memory") and until_rest:
+                    raise DaemonError(status["fault"])
+                elif status["seq"] and (status["run_id"], status["seq"]) != floor:
                     header, arrays = self._ask("allocation")  # a full queue drops the newest
                 else:
                     continue

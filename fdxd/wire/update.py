@@ -2,17 +2,38 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
-from fdxd.wire.codec import Frames, brief, decode, encode
+from fdxd.wire.codec import Frames, Header, brief, decode, encode
 
 TOPIC = b"update"
-_MAX_SOURCE_LENGTH = 200
+_MAX_NAME_LENGTH = 200
+
+
+def _name(value: object) -> str | None:
+    if value is None:
+        return ""
+    return value if isinstance(value, str) and len(value) <= _MAX_NAME_LENGTH else None
+
+
+class Label(NamedTuple):
+    """Whose update a header says it is. A key that is not valid is None."""
+
+    seq: int | None
+    source: str | None
+    receipt: str | None
+
+    @classmethod
+    def of(cls, header: Header) -> Self:
+        seq = header.get("seq")
+        return cls(
+            seq if type(seq) is int else None, _name(header.get("source")), _name(header.get("receipt"))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +45,7 @@ class Update:
     arrays: Mapping[str, ArrayLike] = field(default_factory=dict)
     active: Any = None
     source: str = ""
+    receipt: str = ""  # the name under which the daemon counts it for its sender
 
     @classmethod
     def of(cls, channel: Channel, seq: int, source: str = "") -> Self:
@@ -34,14 +56,14 @@ class Update:
     def from_frames(cls, frames: Frames) -> Self:
         """From the frames after the topic."""
         header, arrays = decode(frames)
-        seq, snapshot, source = header.get("seq"), header.get("snapshot"), header.get("source")
-        if type(seq) is not int:
-            raise InputError(f"seq must be a whole number, not {brief(seq)}")
+        (seq, source, receipt), snapshot = Label.of(header), header.get("snapshot")
+        if seq is None:
+            raise InputError(f"seq must be a whole number, not {brief(header.get('seq'))}")
         if not isinstance(snapshot, bool):
             raise InputError(f"snapshot must be true or false, not {brief(snapshot)}")
-        if source is not None and not (isinstance(source, str) and len(source) <= _MAX_SOURCE_LENGTH):
-            raise InputError(f"source must be a name of up to {_MAX_SOURCE_LENGTH} characters")
-        return cls(seq, snapshot, arrays, header.get("active"), source or "")
+        if source is None:
+            raise InputError(f"source must be a name of up to {_MAX_NAME_LENGTH} characters")
+        return cls(seq, snapshot, arrays, header.get("active"), source, receipt or "")
 
     def frames(self) -> list[Any]:
         header: dict[str, Any] = {"seq": self.seq, "snapshot": self.snapshot}
@@ -49,4 +71,6 @@ class Update:
             header["active"] = np.asarray(self.active).tolist()
         if self.source:
             header["source"] = self.source
+        if self.receipt:
+            header["receipt"] = self.receipt
         return encode(header, self.arrays)

@@ -101,7 +101,7 @@ def test_bad_requests_get_an_error():
 
 def test_the_bare_client_in_the_docs_works(tmp_path):
     code = re.search(r"```python\n(.*?)```", (ROOT / "docs/protocol.md").read_text(), re.DOTALL)[1]
-    assert set(re.findall(r"import (\w+)", code)) <= {"array", "sys", "msgpack", "zmq"}
+    assert set(re.findall(r"import (\w+)", code)) <= {"array", "sys", "time", "msgpack", "zmq"}
     with running() as (daemon, _):
         done = subprocess.run(
             [sys.executable, "-c", code, daemon.folder], capture_output=True, text=True, timeout=60

@@ -115,6 +115,8 @@ def wait(config: Config, timeout_s: float) -> None:
     deadline_s = time.monotonic() + timeout_s
     with config.client() as client:
         while (reply := client.status())["pending"] or reply["state"] in ("waiting", "running"):
+            if reply.get("out_of_memory"):
+                raise click.ClickException(reply["fault"])
             if time.monotonic() >= deadline_s:
                 state = "waiting for a snapshot" if not reply["lines"] else "running"
                 raise click.ClickException(f"still {state} after {timeout_s:g} s")
