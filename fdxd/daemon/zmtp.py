@@ -46,12 +46,16 @@ class Connection:
     def read(self, messages: list[Message]) -> None:
         """Append what one read completes. Raises `EOFError` at the end, and `OSError` if it is broken."""
         with suppress(BlockingIOError):
-            if self._body is None:
-                if not (chunk := self._peer.recv(_CHUNK_BYTES, socket.MSG_DONTWAIT)):
-                    raise EOFError
-                self._parse(self._unparsed + chunk, messages)
-            if self._body is not None:
+            while True:
+                if self._body is None:
+                    if not (chunk := self._peer.recv(_CHUNK_BYTES, socket.MSG_DONTWAIT)):
+                        raise EOFError
+                    self._parse(self._unparsed + chunk, messages)
+                if self._body is None:
+                    return
                 self._fill(*self._body, messages)
+                if messages or self._body is not None:  # else on to the message's next frame, with no poll
+                    return
 
     def _fill(self, flags: int, body: memoryview, messages: list[Message]) -> None:
         # One call for the whole frame: after each, this thread may have to wait for the solver's GIL.
