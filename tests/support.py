@@ -122,3 +122,12 @@ def install_plugin(folder, name, source, mode_class="Plugin"):
     (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {module}\nVersion: 1\n")
     (info / "entry_points.txt").write_text(f"[fdxd.modes]\n{name} = {module}:{mode_class}\n")
     return {"PYTHONPATH": str(folder)}
+
+
+def answer(loop, live, plan):
+    """Hand the loop what has changed, and return its first allocation for that."""
+    channel, changes = live.take()
+    loop.change(channel, plan, changes)
+    while (result := loop.step()) is None:
+        pass
+    return result

@@ -163,6 +163,7 @@ class Controller:
             "run_id": self._run_id,
             "state": latest.get("status", "waiting"),
             "pending": self.intake.revision != self._answered_revision,
+            "settled": latest.get("settled", False),
             "seq": self._seq,
             "iteration": latest.get("iteration", 0),
             "weighted_rate_bps": latest.get("weighted_rate_bps", 0.0),

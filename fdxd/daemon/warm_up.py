@@ -7,14 +7,21 @@ import numpy as np
 
 from fdxd.loop.api import solve
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import Plan
+from fdxd.loop.plan import Plan, installed_modes, is_shipped
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
+from fdxd.model.profile import Profile
 from fdxd.model.settings import SolverSettings
+
+_TAKEN_BY_ALL = Profile(snr_gap_db=0, max_bits=np.inf)
+_STEPS = 3
 
 
 def warm_up(plan: Plan) -> None:
-    """Solve a tiny binder that takes every path through the kernels, and then give the plan's mode a turn."""
+    """Solve a tiny binder that takes every path through the kernels, and then give each mode a turn.
+
+    Those are the plan's, and all that come with fdxd, so that a live switch does not stall to compile.
+    """
     tones, lines = 2, 2
     h = np.full((tones, lines, lines), 0.01) + 0.1 * np.eye(lines)
     noise = np.full((tones, lines), 1e-17)
@@ -25,9 +32,16 @@ def warm_up(plan: Plan) -> None:
     thorough = SolverSettings(tolerance=0.1, min_rate_down_bps=1.0, whole_bits=True)
     solve(channel, settings=thorough, modes={"pd-dsb": {"step_decay": 0.1}})
 
-    settings = SolverSettings(
-        max_iterations=1, mode=plan.settings.mode, transceiver=plan.settings.transceiver
-    )
-    with suppress(InputError):  # the mode may refuse this binder
-        (loop := Loop()).change(replace(channel, h_echo=None), replace(plan, settings=settings))
-        loop.step()
+    plain = replace(channel, h_echo=None)
+    plans = [
+        Plan.of(_TAKEN_BY_ALL, SolverSettings(mode=name, transceiver="linear"), {})
+        for name, point in installed_modes().items()
+        if is_shipped(point)
+    ]
+    for each in (*plans, plan):
+        settings = SolverSettings(mode=each.settings.mode, transceiver=each.settings.transceiver)
+        with suppress(InputError):  # a plugin may refuse this binder
+            (loop := Loop()).change(plain, replace(each, settings=settings))
+            for _ in range(_STEPS):
+                if not loop.resting:
+                    loop.step()

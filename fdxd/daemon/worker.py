@@ -79,7 +79,7 @@ class Worker(threading.Thread):
                     return self._solve()
                 self._loop = Loop()
                 self._loop.progress = self._note_progress
-                gc.collect()  # the old loop and its generator hold each other
+                gc.collect()  # the old loop and its generators hold each other
                 self._hand_over(OutOfMemory(self._revision))
         except BaseException as error:
             self._hand_over(error)

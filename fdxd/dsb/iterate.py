@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdxd.dsb.downstream import (
     Aim,
@@ -19,10 +20,17 @@ from fdxd.kernels.layout import Indices, take_tones
 from fdxd.kernels.products import blend
 from fdxd.link.mode import Proposal
 from fdxd.link.nulling import flat_start
-from fdxd.link.problem import PerLine, Problem, column
+from fdxd.link.problem import PerLine, Problem, Table, column
 from fdxd.link.sinr import TINY, disturbance_up, listen, outside_noise
 
 _RECOVERY_ROUNDS = 8
+_ENTRY_PRICE = 2  # times the multiplier of a flat spectrum
+
+
+def _like_the_others(psd: Spectrum, others: NDArray[np.bool_], flat: Spectrum) -> Spectrum:
+    """The mean PSD of `others` on each tone, up to `flat`; or `flat` where there are none."""
+    count = others.sum(axis=0, dtype=np.float32)
+    return np.where(count > 0, np.minimum(flat, (psd * others).sum(axis=0) / np.maximum(count, 1)), flat)
 
 
 @dataclass(eq=False)
@@ -89,6 +97,14 @@ class Iterate:
     @property
     def proposal(self) -> Proposal:
         return Proposal(self.psd_up, self.psd_down, self.beams, self.filters)
+
+    @property
+    def levels(self) -> Table:
+        return np.array([self.level_up, self.level_down])
+
+    def spent(self) -> Table:
+        """The PSD on each wire, summed over the tones."""
+        return np.array([self.psd_up.sum(axis=1), self.wire.sum(axis=1)], float)
 
     def noise_down(self, problem: Problem) -> Spectrum:
         """Psi in equation (37)."""
@@ -168,6 +184,33 @@ class Iterate:
         heard = problem.crosstalk_down(self.beams)
         self.signal, self.fext = heard.direct * self.psd_down, couple(heard.leakage, self.psd_down)
 
+    def admit(self, problem: Problem, before: Problem) -> None:
+        """Let the users who had no weight in `before` use each tone as the others there do, so that they are
+        priced. A wire that was silent has a multiplier of nearly zero; it begins with a high one instead.
+        """
+        flat = Iterate.zero_forcing(problem)
+        new_up = (problem.weights_up > 0) & (before.weights_up == 0)
+        new_down = (problem.weights_down > 0) & (before.weights_down == 0)
+        psd_up = _like_the_others(self.psd_up, before.weights_up > 0, flat.psd_up)
+        psd_down = _like_the_others(self.psd_down, before.weights_down > 0, flat.psd_down)
+        direct = problem.crosstalk_down(flat.beams).direct
+
+        level_up, level_down = (problem.flat_level(way) for way in (problem.up, problem.down))
+        unused_up, unused_down = ((weights == 0).all(axis=1) for weights in (before.weights_up, before.mask))
+        unused_down |= ~(before.weights_down > 0).any()
+        self.level_up = np.where(unused_up, level_up, self.level_up)
+        self.level_down = np.where(unused_down, _ENTRY_PRICE * level_down, self.level_down)
+        new_wire = (before.mask == 0) | ~(before.weights_down > 0).any(axis=0)
+        self.diagonal = np.where(
+            new_wire & (problem.mask > 0), _ENTRY_PRICE * column(level_down), self.diagonal
+        )
+
+        self.psd_up = np.where(new_up, psd_up, self.psd_up)
+        self.signal = np.where(new_down, direct * psd_down, self.signal)
+        self.fext = np.where(new_down, np.float32(0), self.fext)
+        self.gain_down = np.where(new_down, direct / self.diagonal, self.gain_down)
+        self.listen(problem)
+
     def take(self, tones: Indices) -> Self:
         """A copy of these tones (positions, which may repeat) alone."""
 
@@ -185,4 +228,6 @@ class Iterate:
             if isinstance(mine, Vectors):
                 mine.put(tones, theirs, source_tones)
             elif mine.ndim == 2:
+                if not mine.flags.writeable:  # a result that the vectors remember
+                    setattr(self, field.name, mine := mine.copy())
                 mine[:, tones] = theirs[:, source_tones]

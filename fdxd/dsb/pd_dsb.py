@@ -1,13 +1,16 @@
 """FDX-PD-DSB, Algorithm 3 of Verdyck et al."""
 
-from collections.abc import Iterator
-from typing import Literal
+from collections.abc import Callable, Iterator
+from typing import Literal, Self
 
 from fdxd.dsb.balanced import balanced_step
 from fdxd.dsb.iterate import Iterate
+from fdxd.dsb.iterate_mode import IterateMode
+from fdxd.dsb.orders import order_trial
 from fdxd.dsb.search import Search
 from fdxd.kernels.layout import Indices
-from fdxd.link.mode import Mode, ModeSettings, Proposal
+from fdxd.link.mode import ModeSettings, Proposal
+from fdxd.link.offers import Appraisal, Orders, TriesOrders
 from fdxd.link.problem import Problem
 from fdxd.model.errors import require_within
 
@@ -18,6 +21,7 @@ class PdDsbSettings(ModeSettings, frozen=True):
     """The `[modes.pd-dsb]` table."""
 
     update: Literal["auto", "balanced", "alternating", "jacobi"] = "auto"
+    start: Literal["auto", "flat", "by-weight"] = "auto"
     step_decay: float = 0.0  # epsilon in line 11
     passes: int = 4  # the most evaluations of the downstream dual function in one iteration
     accuracy: float = 3e-3  # a smaller Newton step ends them early
@@ -27,48 +31,67 @@ class PdDsbSettings(ModeSettings, frozen=True):
         require_within("passes", self.passes, 1, 1000)
         require_within("accuracy", self.accuracy, 0, 1)
 
+    def resolved(self, as_in_the_paper: bool) -> tuple[str, str]:
+        """The update rule and the start, with "auto" decided."""
+        update, start = ("alternating", "flat") if as_in_the_paper else ("balanced", "by-weight")
+        return update if self.update == "auto" else self.update, start if self.start == "auto" else self.start
 
-class PdDsb(Mode):
+
+class PdDsb(IterateMode, TriesOrders):
     """FDX-PD-DSB: prices, spectra and beams optimised together."""
 
     Settings = PdDsbSettings
     settings: PdDsbSettings
+    explores_through_updates = True
 
     def __init__(self, problem: Problem, settings: PdDsbSettings, previous: Proposal | None) -> None:
         super().__init__(problem, settings, previous)
         self.state = Iterate.start(problem, previous)
-        favours_downstream = problem.down.weights.sum() > problem.up.weights.sum()
-        if previous is None and favours_downstream and not problem.as_in_the_paper:
+        _, start = settings.resolved(problem.as_in_the_paper)
+        if (
+            previous is None
+            and start == "by-weight"
+            and problem.down.weights.sum() > problem.up.weights.sum()
+        ):
             # NEXT runs one way, so from flat spectra the upstream keeps most tones whatever its weight.
             self.state.psd_up *= _QUIET_START
             self.state.listen(problem)
-        self._search = Search(problem.tones)
+        self._search = Search(problem)
         self._step_size, self._evaluations = 1.0, 0
         self._heard = self._filters_follow()
 
     def update(self, problem: Problem, tones: Indices) -> None:
         super().update(problem, tones)
         self._step_size = 1.0
-        self._search.forget(tones)
+        self._search.touch(tones)
         # What the NTs hear is left as it was: the old beams leak on the new channel, and prices taken from
         # that leakage would give up on users whom the next beams serve well.
         if (heard := self._filters_follow()) != self._heard:
             self.state.listen(problem)
             self._heard = heard
 
+    def narrowed(self, part: Problem, tones: Indices) -> Self:
+        narrow = super().narrowed(part, tones)
+        narrow._step_size = 1.0
+        self._search.touch(tones)
+        if (heard := self._filters_follow()) != self._heard:
+            narrow.state.listen(part)
+            self._heard = heard
+        return narrow
+
+    def widen(self, narrow: Self, tones: Indices) -> float:
+        self._evaluations = narrow._evaluations
+        return super().widen(narrow, tones)
+
     def _filters_follow(self) -> object:
         stamps = [self.problem.paths.stamp(name) for name in ("h_up", "h_echo", "noise_up")]
         return stamps, self.problem.up.disturbers.tobytes()
 
-    def _rule(self) -> str:
-        if self.settings.update != "auto":
-            return self.settings.update
-        return "alternating" if self.problem.as_in_the_paper else "balanced"
-
-    def _move(self, problem: Problem, state: Iterate) -> int:
+    def _move(self) -> int:
         """One outer iteration. Returns the evaluations of the downstream dual function."""
-        settings, step = self.settings, self._step_size
-        if (rule := self._rule()) == "balanced":
+        problem, state, settings, step = self.problem, self.state, self.settings, self._step_size
+        rule, _ = settings.resolved(problem.as_in_the_paper)
+        if rule == "balanced":
             return balanced_step(problem, state, settings.passes, settings.accuracy, step)
         filled = state.best_upstream(problem)
         if rule == "alternating":
@@ -80,18 +103,14 @@ class PdDsb(Mode):
         state.listen(problem)
         return served.passes
 
-    def answer(self, part: Problem, tones: Indices) -> Proposal:
-        state = self.state.take(tones)
-        if self._filters_follow() != self._heard:
-            state.listen(part)
-        self._move(part, state)
-        return state.proposal
-
     def explore(self) -> Iterator[bool]:
         return self._search.explore(lambda: self.problem, self.state)
 
+    def order_trial(self) -> Callable[[Orders], Appraisal]:
+        return order_trial(self.problem, self.state)
+
     def step(self) -> Proposal:
-        self._evaluations += self._move(self.problem, self.state)
+        self._evaluations += self._move()
         self._step_size *= 1 - self._step_size * self.settings.step_decay
         self.details = {"dual_evaluations": self._evaluations}
         return self.state.proposal

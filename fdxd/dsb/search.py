@@ -11,13 +11,16 @@ from numpy.typing import NDArray
 
 from fdxd.dsb.balanced import balanced_step, expected_gain
 from fdxd.dsb.iterate import Iterate
-from fdxd.kernels.layout import Indices, take_tones
+from fdxd.kernels.layout import Indices
 from fdxd.link.gate import within_mask
 from fdxd.link.problem import Problem, column
 
-_ROUNDS = 32  # the most that a tone takes part in after it has changed
 _PATIENCE = 16  # rivals in a row that may lose before a tone is left alone
-_WIDTH, _COPIES = 4096, 8  # few tones each get several rivals in a round, since width is cheap
+_RIVALS_IN_ALL, _RIVALS = 2**17, (32, 256)  # for all tones after a change; the least and most for one
+_SLICE_ENTRIES, _WIDTHS = 60_000, (64, 1024)  # rivals times lines squared, so that an update waits little
+_COPIES = 8  # few tones each get several rivals in a round
+_NEW_CHANNEL_BITS = 0.5  # for each user, on average: a tone that has moved less keeps its search
+_NEW_WEIGHT = 0.02  # as a share
 _FORCED, _FREE = 2, 6  # a rival's iterations with only its chosen transmitters, and then with all
 _PASSES = 2
 _MARGIN = 2e-4  # of a tone's weighted rate: a rival that wins by less has found the same optimum
@@ -40,75 +43,118 @@ def lagrangian(problem: Problem, state: Iterate) -> tuple[NDArray[np.float64], N
     return np.sum(nats - price, axis=0, dtype=float), np.sum(nats, axis=0, dtype=float)
 
 
+def _fingerprint(problem: Problem, state: Iterate, tones: Indices) -> NDArray[np.float32]:
+    """For each user on these tones, in bits: what it gets, and what it could get at its mask."""
+    noise, mask = problem.paths.noise_down[:, tones], problem.mask[:, tones]
+    gain_up, gain_down = state.gain_up[:, tones], state.gain_down[:, tones] * state.diagonal[:, tones]
+    sinrs = (
+        gain_up * state.psd_up[:, tones],
+        gain_up * mask,
+        state.signal[:, tones] / noise,
+        gain_down * mask / noise,
+    )
+    return np.log2(1 + np.vstack(sinrs) / problem.gap)
+
+
 class Search:
-    """Remembers how far it has got on each tone, so an update undoes the search of its own tones alone."""
+    """Remembers how far it has got on each tone, and begins a tone anew only once it has really changed."""
 
-    def __init__(self, tones: int) -> None:
+    def __init__(self, problem: Problem) -> None:
         self._rng = np.random.default_rng(0)
-        self._rounds, self._tried, self._lost = np.zeros((3, tones), int)
+        self._tried, self._lost = np.zeros((2, problem.tones), int)
+        self._touched = np.zeros(problem.tones, bool)
+        self._searched_at = np.zeros((4 * problem.lines, problem.tones), np.float32)
+        self._weights = problem.weights
 
-    def forget(self, tones: Indices) -> None:
-        self._rounds[tones] = self._tried[tones] = self._lost[tones] = 0
+    def touch(self, tones: Indices) -> None:
+        """Their channel was updated, perhaps only by the jitter of a measurement."""
+        self._touched[tones] = True
 
     def explore(self, current: Callable[[], Problem], state: Iterate) -> Iterator[bool]:
-        """As `Mode.explore`. `current` gives the problem, whose weights may change after a True."""
+        """As `Mode.explore`. `current` gives the problem, which may change at any yield, as may `state`."""
         gained = 0.0
-        while len(tones := self._open_tones(problem := current())):
-            gained += yield from self._round(problem, state, tones)
+        while len(tones := self._open_tones(current(), state)):
+            gained += yield from self._round(current, state, tones)
             if gained > _WORTH_PUBLISHING:
                 gained = 0.0
                 yield True
 
-    def _open_tones(self, problem: Problem) -> Indices:
+    def _open_tones(self, problem: Problem, state: Iterate) -> Indices:
+        """Those with the fewest rivals so far come first."""
+        if not np.allclose(problem.weights, self._weights, rtol=_NEW_WEIGHT, atol=0):
+            self._weights = problem.weights
+            self._tried[:] = self._lost[:] = 0
+        touched = np.flatnonzero(self._touched & (self._tried > 0))
+        moved_bits = abs(_fingerprint(problem, state, touched) - self._searched_at[:, touched]).sum(axis=0)
+        changed = touched[moved_bits > _NEW_CHANNEL_BITS * 2 * problem.lines]
+        self._tried[changed] = self._lost[changed] = 0
+        self._touched[:] = False
         usable = problem.mask[:, : problem.tones].any(axis=0)
-        return np.flatnonzero(usable & (self._rounds < _ROUNDS) & (self._lost < _PATIENCE))
+        most = np.clip(_RIVALS_IN_ALL // problem.tones, *_RIVALS)
+        tones = np.flatnonzero(usable & (self._tried < most) & (self._lost < _PATIENCE))
+        return tones[np.argsort(self._tried[tones], kind="stable")]
 
-    def _round(self, problem: Problem, state: Iterate, tones: Indices) -> Generator[bool, None, float]:
-        """Returns what the winners gained, as a share of the weighted rate."""
-        copies = int(np.clip(_WIDTH // len(tones), 1, _COPIES))
+    def _round(
+        self, current: Callable[[], Problem], state: Iterate, tones: Indices
+    ) -> Generator[bool, None, float]:
+        """For the first of `tones`. Returns what the winners gained, as a share of the weighted rate."""
+        problem = current()
+        width = int(np.clip(_SLICE_ENTRIES // problem.lines**2, *_WIDTHS))
+        tones = np.sort(tones[:width])
+        copies = min(width // len(tones), _COPIES)
         tiled = np.tile(tones, copies)
-        part = problem.take(tiled)
-        yield False
-        kinds = self._kinds(self._tried[tiled] + np.arange(len(tiled)) // len(tones))
-        forced = part.only(*self._transmitters(problem, state, tiled, kinds))
-        rivals = Iterate.zero_forcing(forced)
-        rivals.level_up, rivals.level_down = state.level_up, state.level_down
-        rivals.diagonal = take_tones(state.diagonal, tiled, padding=1)
-        rivals.gain_down = expected_gain(part, rivals)
-        borrowers = np.flatnonzero(kinds == _NEIGHBOUR)
-        yield False
-        rivals.put(borrowers, state, self._neighbours(tiled[borrowers], problem.tones))
-        rivals.listen(part)
-        for stage in [forced] * _FORCED + [part] * _FREE:
-            yield False
-            balanced_step(stage, rivals, _PASSES, 0.0, search=False)
+        rivals = yield from self._grow(problem, state, tiled, np.arange(len(tiled)) // len(tones))
 
-        values, nats = lagrangian(problem, state)
+        yield False
+        problem = current()  # rivals from a slightly older channel are still good starts
+        part = problem.take(tiled)
+        rivals.level_up, rivals.level_down = state.level_up, state.level_down
+        rivals.listen(part)
+        balanced_step(part, rivals, _PASSES, 0.0, search=False)
+        values, nats = (row[: len(tones)] for row in lagrangian(part, state.take(tiled)))
         rival_values = np.nan_to_num(lagrangian(part, rivals)[0][: len(tiled)], nan=-np.inf)
         best = rival_values.reshape(copies, -1).argmax(axis=0) * len(tones) + np.arange(len(tones))
-        gains = rival_values[best] - values[tones]
-        won = gains > _MARGIN * nats[tones] + 1e-6
+        gains = rival_values[best] - values
+        won = gains > _MARGIN * nats + 1e-6
         state.put(tones[won], rivals, best[won])
-        self._rounds[tones] += 1
+
+        renewed = tones[won | (self._tried[tones] == 0)]
+        self._searched_at[:, renewed] = _fingerprint(problem, state, renewed)
         self._tried[tones] += copies
         self._lost[tones] += copies
         for offset in (-1, 0, 1):
             self._lost[np.clip(tones[won] + offset, 0, problem.tones - 1)] = 0
-        return float(gains[won].sum() / (nats.sum() + 1e-6))
+        return float(gains[won].sum() / (nats.mean() * problem.tones + 1e-6))
+
+    def _grow(
+        self, problem: Problem, state: Iterate, tones: Indices, copy: Indices
+    ) -> Generator[bool, None, Iterate]:
+        """A rival on each of `tones`, all but its last iteration. It works on a copy of the channel."""
+        part, held = problem.take(tones), state.take(tones)
+        kinds = self._kinds(self._tried[tones] + copy)
+        forced = part.only(*self._transmitters(part, held, kinds))
+        rivals = Iterate.zero_forcing(forced)
+        rivals.level_up, rivals.level_down, rivals.diagonal = held.level_up, held.level_down, held.diagonal
+        rivals.gain_down = expected_gain(part, rivals)
+        borrowers = np.flatnonzero(kinds == _NEIGHBOUR)
+        rivals.put(borrowers, state, self._neighbours(tones[borrowers], problem.tones))
+        rivals.listen(part)
+        for stage in [forced] * _FORCED + [part] * (_FREE - 1):
+            yield False
+            balanced_step(stage, rivals, _PASSES, 0.0, search=False)
+        return rivals
 
     def _kinds(self, tried: Indices) -> Indices:
         later = np.where(self._rng.random(len(tried)) < 0.4, _NEIGHBOUR, _SWITCHED)
         return np.where(tried < len(_OPENING), np.take(_OPENING, tried, mode="clip"), later)
 
-    def _transmitters(
-        self, problem: Problem, state: Iterate, tones: Indices, kinds: Indices
-    ) -> NDArray[np.bool_]:
+    def _transmitters(self, part: Problem, held: Iterate, kinds: Indices) -> NDArray[np.bool_]:
         """Who sends at each rival's start: (direction, line, rival)."""
-        sinrs = np.array([state.psd_up * state.gain_up, state.signal / state.noise_down(problem)])
-        on = sinrs[:, :, tones] > problem.gap
-        on ^= self._rng.random(on.shape) < 0.5 / problem.lines
-        way, line = np.divmod(self._rng.integers(2 * problem.lines, size=len(tones)), problem.lines)
-        on[way, line, np.arange(len(tones))] ^= True
+        sinrs = np.array([held.psd_up * held.gain_up, held.signal / held.noise_down(part)])
+        on = sinrs[:, :, : part.tones] > part.gap
+        on ^= self._rng.random(on.shape) < 0.5 / part.lines
+        way, line = np.divmod(self._rng.integers(2 * part.lines, size=part.tones), part.lines)
+        on[way, line, np.arange(part.tones)] ^= True
         on[:, :, kinds != _SWITCHED] = True
         on[0][:, kinds == _UPSTREAM_OFF] = on[1][:, kinds == _DOWNSTREAM_OFF] = False
         return on

@@ -46,6 +46,11 @@ class Checked:
         return np.array([loading.sum(axis=1, dtype=float) for loading in (self.bits_up, self.bits_down)])
 
     @property
+    def loadings(self) -> NDArray[np.float32]:
+        """The bits, (direction, line, tone)."""
+        return np.array([self.bits_up, self.bits_down])
+
+    @property
     def wires(self) -> NDArray[np.float32]:
         """The PSD on the wire, (direction, line, tone)."""
         return np.array([self.proposal.psd_up, self.wire_down])

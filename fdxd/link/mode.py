@@ -51,6 +51,7 @@ class Mode(ABC):
     Settings: ClassVar[type[ModeSettings]] = ModeSettings
     transceivers: ClassVar[tuple[str, ...]] = ("nonlinear", "linear")
     takes_echo: ClassVar[bool] = True
+    explores_through_updates: ClassVar[bool] = False
     limits: ClassVar[str] = ""  # why it refuses what it does, for messages and `fdxd modes`
 
     busy = False  # while true, a steady rate does not count as converged
@@ -74,15 +75,16 @@ class Mode(ABC):
     def answer(self, part: Problem, tones: Indices) -> Proposal | None:
         """Optional, before `update`: a quick proposal for a few changed tones, which `part` holds alone.
 
-        Its budgets are what the other tones leave. The mode's own state must stay as it is.
+        Its budgets are what the other tones leave. The mode's own state must stay as it is; to keep the work,
+        derive from `Tonewise` instead.
         """
         return None
 
     def explore(self) -> Iterator[bool]:
-        """With `search`, once converged: look for a better optimum, and come to an end.
+        """With `search`: look for a better optimum, and come to an end.
 
-        Yield at least once in the time of an iteration: an update abandons the generator there. After True
-        the loop takes a few steps, which should go on from what was found.
+        Yield at least once in the time of an iteration. After True the loop takes a few steps, which should
+        go on from what was found. An update abandons the generator, unless `explores_through_updates`.
         """
         return iter(())
 

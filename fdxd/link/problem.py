@@ -149,6 +149,7 @@ class Direction:
     budget: PerLine  # the most that a line's PSD may sum to over the tones
     weights: PerLine  # scaled so that the largest configured in either direction is 1
     order: Indices | None  # later lines disturb; None for a linear transceiver, where all do
+    least_level: PerLine | float = 0.0  # lambda stays above it, even if that leaves power unspent
 
     @property
     def dual_order(self) -> Indices | None:
@@ -177,7 +178,7 @@ class Problem:
     gap: float  # linear
     max_bits: float
     bps_per_nat: float  # turns a sum of weights times nats into the weighted rate
-    as_in_the_paper: bool  # no search and index order: the user asks for Algorithm 3 as it stands
+    as_in_the_paper: bool  # see `SolverSettings.as_in_the_paper`
 
     @classmethod
     def of(cls, paths: Paths, tone: NDArray[np.int32], profile: Profile, settings: SolverSettings) -> Self:
@@ -192,8 +193,7 @@ class Problem:
         limit = np.minimum(profile.mask_w_hz(tone) / PSD_UNIT_W_HZ, budgets.max())
         mask = spectrum(np.outer(limit, paths.active))
         gap, bps_per_nat = 10 ** (profile.snr_gap_db / 10), scale * profile.symbol_rate_hz / np.log(2)
-        as_in_the_paper = not settings.search and settings.order == "index"
-        return cls(paths, up, down, mask, gap, profile.max_bits, float(bps_per_nat), as_in_the_paper)
+        return cls(paths, up, down, mask, gap, profile.max_bits, float(bps_per_nat), settings.as_in_the_paper)
 
     @property
     def lines(self) -> int:
@@ -217,6 +217,14 @@ class Problem:
     def weights_down(self) -> Spectrum:
         return column(self.down.weights) * (self.mask > 0)
 
+    @property
+    def weights(self) -> Table:
+        return np.array([self.up.weights, self.down.weights])
+
+    @property
+    def budgets(self) -> Table:
+        return np.array([self.up.budget, self.down.budget])
+
     def crosstalk_up(self, filters: Vectors) -> Crosstalk:
         """Its leakage is [source, victim]."""
         return crosstalk(self.paths.up, filters, self.up.disturbers.T)
@@ -233,7 +241,8 @@ class Problem:
     def level_bounds(self, direction: Direction) -> tuple[PerLine, PerLine]:
         """A floor for lambda, which reaches zero under a mask or a cap, and a level too high to spend."""
         per_psd = self.tones / direction.budget
-        return 1e-7 * per_psd, max(direction.weights.sum(), 1) * per_psd
+        floor = np.maximum(1e-7 * per_psd, direction.least_level)
+        return floor, np.maximum(max(direction.weights.sum(), 1) * per_psd, floor)
 
     def flat_level(self, direction: Direction) -> PerLine:
         """A first guess at lambda: the one under which `flat_psd` is what a clean line would choose."""

@@ -21,15 +21,22 @@ def listen(problem: Problem, psd_up: Spectrum, downstream: tuple[Vectors, Spectr
     return mmse(paths.up, psd_up, paths.noise_up, problem.up.order, extra)
 
 
+def noise_at_filters(problem: Problem, filters: Vectors) -> Spectrum:
+    """An upper bound on r^H R r, for the covariance R of the noise alone. Leave it unchanged."""
+    paths = problem.paths
+    if paths.noise_columns is None:
+        return paths.noise_through(filters)
+    correlated = crosstalk(paths.noise_columns, filters, True).bounds(1.0, at_filters=True)[1]
+    return paths.noise_through(filters) + correlated
+
+
 def disturbance_up(
     problem: Problem, filters: Vectors, psd_up: Spectrum, beams: Vectors, psd_down: Spectrum
 ) -> tuple[Spectrum, Spectrum]:
     """Equation (4) for any filters: a lower bound on its numerator and an upper bound on its denominator."""
     paths = problem.paths
     signal, noise = problem.crosstalk_up(filters).bounds(psd_up, at_filters=True)
-    noise += paths.noise_through(filters)
-    if paths.noise_columns is not None:
-        noise += crosstalk(paths.noise_columns, filters, True).bounds(1.0, at_filters=True)[1]
+    noise += noise_at_filters(problem, filters)
     if paths.echo is not None:
         heard = crosstalk(transform(paths.echo, beams), filters, True).bounds(psd_down, at_filters=True)[1]
         # E t can be a null as well, so the rounding of E needs a bound of its own.

@@ -1,199 +1,223 @@
-"""The loop that drives any mode: warm starts, the gate, the best so far, convergence and faults."""
+"""The loop that drives any mode. `Agenda.next` says what it does next, and this file does it."""
 
-from collections.abc import Callable, Generator, Iterator
-from dataclasses import replace
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from fdxd.kernels.layout import Indices
 from fdxd.kernels.threads import using_threads
-from fdxd.link.gate import Checked, check
-from fdxd.link.loading import whole_bits
-from fdxd.link.mode import Mode, Proposal
-from fdxd.link.problem import Paths, Problem
-from fdxd.loop.best import Best
+from fdxd.link.mode import Proposal
+from fdxd.loop.adoption import Adoption, Verdict
+from fdxd.loop.agenda import Agenda, News, Work
 from fdxd.loop.convergence import Convergence
-from fdxd.loop.fallback import safe_allocation
+from fdxd.loop.driver import Driver, Step
+from fdxd.loop.improver import Outcome
 from fdxd.loop.plan import Plan
-from fdxd.loop.steering import Steering
+from fdxd.loop.situation import Situation, Upheaval
+from fdxd.loop.steadiness import Steadiness
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
+from fdxd.model.edition import Edition
 from fdxd.model.errors import InputError
 from fdxd.model.live import Changes
 from fdxd.model.result import Result, Status
 
-# With fewer matrix entries than this, or more of them changed, a whole iteration is about as quick.
-_MANY_ENTRIES, _FEW_TONES_SHARE = 50_000, 0.25
-_STEPS_AFTER_A_FIND = 2  # enough for the multipliers to follow
+_STEPS_TO_FOLLOW = 2  # on all tones: enough for the multipliers to follow what some of them did
+_WORTH_A_SWEEP = 3e-4  # of the rate; for less, the tones that did not change are left alone
 
-Turn = Status | None  # the status of an iteration to publish, or None after idle-time work
+
+@dataclass(frozen=True, eq=False)
+class Published:
+    """A `Result` whose whole allocation is only built if someone asks for it."""
+
+    header: dict[str, Any]
+    edition: Edition
+
+    def result(self) -> Result:
+        return Result(self.edition.whole(), **self.header)
 
 
 class Loop:
     """Tell it of a channel with `change`, then `step` until it is `resting`."""
 
-    _plan: Plan
-    _best: Best
-    _iteration: int
+    # These last as long as the tones and lines do.
+    _situation: Situation
+    _adoption: Adoption
 
     def __init__(self, start: Allocation | None = None) -> None:
-        self.resting, self._cold, self._answered = True, False, False
         self.progress: Callable[[float], None] = lambda share: None  # see `Mode.progress`
-        self._last = start  # the latest allocation, for a new mode to take over
-        self._given_start = start is not None
-        self._mode: Mode | None = None
-        self._problem: Problem | None = None
-        self._steering = Steering(start)
+        self._start = start
+        self._agenda, self._steadiness = Agenda(), Steadiness()
+        self._driver: Driver | None = None  # None until there is a mode, and after it has failed
+        self._iteration = 0
+
+    @property
+    def resting(self) -> bool:
+        return self._agenda.next() is Work.REST
 
     def change(self, channel: Channel, plan: Plan, changes: Changes | None = None) -> None:
         """Go on with this channel and plan. `changes` says where the channel differs; None is anywhere."""
         plan.require_fit(channel.lines, channel.tones, channel.h_echo is not None)
-        before, last = self._problem, self._last
-        if last is not None and not (
-            len(last.order_up) == channel.lines and np.array_equal(last.tone, channel.tone)
+        if (start := self._start) and not (
+            len(start.order_up) == channel.lines and np.array_equal(start.tone, channel.tone)
         ):
-            if before is None:
-                raise InputError("the starting allocation is not for this channel's tones and lines")
-            self._last = None
-        with using_threads(plan.settings.threads):
-            paths = before.paths.updated(channel, changes) if before else Paths.of(channel)
-        only_values = before is not None and before.paths is paths and plan == self._plan
-        if not only_values:
-            self._configured = Problem.of(paths, channel.tone, plan.profile, plan.settings)
-            self._changed = np.ones(channel.tones, bool)
-        problem = self._steering.change(self._configured, channel, plan)
-
-        if before is not None and not only_values:
-            if not self._can_continue(before, problem, plan):
-                self._mode = self._last = None
-            elif (plan.mode, plan.mode_settings) != (self._plan.mode, self._plan.mode_settings):
-                self._mode = None
-        for rows in (changes or {}).values():
-            self._changed[rows] = True
-        self._given_start &= before is None
-        self._problem, self._plan = problem, plan
-        self._work = self._solve(self._best if only_values and self._iteration else None)
-        self._best = Best(plan, channel.tone, channel.lines)
-        self._iteration, self._stale, self.resting = 0, True, False
-
-    def _can_continue(self, before: Problem, problem: Problem, plan: Plan) -> bool:
-        """Silence is a local optimum, so a user who had no say before needs a cold start to be heard."""
-        return (
-            self._last is not None
-            and plan.settings.transceiver == self._plan.settings.transceiver
-            and not ((problem.weights_up > 0) & (before.weights_up == 0)).any()
-            and not ((problem.weights_down > 0) & (before.weights_down == 0)).any()
-        )
-
-    @property
-    def problem(self) -> Problem:
-        assert self._problem is not None
-        return self._problem
+            raise InputError("the starting allocation is not for this channel's tones and lines")
+        self._agenda.hear(News(channel, plan, changes))
 
     def step(self) -> Result | None:
-        """One outer iteration, feasible whatever the mode does; or None after as much idle-time work."""
-        fault, details = None, {}
-        with using_threads(self._plan.settings.threads), np.errstate(all="ignore"):
+        """One outer iteration, feasible whatever the mode does; or None after a slice of improving."""
+        return published.result() if (published := self.advance()) else None
+
+    def advance(self) -> Published | None:
+        """As `step`."""
+        agenda, began_s = self._agenda, time.perf_counter()
+        work, news = agenda.next(), agenda.news
+        settings = (news or self._situation).plan.settings
+        with using_threads(settings.threads), np.errstate(all="ignore"):
+            changed, upheaval = self._take_in() if work is Work.ANSWER else (None, None)
             try:
-                if (status := next(self._work)) is None:
-                    return None
-                figures = self._mode.details if self._mode else {}
-                details = {str(name): float(value) for name, value in figures.items()}
+                if work is Work.IMPROVE:
+                    self._improve()
+                elif upheaval is not None:
+                    self._answer(changed, upheaval)
+                elif work is Work.SETTLE:
+                    self._iterate(agenda.tones_for(None))
+                published = None if work is Work.IMPROVE else self._publish()
             except (Exception, SystemExit) as error:
-                fault = f"mode {self._plan.settings.mode} failed: {type(error).__name__}: {error}"
-                self._mode, status = None, "iteration_limit"
-                self._best.consider(self.problem, safe_allocation(self.problem, self._last))
-        if status == "running" and self._is_last_iteration():
-            status = "iteration_limit"
-        self._iteration += 1
-        self.resting, best = status != "running", self._best.result
-        assert best is not None and status is not None
-        self._last = best.allocation
-        return replace(best, iteration=self._iteration, status=status, fault=fault, details=details)
+                published = self._fall_back(error)
+        agenda.book(work, time.perf_counter() - began_s, settings.improve_share)
+        return published
 
-    def _is_last_iteration(self) -> bool:
-        return self._iteration + 1 >= self._plan.settings.max_iterations
+    def _take_in(self) -> tuple[Indices | None, Upheaval]:
+        """Returns the tones that changed, or None for all, and what else the mode is in for."""
+        news, self._agenda.news = self._agenda.news, None
+        assert news is not None
+        goes_on, self._iteration = self._iteration > 0 and self._situation.fits(news), 0
+        if not goes_on or news.plan != self._situation.plan:
+            self._steadiness = Steadiness()
+        if goes_on:
+            self._adoption.doubt()
+            return self._situation.take_in(news)
+        start, self._start, self._driver = self._start, None, None
+        self._situation = Situation(news, start)
+        self._adoption = Adoption(self._situation, start)
+        return None, Upheaval.COLD_START if start is None else Upheaval.GIVEN_START
 
-    def _solve(self, before: Best | None) -> Iterator[Turn]:
-        """All that follows a change. The next change abandons it at any yield."""
-        if before is not None and self._answer_changed_tones(before):
-            yield "running"
-        searches = self._plan.settings.search and self._plan.mode.explore is not Mode.explore
-        yield from self._converge()
-        if self._steering.orders_in_question():
-            yield "running"
-            if (yield from self._steering.reconsider_orders(self.problem, self._current_mode())):
-                self._problem, self._stale = self._steering.steered(self.problem), True
-                yield from self._converge()
-        while searches:
-            yield "running"
-            if searches := (yield from self._search()):
-                yield from self._converge()
-        yield "converged"
+    def _answer(self, changed: Indices | None, upheaval: Upheaval) -> None:
+        agenda, adoption, driver = self._agenda, self._adoption, self._driver
+        if upheaval is Upheaval.NEWCOMERS:
+            adoption.begin_entry()
+        elif upheaval is Upheaval.GIVEN_START or (upheaval is Upheaval.NONE and adoption.entry):
+            adoption.carry_on()
+        else:
+            adoption.entry = None
 
-    def _answer_changed_tones(self, before: Best) -> bool:
-        """A quick first allocation. Never twice running, or under a flood the mode would stand still."""
-        tones, problem = np.flatnonzero(self._changed), self.problem
-        few = (
-            0 < len(tones) <= _FEW_TONES_SHARE * problem.tones
-            and problem.mask.size * problem.lines >= _MANY_ENTRIES
+        if driver and upheaval is Upheaval.NEWCOMERS and driver.admit():
+            upheaval = Upheaval.NEW_AIMS
+        if driver is None or upheaval not in (Upheaval.NONE, Upheaval.NEW_AIMS):
+            del driver
+            self._begin(warm=upheaval not in (Upheaval.COLD_START, Upheaval.NEWCOMERS))
+            self._iterate(None)
+            return
+        driver.note(changed)
+        agenda.improvable = driver.improver.note_news(self._situation.plan.settings.search)
+        if changed is not None and agenda.are_few(changed) and driver.settling_steps:
+            agenda.mark(changed, driver.settling_steps)
+        else:
+            self._call_for_sweep()
+        self._iterate(None if changed is None else agenda.tones_for(changed), changed)
+        if not self._situation.service.steady and agenda.sweep is None:
+            self._call_for_sweep()
+
+    def _begin(self, warm: bool) -> None:
+        situation, previous = self._situation, self._adoption.previous() if warm else None
+        self._driver = None  # so that its memory is free for the next
+        self._driver = Driver(situation, Proposal.of(previous) if previous else None, self.progress)
+        self._agenda.start_cold(situation.configured.tones)
+        self._agenda.improvable = self._driver.improver.note_news(situation.plan.settings.search)
+        self._call_for_sweep()
+
+    def _call_for_sweep(self) -> None:
+        self._agenda.sweep = Convergence(self._situation.plan.settings.tolerance)
+
+    def _iterate(self, tones: Indices | None, changed: Indices | None = None) -> None:
+        """On these tones if that can be done, and else on all."""
+        driver, adoption = self._driver, self._adoption
+        assert driver is not None
+        step = None if tones is None or adoption.entry else driver.step_on(tones, adoption.in_force)
+        step = step or driver.step_all(self._situation.steered())
+        verdict = adoption.offer(step)
+        self._agenda.count_iteration(step.tones, changed)
+        if step.tones is None:
+            self._judge_all(driver, step, verdict)
+        else:
+            self._judge_part(driver, step, verdict)
+
+    def _judge_all(self, driver: Driver, step: Step, verdict: Verdict) -> None:
+        agenda, service = self._agenda, self._situation.service
+        if service.adapt(step.problem, verdict.loaded, hurry=not self._iteration) == "restart":
+            self._begin(warm=False)
+            return
+        converged = agenda.sweep is not None and agenda.sweep.reached(service.value(verdict.carried))
+        if converged and service.steady and not driver.mode.busy:
+            agenda.sweep = None
+            agenda.calm(None)
+
+    def _judge_part(self, driver: Driver, step: Step, verdict: Verdict) -> None:
+        """Its tones have settled once their own rate stands still. The others may then be worth a sweep."""
+        agenda, tolerance = self._agenda, self._situation.plan.settings.tolerance
+        if driver.focus_is_calm(self._situation.service.value(verdict.carried), tolerance):
+            agenda.calm(step.tones)
+        if not agenda.unsettled:
+            driver.close_focus()
+        nats = float((step.problem.weights * verdict.loaded).sum()) * np.log(2)
+        if driver.regret_nats > max(_WORTH_A_SWEEP, tolerance) * nats:
+            agenda.mark(slice(None), _STEPS_TO_FOLLOW)
+
+    def _improve(self) -> None:
+        agenda, driver = self._agenda, self._driver
+        assert driver is not None
+        driver.close_focus()
+        outcome = driver.improver.slice()
+        if outcome is Outcome.FOUND:
+            agenda.mark(slice(None), _STEPS_TO_FOLLOW)
+        elif outcome is Outcome.NEW_OPTIMUM:
+            self._call_for_sweep()
+        elif outcome is Outcome.DONE:
+            agenda.improvable = False
+            self._steadiness.note_nothing_to_improve()
+            if not self._situation.service.steady and agenda.sweep is None:
+                self._call_for_sweep()
+
+    def _fall_back(self, error: BaseException) -> Published:
+        """The loop then rests, and makes the mode anew at the next change."""
+        self._driver, self._agenda.improvable = None, False
+        self._adoption.fall_back()
+        mode = self._situation.plan.settings.mode
+        return self._publish(f"mode {mode} failed: {type(error).__name__}: {error}")
+
+    def _status(self) -> Status:
+        agenda = self._agenda
+        if not agenda.improvable:
+            self._steadiness.note_nothing_to_improve()
+        if not (agenda.unsettled or agenda.improvable):
+            return "converged"
+        return (
+            "running" if self._iteration < self._situation.plan.settings.max_iterations else "iteration_limit"
         )
-        if not few or self._mode is None or self._answered or self._is_last_iteration():
-            return False
-        self._answered = self._best.patch(before, problem, tones, self._mode)
-        return self._answered
 
-    def _converge(self) -> Iterator[Turn]:
-        """Leaves its last iteration for the caller to publish."""
-        convergence = Convergence(self._plan.settings.tolerance)
-        while True:
-            problem, checked, steady = self._iterate()
-            converged = convergence.reached(self._best.rank(checked.bits)[1]) and steady
-            if self._plan.settings.whole_bits and (converged or self._is_last_iteration()):
-                for _ in self._load(problem, checked):
-                    if self._iteration:  # until something has gone out, an update must wait
-                        yield None
-            if converged:
-                return
-            yield "running"
-
-    def _load(self, problem: Problem, checked: Checked) -> Iterator[None]:
-        loaded = yield from whole_bits(problem, checked)
-        self._best.consider(problem, check(problem, loaded))
-
-    def _search(self) -> Generator[Turn, None, bool]:
-        """Returns whether it found anything."""
-        mode, found = self._current_mode(), False
-        for improved in mode.explore():
-            yield None
-            found |= improved
-            for _ in range(_STEPS_AFTER_A_FIND if improved else 0):
-                self._iterate()
-                yield "running"
-                if self._mode is not mode:
-                    return True
-        return found
-
-    def _iterate(self) -> tuple[Problem, Checked, bool]:
-        """Returns the problem as it stood, the iterate, and whether mode and weights have nothing pending."""
-        problem, mode = self.problem, self._current_mode()
-        checked = check(problem, mode.step())
-        bits = self._best.consider(problem, checked)
-        weights = self._steering.minimums.adapt(problem, bits, hurry=not self._iteration)
-        if weights != "steady":
-            self._problem, self._stale = self._steering.steered(problem), True
-        if weights == "restart":
-            self._mode, self._cold = None, True
-        return problem, checked, weights == "steady" and not mode.busy
-
-    def _current_mode(self) -> Mode:
-        problem = self.problem
-        if self._mode is None:
-            previous = None if self._last is None or self._cold else Proposal.of(self._last)
-            if previous is not None and self._given_start:
-                self._best.consider(problem, check(problem, previous))
-            self._mode = self._plan.mode(problem, self._plan.mode_settings, previous)
-            self._mode.progress = self.progress
-        elif self._stale:
-            self._mode.update(problem, np.flatnonzero(self._changed))
-        self._changed[:] = self._stale = self._cold = self._answered = False
-        return self._mode
+    def _publish(self, fault: str | None = None) -> Published:
+        details = self._driver.details if self._driver else {}
+        self._iteration += 1
+        if (status := "iteration_limit" if fault else self._status()) != "running":
+            self._agenda.rest()
+            self._adoption.end_entry()
+        situation, in_force = self._situation, self._adoption.in_force
+        header = in_force.figures(situation.plan.profile) | situation.service.figures(in_force.bits.sums)
+        self._steadiness.note_rate(header["weighted_rate_bps"], at_rest=status != "running")
+        header |= {"mode": situation.plan.settings.mode, "iteration": self._iteration, "status": status}
+        header |= {"fault": fault, "details": details, "settled": self._steadiness.settled}
+        return Published(header, in_force.edition)

@@ -20,11 +20,15 @@ class BrokenMode(InputError):
     """A mode is installed, but cannot be imported."""
 
 
+def is_shipped(point: EntryPoint) -> bool:
+    return point.dist is not None and point.dist.name == "fdxd"
+
+
 @cache
 def installed_modes() -> dict[str, EntryPoint]:
     """Nothing is imported until it is asked for. Another package cannot replace one of fdxd's own modes."""
     points = entry_points(group="fdxd.modes")
-    own_last = sorted(points, key=lambda point: point.dist is not None and point.dist.name == "fdxd")
+    own_last = sorted(points, key=is_shipped)
     return {point.name: point for point in own_last}
 
 

@@ -24,6 +24,7 @@ class Result:
     status: Status = "running"
     fault: str | None = None  # what went wrong in the mode, if this allocation is the safe stand-in
     details: dict[str, float] = field(default_factory=dict)  # the mode's own figures
+    settled: bool = False  # the rate has stopped climbing, though updates may keep the status at running
 
     def header(self) -> dict[str, Any]:
         """Everything but the arrays."""

@@ -28,6 +28,7 @@ class SolverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
     tolerance: float = 1e-5
     max_iterations: int = 1000
     threads: int = 0
+    improve_share: float = 0.25
 
     def __post_init__(self) -> None:
         if self.transceiver not in ("nonlinear", "linear"):
@@ -37,6 +38,7 @@ class SolverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
         require_within("tolerance", self.tolerance, 0, 1)
         require_within("max_iterations", self.max_iterations, 1, 1e9)
         require_within("threads (0 for one on each core)", self.threads, 0, 1024)
+        require_within("improve_share", self.improve_share, 0, 0.9)
         for key in _PER_LINE_KEYS:
             for value in np.ravel(getattr(self, key)):
                 require_within(key, value, 0, 1e15)
@@ -44,6 +46,11 @@ class SolverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
         if len(set(lengths.values())) > 1 or 0 in lengths.values():
             found = ", ".join(f"{key} has {length}" for key, length in lengths.items())
             raise InputError(f"a list needs one entry for each line, but {found}")
+
+    @property
+    def as_in_the_paper(self) -> bool:
+        """With no search and index order, a mode whose own keys say "auto" keeps to the paper."""
+        return not self.search and self.order == "index"
 
     def _list_lengths(self) -> dict[str, int]:
         return {key: len(getattr(self, key)) for key in _PER_LINE_KEYS if np.ndim(getattr(self, key))}

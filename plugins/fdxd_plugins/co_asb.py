@@ -1,7 +1,7 @@
 """Constant-offset autonomous spectrum balancing: Algorithm 3 with prices that stay as they are."""
 
-import copy
-from typing import Any
+import math
+from typing import Any, Self
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class CoAsb(ConstantPrices):
         self._freeze()
 
     def _freeze(self) -> None:
-        self._reference = copy.copy(self.state)  # moves replace an iterate's arrays, and write to none
+        self._reference = self.state.take(np.arange(self.problem.tones))
         self._price()
 
     def _price(self) -> None:
@@ -46,7 +46,7 @@ class CoAsb(ConstantPrices):
         before = self.problem
         super().update(problem, tones)
         self._updates += len(tones) > 0
-        if 0 < self.settings.refresh_updates <= self._updates:
+        if self._refresh_is_due():
             self._updates = 0
             self._freeze()
         elif not np.array_equal(
@@ -54,11 +54,25 @@ class CoAsb(ConstantPrices):
         ):
             self._price()  # a price is a weighted loss, so the same reference gives new ones
 
-    def _narrow(self, tones: Any) -> None:
-        super()._narrow(tones)
-        phi, echo = self._price_down
-        narrow_echo = echo and (echo[0].take(tones), take_tones(echo[1], tones))
-        self._price_down = take_tones(phi, tones), narrow_echo
+    def narrowed(self, part: Problem, tones: Any) -> Self:
+        narrow, (phi, echo) = super().narrowed(part, tones), self._price_down
+        narrow._price_down = (
+            take_tones(phi, tones),
+            echo and (echo[0].take(tones), take_tones(echo[1], tones)),
+        )
+        self._updates += 1
+        return narrow
+
+    def widen(self, narrow: Self, tones: Any) -> float:
+        regret_nats = super().widen(narrow, tones)
+        return math.inf if self._refresh_is_due() else regret_nats
+
+    def admit(self, before: Problem) -> None:
+        super().admit(before)
+        self._freeze()
+
+    def _refresh_is_due(self) -> bool:
+        return 0 < self.settings.refresh_updates <= self._updates
 
     def best_beams(self) -> Aim:
         return aim(self.problem, *self._price_down)

@@ -6,15 +6,14 @@ kept until what they follow has moved, and most iterations only water-fill: N^2 
 of N^3. The gate, which remembers the crosstalk of vectors that have not changed, is spared the same work.
 """
 
-import copy
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from fdxd.kernels import Filters, Spectrum, take_tones
-from fdxd.modes import Iterate, Mode, Problem, Proposal, hold, separated
+from fdxd.modes import Iterate, IterateMode, Problem, Proposal, hold, separated
 
 Aim = Callable[[Spectrum], Filters]
 
@@ -28,7 +27,8 @@ def _moved(now: Spectrum, then: Spectrum, weight: Spectrum | None = None) -> boo
     return bool(moved > _MOVED * whole)
 
 
-class ConstantPrices(Mode):
+class ConstantPrices(IterateMode):
+    settling_steps = 1  # under constant prices, one step already gives a tone the best beams and spectra
     price_up: Spectrum
 
     def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:
@@ -65,17 +65,20 @@ class ConstantPrices(Mode):
             self._stamp_down = problem.paths.down.stamp
             self.forget_beams()
 
-    def _narrow(self, tones: Any) -> None:
-        """In a copy: keep these tones alone."""
-        self.state, self.price_up = self.state.take(tones), take_tones(self.price_up, tones)
-
-    def answer(self, part: Problem, tones: Any) -> Proposal:
-        narrow = copy.copy(self)
-        narrow.problem = part
-        narrow._narrow(tones)
+    def narrowed(self, part: Problem, tones: Any) -> Self:
+        narrow = super().narrowed(part, tones)
+        narrow.price_up = take_tones(self.price_up, tones)
         narrow.forget_beams()
         narrow._listen()
-        return narrow.step()
+        return narrow
+
+    def widen(self, narrow: Self, tones: Any) -> float:
+        self._held = None
+        return super().widen(narrow, tones)
+
+    def admit(self, before: Problem) -> None:
+        super().admit(before)
+        self.forget_beams()
 
     def step(self) -> Proposal:
         problem, state = self.problem, self.state

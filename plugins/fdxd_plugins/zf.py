@@ -1,22 +1,22 @@
 """Zero-forcing with water-filling: what DPUs do today."""
 
-import copy
 from typing import Any
 
 import numpy as np
 
-from fdxd.modes import Iterate, Mode, Problem, Proposal, hold, separated, zero_forcing
+from fdxd.modes import Iterate, IterateMode, Problem, Proposal, hold, separated, zero_forcing
 
 _PASSES = 2
 
 
-class ZeroForcing(Mode):
+class ZeroForcing(IterateMode):
     """Zero-forcing (by QR if non-linear) with water-filling; NEXT and echo count as noise."""
+
+    settling_steps = 1
 
     def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:
         super().__init__(problem, settings, previous)
-        self._state = Iterate.zero_forcing(problem)
-        self._no_price = np.zeros_like(problem.mask)
+        self.state = Iterate.zero_forcing(problem)
         self._nulled: object = None
 
     def _null(self) -> Problem:
@@ -24,7 +24,7 @@ class ZeroForcing(Mode):
 
         Beams and filters depend on the two channels, the orders and who is served, and on nothing else.
         """
-        problem, state, paths = self.problem, self._state, self.problem.paths
+        problem, state, paths = self.problem, self.state, self.problem.paths
         given = (
             problem.up.disturbers,
             problem.down.disturbers,
@@ -40,19 +40,10 @@ class ZeroForcing(Mode):
             self._nulled = key
         return problem.only(*self._served)
 
-    def answer(self, part: Problem, tones: Any) -> Proposal:
-        narrow = copy.copy(self)
-        narrow.problem, narrow._state, narrow._no_price = (
-            part,
-            self._state.take(tones),
-            np.zeros_like(part.mask),
-        )
-        return narrow.step()
-
     def step(self) -> Proposal:
-        problem, state = self._null(), self._state
+        problem, state = self._null(), self.state
         state.listen_as_before(problem)
-        state.move_upstream(state.best_upstream(problem, price=self._no_price))
+        state.move_upstream(state.best_upstream(problem, price=np.zeros_like(problem.mask)))
         served = state.best_downstream(problem, _PASSES, beams_for=hold(problem, state.beams, 0.0))
         state.move_downstream(problem, served)
         return state.proposal

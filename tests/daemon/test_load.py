@@ -1,6 +1,7 @@
 """Floods, stuck subscribers, oversized input and a second daemon."""
 
 import json
+import threading
 
 import numpy as np
 import zmq
@@ -89,3 +90,24 @@ def test_a_short_soak():
     assert (
         report["kills"] == 1 and report["allocations"]["audited"] and not report["allocations"]["infeasible"]
     )
+
+
+def test_wait_returns_once_the_rate_has_settled_under_endless_updates():
+    channel, done = binder((30, 30, 32, 35, 35, 40), every=16), threading.Event()
+    with running(solver={"tolerance": 0}) as (daemon, client):
+        client.snapshot(channel)
+
+        def report():
+            with daemon.client() as reporter:
+                while not done.wait(0.001):
+                    reporter.update({"tone": channel.tone, "noise_down": channel.noise_down})
+
+        (thread := threading.Thread(target=report)).start()
+        try:
+            waited = fdxd_process("wait", "--config", daemon.config.path)
+            status = client.status()
+        finally:
+            done.set()
+            thread.join()
+    assert waited.returncode == 0 and waited.stdout.startswith("settled"), waited.stderr
+    assert (status["state"], status["settled"]) == ("running", True)

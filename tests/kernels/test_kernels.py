@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from fdxd import kernels
 from fdxd.kernels import Coupling, Vectors, spectrum
 from fdxd.kernels.duplex import Vessel, balance
+from fdxd.kernels.loading import Gains, Users, load_whole_bits
 from fdxd.kernels.pointwise import pointwise
-from fdxd.kernels.power import least_psd
 from fdxd.kernels.products import blend, keep_squares, wire_psds
 from fdxd.kernels.threads import using_threads
 from fdxd_tools.reference import naive
@@ -173,11 +173,42 @@ def test_balance(drawn, sweeps):
 
 
 @given(draws(), st.booleans())
-def test_least_psd(drawn, transposed):
-    rng, a, _, noise = drawn
-    ratio, gains = rng.uniform(0, 1 / a.shape[1], noise.shape), abs(a.mT if transposed else a) ** 2
-    got = least_psd(Coupling.of(a), spectrum(ratio), spectrum(noise), transposed)
-    assert_allclose(by_tone(got, a), naive.least_psd(gains, ratio, noise), rtol=1e-2)
+def test_whole_bits_get_the_least_psds_within_mask_and_power(drawn, with_echo):
+    rng, a, _, _ = drawn
+    tones, lines = a.shape[:2]
+    up, down, near, echo, beams = 0.02 * complex_normal(rng, 5, tones, lines, lines) / lines
+    per_sinr, noise, spill = (
+        rng.uniform(0.5, 1, (3, tones, 2 * lines)) * np.array([1, 1, 1e-4])[:, None, None]
+    )
+    gains = abs(np.block([[up.mT, echo.mT * with_echo], [near, down]])) ** 2
+    gains[:, :lines, :lines] += spill[:, :lines, None]
+    gains[:, lines:, lines:] += spill[:, lines:, None] * (abs(beams) ** 2).sum(axis=1)[:, None, :]
+
+    def needed(bits):
+        psd = naive.least_psd(gains, (2**bits - 1) * per_sinr, noise)
+        return psd, np.hstack([psd[:, :lines], naive.wire_psd(beams, psd[:, lines:])])
+
+    carried = rng.uniform(0, 5, noise.shape)
+    wire = needed(carried)[1]
+    users = carried, np.floor(carried), np.full_like(noise, 4), per_sinr, noise, spill, wire, 1.5 * wire
+    couplings = (
+        Coupling.of(up),
+        Coupling.of(down),
+        Coupling.of(near),
+        Coupling.of(echo) if with_echo else None,
+    )
+    loaded = load_whole_bits(
+        Gains(*couplings, Vectors.of(beams)),
+        Users(*map(spectrum, users)),
+        np.arange(2 * lines),
+        np.array(-9.0),
+    )
+    bits, psd = (by_tone(values, a).astype(float) for values in loaded)
+    assert_allclose(psd, needed(bits)[0], rtol=1e-3)
+    assert (np.floor(carried) <= bits).all() and bits.max() <= 4 and not np.mod(bits, 1).any()
+    assert (needed(bits)[1] <= 1.501 * wire).all()
+    assert (needed(bits)[1].sum(axis=0) <= 1.001 * wire.sum(axis=0)).all()
+    assert tones < 16 or bits.sum() > np.floor(carried).sum()
 
 
 def test_a_pointwise_formula_takes_spectra_lines_and_numbers():

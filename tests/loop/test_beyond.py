@@ -11,7 +11,17 @@ from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
-from support import PROFILE, altered, assert_feasible, binder, profile, running, settle, with_alien_noise
+from support import (
+    PROFILE,
+    altered,
+    answer,
+    assert_feasible,
+    binder,
+    profile,
+    running,
+    settle,
+    with_alien_noise,
+)
 
 DENSE = (30, 30, 32, 35, 35, 40)
 
@@ -140,9 +150,7 @@ def test_minimums_are_pursued_and_given_up_under_a_flood(possible):
     minimum = 1.4 * free.rate_down_bps[1] if possible else 1e12
     plan = Plan.of(PROFILE, SolverSettings(min_rate_down_bps=(0, minimum, 0, 0, 0, 0)), {})
     for _ in range(120):
-        now, changes = live.take()
-        loop.change(now, plan, changes)
-        last = loop.step()
+        last = answer(loop, live, plan)
         live.patch({"tone": channel.tone[:1], "noise_up": channel.noise_up[:1]})
     assert (last.rate_down_bps[1] > 0.99 * minimum) == possible
     assert last.weighted_rate_bps > 0.98 * free.weighted_rate_bps

@@ -11,7 +11,7 @@ from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
-from support import PROFILE, altered, assert_feasible, binder, with_alien_noise
+from support import PROFILE, altered, answer, assert_feasible, binder, with_alien_noise
 
 PLAN = Plan.of(PROFILE, fdxd.SolverSettings(), {})
 
@@ -89,7 +89,8 @@ def test_changed_tones_are_answered_first_and_feasibly(mode, name):
     kept = before.precoder.copy()
     live.patch({key: other.arrays()[key][200:250] for key in ("tone", name)})
     channel, changes = live.take()
-    first, *_, last = run(loop, channel, changes, plan)
+    answers = run(loop, channel, changes, plan)
+    first, last = answers[0], answers[-1]
     assert_feasible(channel, first.allocation, limits)
     assert np.array_equal(first.allocation.precoder[250:], kept[250:]) and np.array_equal(
         before.precoder, kept
@@ -103,10 +104,8 @@ def test_a_flood_of_small_updates_does_not_stall_the_other_tones():
     limits, channel = fdxd.Profile(), binder(every=1)
     live, loop, plan, rates = LiveChannel(channel), Loop(), Plan.of(limits, fdxd.SolverSettings(), {}), []
     for row in range(12):
-        now, changes = live.take()
-        loop.change(now, plan, changes)
-        result = loop.step()
-        assert_feasible(now, result.allocation, limits)
+        result = answer(loop, live, plan)
+        assert_feasible(live.current(), result.allocation, limits)
         rates.append(result.allocation.bits_up[500:].sum() + result.allocation.bits_down[500:].sum())
         live.patch({"tone": channel.tone[row : row + 1], "noise_up": 100 * channel.noise_up[row : row + 1]})
     assert len(set(rates)) >= 5

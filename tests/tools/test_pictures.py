@@ -9,7 +9,8 @@ from rich.console import Console
 
 from fdxd.config import Config
 from fdxd_tools.commands.offline import rates_over_time
-from fdxd_tools.studies import comparison, plots
+from fdxd_tools.pictures import plots
+from fdxd_tools.studies import comparison
 from support import PROFILE, binder, fdxd
 
 

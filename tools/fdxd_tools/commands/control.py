@@ -18,6 +18,8 @@ from fdxd.wire.codec import Header
 from fdxd_tools.commands.options import config_option, results
 from fdxd_tools.commands.tables import line_table
 
+_IN_FLIGHT = 3  # allocations that the solver may have finished before the daemon has sent them
+
 
 def _overrides(reply: Header) -> str:
     listed = ", ".join(f"{key} = {json.dumps(value)}" for key, value in reply["overrides"].items())
@@ -110,19 +112,28 @@ def reload(config: Config) -> None:
 @config_option
 @click.option("--timeout", "timeout_s", default=60.0, help="Seconds.")
 def wait(config: Config, timeout_s: float) -> None:
-    """Wait until the daemon has converged on its current channel and settings."""
+    """Wait until the daemon has converged, or until its rate has settled if updates never let it rest."""
     require_within("--timeout", timeout_s, 0)
     deadline_s = time.monotonic() + timeout_s
     with config.client() as client:
-        while (reply := client.status())["pending"] or reply["state"] in ("waiting", "running"):
+        first = reply = client.status()
+        while (reply["pending"] or reply["state"] in ("waiting", "running")) and not _is_tracking(
+            reply, first
+        ):
             if reply.get("out_of_memory"):
                 raise click.ClickException(reply["fault"])
             if time.monotonic() >= deadline_s:
                 state = "waiting for a snapshot" if not reply["lines"] else "running"
                 raise click.ClickException(f"still {state} after {timeout_s:g} s")
             time.sleep(0.05)
-    if reply["state"] != "converged":
+            reply = client.status()
+    if reply["state"] == "iteration_limit":
         raise click.ClickException(reply["fault"] or "the daemon reached max_iterations before it converged")
-    results.print(
-        f"converged at iteration {reply['iteration']}, {reply['weighted_rate_bps'] / 1e6:.1f} Mbit/s"
-    )
+    reached = f"converged at iteration {reply['iteration']}" if reply["state"] == "converged" else "settled"
+    results.print(f"{reached}, {reply['weighted_rate_bps'] / 1e6:.1f} Mbit/s")
+
+
+def _is_tracking(status: Header, first: Header) -> bool:
+    """Further updates have come since `first`, and the rate has settled on an allocation begun after it."""
+    more = status["updates_applied"] > first["updates_applied"] and status["seq"] > first["seq"] + _IN_FLIGHT
+    return bool(more and status.get("settled") and not status["fault"])

@@ -1,0 +1,56 @@
+"""What every mode that keeps an `Iterate` can offer the loop."""
+
+import copy
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from fdxd.dsb.iterate import Iterate
+from fdxd.kernels.layout import Indices
+from fdxd.link.mode import Proposal
+from fdxd.link.offers import Admitting, Tonewise
+from fdxd.link.problem import Problem, Table
+
+_OVERDRAFT = 1.001  # the gate takes it back; without it, tones that are all at their mask would raise lambda
+_LARGEST_LOG_RATIO = 2.0
+
+
+class IterateMode(Tonewise, Admitting):
+    """Set `state` in `__init__`. A subclass with further arrays for each tone narrows them in `narrowed`."""
+
+    state: Iterate
+
+    def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:
+        super().__init__(problem, settings, previous)
+        self._levels_reckoned: object = None  # the multipliers that the two figures below are about
+        self._spent_since: Table | float = 0.0
+        self._starved_nats = 0.0
+
+    def narrowed(self, part: Problem, tones: Indices) -> Self:
+        """The tones pay the whole binder's price for power, or more if too little is left for them."""
+        narrow, state = copy.copy(self), self.state
+        narrow.state = state.take(tones)
+        narrow._spent_since = -narrow.state.spent()
+        narrow.problem = replace(
+            part,
+            up=replace(part.up, budget=part.up.budget * _OVERDRAFT, least_level=state.level_up),
+            down=replace(part.down, budget=part.down.budget * _OVERDRAFT, least_level=state.level_down),
+        )
+        return narrow
+
+    def widen(self, narrow: Self, tones: Indices) -> float:
+        """Freed power is worth lambda elsewhere, and a lambda that had to rise shows a want of power."""
+        state, problem = self.state, self.problem
+        state.put(tones, narrow.state, np.arange(len(tones)))
+        if self._levels_reckoned is not state.level_down:
+            self._levels_reckoned, self._spent_since, self._starved_nats = state.level_down, 0.0, 0.0
+        self._spent_since = self._spent_since + narrow._spent_since + narrow.state.spent()
+        ours, theirs = state.levels, narrow.state.levels
+        at_stake = np.minimum(theirs * problem.budgets / problem.tones, problem.weights) * len(tones)
+        log_ratio = np.minimum(np.log(theirs / ours), _LARGEST_LOG_RATIO)
+        self._starved_nats += float((at_stake * log_ratio**2).sum() / 2)
+        return self._starved_nats + float((ours * abs(self._spent_since)).sum())
+
+    def admit(self, before: Problem) -> None:
+        self.state.admit(self.problem, before)

@@ -1,0 +1,45 @@
+"""Protects the other users while newcomers join.
+
+On its way to the new optimum a mode may take far more from a user than it will in the end. So until it has
+got there, only as many of its tones go in force as leave every user most of the rate that it had.
+"""
+
+import numpy as np
+
+from fdxd.link.gate import Checked, check
+from fdxd.link.mode import Proposal
+from fdxd.link.problem import Problem, Table
+from fdxd.loop.in_force import InForce
+
+_AIM, _LEAST = 0.9, 0.87  # of the rate before. A mixture of tones lands near its aim, not on it.
+_MOST_UPDATES = 200
+_NEW_CHANNEL = 0.97  # of the total rate before: below it, the channel has moved too far for the comparison
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Entry:
+    def __init__(self, bits: Table) -> None:
+        """`bits` is what each user carries before the newcomers have any."""
+        self._before, self._updates = bits, 0
+
+    def is_over(self, in_force: InForce) -> bool:
+        """Ask at each update. Without updates, the mode comes to rest and so ends it."""
+        self._updates += 1
+        return self._updates >= _MOST_UPDATES or in_force.bits.sums.sum() < _NEW_CHANNEL * self._before.sum()
+
+    def allows(self, bits: Table, in_force: InForce) -> bool:
+        return bool((bits >= np.minimum(_LEAST * self._before, in_force.bits.sums)).all())
+
+    def tempered(self, problem: Problem, checked: Checked, bits: Table, in_force: InForce) -> Checked | None:
+        """`checked`, which would carry `bits`, on an even spread of tones and `in_force` on the others."""
+        now, aim = in_force.bits.sums, _AIM * self._before
+        share = np.where(bits < np.minimum(aim, now), (now - aim) / (now - bits), 1).min()
+        tones = np.flatnonzero(np.arange(1, problem.tones + 1) * _GOLDEN % 1 < share)
+        if not len(tones) or not in_force.has_orders_of(problem):
+            return None
+        mixed, new = Proposal.of(in_force.edition.rows()), checked.proposal
+        assert mixed.filters is not None
+        mixed.psd_up[:, tones], mixed.psd_down[:, tones] = new.psd_up[:, tones], new.psd_down[:, tones]
+        mixed.beams.put(tones, new.beams, tones)
+        mixed.filters.put(tones, checked.filters, tones)
+        return check(problem, mixed)

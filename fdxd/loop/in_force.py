@@ -1,0 +1,71 @@
+"""The allocation in force, and its books: what each line spends and carries on each tone."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.kernels.layout import Indices
+from fdxd.link.gate import Checked, publish
+from fdxd.link.problem import PSD_UNIT_W_HZ, Problem, Table
+from fdxd.model.edition import Edition
+from fdxd.model.profile import Profile
+
+_UNSPENT = 1e-4  # of a budget: far more than the rounding in the sum over the other tones
+
+
+def _orders_of(problem: Problem) -> list[list[int]]:
+    return [way.listed_order.tolist() for way in (problem.up, problem.down)]
+
+
+class Book:
+    """One quantity as (direction, line, tone), with its sums over the tones kept by difference."""
+
+    def __init__(self, values: NDArray[np.float32], sums: Table | None = None) -> None:
+        self.values = values
+        self.sums: Table = values.sum(axis=2, dtype=float) if sums is None else sums
+
+    def on(self, tones: Indices) -> Table:
+        return self.values.take(tones, axis=2).sum(axis=2, dtype=float)
+
+    def write(self, tones: Indices, values: NDArray[np.float32]) -> None:
+        values = values[:, :, : len(tones)]
+        self.sums = np.maximum(self.sums + (values.sum(axis=2, dtype=float) - self.on(tones)), 0)
+        self.values[:, :, tones] = values
+
+
+class InForce:
+    """Every tone of it has passed the gate on the channel as it was last taken in."""
+
+    def __init__(self, problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> None:
+        self._tone, self._budgets = tone, problem.budgets
+        self._orders = _orders_of(problem)
+        self.edition = Edition(publish(problem, checked, tone))
+        self.wires, self.bits = Book(checked.wires), Book(checked.loadings, checked.bits)
+
+    def has_orders_of(self, problem: Problem) -> bool:
+        return self._orders == _orders_of(problem)
+
+    def room(self, tones: Indices) -> Table:
+        """The budgets of these tones: what they hold, and what is spare."""
+        return self.wires.on(tones) + np.maximum(self._budgets * (1 - _UNSPENT) - self.wires.sums, 1e-20)
+
+    def bits_with(self, tones: Indices | None, checked: Checked) -> Table:
+        """Each line's bits per symbol, if these tones were rewritten."""
+        return checked.bits if tones is None else self.bits.sums - self.bits.on(tones) + checked.bits
+
+    def rewrite(self, tones: Indices, part: Problem, checked: Checked) -> None:
+        """`checked` must be within the `room` of these tones."""
+        self.edition = Edition(publish(part, checked, self._tone[tones]), self.edition, tones)
+        self.wires.write(tones, checked.wires)
+        self.bits.write(tones, checked.loadings)
+
+    def figures(self, profile: Profile) -> dict[str, Any]:
+        """Its part of a `Result`."""
+        rates_bps = (self.bits.sums * profile.symbol_rate_hz).tolist()
+        powers_w = (self.wires.sums * (PSD_UNIT_W_HZ * profile.tone_spacing_hz)).tolist()
+        return {
+            key.format(way): tuple(values[index])
+            for key, values in (("rate_{}_bps", rates_bps), ("power_{}_w", powers_w))
+            for index, way in enumerate(("up", "down"))
+        }

@@ -1,0 +1,109 @@
+"""An allocation that changes a few tones at a time, at a cost that follows the change."""
+
+import threading
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.model.allocation import Allocation
+
+Positions = NDArray[np.int64]
+
+_SPECTRA, _MATRICES = ("psd_up", "psd_down", "bits_up", "bits_down"), ("precoder", "receiver")
+_PER_TONE = (*_SPECTRA, *_MATRICES)
+
+
+def _rows(allocation: Allocation, positions: Positions) -> Allocation:
+    taken = {name: getattr(allocation, name).take(positions, axis=0) for name in ("tone", *_PER_TONE)}
+    return replace(allocation, **taken)
+
+
+def _differ(new: Allocation, old: Allocation, positions: Positions) -> NDArray[np.bool_]:
+    """Which tones of `new` are unlike `old` at `positions`. Matrices are read only where all else agrees."""
+    differ = np.zeros(len(positions), bool)
+    for name in _PER_TONE:
+        if not len(alike := np.flatnonzero(~differ)):
+            break
+        unlike = getattr(new, name).take(alike, axis=0) != getattr(old, name).take(positions[alike], axis=0)
+        differ[alike] = unlike.reshape(len(alike), -1).any(axis=1)
+    return differ
+
+
+class Edition:
+    """One version of an allocation: whole arrays, and the tones rewritten since they were last brought up.
+
+    The solver's thread makes each from the one before, and may read the newest. One other thread may `settle`
+    them in order, which hands the arrays on, so that the editions before are of no further use.
+    """
+
+    _lock = threading.Lock()
+
+    def __init__(self, rows: Allocation, parent: Self | None = None, positions: Positions | None = None):
+        """A whole allocation, or the `rows` that replace those at `positions` of `parent`."""
+        self._rows, self._parent, self._positions = rows, parent, positions
+        self._lent = False
+
+    def _lineage(self) -> list["Edition"]:
+        """From the edition that holds the whole arrays to this one."""
+        editions = [self]
+        while (parent := editions[-1]._parent) is not None:
+            editions.append(parent)
+        return editions[::-1]
+
+    def rows(self, positions: Positions | None = None) -> Allocation:
+        """These tones (increasing positions), or all. Read them at once: all of them may be no copy."""
+        with self._lock:
+            root, *patches = self._lineage()
+            if positions is None and not patches:
+                return root._rows
+            positions = np.arange(len(root._rows.tone)) if positions is None else positions
+            taken = _rows(root._rows, positions)
+            for patch in patches:
+                assert patch._positions is not None
+                _, here, there = np.intersect1d(positions, patch._positions, True, return_indices=True)
+                for name in _PER_TONE:
+                    getattr(taken, name)[here] = getattr(patch._rows, name)[there]
+            return taken
+
+    def changes_since(self, older: "Edition") -> Allocation | None:
+        """The tones that differ from a settled edition; None if that has other tones or lines."""
+        root, *patches = self._lineage()
+        old, whole = older._rows, root._rows
+        if root is not older and not (
+            np.array_equal(old.tone, whole.tone) and len(old.order_up) == len(whole.order_up)
+        ):
+            return None
+        if root is not older:
+            positions, new = np.arange(len(old.tone)), self.rows()
+        elif len(patches) == 1:
+            positions, new = np.asarray(self._positions), self._rows
+        else:
+            positions = np.unique(np.concatenate([np.empty(0, int), *(p._positions for p in patches)]))
+            new = self.rows(positions)
+        differ = _differ(new, old, positions)
+        if differ.all():
+            self._lent |= new is whole
+            return new
+        return _rows(new, np.flatnonzero(differ))
+
+    def settle(self) -> None:
+        """Write the rewritten tones into the whole arrays, or into a copy if someone else may hold those."""
+        with self._lock:
+            root, *patches = self._lineage()
+            if not patches:
+                return
+            arrays: dict[str, Any] = {}
+            for name in _PER_TONE:
+                array = getattr(root._rows, name)
+                arrays[name] = array.copy() if root._lent or not array.flags.writeable else array
+                for patch in patches:
+                    arrays[name][patch._positions] = getattr(patch._rows, name)
+            self._rows, self._parent, self._positions = replace(root._rows, **arrays), None, None
+
+    def whole(self) -> Allocation:
+        """Arrays that nothing writes to afterwards."""
+        self.settle()
+        self._lent = True
+        return self._rows

@@ -1,0 +1,141 @@
+"""A channel that never rests, and users who join."""
+
+import numpy as np
+import pytest
+
+import fdxd
+from fdxd import SolverSettings
+from fdxd.link.mode import Mode
+from fdxd.link.nulling import flat_start
+from fdxd.link.offers import TriesOrders
+from fdxd.loop.agenda import Agenda, News, Work
+from fdxd.loop.api import results
+from fdxd.loop.loop import Loop
+from fdxd.loop.plan import Plan
+from fdxd.model.live import LiveChannel
+from support import PROFILE, altered, answer, assert_feasible, binder, profile, with_alien_noise
+
+DENSE = (30, 30, 32, 35, 35, 40)
+
+
+def trapped():
+    return with_alien_noise(binder(DENSE, next_db=10))
+
+
+def plan_of(limits=PROFILE, **solver):
+    return Plan.of(limits, SolverSettings(**solver), {})
+
+
+def reports(loop, live, plan, noise, rng):
+    """The answer to each of an endless stream of updates, with never a pause between them."""
+    tone = live.current().tone
+    while True:
+        live.patch({"tone": tone, "noise_down": noise * rng.uniform(0.98, 1.02, noise.shape)})
+        yield answer(loop, live, plan)
+
+
+def first_settled(stream):
+    return next(result for _, result in zip(range(5000), stream, strict=False) if result.settled)
+
+
+@pytest.mark.parametrize("whole_bits", [False, True])
+def test_ceaseless_updates_reach_the_resting_rate_from_cold_and_after_a_burst(whole_bits):
+    channel, plan = trapped(), plan_of(transceiver="linear", whole_bits=whole_bits)
+    resting_bps = fdxd.solve(channel, PROFILE, plan.settings).weighted_rate_bps
+    loop, live, rng = Loop(), LiveChannel(channel), np.random.default_rng(0)
+    for burst in (1, 1e4, 1):
+        stream = reports(loop, live, plan, burst * channel.noise_down, rng)
+        assert not next(stream).settled
+        last = first_settled(stream)
+        assert last.status == "running"
+        assert_feasible(live.current(), last.allocation, transceiver="linear")
+        assert burst > 1 or last.weighted_rate_bps > 0.99 * resting_bps
+
+
+def test_with_no_share_for_improving_ceaseless_updates_leave_no_time_to_search():
+    channel, plan = trapped(), plan_of(transceiver="linear", improve_share=0)
+    stream = reports(Loop(), LiveChannel(channel), plan, channel.noise_down, np.random.default_rng(0))
+    *_, last = (next(stream) for _ in range(150))
+    assert last.weighted_rate_bps < 0.99 * fdxd.solve(channel, PROFILE, plan.settings).weighted_rate_bps
+
+
+@pytest.mark.parametrize("share", [0.1, 0.5])
+def test_improving_gets_its_share_of_the_time(share):
+    agenda, spent_s = Agenda(), {Work.ANSWER: 0.0, Work.IMPROVE: 0.0}
+    agenda.start_cold(4)
+    agenda.improvable = True
+    for _ in range(2000):
+        agenda.hear(News(None, None, None))
+        work = agenda.next()
+        if work is Work.ANSWER:
+            agenda.count_iteration(None, None)
+        took_s = 3e-3 if work is Work.ANSWER else 1e-3
+        spent_s[work] += took_s
+        agenda.book(work, took_s, share)
+    assert spent_s[Work.IMPROVE] / sum(spent_s.values()) == pytest.approx(share, abs=0.01)
+
+
+@pytest.mark.parametrize("mode", ["pd-dsb", "co-asb", "dd-dsb"])
+@pytest.mark.parametrize("newcomer", ["line", "notch", "weights_up", "weights_down"])
+def test_newcomers_join_without_hurting_the_others(mode, newcomer):
+    channel, loop, given = trapped(), Loop(), {"mode": mode, "transceiver": "linear", "max_iterations": 150}
+    others = np.arange(channel.lines) != (-1 if newcomer == "notch" else 1)
+    away = {
+        "line": (altered(channel, others), plan_of(**given)),
+        "notch": (channel, plan_of(profile(notches_hz=((2e7, 7e7),)), **given)),
+    }.get(newcomer) or (channel, plan_of(**given, **{newcomer: tuple(others * 1.0)}))
+    runs = []
+    for now, plan in ((channel, plan_of(**given)), away, (channel, plan_of(**given))):
+        loop.change(now, plan)
+        runs.append(list(results(loop)))
+    first, without, after = runs[0][-1], runs[1][-1], runs[2]
+
+    def each(result):
+        return np.array([result.rate_up_bps, result.rate_down_bps])[:, others]
+
+    for result in after:
+        assert_feasible(channel, result.allocation, transceiver="linear")
+        assert (each(result) >= 0.85 * np.minimum(each(without), each(after[-1]))).all()
+    assert after[-1].weighted_rate_bps > 0.99 * first.weighted_rate_bps
+
+
+def test_any_mode_may_offer_trials_of_orders():
+    class Fussy(TriesOrders, Mode):
+        def step(self):
+            return flat_start(self.problem)
+
+        def order_trial(self):
+            def appraise(orders):
+                yield
+                return float(orders[0][-1] == 0), 1.0
+
+            return appraise
+
+    loop, settings = Loop(), SolverSettings(weights_up=(0.9, 1, 1, 1))
+    loop.change(binder(), Plan(PROFILE, settings, Fussy, None))
+    list(results(loop))
+    loop.change(binder(noise_dbm_hz=-139), Plan(PROFILE, settings, Fussy, None))
+    assert loop.step().allocation.order_up[-1] == 0
+
+
+def test_a_plugin_with_only_a_quick_answer_is_asked_for_it_and_then_updated():
+    calls = []
+
+    class Quick(Mode):
+        def answer(self, part, tones):
+            calls.append(("answer", tones.tolist()))
+            return flat_start(part)
+
+        def update(self, problem, tones):
+            calls.append(("update", tones.tolist()))
+
+        def step(self):
+            return flat_start(self.problem)
+
+    loop, live, plan = Loop(), LiveChannel(channel := binder()), Plan(PROFILE, SolverSettings(), Quick, None)
+    answer(loop, live, plan)
+    list(results(loop))
+    live.patch({"tone": channel.tone[3:5], "noise_up": 100 * channel.noise_up[3:5]})
+    assert_feasible(live.current(), answer(loop, live, plan).allocation)
+    list(results(loop))
+    assert calls == [("answer", [3, 4]), ("update", [3, 4])]
