@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from fdxd.model.allocation import Allocation
     from fdxd.model.channel import Channel
     from fdxd.model.errors import InputError, ModeFault
-    from fdxd.model.profile import Profile
+    from fdxd.model.profile import Group, Profile
     from fdxd.model.result import Result
     from fdxd.model.settings import SolverSettings
     from fdxd.wire.client import Client, DaemonError
@@ -22,6 +22,7 @@ __all__ = [
     "Channel",
     "Client",
     "DaemonError",
+    "Group",
     "InputError",
     "ModeFault",
     "Profile",
@@ -38,7 +39,7 @@ _HOMES = {
     "model.allocation": ("Allocation",),
     "model.channel": ("Channel",),
     "model.errors": ("InputError", "ModeFault"),
-    "model.profile": ("Profile",),
+    "model.profile": ("Group", "Profile"),
     "model.result": ("Result",),
     "model.settings": ("SolverSettings",),
     "loop.api": ("iterate", "solve"),

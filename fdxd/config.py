@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import msgspec
 
 from fdxd.model.errors import InputError, convert, require_within
-from fdxd.model.profile import Profile, preset_values
+from fdxd.model.profile import Profile
 from fdxd.model.settings import SolverSettings
+from fdxd.model.standards import preset_values
 from fdxd.wire.client import Client, Curve
 from fdxd.wire.endpoints import Endpoints, default_folder, in_service_folder, require_endpoint
 from fdxd.wire.files import read_text

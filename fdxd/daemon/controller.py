@@ -33,7 +33,15 @@ if TYPE_CHECKING:
 
 log = structlog.get_logger()
 
-_PER_LINE_KEYS = ("rate_up_bps", "rate_down_bps", "power_up_w", "power_down_w", "unmet")
+_PER_LINE_KEYS = (
+    "rate_up_bps",
+    "rate_down_bps",
+    "power_up_w",
+    "power_down_w",
+    "margin_up_db",
+    "margin_down_db",
+    "unmet",
+)
 _OUT_OF_MEMORY = "the solver ran out of memory, and rests until the channel or the settings change"
 
 

@@ -11,6 +11,7 @@ from fdxd.daemon.memory import Budget
 from fdxd.daemon.state import Progress
 from fdxd.loop.plan import Plan
 from fdxd.model.channel import Channel
+from fdxd.model.checks import OPTIONAL
 from fdxd.model.errors import InputError
 from fdxd.model.live import Changes, LiveChannel
 from fdxd.wire.codec import Header
@@ -59,11 +60,11 @@ class Intake:
             if len(shape := np.shape(update.arrays.get("h_up", ()))) == 3:
                 self._require_room(shape[1], shape[0])  # before the checks, which make copies
             channel = Channel.from_arrays(update.arrays, update.active)
-            self.plan.require_fit(channel.lines, channel.tones, channel.h_echo is not None)
+            self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
         elif self._live is None:
             raise InputError("there is no channel yet: the first update must be a snapshot")
-        elif "h_echo" in update.arrays:
-            self.plan.require_fit(self._live.lines, self._live.tones, echo=True)
+        elif any(name in update.arrays for name in OPTIONAL):
+            self.plan.require_fit(self._live.lines, self._live.tones, update.arrays)
         with self.changed:
             if update.snapshot:
                 self._live = LiveChannel(channel)
@@ -83,7 +84,7 @@ class Intake:
     def restore(self, channel: Channel, progress: Progress) -> None:
         self._limits.require_within_limits("the channel", channel.tones, channel.lines)
         self._require_room(channel.lines, channel.tones)
-        self.plan.require_fit(channel.lines, channel.tones, channel.h_echo is not None)
+        self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
         with self.changed:
             self._live, self._restored = LiveChannel(channel), True
             self._update_seq, self._counters = progress.update_seq, dict(progress.counters)
@@ -93,7 +94,7 @@ class Intake:
     def set_plan(self, plan: Plan) -> None:
         """Raises `InputError` and changes nothing if the plan does not fit the channel."""
         if channel := self.channel():
-            plan.require_fit(channel.lines, channel.tones, channel.h_echo is not None)
+            plan.require_fit(channel.lines, channel.tones, channel.arrays())
         with self.changed:
             if plan != self.plan:
                 self.plan = plan

@@ -30,7 +30,7 @@ def warm_up(plan: Plan) -> None:
         np.arange(100, 100 + tones, dtype=np.int32), h, h, 0.01 * h, covariance, noise, 1e-4 * h
     )
     thorough = SolverSettings(tolerance=0.1, min_rate_down_bps=1.0, whole_bits=True)
-    solve(channel, settings=thorough, modes={"pd-dsb": {"step_decay": 0.1}})
+    solve(channel, Profile(coefficient_bits=16, probes=16), thorough, modes={"pd-dsb": {"step_decay": 0.1}})
 
     plain = replace(channel, h_echo=None)
     plans = [

@@ -27,9 +27,9 @@ def balanced_step(
     problem: Problem, state: Iterate, passes: int, accuracy: float, step: float = 1.0, search: bool = True
 ) -> int:
     """Move `state` by one outer iteration, and return the passes taken. Without `search`, lambda stays."""
-    gains, limits = problem.paths.next, (problem.gap, problem.cap_sinr)
+    gains, limits = problem.paths.next, (problem.up.gap, problem.up.cap_sinr)
     gain_down, fext_price = expected_gain(problem, state), state.fext_price_up(problem)
-    floor, top = floor_and_top(state.gain_up, problem.mask, *limits)
+    floor, top = floor_and_top(state.gain_up, problem.up.mask, *limits)
     noise = problem.paths.noise_down + state.fext
     down = Vessel(problem.weights_down, noise, *floor_and_top(gain_down, np.inf, *limits))
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdxd.kernels import Filters, Spectrum, Vectors, mmse, quadratic, water_level
 from fdxd.kernels.lanes import Lane, where
@@ -33,7 +34,16 @@ class Served(NamedTuple):
 
 def aim(problem: Problem, sensitivity: Spectrum, extra: tuple[Vectors, Spectrum] | None = None) -> Aim:
     """Equation (46a) with A from (40b): a beam is priced by those it disturbs, who were encoded before it."""
-    return lambda diagonal: mmse(problem.paths.down, sensitivity, diagonal, problem.down.dual_order, extra)
+    down, order, spilt = problem.paths.down, problem.down.dual_order, spill_price(problem, sensitivity)
+    if spilt is None:
+        return lambda diagonal: mmse(down, sensitivity, diagonal, order, extra)
+    return lambda diagonal: mmse(down, sensitivity, diagonal + spilt, order, extra)
+
+
+def spill_price(problem: Problem, sensitivity: Spectrum) -> NDArray[np.float32] | None:
+    """For each tone, what a unit of PSD on any wire costs all users through the estimate's errors."""
+    variance = problem.paths.error_down
+    return None if variance is None else np.einsum("nk,nk->k", sensitivity, variance)
 
 
 def hold(problem: Problem, beams: Vectors, price: Spectrum | float) -> Aim:
@@ -54,7 +64,7 @@ def sensitivity_down(problem: Problem, signal: Spectrum, noise: Spectrum, gain: 
 
     A user at the cap answers interference with more power, which costs cap_sinr / gain whatever psi is.
     """
-    return _phi(signal, noise, gain, problem.weights_down, problem.gap, problem.cap_sinr)
+    return _phi(signal, noise, gain, problem.weights_down, problem.down.gap, problem.down.cap_sinr)
 
 
 @pointwise(outputs=2)
@@ -104,8 +114,8 @@ def newton_step(
     if search:
         limits = problem.level_bounds(problem.down)
         bounds = np.clip(start.level / _MAX_STEP, *limits), np.clip(level * _MAX_STEP, *limits)
-        level = water_level(height, 0.0, floor, problem.mask, problem.down.budget, level, bounds)
-    diagonal, moved = _next_diagonal(height, floor, diagonal, start.diagonal, problem.mask, wire, level)
+        level = water_level(height, 0.0, floor, problem.down.mask, problem.down.budget, level, bounds)
+    diagonal, moved = _next_diagonal(height, floor, diagonal, start.diagonal, problem.down.mask, wire, level)
     return Multipliers(level, diagonal), float(moved.sum()) / (
         problem.tones * problem.down.weights.sum() + TINY
     )
@@ -124,7 +134,9 @@ def serve(
     start, done = multipliers, 0
     while True:
         beams, gain, direct = beams_for(multipliers.diagonal)
-        psd, elastic = _power(gain, direct, noise, problem.weights_down, problem.gap, problem.cap_sinr)
+        psd, elastic = _power(
+            gain, direct, noise, problem.weights_down, problem.down.gap, problem.down.cap_sinr
+        )
         wire, slope = wire_psds(beams, psd, elastic)
         multipliers, misfit = newton_step(problem, start, multipliers, wire, slope, search)
         done += 1

@@ -21,7 +21,7 @@ from fdxd.kernels.products import blend
 from fdxd.link.mode import Proposal
 from fdxd.link.nulling import flat_start
 from fdxd.link.problem import PerLine, Problem, Table, column
-from fdxd.link.sinr import TINY, disturbance_up, listen, outside_noise
+from fdxd.link.sinr import TINY, disturbance_up, listen, outside_noise, spill_up, with_spill_down
 
 _RECOVERY_ROUNDS = 8
 _ENTRY_PRICE = 2  # times the multiplier of a flat spectrum
@@ -48,7 +48,7 @@ class Iterate:
     psd_down: Spectrum
     gain_down: Spectrum
     signal: Spectrum
-    fext: Spectrum
+    fext: Spectrum  # with what the estimate's errors let through
     wire: Spectrum
     level_down: PerLine
     diagonal: Spectrum
@@ -57,6 +57,7 @@ class Iterate:
     def _at(cls, problem: Problem, psd_up: Spectrum, beams: Vectors, psd_down: Spectrum) -> Self:
         filters, gain, direct = listen(problem, psd_up, (beams, psd_down))
         level_down, heard = problem.flat_level(problem.down), problem.crosstalk_down(beams)
+        wire = wire_psd(beams, psd_down)
         return cls(
             psd_up=psd_up,
             cost_up=np.full_like(psd_up, 1e6),
@@ -68,8 +69,8 @@ class Iterate:
             psd_down=psd_down,
             gain_down=np.zeros_like(psd_down),
             signal=heard.direct * psd_down,
-            fext=couple(heard.leakage, psd_down),
-            wire=wire_psd(beams, psd_down),
+            fext=with_spill_down(problem, couple(heard.leakage, psd_down), wire),
+            wire=wire,
             level_down=level_down,
             diagonal=column(level_down) * np.ones_like(psd_up),
         )
@@ -120,8 +121,12 @@ class Iterate:
         return self.fext_price_up(problem) + couple(problem.paths.next, phi, transposed=True)
 
     def fext_price_up(self, problem: Problem) -> Spectrum:
-        """The term of (40a) that the other upstream users lose."""
-        return couple(problem.crosstalk_up(self.filters).leakage, self._sensitivity_up(problem))
+        """The term of (40a) that the other upstream users lose, and what all lose to estimation error."""
+        sensitivity = self._sensitivity_up(problem)
+        price = couple(problem.crosstalk_up(self.filters).leakage, sensitivity)
+        if problem.paths.error_up is not None:
+            price += np.einsum("nk,nk->k", sensitivity, spill_up(problem, self.filters))
+        return price
 
     def price_down(
         self, problem: Problem, noise: Spectrum
@@ -182,7 +187,8 @@ class Iterate:
     def measure(self, problem: Problem) -> None:
         """Bring what the NTs hear up to date."""
         heard = problem.crosstalk_down(self.beams)
-        self.signal, self.fext = heard.direct * self.psd_down, couple(heard.leakage, self.psd_down)
+        self.signal = heard.direct * self.psd_down
+        self.fext = with_spill_down(problem, couple(heard.leakage, self.psd_down), self.wire)
 
     def admit(self, problem: Problem, before: Problem) -> None:
         """Let the users who had no weight in `before` use each tone as the others there do, so that they are
@@ -196,13 +202,15 @@ class Iterate:
         direct = problem.crosstalk_down(flat.beams).direct
 
         level_up, level_down = (problem.flat_level(way) for way in (problem.up, problem.down))
-        unused_up, unused_down = ((weights == 0).all(axis=1) for weights in (before.weights_up, before.mask))
+        unused_up, unused_down = (
+            (weights == 0).all(axis=1) for weights in (before.weights_up, before.down.mask)
+        )
         unused_down |= ~(before.weights_down > 0).any()
         self.level_up = np.where(unused_up, level_up, self.level_up)
         self.level_down = np.where(unused_down, _ENTRY_PRICE * level_down, self.level_down)
-        new_wire = (before.mask == 0) | ~(before.weights_down > 0).any(axis=0)
+        new_wire = (before.down.mask == 0) | ~(before.weights_down > 0).any(axis=0)
         self.diagonal = np.where(
-            new_wire & (problem.mask > 0), _ENTRY_PRICE * column(level_down), self.diagonal
+            new_wire & (problem.down.mask > 0), _ENTRY_PRICE * column(level_down), self.diagonal
         )
 
         self.psd_up = np.where(new_up, psd_up, self.psd_up)

@@ -36,8 +36,10 @@ def lagrangian(problem: Problem, state: Iterate) -> tuple[NDArray[np.float64], N
     noise = state.noise_down(problem) - (1 - factor) * state.fext
     sinrs = state.psd_up * state.gain_up, factor * state.signal / np.maximum(noise, problem.paths.noise_down)
     nats = sum(
-        weights * np.log1p(np.minimum(sinr, problem.cap_sinr) / problem.gap)
-        for weights, sinr in zip((problem.weights_up, problem.weights_down), sinrs, strict=True)
+        weights * np.log1p(np.minimum(sinr, column(way.cap_sinr)) / column(way.gap))
+        for way, weights, sinr in zip(
+            (problem.up, problem.down), (problem.weights_up, problem.weights_down), sinrs, strict=True
+        )
     )
     price = column(state.level_up) * state.psd_up + column(state.level_down) * factor * state.wire
     return np.sum(nats - price, axis=0, dtype=float), np.sum(nats, axis=0, dtype=float)

@@ -35,7 +35,7 @@ def sensitivity_up(problem: Problem, filters: Filters, psd: Spectrum, cost: Spec
     At the cap more SINR is worth nothing, but less must be made up for with power, at `cost`. So the cap's
     multiplier takes the place of the weight.
     """
-    limits = problem.weights_up, problem.mask, problem.gap, problem.cap_sinr
+    limits = problem.weights_up, problem.up.mask, problem.up.gap, problem.up.cap_sinr
     return _sensitivity(filters.gain, filters.direct, psd, cost, *limits)
 
 
@@ -54,7 +54,7 @@ def _pour(weight: Lane, price: Lane, floor: Lane, top: Lane, level: float) -> tu
 
 def fill_up(problem: Problem, gain: Spectrum, price: Spectrum, level: PerLine, search: bool = True) -> Filled:
     """Equation (36a) under mask and cap. With `search`, lambda moves from `level` to the solution of (42)."""
-    floor, top = floor_and_top(gain, problem.mask, problem.gap, problem.cap_sinr)
+    floor, top = floor_and_top(gain, problem.up.mask, problem.up.gap, problem.up.cap_sinr)
     if search:
         bounds = problem.level_bounds(problem.up)
         level = water_level(problem.weights_up, price, floor, top, problem.up.budget, level, bounds)

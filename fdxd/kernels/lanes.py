@@ -141,10 +141,16 @@ def _unary(emit: Callable[..., list[Any]], bits: int | None = None, parts: int |
     return intrinsic(define)
 
 
-def _square_root(builder: Any, a: list[Any]) -> list[Any]:
-    name = f"llvm.sqrt.v{WIDTH}{a[0].type.element.intrinsic_name}"
-    root = cgutils.get_or_insert_function(builder.module, ir.FunctionType(a[0].type, [a[0].type]), name)
-    return [builder.call(root, a)]
+def _llvm(function: str) -> Callable[..., list[Any]]:
+    def emit(builder: Any, a: list[Any]) -> list[Any]:
+        name, kind = f"llvm.{function}.v{WIDTH}{a[0].type.element.intrinsic_name}", a[0].type
+        return [
+            builder.call(
+                cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), a
+            )
+        ]
+
+    return emit
 
 
 def _conjugate(builder: Any, a: list[Any]) -> list[Any]:
@@ -153,7 +159,7 @@ def _conjugate(builder: Any, a: list[Any]) -> list[Any]:
 
 conj = _unary(_conjugate)
 abs2 = _unary(lambda builder, a: _multiply(builder, a, _conjugate(builder, a))[:1], parts=1)
-sqrt = _unary(_square_root)
+sqrt, rint, fabs = (_unary(_llvm(function)) for function in ("sqrt", "rint", "fabs"))
 single = _unary(lambda _, a: a, bits=32)  # these two also turn a scalar into lanes
 double = _unary(lambda _, a: a, bits=64)
 zero_like = _unary(lambda _, a: [part.type(None) for part in a])

@@ -91,6 +91,7 @@ class _Blocked:
 
     def _changed(self) -> None:
         self.stamp = next(_stamps)  # the same stamp means the same numbers
+        self.word_bits = 0  # if they are known to be rounded to a word length
         self._remembered: dict[tuple[str, object], Any] = {}
 
     def remembered(self, name: str, key: object, compute: Callable[[], T]) -> T:
@@ -179,6 +180,19 @@ class Vectors(_Blocked):
         """Zero these vectors, and these lines' entries in every vector."""
         self.data[:, np.asarray(vectors, int)] = 0
         self.data[:, :, np.asarray(lines, int)] = 0
+        self._changed()
+
+    def _by_entry(self, values: NDArray[Any]) -> NDArray[Any]:
+        """(lines, width), shaped to combine with every vector."""
+        return values.reshape(self.lines, -1, WIDTH).transpose(1, 0, 2)[:, None, :, None, :]
+
+    def uses_lines(self, where: NDArray[np.bool_]) -> bool:
+        """Whether any vector has an entry, however small, on these lines and tones."""
+        return bool(((self.data != 0).any(axis=1, keepdims=True) & self._by_entry(where)).any())
+
+    def keep_lines(self, keep: Spectrum) -> None:
+        """Multiply each line's entry in every vector by `keep`, which is 0 or 1 on each tone."""
+        self.data *= self._by_entry(keep)
         self._changed()
 
     def joined(self, other: Self) -> Self:

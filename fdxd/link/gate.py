@@ -1,9 +1,11 @@
 """The one way from a proposal to an allocation. Whatever comes out is feasible.
 
-The gate trusts nothing that a mode computed. It scales the PSDs into the mask and the budgets, and then
-loads the bits that the published arrays carry, by equations (4), (10) and (11), rounding against itself.
+The gate trusts nothing that a mode computed. It rounds beams and filters to the hardware's word length,
+scales the PSDs into the masks and the budgets, and then loads the bits that the published arrays carry, by
+equations (4), (10) and (11). It counts an estimate's errors as noise, and rounds against itself.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,9 +17,11 @@ from fdxd.kernels.crosstalk import ROUNDING
 from fdxd.kernels.lanes import Lane, where
 from fdxd.kernels.layout import floats
 from fdxd.kernels.pointwise import pointwise
+from fdxd.kernels.rounding import rounded
 from fdxd.link.mode import Proposal
-from fdxd.link.problem import PSD_UNIT_W_HZ, Problem, column
-from fdxd.link.sinr import disturbance_up, listen, outside_noise
+from fdxd.link.paths import PSD_UNIT_W_HZ
+from fdxd.link.problem import PerLine, Problem, column
+from fdxd.link.sinr import disturbance_up, listen, outside_noise, with_spill_down
 from fdxd.model.allocation import Allocation
 
 _SINR_MARGIN = 1 - 2e-5  # covers single-precision sums of positive terms, and the logarithm
@@ -36,6 +40,7 @@ class Checked:
     wire_down: Spectrum
     bits_up: Spectrum
     bits_down: Spectrum
+    sinrs: NDArray[np.float32]  # (direction, line, tone), rounded against itself
 
     def rounded_down(self) -> "Checked":
         return replace(self, bits_up=np.floor(self.bits_up), bits_down=np.floor(self.bits_down))
@@ -78,39 +83,57 @@ def within_mask(problem: Problem, wire_down: Spectrum) -> NDArray[np.floating]:
 
     Scaling one line alone would undo the crosstalk cancellation.
     """
-    return np.fmin.reduce(problem.mask / wire_down, axis=0, initial=1)
+    return np.fmin.reduce(problem.down.mask / wire_down, axis=0, initial=1)
 
 
 def _limit_power(problem: Problem, proposal: Proposal) -> tuple[Proposal, Spectrum]:
     """The proposal within mask and budgets, and its downstream PSD on the wire."""
     margin = 1 - (problem.lines + 16) * ROUNDING  # the sum over beams, the scalings and the change of unit
-    psd_up = np.minimum(floats(proposal.psd_up), problem.mask)
+    psd_up = np.minimum(floats(proposal.psd_up), problem.up.mask)
     psd_up *= column(margin * _shrink(psd_up.sum(axis=1, dtype=float), problem.up.budget))
 
-    beams, psd_down = proposal.beams, floats(proposal.psd_down) * (problem.mask > 0)
+    beams, psd_down = proposal.beams, floats(proposal.psd_down) * (problem.down.mask > 0)
+    if problem.silent_wires is not None and beams.uses_lines(problem.silent_wires):
+        (beams := beams.copy()).keep_lines(floats(~problem.silent_wires))  # scaling would silence everybody
+    if problem.coefficient_bits:
+        beams, shrink = rounded(beams, problem.coefficient_bits)
+        psd_down *= shrink
     wire = wire_psd(beams, psd_down)
     if not np.isfinite(wire.max()):
         raise BadProposal("beams are not finite")
-    if wire[inactive := np.flatnonzero(~problem.paths.active)].any():
-        (beams := beams.copy()).clear(lines=inactive)
-        wire[inactive] = 0
     factor = within_mask(problem, wire)
     factor *= margin * float(_shrink((wire * factor).sum(axis=1, dtype=float), problem.down.budget).min())
     return replace(proposal, psd_up=psd_up, psd_down=psd_down * factor, beams=beams), wire * factor
 
 
 @pointwise()
-def _levels(signal: Lane, noise: Lane, gap: float) -> Lane:
-    """1 + SINR / gap. A filter that passes no noise is a zero filter, and carries nothing."""
-    sinr = where(noise < 1e-30, 0.0, signal / noise)
-    return max((1 - 4 * ROUNDING) + sinr * (_SINR_MARGIN / gap), 1.0)  # the sum may round up
+def _sinr(signal: Lane, noise: Lane) -> Lane:
+    """A filter that passes no noise is a zero filter, and carries nothing."""
+    return where(noise < 1e-30, 0.0, signal / noise) * _SINR_MARGIN
 
 
-def bits_for(problem: Problem, signal: Spectrum, noise: Spectrum) -> Spectrum:
+@pointwise()
+def _levels(sinr: Lane, gap: float) -> Lane:
+    return max((1 - 4 * ROUNDING) + sinr * (1 / gap), 1.0)  # the sum may round up
+
+
+def bits_for(sinr: Spectrum, gap: PerLine, max_bits: PerLine) -> Spectrum:
     """Equation (11) under the cap."""
-    bits = np.log(_levels(signal, noise, problem.gap))  # NumPy vectorises this one on more CPUs than log2
+    bits = np.log(_levels(sinr, gap))  # NumPy vectorises this one on more CPUs than log2
     bits *= np.float32(1 / np.log(2))
-    return np.minimum(bits, problem.max_bits, out=bits)
+    return np.minimum(bits, column(max_bits), out=bits)
+
+
+def measure(problem: Problem, proposal: Proposal, filters: Vectors, wire: Spectrum) -> NDArray[np.float32]:
+    """The SINRs of these very numbers, (direction, line, tone). `wire` is the downstream's PSD by line."""
+    psd_up, psd_down, beams = proposal.psd_up, proposal.psd_down, proposal.beams
+    signal_up, noise_up = disturbance_up(problem, filters, psd_up, beams, psd_down)
+    signal_down, noise_down = problem.crosstalk_down(beams).bounds(psd_down, at_filters=False)
+    noise_down = with_spill_down(problem, noise_down, wire) + outside_noise(problem, psd_up)
+    sinrs = np.array([_sinr(signal_up, noise_up), _sinr(signal_down, noise_down)])
+    if not math.isfinite(sinrs.max() + noise_up.max() + noise_down.max()):
+        raise BadProposal("filters or beams are not finite, or overflow on this channel")
+    return sinrs
 
 
 def check(problem: Problem, proposal: Proposal) -> Checked:
@@ -118,19 +141,15 @@ def check(problem: Problem, proposal: Proposal) -> Checked:
     _require_sound(problem, proposal)
     with np.errstate(all="ignore"):
         proposal, wire = _limit_power(problem, proposal)
-        psd_up, psd_down, beams = proposal.psd_up, proposal.psd_down, proposal.beams
-        filters = proposal.filters or listen(problem, psd_up, (beams, psd_down)).vectors
-
-        signal_up, noise_up = disturbance_up(problem, filters, psd_up, beams, psd_down)
-        signal_down, noise_down = problem.crosstalk_down(beams).bounds(psd_down, at_filters=False)
-        noise_down += outside_noise(problem, psd_up)
-
-        if not np.isfinite([part.max() for part in (signal_up, noise_up, signal_down, noise_down)]).all():
-            raise BadProposal("filters or beams are not finite, or overflow on this channel")
-        bits = bits_for(problem, signal_up, noise_up), bits_for(problem, signal_down, noise_down)
-    if not np.isfinite([loading.max() for loading in bits]).all():
-        raise BadProposal("an SINR overflows")
-    return Checked(proposal, filters, wire, *bits)
+        filters = (
+            proposal.filters or listen(problem, proposal.psd_up, (proposal.beams, proposal.psd_down)).vectors
+        )
+        if problem.coefficient_bits:
+            filters = rounded(filters, problem.coefficient_bits)[0]
+        sinrs = measure(problem, proposal, filters, wire)
+    bits_up = bits_for(sinrs[0], problem.up.gap, problem.up.max_bits)
+    bits_down = bits_for(sinrs[1], problem.down.gap, problem.down.max_bits)
+    return Checked(proposal, filters, wire, bits_up, bits_down, sinrs)
 
 
 def publish(problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> Allocation:

@@ -12,7 +12,7 @@ from fdxd.kernels import Crosstalk, Spectrum, couple, crosstalk, transform
 from fdxd.kernels.loading import Gains, Users, load_whole_bits
 from fdxd.link.gate import Checked, check
 from fdxd.link.problem import Problem, column
-from fdxd.link.sinr import TINY, noise_at_filters
+from fdxd.link.sinr import TINY, noise_at_filters, spill_up
 
 _SINR_MARGIN = 1.002  # so that the gate, which rounds against itself, still finds each bit
 _POWER_MARGIN = 1 - 1e-4  # so that it scales nothing
@@ -35,16 +35,18 @@ def whole_bits(problem: Problem, checked: Checked) -> Checked:
     )
     budgets = np.concatenate([problem.up.budget, problem.down.budget]) * _POWER_MARGIN
     noise_up = noise_at_filters(problem, filters) + _doubt(up, start.psd_up, at_filters=True)
+    ways, nothing = (problem.up, problem.down), np.zeros_like(start.psd_up)
+    caps, gaps = (np.concatenate([getattr(way, name) for way in ways]) for name in ("max_bits", "gap"))
+    spill = nothing if paths.error_up is None else spill_up(problem, filters)
     users = Users(
         carried=carried,
         start=np.floor(np.maximum(carried - _START_BELOW, 0)),
-        most=(np.vstack([problem.weights_up, problem.weights_down]) > 0)
-        * np.float32(min(problem.max_bits, 99)),
-        per_sinr=problem.gap * _SINR_MARGIN / (np.vstack([up.direct, down.direct]) + TINY),
+        most=np.where(np.vstack([problem.weights_up, problem.weights_down]) > 0, column(caps), np.float32(0)),
+        per_sinr=column(gaps * _SINR_MARGIN) / (np.vstack([up.direct, down.direct]) + TINY),
         noise=np.vstack([noise_up, paths.noise_down + _doubt(down, start.psd_down, at_filters=False)]),
-        spill=np.zeros_like(carried),
+        spill=np.vstack([spill, nothing if paths.error_down is None else paths.error_down]),
         wire=wire * column(budgets / (wire.sum(axis=1, dtype=float) + TINY)),
-        mask=np.vstack([problem.mask, problem.mask]) * _POWER_MARGIN,
+        mask=np.vstack([way.mask for way in ways]) * _POWER_MARGIN,
     )
     heaviest_first = np.argsort(np.concatenate([problem.up.weights, problem.down.weights]), kind="stable")[
         ::-1

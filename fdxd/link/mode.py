@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from fdxd.kernels import Spectrum, Vectors, spectrum
 from fdxd.kernels.layout import Indices
-from fdxd.link.problem import PSD_UNIT_W_HZ, Problem
+from fdxd.link.paths import PSD_UNIT_W_HZ
+from fdxd.link.problem import Problem
 from fdxd.model.allocation import Allocation
 from fdxd.model.profile import Profile
 
@@ -51,6 +52,8 @@ class Mode(ABC):
     Settings: ClassVar[type[ModeSettings]] = ModeSettings
     transceivers: ClassVar[tuple[str, ...]] = ("nonlinear", "linear")
     takes_echo: ClassVar[bool] = True
+    takes_errors: ClassVar[bool] = True  # an estimate's; the gate counts them even if the mode does not
+    takes_mixed_lines: ClassVar[bool] = True  # limits that differ by line or by direction; likewise
     explores_through_updates: ClassVar[bool] = False
     limits: ClassVar[str] = ""  # why it refuses what it does, for messages and `fdxd modes`
 

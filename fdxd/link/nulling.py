@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from fdxd.kernels import Filters, Spectrum, Vectors, mmse, quadratic
 from fdxd.kernels.layout import Indices
 from fdxd.link.mode import Proposal
-from fdxd.link.problem import Problem
+from fdxd.link.problem import Problem, column
 from fdxd.link.sinr import TINY
 
 _NULL_DEPTH = 1e9
@@ -50,8 +50,8 @@ def separated(problem: Problem) -> Problem:
     """With no weight for a user on the tones where zero-forcing cannot tell it from the others."""
     paths, up, down = problem.paths, problem.up, problem.down
     noise_up = paths.noise_up_psd().mean(axis=0)
-    snr_up = problem.flat_psd(up) * (problem.weights_up > 0) / (problem.gap * noise_up)
-    snr_down = problem.flat_psd(down) * (problem.weights_down > 0) / (problem.gap * paths.noise_down)
+    snr_up = problem.flat_psd(up) * (problem.weights_up > 0) / (column(up.gap) * noise_up)
+    snr_down = problem.flat_psd(down) * (problem.weights_down > 0) / (column(down.gap) * paths.noise_down)
     return problem.only(
         _separable(problem, paths.up, snr_up, up.order),
         _separable(problem, paths.down, snr_down, down.dual_order),

@@ -4,8 +4,7 @@ PSDs are in pW/Hz, which keeps every intermediate value well inside single preci
 (lines, width); tones beyond `tones` are padding, with no channel and a mask of zero.
 """
 
-from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,133 +12,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels import (
-    Coupling,
     Crosstalk,
     Spectrum,
     Vectors,
     crosstalk,
     disturbers,
-    quadratic,
     spectrum,
-    wire_psd,
 )
 from fdxd.kernels.layout import Indices, take_tones
-from fdxd.model.channel import Channel
-from fdxd.model.checks import cholesky
-from fdxd.model.live import Changes
-from fdxd.model.profile import Profile, dbm_to_w
+from fdxd.link.paths import PSD_UNIT_W_HZ, Paths
+from fdxd.model.limits import Limits
+from fdxd.model.profile import Profile
 from fdxd.model.settings import SolverSettings
 
-PSD_UNIT_W_HZ = 1e-12
-
-_NOISE_RANGE_W_HZ = (1e-25, 1e9)  # raising the noise is safe, and nothing is carried near the top
 _NO_CAP_SINR = 1e15
 
 PerLine = NDArray[np.float64]
 Table = NDArray[np.float64]  # (direction, line), upstream first
 
 
-def _noise(psd_w_hz: NDArray[np.float64]) -> NDArray[np.float64]:
-    return np.clip(psd_w_hz, *_NOISE_RANGE_W_HZ) / PSD_UNIT_W_HZ
-
-
-def _split_covariance(covariance: NDArray[np.complex128]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """A negligible diagonal for the MMSE sweep to start from, and Cholesky columns for it to absorb."""
-    factor = cholesky(covariance)
-    smallest = (np.einsum("kii->ki", factor).real ** 2).min(axis=1, keepdims=True)
-    return _noise(np.repeat(1e-6 * smallest, factor.shape[1], axis=1)), factor / np.sqrt(PSD_UNIT_W_HZ)
-
-
-@dataclass(frozen=True, eq=False)
-class Paths:
-    """The channel. An inactive line's transmitters reach nothing, and nothing reaches its NT."""
-
-    tones: int
-    active: NDArray[np.bool_]
-    up: Vectors  # vector n: from NT n into the DPU's receivers
-    down: Vectors  # vector n: h with y_n = h^H x, the conjugate of row n of h_down
-    next: Coupling  # |h_next|^2
-    echo: Vectors | None  # the columns of h_echo
-    noise_up: Spectrum  # the covariance is diag(noise_up) + C C^H, ...
-    noise_columns: Vectors | None  # ... with these columns C if the noise is correlated
-    noise_down: Spectrum
-    _stamps: dict[str, object] = field(default_factory=lambda: defaultdict(object))
-
-    @classmethod
-    def of(cls, channel: Channel) -> Self:
-        correlated = channel.noise_up.ndim == 3
-        diagonal, columns = (
-            _split_covariance(channel.noise_up) if correlated else (_noise(channel.noise_up), None)
-        )
-        paths = cls(
-            tones=channel.tones,
-            active=channel.line_is_active,
-            up=Vectors.of(channel.h_up),
-            down=Vectors.of(channel.h_down, adjoint=True),
-            next=Coupling.of(channel.h_next),
-            echo=None if channel.h_echo is None else Vectors.of(channel.h_echo),
-            noise_up=spectrum(diagonal, padding=1),
-            noise_columns=None if columns is None else Vectors.of(columns),
-            noise_down=spectrum(_noise(channel.noise_down), padding=1),
-        )
-        paths._disconnect_inactive()
-        return paths
-
-    def updated(self, channel: Channel, changes: Changes | None) -> "Paths":
-        """These paths with the changed tones overwritten, or new ones if more than values changed."""
-        if (
-            changes is None
-            or not np.array_equal(channel.line_is_active, self.active)
-            or (channel.h_echo is None) != (self.echo is None)
-            or (channel.noise_up.ndim == 2) != (self.noise_columns is None)
-        ):
-            return Paths.of(channel)
-        for name, rows in changes.items():
-            self._stamps.pop(name, None)
-            values, given = getattr(channel, name)[rows], np.arange(len(rows))
-            if name == "h_next":
-                self.next.put(rows, Coupling.of(values), given)
-            elif name.startswith("h_"):
-                getattr(self, name[2:]).put(rows, Vectors.of(values, adjoint=name == "h_down"), given)
-            elif name == "noise_up" and self.noise_columns is not None:
-                diagonal, columns = _split_covariance(values)
-                self.noise_up[:, rows] = diagonal.T
-                self.noise_columns.put(rows, Vectors.of(columns), given)
-            else:
-                getattr(self, name)[:, rows] = _noise(values).T
-        if any(name.startswith("h_") for name in changes):
-            self._disconnect_inactive()
-        return self
-
-    def stamp(self, name: str) -> object:
-        """The same object for as long as the channel's array of this name is unchanged."""
-        return self._stamps[name]
-
-    def noise_up_psd(self) -> Spectrum:
-        """At each DPU receiver, also where the noise is correlated."""
-        columns = self.noise_columns
-        return self.noise_up if columns is None else self.noise_up + wire_psd(columns, 1.0)
-
-    def noise_through(self, filters: Vectors) -> Spectrum:
-        """r^H diag(noise_up) r. Leave it unchanged: it is remembered."""
-        return filters.remembered("noise", self.stamp("noise_up"), lambda: quadratic(filters, self.noise_up))
-
-    def _disconnect_inactive(self) -> None:
-        if len(inactive := np.flatnonzero(~self.active)):
-            self.up.clear(vectors=inactive)
-            self.down.clear(vectors=inactive, lines=inactive)
-            if self.echo is not None:
-                self.echo.clear(vectors=inactive)
-
-    def take(self, tones: Indices) -> Self:
-        """These tones (positions, which may repeat) alone."""
-        taken: dict[str, Any] = {
-            name: value.take(tones)
-            for name, value in vars(self).items()
-            if isinstance(value, Vectors | Coupling)
-        }
-        taken |= {name: take_tones(getattr(self, name), tones, 1) for name in ("noise_up", "noise_down")}
-        return replace(self, tones=len(tones), _stamps=defaultdict(object), **taken)
+def _cap_sinr(gap: Any, max_bits: Any) -> Any:
+    return np.minimum(gap * (2.0**max_bits - 1) * (1 + 1e-4), _NO_CAP_SINR)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,6 +42,11 @@ class Direction:
     budget: PerLine  # the most that a line's PSD may sum to over the tones
     weights: PerLine  # scaled so that the largest configured in either direction is 1
     order: Indices | None  # later lines disturb; None for a linear transceiver, where all do
+    mask: Spectrum  # finite: at most the larger budget; zero on inactive lines
+    gap: PerLine  # linear, with the margin that a new loading keeps
+    least_gap: PerLine  # with the margin that any allocation keeps
+    max_bits: PerLine
+    cap_sinr: PerLine  # carries `max_bits`, and a little more so that rounding leaves the tone at the cap
     least_level: PerLine | float = 0.0  # lambda stays above it, even if that leaves power unspent
 
     @property
@@ -174,26 +72,41 @@ class Problem:
     paths: Paths
     up: Direction
     down: Direction
-    mask: Spectrum  # finite: at most the larger budget; zero on inactive lines
-    gap: float  # linear
+    # The most lenient mask and cap, and the widest gap. `up` and `down` have each line's own.
+    mask: Spectrum
+    gap: float
     max_bits: float
     bps_per_nat: float  # turns a sum of weights times nats into the weighted rate
     as_in_the_paper: bool  # see `SolverSettings.as_in_the_paper`
+    coefficient_bits: int = 0  # the gate rounds beams and filters to this word length
 
     @classmethod
     def of(cls, paths: Paths, tone: NDArray[np.int32], profile: Profile, settings: SolverSettings) -> Self:
         lines = len(paths.active)
-        powers_w = dbm_to_w([profile.power_up_dbm, profile.power_down_dbm])
-        budgets = powers_w / profile.tone_spacing_hz / PSD_UNIT_W_HZ
+        limits = Limits.of(profile, tone, lines, paths.lengths.in_use_db if paths.lengths else None)
+        budgets = limits.power_w / profile.tone_spacing_hz / PSD_UNIT_W_HZ
         weights = settings.both_ways("weights_{}", lines)
         scale = weights.max() or 1
         weights *= paths.active / scale
         order = None if settings.transceiver == "linear" else np.arange(lines)
-        up, down = (Direction(np.full(lines, budgets[way]), weights[way], order) for way in range(2))
-        limit = np.minimum(profile.mask_w_hz(tone) / PSD_UNIT_W_HZ, budgets.max())
-        mask = spectrum(np.outer(limit, paths.active))
-        gap, bps_per_nat = 10 ** (profile.snr_gap_db / 10), scale * profile.symbol_rate_hz / np.log(2)
-        return cls(paths, up, down, mask, gap, profile.max_bits, float(bps_per_nat), settings.as_in_the_paper)
+        masks = np.minimum(limits.mask_w_hz / PSD_UNIT_W_HZ, budgets.max()) * paths.active[:, None]
+        gap, least_gap = (
+            10 ** ((profile.snr_gap_db + db) / 10) for db in (limits.margin_db, limits.min_margin_db)
+        )
+        caps = limits.max_bits, _cap_sinr(gap, limits.max_bits)
+        mask_up = spectrum(masks[0].T)
+        mask_down = mask_up if profile.is_uniform else spectrum(masks[1].T)
+        return cls(
+            paths=paths,
+            up=Direction(budgets[0], weights[0], order, mask_up, gap, least_gap, *caps),
+            down=Direction(budgets[1], weights[1], order, mask_down, gap, least_gap, *caps),
+            mask=mask_up if profile.is_uniform else np.maximum(mask_up, mask_down),
+            gap=float(gap.max()),
+            max_bits=float(limits.max_bits.max()),
+            bps_per_nat=float(scale * profile.symbol_rate_hz / np.log(2)),
+            as_in_the_paper=settings.as_in_the_paper,
+            coefficient_bits=profile.coefficient_bits,
+        )
 
     @property
     def lines(self) -> int:
@@ -205,17 +118,24 @@ class Problem:
 
     @property
     def cap_sinr(self) -> float:
-        """The SINR that carries `max_bits`, and a little more so that rounding leaves the tone at the cap."""
-        return min(self.gap * (2.0**self.max_bits - 1) * (1 + 1e-4), _NO_CAP_SINR)
+        """That of `gap` and `max_bits`."""
+        return float(_cap_sinr(self.gap, self.max_bits))
 
     @cached_property
     def weights_up(self) -> Spectrum:
         """Each line's weight on the tones that it may use, and zero elsewhere."""
-        return column(self.up.weights) * (self.mask > 0)
+        return column(self.up.weights) * (self.up.mask > 0)
 
     @cached_property
     def weights_down(self) -> Spectrum:
-        return column(self.down.weights) * (self.mask > 0)
+        return column(self.down.weights) * (self.down.mask > 0)
+
+    @cached_property
+    def silent_wires(self) -> NDArray[np.bool_] | None:
+        """(line, tone): where a wire must be silent downstream while others are not; None if nowhere."""
+        silent = self.down.mask == 0
+        silent &= ~silent.all(axis=0)
+        return silent if silent.any() else None
 
     @property
     def weights(self) -> Table:
@@ -235,8 +155,8 @@ class Problem:
 
     def flat_psd(self, direction: Direction) -> Spectrum:
         """The budget spread evenly over the usable tones, and cut to the mask."""
-        usable = np.maximum(np.count_nonzero(self.mask, axis=1), 1)
-        return np.minimum(self.mask, column(direction.budget / usable))
+        usable = np.maximum(np.count_nonzero(direction.mask, axis=1), 1)
+        return np.minimum(direction.mask, column(direction.budget / usable))
 
     def level_bounds(self, direction: Direction) -> tuple[PerLine, PerLine]:
         """A floor for lambda, which reaches zero under a mask or a cap, and a level too high to spend."""
@@ -266,7 +186,12 @@ class Problem:
 
     def take(self, tones: Indices) -> Self:
         """These tones (positions, which may repeat) alone, with the whole budget."""
-        return replace(self, paths=self.paths.take(tones), mask=take_tones(self.mask, tones))
+        mask = take_tones(self.mask, tones)
+        up, down = (
+            replace(way, mask=mask if way.mask is self.mask else take_tones(way.mask, tones))
+            for way in (self.up, self.down)
+        )
+        return replace(self, paths=self.paths.take(tones), up=up, down=down, mask=mask)
 
 
 def column(per_line: PerLine) -> NDArray[np.float32]:

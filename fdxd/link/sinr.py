@@ -10,7 +10,7 @@ TINY = 1e-20  # stands in for a gain of zero in a denominator
 
 
 def listen(problem: Problem, psd_up: Spectrum, downstream: tuple[Vectors, Spectrum] | None = None) -> Filters:
-    """Equations (5) and (6), with correlated noise and the echo of these beams and PSDs in Psi."""
+    """Equations (5) and (6), with correlated noise, estimation error and the downstream's echo in Psi."""
     paths, extra = problem.paths, None
     if paths.noise_columns is not None:
         extra = paths.noise_columns, np.ones_like(psd_up)
@@ -18,7 +18,8 @@ def listen(problem: Problem, psd_up: Spectrum, downstream: tuple[Vectors, Spectr
         beams, psd_down = downstream
         echoes = transform(paths.echo, beams)
         extra = (extra[0].joined(echoes), np.vstack([extra[1], psd_down])) if extra else (echoes, psd_down)
-    return mmse(paths.up, psd_up, paths.noise_up, problem.up.order, extra)
+    noise = paths.noise_up if paths.error_up is None else paths.noise_up + paths.error_up * psd_up.sum(axis=0)
+    return mmse(paths.up, psd_up, noise, problem.up.order, extra)
 
 
 def noise_at_filters(problem: Problem, filters: Vectors) -> Spectrum:
@@ -30,6 +31,13 @@ def noise_at_filters(problem: Problem, filters: Vectors) -> Spectrum:
     return paths.noise_through(filters) + correlated
 
 
+def spill_up(problem: Problem, filters: Vectors) -> Spectrum:
+    """What the estimate's errors let through each filter, of all the upstream's PSD. Leave it unchanged."""
+    variance = problem.paths.error_up
+    assert variance is not None
+    return filters.remembered("spill", problem.paths.stamp("error_up"), lambda: quadratic(filters, variance))
+
+
 def disturbance_up(
     problem: Problem, filters: Vectors, psd_up: Spectrum, beams: Vectors, psd_down: Spectrum
 ) -> tuple[Spectrum, Spectrum]:
@@ -37,6 +45,8 @@ def disturbance_up(
     paths = problem.paths
     signal, noise = problem.crosstalk_up(filters).bounds(psd_up, at_filters=True)
     noise += noise_at_filters(problem, filters)
+    if paths.error_up is not None:
+        noise += spill_up(problem, filters) * psd_up.sum(axis=0)
     if paths.echo is not None:
         heard = crosstalk(transform(paths.echo, beams), filters, True).bounds(psd_down, at_filters=True)[1]
         # E t can be a null as well, so the rounding of E needs a bound of its own.
@@ -48,3 +58,10 @@ def disturbance_up(
 def outside_noise(problem: Problem, psd_up: Spectrum) -> Spectrum:
     """The denominator of (10) without FEXT: NEXT and noise."""
     return couple(problem.paths.next, psd_up) + problem.paths.noise_down
+
+
+def with_spill_down(problem: Problem, fext: Spectrum, wire: Spectrum) -> Spectrum:
+    """`fext`, to which it adds what the estimate's errors let through of all the PSD sent downstream."""
+    if problem.paths.error_down is not None:
+        fext += problem.paths.error_down * wire.sum(axis=0)
+    return fext

@@ -1,5 +1,6 @@
 """The allocation in force, and its books: what each line spends and carries on each tone."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ from numpy.typing import NDArray
 
 from fdxd.kernels.layout import Indices
 from fdxd.link.gate import Checked, publish
-from fdxd.link.problem import PSD_UNIT_W_HZ, Problem, Table
+from fdxd.link.paths import PSD_UNIT_W_HZ
+from fdxd.link.problem import Problem, Table
 from fdxd.model.edition import Edition
 from fdxd.model.profile import Profile
 
@@ -16,6 +18,12 @@ _UNSPENT = 1e-4  # of a budget: far more than the rounding in the sum over the o
 
 def _orders_of(problem: Problem) -> list[list[int]]:
     return [way.listed_order.tolist() for way in (problem.up, problem.down)]
+
+
+def _margins(checked: Checked) -> NDArray[np.float32]:
+    """Each SINR over what its bits would need with no gap; infinite where there is less than a bit."""
+    bits = checked.loadings
+    return np.where(bits >= 1, checked.sinrs / (np.exp2(bits) - 1), np.float32(np.inf))
 
 
 class Book:
@@ -42,6 +50,7 @@ class InForce:
         self._orders = _orders_of(problem)
         self.edition = Edition(publish(problem, checked, tone))
         self.wires, self.bits = Book(checked.wires), Book(checked.loadings, checked.bits)
+        self._margins = _margins(checked)
 
     def has_orders_of(self, problem: Problem) -> bool:
         return self._orders == _orders_of(problem)
@@ -59,13 +68,17 @@ class InForce:
         self.edition = Edition(publish(part, checked, self._tone[tones]), self.edition, tones)
         self.wires.write(tones, checked.wires)
         self.bits.write(tones, checked.loadings)
+        self._margins[:, :, tones] = _margins(checked)[:, :, : len(tones)]
 
     def figures(self, profile: Profile) -> dict[str, Any]:
         """Its part of a `Result`."""
         rates_bps = (self.bits.sums * profile.symbol_rate_hz).tolist()
         powers_w = (self.wires.sums * (PSD_UNIT_W_HZ * profile.tone_spacing_hz)).tolist()
+        least_db = (10 * np.log10(self._margins.min(axis=2), dtype=float) - profile.snr_gap_db).tolist()
+        margins_db = [[None if db == math.inf else db for db in way] for way in least_db]
+        figures = {"rate_{}_bps": rates_bps, "power_{}_w": powers_w, "margin_{}_db": margins_db}
         return {
             key.format(way): tuple(values[index])
-            for key, values in (("rate_{}_bps", rates_bps), ("power_{}_w", powers_w))
+            for key, values in figures.items()
             for index, way in enumerate(("up", "down"))
         }

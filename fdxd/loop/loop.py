@@ -60,7 +60,7 @@ class Loop:
 
     def change(self, channel: Channel, plan: Plan, changes: Changes | None = None) -> None:
         """Go on with this channel and plan. `changes` says where the channel differs; None is anywhere."""
-        plan.require_fit(channel.lines, channel.tones, channel.h_echo is not None)
+        plan.require_fit(channel.lines, channel.tones, channel.arrays())
         if (start := self._start) and not (
             len(start.order_up) == channel.lines and np.array_equal(start.tone, channel.tone)
         ):

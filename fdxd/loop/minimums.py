@@ -23,7 +23,7 @@ _RETRY_CHANGE = 0.05
 def ceilings_bits(problem: Problem) -> Table:
     """More than a line could carry in a symbol even if all the others were silent."""
     paths = problem.paths
-    up = quadratic(paths.up, 1 / paths.noise_up) * problem.mask
+    up = quadratic(paths.up, 1 / paths.noise_up) * problem.up.mask
     down = quadratic(paths.down, 1.0) * problem.mask.sum(axis=0) / paths.noise_down * (problem.mask > 0)
     sinr = np.minimum([up, down], problem.cap_sinr)
     return np.log2(1 + sinr / problem.gap).sum(axis=2, dtype=float)

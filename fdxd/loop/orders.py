@@ -13,7 +13,8 @@ from fdxd.kernels import quadratic
 from fdxd.kernels.layout import Indices
 from fdxd.link.mode import Mode
 from fdxd.link.offers import Appraisal, Orders, TriesOrders
-from fdxd.link.problem import Paths, Problem, Table
+from fdxd.link.paths import Paths
+from fdxd.link.problem import Problem, Table
 from fdxd.loop.plan import Plan
 from fdxd.model.allocation import Allocation
 

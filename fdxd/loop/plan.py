@@ -1,6 +1,6 @@
 """Finds modes by name, and checks that a mode, its settings and a channel go together."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -9,6 +9,7 @@ from inspect import isabstract
 from typing import Any, Self
 
 from fdxd.link.mode import Mode, ModeSettings
+from fdxd.model.checks import ERRORS
 from fdxd.model.errors import InputError, convert
 from fdxd.model.profile import Profile
 from fdxd.model.settings import SolverSettings
@@ -65,14 +66,20 @@ class Plan:
         plan = cls(profile, settings, mode, own)
         if settings.transceiver not in mode.transceivers:
             plan._refuse(f"cannot use the {settings.transceiver} transceiver: {mode.limits}")
+        if not (profile.is_uniform or mode.takes_mixed_lines):
+            plan._refuse("needs one profile for all lines: no group, mask by direction or back-off")
+        if profile.derives_errors and not mode.takes_errors:
+            plan._refuse("needs an exact channel, so it cannot take profile.probes or error_floor_db")
         plan._ask_mode(0, 0)
         return plan
 
-    def require_fit(self, lines: int, tones: int, echo: bool) -> None:
-        """Raise `InputError` unless a channel of this kind can be solved."""
+    def require_fit(self, lines: int, tones: int, arrays: Collection[str]) -> None:
+        """Raise `InputError` unless a channel of this size, with arrays of these names, can be solved."""
         self.settings.require_lines(lines)
-        if echo and not self.mode.takes_echo:
+        if "h_echo" in arrays and not self.mode.takes_echo:
             self._refuse(f"cannot take h_echo: {self.mode.limits}")
+        if not self.mode.takes_errors and (errors := [name for name in ERRORS if name in arrays]):
+            self._refuse(f"needs an exact channel, so it cannot take {errors[0]}")
         self._ask_mode(lines, tones)
 
     def _ask_mode(self, lines: int, tones: int) -> None:

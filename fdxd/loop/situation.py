@@ -7,7 +7,8 @@ import numpy as np
 
 from fdxd.kernels.layout import Indices
 from fdxd.link.offers import Orders
-from fdxd.link.problem import Paths, Problem, Table
+from fdxd.link.paths import Paths
+from fdxd.link.problem import Problem, Table
 from fdxd.loop.agenda import News
 from fdxd.loop.orders import Ordering
 from fdxd.loop.service import Service
@@ -35,7 +36,7 @@ class Situation:
         self.tone, self.plan, self.ordering = news.channel.tone, news.plan, Ordering(start)
         self.service = Service()
         self._steered: Problem | None = None
-        self._configure(Paths.of(news.channel))
+        self._configure(Paths.of(news.channel, news.plan.profile))
 
     def fits(self, news: News) -> bool:
         channel = news.channel
@@ -52,9 +53,14 @@ class Situation:
     def take_in(self, news: News) -> tuple[Indices | None, Upheaval]:
         """Returns the tones that changed, or None if more than their values did."""
         before, plan = self.steered(), self.plan
-        paths = before.paths.updated(news.channel, news.changes)
+        lengths_db = before.paths.lengths and before.paths.lengths.in_use_db
+        paths = before.paths.updated(news.channel, news.changes, news.plan.profile)
         self.service.note_update()
-        if paths is before.paths and news.plan == plan:
+        if (
+            paths is before.paths
+            and news.plan == plan
+            and lengths_db is (paths.lengths and paths.lengths.in_use_db)
+        ):
             assert news.changes is not None
             changed = np.zeros(paths.tones, bool)
             for rows in news.changes.values():

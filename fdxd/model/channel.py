@@ -8,8 +8,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fdxd.model.checks import ARRAYS, check_active, check_arrays, check_tones, require_known
+from fdxd.model.checks import ARRAYS, OPTIONAL, check_active, check_arrays, check_tones, require_known
 from fdxd.model.errors import InputError
+
+
+def noise_psd(noise: NDArray[Any]) -> NDArray[np.float64]:
+    """(K, N), of a PSD or of a covariance."""
+    return noise if noise.ndim == 2 else np.einsum("kii->ki", noise).real
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +32,9 @@ class Channel:
     noise_down: NDArray[np.float64]  # (K, N) W/Hz
     h_echo: NDArray[Any] | None = None  # (K, N, N) DPU transmitters to DPU receivers, after cancellation
     active: NDArray[np.bool_] | None = None  # (N,); None means every line
+    # (K, N): the variance of the estimation error of each entry in that receiver's row of h_up, h_down
+    error_up: NDArray[np.float64] | None = None
+    error_down: NDArray[np.float64] | None = None
 
     def __post_init__(self) -> None:
         tone = check_tones(self.tone)
@@ -45,7 +53,7 @@ class Channel:
     def from_arrays(cls, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None) -> Self:
         """From arrays by name; a missing or unknown one is an `InputError`."""
         require_known(arrays)
-        if missing := [name for name in ARRAYS if name not in arrays and name != "h_echo"]:
+        if missing := [name for name in ARRAYS if name not in arrays and name not in OPTIONAL]:
             raise InputError(f"a whole channel needs {', '.join(missing)}")
         fields: dict[str, Any] = {**arrays, "active": active}
         return cls(**fields)
@@ -67,9 +75,14 @@ class Channel:
         return np.ones(self.lines, bool) if self.active is None else self.active
 
     @property
+    def is_estimate(self) -> bool:
+        """Whether it comes with the variance of its errors."""
+        return self.error_up is not None or self.error_down is not None
+
+    @property
     def noise_up_w_hz(self) -> NDArray[np.float64]:
         """The PSD at each DPU receiver, (K, N), also where the noise is a covariance."""
-        return self.noise_up if self.noise_up.ndim == 2 else np.einsum("kii->ki", self.noise_up).real
+        return noise_psd(self.noise_up)
 
     def __repr__(self) -> str:
         return f"<Channel of {self.lines} lines and {self.tones} tones>"

@@ -10,7 +10,9 @@ from fdxd.model.errors import InputError
 
 MATRICES = ("h_up", "h_down", "h_next", "h_echo")
 NOISES = ("noise_up", "noise_down")
-ARRAYS = ("tone", *MATRICES, *NOISES)
+ERRORS = ("error_up", "error_down")
+ARRAYS = ("tone", *MATRICES, *NOISES, *ERRORS)
+OPTIONAL = ("h_echo", *ERRORS)
 
 _MAX_TRANSFER = 1e6  # far above any passive cable, far below where single precision overflows
 
@@ -66,10 +68,25 @@ def _check_matrices(name: str, values: NDArray[Any], tone: NDArray[np.int32]) ->
     return matrices
 
 
-def _check_psd(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDArray[np.float64]:
+def _real(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDArray[np.float64]:
     if values.dtype.kind == "c":
         _refuse(name, values.imag != 0, tone, "must be real, but is complex")
-    psd = np.require(values.real, np.float64, ["C", "A"])
+    return np.require(values.real, np.float64, ["C", "A"])
+
+
+def _check_variance(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDArray[np.float64]:
+    variance = _real(name, values, tone)
+    if not 0 <= variance.min() <= variance.max() <= _MAX_TRANSFER**2:
+        _refuse(name, ~np.isfinite(variance), tone, "is not finite")
+        _refuse(name, variance < 0, tone, "must be 0 or more (a variance, not dB), but is negative")
+        _refuse(
+            name, variance > _MAX_TRANSFER**2, tone, "is too large for the variance of a voltage transfer"
+        )
+    return variance
+
+
+def _check_psd(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDArray[np.float64]:
+    psd = _real(name, values, tone)
     if not 0 < psd.min() <= psd.max() < np.inf:
         _refuse(name, ~np.isfinite(psd), tone, "is not finite")
         if psd.max() < -1:
@@ -103,15 +120,16 @@ def _check_covariance(name: str, values: NDArray[Any], tone: NDArray[np.int32]) 
 
 
 def check_arrays(arrays: Mapping[str, ArrayLike], tone: NDArray[np.int32], lines: int) -> dict[str, Any]:
-    """The matrices and noises given, checked against these tones and converted to their working types."""
+    """The arrays given, checked against these tones and converted to their working types."""
     flat, square = (len(tone), lines), (len(tone), lines, lines)
     result = {}
     for name, values in arrays.items():
         array = _numbers(name, values)
-        shapes = [square] if name in MATRICES else [flat] if name == "noise_down" else [flat, square]
+        shapes = [square] if name in MATRICES else [flat, square] if name == "noise_up" else [flat]
         if array.shape not in shapes:
             raise InputError(f"{name} has shape {array.shape}, not {' or '.join(map(str, shapes))}")
         check = _check_matrices if name in MATRICES else _check_psd if array.ndim == 2 else _check_covariance
+        check = _check_variance if name in ERRORS else check
         with np.errstate(invalid="ignore"):  # a signalling NaN would warn as it is converted
             result[name] = check(name, array, tone)
     return result

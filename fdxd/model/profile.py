@@ -1,4 +1,4 @@
-"""What the standard allows on a line: power, mask, notches and bit cap."""
+"""What the standard and the operator allow on a line: power, mask, notches, bit cap and margins."""
 
 import math
 from typing import Any, Self
@@ -8,17 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fdxd.model.errors import InputError, require_within
+from fdxd.model.standards import MASK_212, band_hz, preset_values
 
-_MASK_106 = ((2e6, -65.0), (30e6, -65.0), (30e6, -73.0), (106e6, -76.0))  # ITU-T G.9700
-_MASK_212 = (*_MASK_106, (212e6, -79.0))
-
-# Differences from 212a, whose values are the defaults below.
-PRESETS: dict[str, dict[str, Any]] = {
-    "106a": {"mask_dbm_hz": _MASK_106},
-    "106b": {"mask_dbm_hz": _MASK_106, "power_up_dbm": 8.0, "power_down_dbm": 8.0},
-    "212a": {},
-    "paper": {"max_bits": 15.0},
-}
+Pairs = tuple[tuple[float, float], ...]
 
 
 def dbm_to_w(dbm: ArrayLike) -> NDArray[np.float64]:
@@ -32,10 +24,84 @@ def w_to_dbm(watts: ArrayLike) -> NDArray[np.float64]:
         return 10 * np.log10(np.asarray(watts, float)) + 30
 
 
-def preset_values(name: object) -> dict[str, Any]:
-    if not isinstance(name, str) or name not in PRESETS:
-        raise InputError(f"preset must be one of {', '.join(PRESETS)}, not {name!r}")
-    return PRESETS[name]
+def _require_valid(table: "Profile | Group") -> None:
+    """The keys that a profile and a group share."""
+    for key, low, high in (
+        ("power_up_dbm", -100, 100),
+        ("power_down_dbm", -100, 100),
+        ("margin_db", 0, 60),
+        ("min_margin_db", 0, 60),
+        ("upbo_a", 0, 200),
+        ("upbo_b", 0, 100),
+    ):
+        if (value := getattr(table, key)) is not None:
+            require_within(key, value, low, high)
+    if table.max_bits not in (None, math.inf):
+        require_within("max_bits (inf for no cap)", table.max_bits or 0, 0.1, 64)
+    if table.margin_db is not None and (table.min_margin_db or 0) > table.margin_db:
+        raise InputError(f"min_margin_db, {table.min_margin_db:g}, is above margin_db, {table.margin_db:g}")
+    if (table.upbo_a is None) != (table.upbo_b is None):
+        raise InputError("upbo_a and upbo_b go together: give both or neither")
+    for key in ("mask_dbm_hz", "mask_up_dbm_hz", "mask_down_dbm_hz"):
+        breakpoints, previous_hz = getattr(table, key), 0.0
+        if breakpoints is not None and len(breakpoints) == 1:
+            raise InputError(f"{key} needs two breakpoints or more, or none for no mask")
+        for hz, level in () if breakpoints is None else breakpoints:
+            require_within(f"{key}: frequencies may not fall, so the next", hz, previous_hz)
+            require_within(f"{key}: a level", level, -200, 60)
+            previous_hz = hz
+    for low_hz, high_hz in all_notches_hz(table):
+        require_within("notches_hz: a band's low edge", low_hz, 0)
+        require_within("notches_hz: a band's high edge", high_hz, low_hz)
+
+
+def all_notches_hz(table: "Profile | Group") -> Pairs:
+    return (*table.notches_hz, *(band for name in table.notches for band in band_hz(name)))
+
+
+def mask_of(breakpoints: Pairs, notches_hz: Pairs, tone: ArrayLike, spacing_hz: float) -> NDArray[np.float64]:
+    """The limit on each tone index in W/Hz: infinite with no breakpoints, zero outside and in a notch."""
+    index = np.asarray(tone, float)
+    limit = np.full(index.shape, np.inf)
+    if len(breakpoints):
+        corners_hz, levels = np.transpose(breakpoints)
+        limit = dbm_to_w(np.interp(index * spacing_hz, corners_hz, levels, left=-np.inf, right=-np.inf))
+    for low_hz, high_hz in notches_hz:
+        # A tone is half a spacing wide on each side, and the notch is rounded outwards.
+        first, last = math.floor(low_hz / spacing_hz - 0.5), math.ceil(high_hz / spacing_hz + 0.5)
+        limit[(float(first) <= index) & (index <= float(last))] = 0
+    return limit
+
+
+class Group(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """A `[[profile.group]]` table. Masks and notches add to the profile's; other keys replace its own."""
+
+    lines: tuple[int, ...]
+    preset: str | None = None  # gives the mask, powers and cap that the keys below leave open
+    mask_dbm_hz: Pairs | None = None
+    mask_up_dbm_hz: Pairs = ()
+    mask_down_dbm_hz: Pairs = ()
+    notches_hz: Pairs = ()
+    notches: tuple[str, ...] = ()
+    upbo_a: float | None = None
+    upbo_b: float | None = None
+    power_up_dbm: float | None = None
+    power_down_dbm: float | None = None
+    max_bits: float | None = None
+    margin_db: float | None = None
+    min_margin_db: float | None = None
+
+    def __post_init__(self) -> None:
+        for line in self.lines:
+            require_within("lines: each counts from 0, so it", line, 0)
+        if self.preset is not None:
+            preset_values(self.preset)
+        _require_valid(self)
+
+    def value(self, key: str) -> Any:
+        """Its own, or its preset's, or None."""
+        own = getattr(self, key)
+        return preset_values(self.preset).get(key) if own is None and self.preset else own
 
 
 class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
@@ -47,44 +113,54 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
     max_bits: float = 12.0
     power_up_dbm: float = 4.0
     power_down_dbm: float = 4.0
-    mask_dbm_hz: tuple[tuple[float, float], ...] = _MASK_212
-    notches_hz: tuple[tuple[float, float], ...] = ()
+    mask_dbm_hz: Pairs = MASK_212
+    notches_hz: Pairs = ()
+    notches: tuple[str, ...] = ()  # radio bands by name
+    mask_up_dbm_hz: Pairs = ()
+    mask_down_dbm_hz: Pairs = ()
+    upbo_a: float | None = None  # upstream power back-off, in dBm/Hz
+    upbo_b: float | None = None  # and in dBm/Hz over the root of MHz
+    margin_db: float = 0.0
+    min_margin_db: float | None = None  # None: as margin_db
+    coefficient_bits: int = 0
+    # For a channel that comes without the variance of its errors:
+    probes: int = 0
+    probe_dbm_hz: float = -76.0
+    error_floor_db: float = -math.inf
+    group: tuple[Group, ...] = ()
 
     def __post_init__(self) -> None:
         require_within("tone_spacing_hz", self.tone_spacing_hz, 1e-3, 1e10)
         require_within("symbol_rate_hz", self.symbol_rate_hz, 1e-3, 1e10)
         require_within("snr_gap_db", self.snr_gap_db, 0, 60)
-        if self.max_bits != math.inf:
-            require_within("max_bits (inf for no cap)", self.max_bits, 0.1, 64)
-        require_within("power_up_dbm", self.power_up_dbm, -100, 100)
-        require_within("power_down_dbm", self.power_down_dbm, -100, 100)
-        if len(self.mask_dbm_hz) == 1:
-            raise InputError("mask_dbm_hz needs two breakpoints or more, or none for no mask")
-        previous_hz = 0.0
-        for hz, level in self.mask_dbm_hz:
-            require_within("mask_dbm_hz: frequencies may not fall, so the next", hz, previous_hz)
-            require_within("mask_dbm_hz: a level", level, -200, 60)
-            previous_hz = hz
-        for low_hz, high_hz in self.notches_hz:
-            require_within("notches_hz: a band's low edge", low_hz, 0)
-            require_within("notches_hz: a band's high edge", high_hz, low_hz)
+        if self.coefficient_bits:
+            require_within("coefficient_bits (0 for any number)", self.coefficient_bits, 2, 32)
+        require_within("probes", self.probes, 0, 1e9)
+        require_within("probe_dbm_hz", self.probe_dbm_hz, -200, 60)
+        if self.error_floor_db != -math.inf:
+            require_within("error_floor_db (-inf for none)", self.error_floor_db, -200, 0)
+        if not all(isinstance(group, Group) for group in self.group):
+            raise InputError("group must hold fdxd.Group objects")
+        _require_valid(self)
 
     @classmethod
     def preset(cls, name: str, **overrides: Any) -> Self:
-        """`106a`, `106b`, `212a` or `paper`, with any fields changed."""
+        """`106a`, `106b`, `106c`, `212a`, `212c` or `paper`, with any fields changed."""
         return cls(**preset_values(name) | overrides)
 
+    @property
+    def derives_errors(self) -> bool:
+        return self.probes > 0 or self.error_floor_db > -math.inf
+
+    @property
+    def backs_off(self) -> bool:
+        return self.upbo_a is not None or any(group.upbo_a is not None for group in self.group)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether one mask, gap and cap hold for every line in both directions."""
+        return not (self.group or len(self.mask_up_dbm_hz) or len(self.mask_down_dbm_hz) or self.backs_off)
+
     def mask_w_hz(self, tone: ArrayLike) -> NDArray[np.float64]:
-        """The PSD limit on each tone index: infinite with no mask, zero outside it and in a notch."""
-        index = np.asarray(tone, float)
-        limit = np.full(index.shape, np.inf)
-        if len(self.mask_dbm_hz):
-            corners_hz, levels = np.transpose(self.mask_dbm_hz)
-            hz = index * self.tone_spacing_hz
-            limit = dbm_to_w(np.interp(hz, corners_hz, levels, left=-np.inf, right=-np.inf))
-        for low_hz, high_hz in self.notches_hz:
-            # A tone is half a spacing wide on each side, and the notch is rounded outwards.
-            first = math.floor(low_hz / self.tone_spacing_hz - 0.5)
-            last = math.ceil(high_hz / self.tone_spacing_hz + 0.5)
-            limit[(float(first) <= index) & (index <= float(last))] = 0
-        return limit
+        """The PSD limit that holds for every line and direction: infinite with no mask, zero in a notch."""
+        return mask_of(self.mask_dbm_hz, all_notches_hz(self), tone, self.tone_spacing_hz)

@@ -24,6 +24,9 @@ class Result:
     status: Status = "running"
     fault: str | None = None  # what went wrong in the mode, if this allocation is the safe stand-in
     details: dict[str, float] = field(default_factory=dict)  # the mode's own figures
+    # The least margin of a line's tones that carry a bit or more; None if it has none.
+    margin_up_db: tuple[float | None, ...] = ()
+    margin_down_db: tuple[float | None, ...] = ()
     settled: bool = False  # the rate has stopped climbing, though updates may keep the status at running
 
     def header(self) -> dict[str, Any]:

@@ -80,6 +80,8 @@ class CoAsb(ConstantPrices):
     def beam_price(self) -> Spectrum:
         (phi, echo), beams = self._price_down, self.state.beams
         price = couple(self.problem.crosstalk_down(beams).leakage, phi, transposed=True)
+        if (variance := self.problem.paths.error_down) is not None:
+            price += np.einsum("nk,nk->k", phi, variance)
         if echo is not None:
             price += couple(crosstalk(echo[0], beams, True).leakage, echo[1], transposed=True)
         return price

@@ -12,7 +12,7 @@ from fdxd_plugins.multipliers import Multipliers
 class DualDomain(Mode):
     """One step is one evaluation of the dual function, and one move of the multipliers."""
 
-    takes_echo = False
+    takes_echo = takes_errors = takes_mixed_lines = False
     limits = "MAC-BC duality needs perfect cancellation at the DPU"
 
     def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:

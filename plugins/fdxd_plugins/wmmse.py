@@ -24,12 +24,13 @@ class Wmmse(Mode):
     """WMMSE: weighted minimum mean square error, by block coordinate descent."""
 
     transceivers = ("linear",)
+    takes_errors = takes_mixed_lines = False
     limits = "rate and weighted MSE are equivalent only for linear filters with no SNR gap and no bit cap"
 
     @classmethod
     def check(cls, profile: Profile, settings: Any, lines: int, tones: int) -> None:
-        if profile.snr_gap_db or profile.max_bits < math.inf:
-            raise InputError(f"needs snr_gap_db = 0 and max_bits = inf: {cls.limits}")
+        if profile.snr_gap_db or profile.margin_db or profile.max_bits < math.inf:
+            raise InputError(f"needs snr_gap_db = 0, margin_db = 0 and max_bits = inf: {cls.limits}")
 
     def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:
         super().__init__(problem, settings, previous)

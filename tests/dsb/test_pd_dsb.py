@@ -12,7 +12,8 @@ from fdxd import SolverSettings
 from fdxd.dsb.iterate import Iterate
 from fdxd.kernels import couple, crosstalk
 from fdxd.link.gate import check, publish
-from fdxd.link.problem import PSD_UNIT_W_HZ, Paths, Problem
+from fdxd.link.paths import PSD_UNIT_W_HZ, Paths
+from fdxd.link.problem import Problem
 from fdxd.model.profile import dbm_to_w
 from fdxd_tools.reference import naive
 from fdxd_tools.reference.audit import sinrs
@@ -55,7 +56,7 @@ def test_prices_are_the_gradients_of_the_other_users_rates(transceiver):
     """Equations (40a) and (40b) against finite differences."""
     channel = binder(echo_db=20, noise_dbm_hz=-120)
     settings = SolverSettings(transceiver=transceiver, weights_up=(1, 0.5, 0.7, 0.2), weights_down=0.6)
-    problem = Problem.of(Paths.of(channel), channel.tone, UNLIMITED, settings)
+    problem = Problem.of(Paths.of(channel, UNLIMITED), channel.tone, UNLIMITED, settings)
     state = Iterate.zero_forcing(problem)
     state.move_downstream(problem, state.best_downstream(problem, passes=2))
     state.listen(problem)

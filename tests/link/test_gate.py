@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 import fdxd
 from fdxd.link.gate import BadProposal, check, publish
 from fdxd.link.mode import Proposal
-from fdxd.link.problem import Paths, Problem
+from fdxd.link.paths import Paths
+from fdxd.link.problem import Problem
 from fdxd_tools.reference.audit import violations
 from support import PROFILE, altered, assert_feasible, binder, complex_normal, profile, with_alien_noise
 
@@ -31,7 +32,7 @@ def test_any_finite_proposal_becomes_feasible(
     channel = altered(with_alien_noise(channel) if alien else channel, active=rng.random(4) < 0.8)
     limits = profile(notches_hz=((5e7, 6e7),)) if masked else profile(mask_dbm_hz=(), max_bits=np.inf)
     problem = Problem.of(
-        Paths.of(channel), channel.tone, limits, fdxd.SolverSettings(transceiver=transceiver)
+        Paths.of(channel, limits), channel.tone, limits, fdxd.SolverSettings(transceiver=transceiver)
     )
     psds = 10.0**psd_exponent * rng.random((2, channel.tones, 4))
     beams, filters = complex_normal(rng, 2, channel.tones, 4, 4)
@@ -43,7 +44,7 @@ def test_any_finite_proposal_becomes_feasible(
 @pytest.mark.parametrize("poison", [np.nan, np.inf])
 def test_a_proposal_that_is_not_a_number_is_refused(part, poison):
     channel = binder()
-    problem = Problem.of(Paths.of(channel), channel.tone, PROFILE, fdxd.SolverSettings())
+    problem = Problem.of(Paths.of(channel, PROFILE), channel.tone, PROFILE, fdxd.SolverSettings())
     parts = [np.full((channel.tones, 4), 1e-12) for _ in range(2)] + [
         np.ones((channel.tones, 4, 4)) for _ in range(2)
     ]

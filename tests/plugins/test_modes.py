@@ -12,7 +12,8 @@ import fdxd
 from fdxd import SolverSettings
 from fdxd.dsb.iterate import Iterate
 from fdxd.kernels import Vectors, disturbers, spectrum
-from fdxd.link.problem import Paths, Problem
+from fdxd.link.paths import Paths
+from fdxd.link.problem import Problem
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
@@ -83,7 +84,9 @@ def test_co_asb_computes_prices_only_when_told_to(monkeypatch, refresh_updates, 
 def test_duality_keeps_the_sinrs_and_the_lagrangian(seed, lines, transceiver):
     """Equations (21) and (22), for any beams, in both directions."""
     rng, channel = np.random.default_rng(seed), binder((30,) * lines, every=500, seed=seed)
-    problem = Problem.of(Paths.of(channel), channel.tone, PROFILE, SolverSettings(transceiver=transceiver))
+    problem = Problem.of(
+        Paths.of(channel, PROFILE), channel.tone, PROFILE, SolverSettings(transceiver=transceiver)
+    )
     h, beams = channel.h_down.mT.conj(), complex_normal(rng, channel.tones, lines, lines)
     dual, diagonal, noise = 10 ** rng.uniform(-3, 0, (3, channel.tones, lines))
     dual[rng.random(dual.shape) < 0.2] = 0

@@ -1,0 +1,173 @@
+"""The channel in the form that the kernels work on. PSDs are in pW/Hz."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.kernels import Coupling, Spectrum, Vectors, quadratic, spectrum, wire_psd
+from fdxd.kernels.layout import Indices, take_tones
+from fdxd.link.survey import Errors, Lengths
+from fdxd.model.channel import Channel
+from fdxd.model.checks import cholesky
+from fdxd.model.limits import masks_w_hz
+from fdxd.model.live import Changes
+from fdxd.model.profile import Profile
+
+PSD_UNIT_W_HZ = 1e-12
+
+_NOISE_RANGE_W_HZ = (1e-25, 1e9)  # raising the noise is safe, and nothing is carried near the top
+_MAX_VARIANCE = 1e12  # likewise
+
+
+def _noise(psd_w_hz: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.clip(psd_w_hz, *_NOISE_RANGE_W_HZ) / PSD_UNIT_W_HZ
+
+
+def _variance(values: NDArray[np.float64] | None) -> Spectrum | None:
+    return None if values is None else spectrum(np.minimum(values, _MAX_VARIANCE))
+
+
+def _split_covariance(covariance: NDArray[np.complex128]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """A negligible diagonal for the MMSE sweep to start from, and Cholesky columns for it to absorb."""
+    factor = cholesky(covariance)
+    smallest = (np.einsum("kii->ki", factor).real ** 2).min(axis=1, keepdims=True)
+    return _noise(np.repeat(1e-6 * smallest, factor.shape[1], axis=1)), factor / np.sqrt(PSD_UNIT_W_HZ)
+
+
+def _packed(
+    h: NDArray[Any], active: NDArray[np.bool_], adjoint: bool = False, wires: Spectrum | None = None
+) -> Vectors:
+    vectors = Vectors.of(h, adjoint)
+    if not active.all():
+        vectors.clear(vectors=np.flatnonzero(~active))
+    if wires is not None:
+        vectors.keep_lines(wires)
+    return vectors
+
+
+def _usable_wires(channel: Channel, profile: Profile) -> Spectrum | None:
+    """1 where the precoder may use a wire, and 0 where it alone is silent; None if there is no such place."""
+    if not profile.group and channel.line_is_active.all():
+        return None
+    allowed = masks_w_hz(profile, channel.tone, channel.lines, None)[1] > 0
+    usable = (allowed | ~allowed.any(axis=0)) & channel.line_is_active[:, None]
+    return None if usable.all() else spectrum(usable.T)
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """The channel. An inactive line's transmitters reach nothing, and nothing reaches its NT.
+
+    Nor does a wire reach anyone on a tone where it must be silent, so no mode's beams make use of it.
+    """
+
+    tones: int
+    active: NDArray[np.bool_]
+    up: Vectors  # vector n: from NT n into the DPU's receivers
+    down: Vectors  # vector n: h with y_n = h^H x, the conjugate of row n of h_down
+    next: Coupling  # |h_next|^2
+    echo: Vectors | None  # the columns of h_echo
+    noise_up: Spectrum  # the covariance is diag(noise_up) + C C^H, ...
+    noise_columns: Vectors | None  # ... with these columns C if the noise is correlated
+    noise_down: Spectrum
+    error_up: Spectrum | None  # the variance of each entry's error, by receiver
+    error_down: Spectrum | None
+    lengths: Lengths | None  # if the profile backs off
+    _profile: Profile
+    _wires: Spectrum | None
+    _errors: dict[str, Errors]  # by direction, if the profile derives them
+    _stamps: dict[str, object] = field(default_factory=lambda: defaultdict(object))
+
+    @classmethod
+    def of(cls, channel: Channel, profile: Profile) -> Self:
+        correlated = channel.noise_up.ndim == 3
+        diagonal, columns = (
+            _split_covariance(channel.noise_up) if correlated else (_noise(channel.noise_up), None)
+        )
+        errors = {way: Errors(channel, profile, way) for way in ("up", "down") if profile.derives_errors}
+        error_up, error_down = (
+            _variance(errors[way].variance(slice(None)) if errors else getattr(channel, f"error_{way}"))
+            for way in ("up", "down")
+        )
+        active, wires = channel.line_is_active, _usable_wires(channel, profile)
+        return cls(
+            tones=channel.tones,
+            active=active,
+            up=_packed(channel.h_up, active),
+            down=_packed(channel.h_down, active, adjoint=True, wires=wires),
+            next=Coupling.of(channel.h_next),
+            echo=None if channel.h_echo is None else _packed(channel.h_echo, active),
+            noise_up=spectrum(diagonal, padding=1),
+            noise_columns=None if columns is None else Vectors.of(columns),
+            noise_down=spectrum(_noise(channel.noise_down), padding=1),
+            error_up=error_up,
+            error_down=error_down,
+            lengths=Lengths(channel, profile) if profile.backs_off else None,
+            _profile=profile,
+            _wires=wires,
+            _errors=errors,
+        )
+
+    def updated(self, channel: Channel, changes: Changes | None, profile: Profile) -> "Paths":
+        """These paths with the changed tones overwritten, or new ones if more than values changed."""
+        if (
+            changes is None
+            or profile != self._profile
+            or not np.array_equal(channel.line_is_active, self.active)
+            or (channel.noise_up.ndim == 2) != (self.noise_columns is None)
+            or any(getattr(self, name.removeprefix("h_")) is None for name in changes)
+        ):
+            return Paths.of(channel, profile)
+        for name, rows in changes.items():
+            self._put(name, rows, getattr(channel, name)[rows])
+        return self
+
+    def _put(self, name: str, rows: Indices, values: NDArray[Any]) -> None:
+        (kind, way), given = name.split("_"), np.arange(len(rows))
+        self._stamps.pop(name, None)
+        if name == "h_next":
+            self.next.put(rows, Coupling.of(values), given)
+        elif kind == "h":
+            wires = take_tones(self._wires, rows) if way == "down" and self._wires is not None else None
+            getattr(self, way).put(rows, _packed(values, self.active, way == "down", wires), given)
+        elif name == "noise_up" and self.noise_columns is not None:
+            diagonal, columns = _split_covariance(values)
+            self.noise_up[:, rows] = diagonal.T
+            self.noise_columns.put(rows, Vectors.of(columns), given)
+        else:
+            getattr(self, name)[:, rows] = (_noise(values) if kind == "noise" else values).T
+        if name == "h_up" and self.lengths:
+            self.lengths.put(rows, values)
+        if errors := self._errors.get(way):
+            errors.put(kind, rows, values)
+            getattr(self, f"error_{way}")[:, rows] = np.minimum(errors.variance(rows), _MAX_VARIANCE).T
+            self._stamps.pop(f"error_{way}", None)
+
+    def stamp(self, name: str) -> object:
+        """The same object for as long as the channel's array of this name is unchanged."""
+        return self._stamps[name]
+
+    def noise_up_psd(self) -> Spectrum:
+        """At each DPU receiver, also where the noise is correlated."""
+        columns = self.noise_columns
+        return self.noise_up if columns is None else self.noise_up + wire_psd(columns, 1.0)
+
+    def noise_through(self, filters: Vectors) -> Spectrum:
+        """r^H diag(noise_up) r. Leave it unchanged: it is remembered."""
+        return filters.remembered("noise", self.stamp("noise_up"), lambda: quadratic(filters, self.noise_up))
+
+    def take(self, tones: Indices) -> Self:
+        """These tones (positions, which may repeat) alone."""
+        taken: dict[str, Any] = {
+            name: value.take(tones)
+            for name, value in vars(self).items()
+            if isinstance(value, Vectors | Coupling)
+        }
+        taken |= {name: take_tones(getattr(self, name), tones, 1) for name in ("noise_up", "noise_down")}
+        for name in ("error_up", "error_down"):
+            if (variance := getattr(self, name)) is not None:
+                taken[name] = take_tones(variance, tones)
+        return replace(self, tones=len(tones), _stamps=defaultdict(object), **taken)

@@ -1,0 +1,53 @@
+"""What a profile derives from the channel, kept up to date tone by tone: errors and electrical lengths."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.kernels.layout import Indices
+from fdxd.model.channel import Channel, noise_psd
+from fdxd.model.estimates import ByTone, error_variance, mean_gain
+from fdxd.model.limits import PerLine, electrical_length_db, length_tones
+from fdxd.model.profile import Profile
+
+# A length changes every upstream mask, so the one in use stays a little below what is measured, and follows
+# only when that falls short of it or has risen well above.
+_LENGTH_GUARD_DB, _LENGTH_SLACK_DB = 0.02, 0.1
+
+
+class Errors:
+    """The terms of the variance in one direction."""
+
+    def __init__(self, channel: Channel, profile: Profile, way: str) -> None:
+        self._profile, self._terms = profile, {"error": np.zeros((channel.tones, channel.lines))}
+        self._terms |= {kind: self._terms["error"].copy() for kind in ("h", "noise")}
+        for kind in self._terms:
+            if (values := getattr(channel, f"{kind}_{way}")) is not None:
+                self.put(kind, slice(None), values)
+
+    def put(self, kind: str, rows: Indices | slice, values: NDArray[Any]) -> None:
+        """`kind` is how the name of a channel's array begins."""
+        self._terms[kind][rows] = mean_gain(values) if kind == "h" else noise_psd(values)
+
+    def variance(self, rows: Indices | slice) -> ByTone:
+        return error_variance(self._profile, *(self._terms[kind][rows] for kind in ("error", "h", "noise")))
+
+
+class Lengths:
+    """The electrical lengths for upstream power back-off. `in_use_db` is a new array whenever it changes."""
+
+    def __init__(self, channel: Channel, profile: Profile) -> None:
+        self._rows = length_tones(channel.tones)
+        self._hz = channel.tone[self._rows] * profile.tone_spacing_hz
+        self._direct = np.einsum("knn->kn", channel.h_up[self._rows]).astype(complex)
+        self.in_use_db: PerLine = electrical_length_db(self._direct, self._hz) - _LENGTH_GUARD_DB
+
+    def put(self, rows: Indices, h_up: NDArray[Any]) -> None:
+        _, ours, theirs = np.intersect1d(self._rows, rows, True, return_indices=True)
+        self._direct[ours] = np.einsum("knn->kn", h_up)[theirs]
+        measured_db = electrical_length_db(self._direct, self._hz)
+        if (
+            moved := (measured_db < self.in_use_db) | (measured_db > self.in_use_db + _LENGTH_SLACK_DB)
+        ).any():
+            self.in_use_db = np.where(moved, measured_db - _LENGTH_GUARD_DB, self.in_use_db)
