@@ -16,8 +16,8 @@ _RELOADABLE = ("log_level", "log_format", "state_interval_s")
 
 
 def _plain(settings: SolverSettings) -> dict[str, Any]:
-    """As the values come back from the state file."""
-    return msgspec.json.decode(msgspec.json.encode(settings))
+    """With lists for tuples, as the values come back from the state file."""
+    return msgspec.msgpack.decode(msgspec.msgpack.encode(settings))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The state file: an .npz of the channel, the allocation, and one JSON record."""
 
+import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,10 @@ class State:
 
 
 def save_state(path: Path, state: State) -> None:
-    record = msgspec.json.encode(_Record(FORMAT_VERSION, state.overrides, state.progress))
+    # Python's own JSON, since msgspec would write an infinite maximum rate as null.
+    record = json.dumps(
+        msgspec.to_builtins(_Record(FORMAT_VERSION, state.overrides, state.progress))
+    ).encode()
     arrays: dict[str, Any] = {"record": np.frombuffer(record, np.uint8)}
     if state.channel is not None:
         arrays |= {f"channel.{name}": array for name, array in state.channel.arrays().items()}
@@ -66,7 +70,7 @@ def load_state(path: Path) -> State:
 
 
 def _parse(arrays: dict[str, Any]) -> State:
-    fields = msgspec.json.decode(arrays["record"].tobytes())
+    fields = json.loads(arrays["record"].tobytes())
     if fields["version"] != FORMAT_VERSION:
         raise InputError(f"state format {fields['version']} needs a newer fdxd")
     record = msgspec.convert(fields, _Record)

@@ -22,8 +22,10 @@ from fdxd.link.mode import Proposal
 from fdxd.link.nulling import flat_start
 from fdxd.link.problem import PerLine, Problem, Table, column
 from fdxd.link.sinr import TINY, disturbance_up, listen, outside_noise, spill_up, with_spill_down
+from fdxd.link.spread import evenly_spread
 
 _RECOVERY_ROUNDS = 8
+_QUIET_START = 1e-4  # of the flat upstream PSD
 _ENTRY_PRICE = 2  # times the multiplier of a flat spectrum
 
 
@@ -83,7 +85,13 @@ class Iterate:
 
     @classmethod
     def start(cls, problem: Problem, previous: Proposal | None) -> Self:
-        return cls.resume(problem, previous) if previous else cls.zero_forcing(problem)
+        """From `previous`, or cold. For fairness, a cold start divides the tones between the directions."""
+        if previous:
+            return cls.resume(problem, previous)
+        state = cls.zero_forcing(problem)
+        if problem.fair:
+            state.quieten_upstream(problem, problem.down.weights.sum() / (problem.weights.sum() + TINY))
+        return state
 
     @classmethod
     def resume(cls, problem: Problem, previous: Proposal) -> Self:
@@ -94,6 +102,11 @@ class Iterate:
             served = state.best_downstream(problem, passes=3)
             state.gain_down, (state.level_down, state.diagonal) = served.gain, served.multipliers
         return state
+
+    def quieten_upstream(self, problem: Problem, share: float) -> None:
+        """On this share of the tones. NEXT runs one way, so from flat spectra the upstream keeps them."""
+        self.psd_up[:, evenly_spread(problem.tones, share)] *= _QUIET_START
+        self.listen(problem)
 
     @property
     def proposal(self) -> Proposal:

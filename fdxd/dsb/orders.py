@@ -7,7 +7,7 @@ import numpy as np
 
 from fdxd.dsb.balanced import balanced_step
 from fdxd.dsb.iterate import Iterate
-from fdxd.dsb.search import lagrangian
+from fdxd.dsb.search import worth
 from fdxd.link.offers import Appraisal, Orders
 from fdxd.link.problem import Problem
 
@@ -25,7 +25,7 @@ def order_trial(problem: Problem, state: Iterate) -> Callable[[Orders], Appraisa
         for _ in range(_ITERATIONS):
             yield
             balanced_step(ordered, trial, _PASSES, 0.0, search=False)
-        values, nats = lagrangian(ordered, trial)
+        values, nats, _ = worth(ordered, trial)
         return values.sum(), nats.sum()
 
     return appraise

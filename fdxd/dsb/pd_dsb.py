@@ -14,8 +14,6 @@ from fdxd.link.offers import Appraisal, Orders, TriesOrders
 from fdxd.link.problem import Problem
 from fdxd.model.errors import require_within
 
-_QUIET_START = 1e-4  # of the flat upstream PSD
-
 
 class PdDsbSettings(ModeSettings, frozen=True):
     """The `[modes.pd-dsb]` table."""
@@ -48,14 +46,9 @@ class PdDsb(IterateMode, TriesOrders):
         super().__init__(problem, settings, previous)
         self.state = Iterate.start(problem, previous)
         _, start = settings.resolved(problem.as_in_the_paper)
-        if (
-            previous is None
-            and start == "by-weight"
-            and problem.down.weights.sum() > problem.up.weights.sum()
-        ):
-            # NEXT runs one way, so from flat spectra the upstream keeps most tones whatever its weight.
-            self.state.psd_up *= _QUIET_START
-            self.state.listen(problem)
+        favours_downstream = problem.down.weights.sum() > problem.up.weights.sum() and not problem.fair
+        if previous is None and start == "by-weight" and favours_downstream:
+            self.state.quieten_upstream(problem, 1.0)
         self._search = Search(problem)
         self._step_size, self._evaluations = 1.0, 0
         self._heard = self._filters_follow()

@@ -5,15 +5,18 @@ tones at once under the present multipliers, and each tone keeps whichever has t
 """
 
 from collections.abc import Callable, Generator, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.dsb.balanced import balanced_step, expected_gain
 from fdxd.dsb.iterate import Iterate
+from fdxd.kernels import Spectrum
 from fdxd.kernels.layout import Indices
 from fdxd.link.gate import within_mask
-from fdxd.link.problem import Problem, column
+from fdxd.link.problem import Bend, Problem, Table, column
+from fdxd.link.spread import spread_rank
 
 _PATIENCE = 16  # rivals in a row that may lose before a tone is left alone
 _RIVALS_IN_ALL, _RIVALS = 2**17, (32, 256)  # for all tones after a change; the least and most for one
@@ -30,19 +33,46 @@ _UPSTREAM_OFF, _DOWNSTREAM_OFF, _ALL_ON, _NEIGHBOUR, _SWITCHED = range(5)
 _OPENING = (_UPSTREAM_OFF, _DOWNSTREAM_OFF, _NEIGHBOUR, _ALL_ON)
 
 
-def lagrangian(problem: Problem, state: Iterate) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """For each tone, scaled into the mask: weighted nats less the price of power, and those nats."""
+def _nats(problem: Problem, state: Iterate) -> tuple[NDArray[np.float32], Spectrum]:
+    """Scaled into the mask: each user's nats (direction, line, tone), and the downstream PSD on the wire."""
     factor = within_mask(problem, state.wire)
     noise = state.noise_down(problem) - (1 - factor) * state.fext
     sinrs = state.psd_up * state.gain_up, factor * state.signal / np.maximum(noise, problem.paths.noise_down)
-    nats = sum(
-        weights * np.log1p(np.minimum(sinr, column(way.cap_sinr)) / column(way.gap))
-        for way, weights, sinr in zip(
-            (problem.up, problem.down), (problem.weights_up, problem.weights_down), sinrs, strict=True
-        )
-    )
-    price = column(state.level_up) * state.psd_up + column(state.level_down) * factor * state.wire
-    return np.sum(nats - price, axis=0, dtype=float), np.sum(nats, axis=0, dtype=float)
+    return np.log1p(
+        np.minimum(sinrs, column(problem.up.cap_sinr)) / column(problem.up.gap)
+    ), factor * state.wire
+
+
+class Worth(NamedTuple):
+    lagrangian: NDArray[np.float64]  # for each tone: weighted nats less the price of power
+    weighted_nats: NDArray[np.float64]
+    nats: NDArray[np.float32]  # (direction, line, tone)
+
+
+def worth(problem: Problem, state: Iterate) -> Worth:
+    nats, wire = _nats(problem, state)
+    weighted = (problem.weights_up * nats[0] + problem.weights_down * nats[1]).sum(axis=0, dtype=float)
+    price = column(state.level_up) * state.psd_up + column(state.level_down) * wire
+    return Worth(weighted - price.sum(axis=0, dtype=float), weighted, nats)
+
+
+def _worth_adopting(
+    bend: Bend, nats: Table, gains: NDArray[np.float64], moves: NDArray[np.float32]
+) -> Indices:
+    """The rivals that raise a concave utility, one at a time. `moves` is the change in each user's nats.
+
+    The weighted sum alone would flip all tones at once, since most are worth about the same either way.
+    """
+    curvature, moves = bend.curvature.ravel(), moves.reshape(nats.size, -1).T.astype(float)
+    excess, own = (nats - bend.at_nats).ravel(), gains - moves**2 @ curvature / 2
+    size, adopted = abs(moves).sum(axis=1) + 1e-30, []
+    for _ in range(len(gains)):
+        net = own - moves @ (curvature * excess)
+        if net[best := int((net / size).argmax())] <= 0:
+            break
+        adopted.append(best)
+        excess, own[best] = excess + moves[best], -np.inf
+    return np.array(adopted, int)
 
 
 def _fingerprint(problem: Problem, state: Iterate, tones: Indices) -> NDArray[np.float32]:
@@ -65,6 +95,7 @@ class Search:
         self._rng = np.random.default_rng(0)
         self._tried, self._lost = np.zeros((2, problem.tones), int)
         self._touched = np.zeros(problem.tones, bool)
+        self._reweighed = np.zeros(problem.tones, bool)  # these get a rival for the other direction
         self._searched_at = np.zeros((4 * problem.lines, problem.tones), np.float32)
         self._weights = problem.weights
 
@@ -82,10 +113,12 @@ class Search:
                 yield True
 
     def _open_tones(self, problem: Problem, state: Iterate) -> Indices:
-        """Those with the fewest rivals so far come first."""
+        """Those with the fewest rivals so far come first, and among them any few span the band."""
         if not np.allclose(problem.weights, self._weights, rtol=_NEW_WEIGHT, atol=0):
-            self._weights = problem.weights
-            self._tried[:] = self._lost[:] = 0
+            # Weights that follow the rates move often, and mostly shift which direction wins a tone.
+            self._weights, self._reweighed[:] = problem.weights, problem.bend is not None
+            if problem.bend is None:
+                self._tried[:] = self._lost[:] = 0
         touched = np.flatnonzero(self._touched & (self._tried > 0))
         moved_bits = abs(_fingerprint(problem, state, touched) - self._searched_at[:, touched]).sum(axis=0)
         changed = touched[moved_bits > _NEW_CHANNEL_BITS * 2 * problem.lines]
@@ -93,8 +126,8 @@ class Search:
         self._touched[:] = False
         usable = problem.mask[:, : problem.tones].any(axis=0)
         most = np.clip(_RIVALS_IN_ALL // problem.tones, *_RIVALS)
-        tones = np.flatnonzero(usable & (self._tried < most) & (self._lost < _PATIENCE))
-        return tones[np.argsort(self._tried[tones], kind="stable")]
+        tones = np.flatnonzero(usable & (self._reweighed | ((self._tried < most) & (self._lost < _PATIENCE))))
+        return tones[np.argsort(self._tried[tones] + spread_rank(tones))]
 
     def _round(
         self, current: Callable[[], Problem], state: Iterate, tones: Indices
@@ -113,15 +146,22 @@ class Search:
         rivals.level_up, rivals.level_down = state.level_up, state.level_down
         rivals.listen(part)
         balanced_step(part, rivals, _PASSES, 0.0, search=False)
-        values, nats = (row[: len(tones)] for row in lagrangian(part, state.take(tiled)))
-        rival_values = np.nan_to_num(lagrangian(part, rivals)[0][: len(tiled)], nan=-np.inf)
+        held, grown = worth(part, state.take(tiled)), worth(part, rivals)
+        values, nats = held.lagrangian[: len(tones)], held.weighted_nats[: len(tones)]
+        rival_values = np.nan_to_num(grown.lagrangian[: len(tiled)], nan=-np.inf)
         best = rival_values.reshape(copies, -1).argmax(axis=0) * len(tones) + np.arange(len(tones))
         gains = rival_values[best] - values
         won = gains > _MARGIN * nats + 1e-6
+        if problem.bend is not None and len(winners := np.flatnonzero(won)):
+            moves = grown.nats[:, :, best[winners]] - held.nats[:, :, winners]
+            now = _nats(problem, state)[0].sum(axis=2, dtype=float)
+            won[:] = False
+            won[winners[_worth_adopting(problem.bend, now, gains[winners], moves)]] = True
         state.put(tones[won], rivals, best[won])
 
         renewed = tones[won | (self._tried[tones] == 0)]
         self._searched_at[:, renewed] = _fingerprint(problem, state, renewed)
+        self._reweighed[tones] = False
         self._tried[tones] += copies
         self._lost[tones] += copies
         for offset in (-1, 0, 1):
@@ -134,6 +174,9 @@ class Search:
         """A rival on each of `tones`, all but its last iteration. It works on a copy of the channel."""
         part, held = problem.take(tones), state.take(tones)
         kinds = self._kinds(self._tried[tones] + copy)
+        if (turned := self._reweighed[tones] & (copy == 0) & (self._tried[tones] > 1)).any():
+            up, down = _nats(part, held)[0].sum(axis=1)[:, : len(tones)]
+            kinds[turned] = np.where(up > down, _UPSTREAM_OFF, _DOWNSTREAM_OFF)[turned]
         forced = part.only(*self._transmitters(part, held, kinds))
         rivals = Iterate.zero_forcing(forced)
         rivals.level_up, rivals.level_down, rivals.diagonal = held.level_up, held.level_down, held.diagonal

@@ -50,12 +50,17 @@ class Checked:
         """Bits per symbol, (direction, line), upstream first."""
         return np.array([loading.sum(axis=1, dtype=float) for loading in (self.bits_up, self.bits_down)])
 
+    @cached_property
+    def spent(self) -> NDArray[np.float64]:
+        """The PSD on each wire, summed over the tones, (direction, line)."""
+        return self.wires.sum(axis=2, dtype=float)
+
     @property
     def loadings(self) -> NDArray[np.float32]:
         """The bits, (direction, line, tone)."""
         return np.array([self.bits_up, self.bits_down])
 
-    @property
+    @cached_property
     def wires(self) -> NDArray[np.float32]:
         """The PSD on the wire, (direction, line, tone)."""
         return np.array([self.proposal.psd_up, self.wire_down])

@@ -1,17 +1,20 @@
-"""Whole bits, with the powers adjusted to them.
+"""From the bits that the SINRs carry to those that are sent: whole ones, and no more than the maximum rates.
 
 Rounding down and sending only the power that those bits need frees some of each budget, and lowers the
 crosstalk. That is spent on the cheapest further bits. Beams and filters are held.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdxd.kernels import Crosstalk, Spectrum, couple, crosstalk, transform
+from fdxd.kernels.crosstalk import ROUNDING
 from fdxd.kernels.loading import Gains, Users, load_whole_bits
 from fdxd.link.gate import Checked, check
-from fdxd.link.problem import Problem, column
+from fdxd.link.problem import PerLine, Problem, Table, column
 from fdxd.link.sinr import TINY, noise_at_filters, spill_up
 
 _SINR_MARGIN = 1.002  # so that the gate, which rounds against itself, still finds each bit
@@ -24,8 +27,31 @@ def _doubt(heard: Crosstalk, psd: Spectrum, at_filters: bool) -> Spectrum:
     return 2 * np.maximum(heard.bounds(psd, at_filters)[1] - couple(heard.leakage, psd, at_filters), 0)
 
 
-def whole_bits(problem: Problem, checked: Checked) -> Checked:
-    """A feasible continuous loading as a whole one, which has been through the gate again."""
+def _trimmed(bits: Spectrum, sums: PerLine, most: PerLine, whole: bool) -> Spectrum:
+    bits = bits.copy()
+    for line in np.flatnonzero(sums > most):
+        if not whole:
+            bits[line] *= max(most[line], 0) / sums[line] * (1 - 3 * ROUNDING)
+            continue
+        allowed = max(math.floor(most[line]), 0)
+        shares = np.rint(np.cumsum(bits[line], dtype=float) * (allowed / sums[line]))
+        bits[line] = np.diff(shares, prepend=0)
+    return bits
+
+
+def within_rates(checked: Checked, most: Table, whole: bool) -> Checked:
+    """With no user above `most` bits per symbol. Its tones give up bits in proportion, and gain margin."""
+    if (checked.bits <= most).all():
+        return checked
+    up, down = map(_trimmed, (checked.bits_up, checked.bits_down), checked.bits, most, (whole, whole))
+    return replace(checked, bits_up=up, bits_down=down)
+
+
+def whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | bool = False) -> Checked:
+    """A feasible continuous loading as a whole one, which has been through the gate again.
+
+    Users who are `sated` (direction, line) only round to the nearest bit, and leave spare power unspent.
+    """
     paths, start, filters = problem.paths, checked.proposal, checked.filters
     up, down = problem.crosstalk_up(filters), problem.crosstalk_down(start.beams)
     echo = crosstalk(transform(paths.echo, start.beams), filters, True).leakage if paths.echo else None
@@ -51,6 +77,7 @@ def whole_bits(problem: Problem, checked: Checked) -> Checked:
     heaviest_first = np.argsort(np.concatenate([problem.up.weights, problem.down.weights]), kind="stable")[
         ::-1
     ]
+    least = np.where(np.ravel(sated), 0.5, -np.inf)
     gains = Gains(up.leakage, down.leakage, paths.next, echo, start.beams)
-    psd_up, psd_down = np.split(load_whole_bits(gains, users, heaviest_first, np.array(-np.inf))[1], 2)
+    psd_up, psd_down = np.split(load_whole_bits(gains, users, heaviest_first, least)[1], 2)
     return check(problem, replace(start, psd_up=psd_up, psd_down=psd_down, filters=filters)).rounded_down()

@@ -6,7 +6,7 @@ PSDs are in pW/Hz, which keeps every intermediate value well inside single preci
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,6 +65,13 @@ class Direction:
         return disturbers(len(self.weights), self.order)
 
 
+class Bend(NamedTuple):
+    """The weights w are the slopes of a concave utility: nearby, w r - curvature (r - at_nats)^2 / 2."""
+
+    at_nats: Table
+    curvature: Table
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A channel with its limits and weights. Modes read it and leave it unchanged."""
@@ -79,6 +86,8 @@ class Problem:
     bps_per_nat: float  # turns a sum of weights times nats into the weighted rate
     as_in_the_paper: bool  # see `SolverSettings.as_in_the_paper`
     coefficient_bits: int = 0  # the gate rounds beams and filters to this word length
+    fair: bool = False  # the weights will move until the rates are in proportion to those configured
+    bend: Bend | None = None  # None if the weights hold at any rates
 
     @classmethod
     def of(cls, paths: Paths, tone: NDArray[np.int32], profile: Profile, settings: SolverSettings) -> Self:
@@ -106,6 +115,7 @@ class Problem:
             bps_per_nat=float(scale * profile.symbol_rate_hz / np.log(2)),
             as_in_the_paper=settings.as_in_the_paper,
             coefficient_bits=profile.coefficient_bits,
+            fair=settings.objective == "fair",
         )
 
     @property

@@ -3,24 +3,28 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from fdxd.kernels.layout import Indices
 from fdxd.link.gate import Checked, check
-from fdxd.link.loading import whole_bits
+from fdxd.link.loading import whole_bits, within_rates
 from fdxd.link.mode import Proposal
 from fdxd.link.problem import Problem, Table
 from fdxd.loop.driver import Step
 from fdxd.loop.entry import Entry
 from fdxd.loop.fallback import safe_allocation
-from fdxd.loop.in_force import InForce
+from fdxd.loop.in_force import InForce, Totals
 from fdxd.loop.situation import Situation
 from fdxd.model.allocation import Allocation
+
+_SATED = 0.97  # of a maximum rate
 
 
 class Verdict(NamedTuple):
     """Bits per symbol of a step, whether or not it was adopted."""
 
     carried: Table  # on its own tones, before any rounding
-    loaded: Table  # of the whole allocation with it
+    loaded: Table  # of the whole allocation with it, before any trimming to a maximum rate
 
 
 class Adoption:
@@ -31,6 +35,7 @@ class Adoption:
     def __init__(self, situation: Situation, start: Allocation | None) -> None:
         self._situation, self._start = situation, start
         self._is_empty, self._is_safe = True, False
+        self._nothing = Totals(*np.zeros((2, 2, situation.configured.lines)))
         self.entry: Entry | None = None
         self._withheld: InForce | None = None  # the best step on this channel that the entry has kept back
 
@@ -46,14 +51,17 @@ class Adoption:
         """Keep the last spectra and beams, with the bits that they carry now, until the mode has better."""
         problem, previous = self._situation.steered(), self.previous()
         assert previous is not None
-        if not self._is_empty and problem.up.order is not None:
+        if not self._is_empty and self._situation.ordering.orders:
             problem = problem.ordered(previous.order_up.astype(int), previous.order_down.astype(int))
         last = Proposal.of(previous)
         up, down = last.psd_up * (problem.weights_up > 0), last.psd_down * (problem.weights_down > 0)
-        checked = check(problem, replace(last, psd_up=up, psd_down=down))
-        self._adopt(None, problem, self._loaded(problem, checked))
+        self._adopt_whole(problem, check(problem, replace(last, psd_up=up, psd_down=down)))
         if self.entry and self.entry.is_over(self.in_force):
             self.entry = None
+
+    def fall_back(self) -> None:
+        problem, self.entry = self._situation.steered(), None
+        self._adopt_whole(problem, safe_allocation(problem, self.previous()))
 
     def begin_entry(self) -> None:
         self.entry = None
@@ -62,41 +70,48 @@ class Adoption:
 
     def end_entry(self) -> None:
         """Once the mode has got where it is going."""
-        if self._withheld and not self._is_better(self.in_force, self._withheld.bits.sums):
+        if self._withheld and not self._is_better(self.in_force, self._withheld.totals):
             self.in_force = self._withheld
         self.entry = self._withheld = None
 
-    def _is_better(self, books: InForce, bits: Table) -> bool:
-        rank = self._situation.service.rank
-        return rank(books.bits.sums) > rank(bits)
-
-    def fall_back(self) -> None:
-        problem, self.entry = self._situation.steered(), None
-        self._adopt(None, problem, self._loaded(problem, safe_allocation(problem, self.previous())))
-
     def offer(self, step: Step) -> Verdict:
         checked = check(step.problem, step.proposal)
-        loaded = self._loaded(step.problem, checked)
-        bits = loaded.bits if self._is_empty else self.in_force.bits_with(step.tones, loaded)
-        if self.entry is None or self.entry.allows(bits, self.in_force):
-            self._adopt(step.tones, step.problem, loaded)
-            return Verdict(checked.bits, bits)
-        if not (self._withheld and self._is_better(self._withheld, bits)):
-            self._withheld = InForce(step.problem, loaded, self._situation.tone)
-        if mixed := self.entry.tempered(step.problem, checked, bits, self.in_force):
-            mixed = self._loaded(step.problem, mixed)
-            if self.entry.allows(mixed.bits, self.in_force):
-                self._adopt(None, step.problem, mixed)
-        return Verdict(checked.bits, bits)
+        others = self._nothing if step.tones is None else self.in_force.totals_without(step.tones)
+        loaded, sent = self._load(step.problem, checked, others)
+        if self.entry is None or self.entry.allows(sent.bits, self.in_force):
+            self._adopt(step.tones, step.problem, sent, others)
+        else:
+            self._temper(self.entry, step.problem, checked, sent)
+        return Verdict(checked.bits, others.bits + loaded.bits)
 
-    def _loaded(self, problem: Problem, checked: Checked) -> Checked:
-        return whole_bits(problem, checked) if self._situation.plan.settings.whole_bits else checked
+    def _temper(self, entry: Entry, problem: Problem, checked: Checked, sent: Checked) -> None:
+        if not (self._withheld and self._is_better(self._withheld, self._nothing.plus(sent))):
+            self._withheld = InForce(problem, sent, self._situation.tone)
+        if mixed := entry.tempered(problem, checked, sent.bits, self.in_force):
+            sent = self._load(problem, mixed, self._nothing)[1]
+            if entry.allows(sent.bits, self.in_force):
+                self._adopt(None, problem, sent, self._nothing)
 
-    def _adopt(self, tones: Indices | None, problem: Problem, checked: Checked) -> None:
-        if self._is_safe and self._is_better(self.in_force, self.in_force.bits_with(tones, checked)):
+    def _load(self, problem: Problem, checked: Checked, others: Totals) -> tuple[Checked, Checked]:
+        """With the bits that a modem can load; and with no more than the maximum rates leave."""
+        service, whole = self._situation.service, self._situation.plan.settings.whole_bits
+        if whole:
+            checked = whole_bits(problem, checked, others.bits + checked.bits > _SATED * service.maximum)
+        return checked, within_rates(
+            checked, service.maximum - others.bits, whole
+        ) if service.has_maximum else checked
+
+    def _is_better(self, books: InForce, totals: Totals) -> bool:
+        return self._situation.service.rank(*books.totals) > self._situation.service.rank(*totals)
+
+    def _adopt_whole(self, problem: Problem, checked: Checked) -> None:
+        self._adopt(None, problem, self._load(problem, checked, self._nothing)[1], self._nothing)
+
+    def _adopt(self, tones: Indices | None, problem: Problem, sent: Checked, others: Totals) -> None:
+        if self._is_safe and self._is_better(self.in_force, others.plus(sent)):
             return
         if tones is None:
-            self.in_force = InForce(problem, checked, self._situation.tone)
+            self.in_force = InForce(problem, sent, self._situation.tone)
         else:
-            self.in_force.rewrite(tones, problem, checked)
+            self.in_force.rewrite(tones, problem, sent)
         self._is_empty, self._is_safe, self._start = False, True, None

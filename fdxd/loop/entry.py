@@ -9,12 +9,12 @@ import numpy as np
 from fdxd.link.gate import Checked, check
 from fdxd.link.mode import Proposal
 from fdxd.link.problem import Problem, Table
+from fdxd.link.spread import evenly_spread
 from fdxd.loop.in_force import InForce
 
 _AIM, _LEAST = 0.9, 0.87  # of the rate before. A mixture of tones lands near its aim, not on it.
 _MOST_UPDATES = 200
 _NEW_CHANNEL = 0.97  # of the total rate before: below it, the channel has moved too far for the comparison
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Entry:
@@ -34,7 +34,7 @@ class Entry:
         """`checked`, which would carry `bits`, on an even spread of tones and `in_force` on the others."""
         now, aim = in_force.bits.sums, _AIM * self._before
         share = np.where(bits < np.minimum(aim, now), (now - aim) / (now - bits), 1).min()
-        tones = np.flatnonzero(np.arange(1, problem.tones + 1) * _GOLDEN % 1 < share)
+        tones = evenly_spread(problem.tones, share)
         if not len(tones) or not in_force.has_orders_of(problem):
             return None
         mixed, new = Proposal.of(in_force.edition.rows()), checked.proposal

@@ -1,7 +1,7 @@
 """The allocation in force, and its books: what each line spends and carries on each tone."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,16 @@ def _margins(checked: Checked) -> NDArray[np.float32]:
     """Each SINR over what its bits would need with no gap; infinite where there is less than a bit."""
     bits = checked.loadings
     return np.where(bits >= 1, checked.sinrs / (np.exp2(bits) - 1), np.float32(np.inf))
+
+
+class Totals(NamedTuple):
+    """Over the tones, (direction, line)."""
+
+    bits: Table
+    spent: Table
+
+    def plus(self, checked: Checked) -> "Totals":
+        return Totals(self.bits + checked.bits, self.spent + checked.spent)
 
 
 class Book:
@@ -49,7 +59,7 @@ class InForce:
         self._tone, self._budgets = tone, problem.budgets
         self._orders = _orders_of(problem)
         self.edition = Edition(publish(problem, checked, tone))
-        self.wires, self.bits = Book(checked.wires), Book(checked.loadings, checked.bits)
+        self.wires, self.bits = Book(checked.wires, checked.spent), Book(checked.loadings, checked.bits)
         self._margins = _margins(checked)
 
     def has_orders_of(self, problem: Problem) -> bool:
@@ -59,9 +69,15 @@ class InForce:
         """The budgets of these tones: what they hold, and what is spare."""
         return self.wires.on(tones) + np.maximum(self._budgets * (1 - _UNSPENT) - self.wires.sums, 1e-20)
 
-    def bits_with(self, tones: Indices | None, checked: Checked) -> Table:
-        """Each line's bits per symbol, if these tones were rewritten."""
-        return checked.bits if tones is None else self.bits.sums - self.bits.on(tones) + checked.bits
+    @property
+    def totals(self) -> Totals:
+        return Totals(self.bits.sums, self.wires.sums)
+
+    def totals_without(self, tones: Indices | None) -> Totals:
+        """Of the other tones."""
+        if tones is None:
+            return Totals(0 * self.bits.sums, 0 * self.wires.sums)
+        return Totals(self.bits.sums - self.bits.on(tones), self.wires.sums - self.wires.on(tones))
 
     def rewrite(self, tones: Indices, part: Problem, checked: Checked) -> None:
         """`checked` must be within the `room` of these tones."""

@@ -158,7 +158,7 @@ class Loop:
 
     def _judge_all(self, driver: Driver, step: Step, verdict: Verdict) -> None:
         agenda, service = self._agenda, self._situation.service
-        if service.adapt(step.problem, verdict.loaded, hurry=not self._iteration) == "restart":
+        if service.adapt(step.problem, verdict.loaded, verdict.carried, hurry=not self._iteration):
             self._begin(warm=False)
             return
         converged = agenda.sweep is not None and agenda.sweep.reached(service.value(verdict.carried))
@@ -169,7 +169,8 @@ class Loop:
     def _judge_part(self, driver: Driver, step: Step, verdict: Verdict) -> None:
         """Its tones have settled once their own rate stands still. The others may then be worth a sweep."""
         agenda, tolerance = self._agenda, self._situation.plan.settings.tolerance
-        if driver.focus_is_calm(self._situation.service.value(verdict.carried), tolerance):
+        self._situation.service.check(self._adoption.in_force.bits.sums)
+        if driver.focus_is_calm(float((step.problem.weights * verdict.carried).sum()), tolerance):
             agenda.calm(step.tones)
         if not agenda.unsettled:
             driver.close_focus()

@@ -99,6 +99,7 @@ class Ordering:
             settings.min_rate_down_bps,
             plan.profile,
             plan.mode,
+            settings.objective,
         )
         if aims != self._aims:
             self._trial_due, self._trial = True, None

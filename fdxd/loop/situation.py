@@ -1,6 +1,5 @@
 """The channel and the plan as the loop has taken them in, and what it makes of them."""
 
-from dataclasses import replace
 from enum import Enum, auto
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from fdxd.kernels.layout import Indices
 from fdxd.link.offers import Orders
 from fdxd.link.paths import Paths
-from fdxd.link.problem import Problem, Table
+from fdxd.link.problem import Problem
 from fdxd.loop.agenda import News
 from fdxd.loop.orders import Ordering
 from fdxd.loop.service import Service
@@ -29,12 +28,12 @@ class Upheaval(Enum):
 class Situation:
     """For one set of tones and lines."""
 
-    _weights: Table  # these two are what `_steered` has
+    _version: int  # of the service; these two are what `_steered` has
     _orders: Orders | None
 
     def __init__(self, news: News, start: Allocation | None) -> None:
         self.tone, self.plan, self.ordering = news.channel.tone, news.plan, Ordering(start)
-        self.service = Service()
+        self.service = Service(news.channel.lines)
         self._steered: Problem | None = None
         self._configure(Paths.of(news.channel, news.plan.profile))
 
@@ -82,14 +81,9 @@ class Situation:
 
     def steered(self) -> Problem:
         """With the service's weights and the chosen orders. It is the same object until those change."""
-        weights, orders = self.service.weights, self.ordering.orders
-        if self._steered is None or weights is not self._weights or orders is not self._orders:
-            problem = self.configured
-            problem = replace(
-                problem,
-                up=replace(problem.up, weights=weights[0]),
-                down=replace(problem.down, weights=weights[1]),
-            )
+        version, orders = self.service.version, self.ordering.orders
+        if self._steered is None or version != self._version or orders is not self._orders:
+            problem = self.service.steer(self.configured)
             self._steered = problem.ordered(*orders) if orders else problem
-            self._weights, self._orders = weights, orders
+            self._version, self._orders = version, orders
         return self._steered

@@ -1,5 +1,6 @@
 """What to optimise, and how hard."""
 
+import math
 from typing import Literal
 
 import msgspec
@@ -10,7 +11,14 @@ from fdxd.model.errors import InputError, require_within
 
 PerLine = float | tuple[float, ...]
 
-_PER_LINE_KEYS = ("weights_up", "weights_down", "min_rate_up_bps", "min_rate_down_bps")
+_PER_LINE_KEYS = (
+    "weights_up",
+    "weights_down",
+    "min_rate_up_bps",
+    "min_rate_down_bps",
+    "max_rate_up_bps",
+    "max_rate_down_bps",
+)
 
 
 class SolverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
@@ -29,23 +37,37 @@ class SolverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
     max_iterations: int = 1000
     threads: int = 0
     improve_share: float = 0.25
+    objective: Literal["sum", "fair"] = "sum"
+    max_rate_up_bps: PerLine = math.inf
+    max_rate_down_bps: PerLine = math.inf
 
     def __post_init__(self) -> None:
         if self.transceiver not in ("nonlinear", "linear"):
             raise InputError(f"transceiver must be nonlinear or linear, not {self.transceiver!r}")
         if self.order not in ("auto", "index"):
             raise InputError(f"order must be auto or index, not {self.order!r}")
+        if self.objective not in ("sum", "fair"):
+            raise InputError(f"objective must be sum or fair, not {self.objective!r}")
         require_within("tolerance", self.tolerance, 0, 1)
         require_within("max_iterations", self.max_iterations, 1, 1e9)
         require_within("threads (0 for one on each core)", self.threads, 0, 1024)
         require_within("improve_share", self.improve_share, 0, 0.9)
         for key in _PER_LINE_KEYS:
             for value in np.ravel(getattr(self, key)):
-                require_within(key, value, 0, 1e15)
+                if not (value == math.inf and key.startswith("max_")):
+                    require_within(key, value, 0, 1e15)
         lengths = self._list_lengths()
         if len(set(lengths.values())) > 1 or 0 in lengths.values():
             found = ", ".join(f"{key} has {length}" for key, length in lengths.items())
             raise InputError(f"a list needs one entry for each line, but {found}")
+        lines = max(lengths.values(), default=1)
+        least, most = (self.both_ways(key, lines) for key in ("min_rate_{}_bps", "max_rate_{}_bps"))
+        for way, line in np.argwhere(least > most):
+            name, whose = ("up", "down")[way], f"line {line}" if lengths else "every line"
+            raise InputError(
+                f"min_rate_{name}_bps of {whose}, {least[way, line]:g}, is above its "
+                f"max_rate_{name}_bps, {most[way, line]:g}"
+            )
 
     @property
     def as_in_the_paper(self) -> bool:
