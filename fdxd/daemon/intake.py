@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdxd.config import DaemonSettings
+from fdxd.daemon.line_limits import line_limits
 from fdxd.daemon.memory import Budget
 from fdxd.daemon.state import Progress
 from fdxd.loop.plan import Plan
@@ -150,6 +151,7 @@ class Intake:
             "lines": live.lines if live else 0,
             "tones": live.tones if live else 0,
             "active": live.line_is_active.tolist() if live else [],
+            "limits": line_limits(self.plan.profile, self.plan.settings, live.lines) if live else {},
             "channel_age_s": time.monotonic() - self._updated_s if live else None,
             "restored": self._restored,
             "update_seq": self._update_seq,
