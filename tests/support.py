@@ -44,8 +44,8 @@ def with_alien_noise(channel, seed=0):
     return altered(channel, noise_up=1e-17 * np.eye(channel.lines) + 1e-14 * path @ path.mT.conj())
 
 
-def assert_feasible(channel, allocation, limits=PROFILE, transceiver="nonlinear"):
-    assert violations(channel, limits, transceiver, allocation) == []
+def assert_feasible(channel, allocation, limits=PROFILE, transceiver="nonlinear", settings=None):
+    assert violations(channel, limits, transceiver, allocation, settings) == []
 
 
 def fdxd(*arguments, status=0):

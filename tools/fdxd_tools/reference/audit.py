@@ -1,5 +1,6 @@
 """Checks an allocation from its arrays alone, in double precision and without the solver's code."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,12 @@ from numpy.typing import NDArray
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.profile import Profile, dbm_to_w
+from fdxd.model.settings import SolverSettings
+from fdxd_tools.reference import limits
 
 Array = NDArray[Any]
+
+WAYS = ("up", "down")
 
 
 def _sinr(received: Array, noise: Array, order: Array, linear: bool) -> Array:
@@ -22,8 +27,15 @@ def _sinr(received: Array, noise: Array, order: Array, linear: bool) -> Array:
     return result
 
 
-def sinrs(channel: Channel, allocation: Allocation, transceiver: str) -> tuple[Array, Array]:
-    """Equations (4) and (10), each (tones, lines)."""
+def sinrs(
+    channel: Channel, allocation: Allocation, transceiver: str, variances: tuple[Array, Array] | None = None
+) -> tuple[Array, Array]:
+    """Equations (4) and (10), each (tones, lines).
+
+    The variance of an estimate's errors, times all the PSD sent in that direction, counts as noise at each
+    receiver. `variances` replaces the channel's own.
+    """
+    error_up, error_down = variances or (channel.error_up, channel.error_down)
     psd_up, psd_down = allocation.psd_up.astype(float), allocation.psd_down.astype(float)
     beams, adjoint = allocation.precoder.astype(complex), allocation.receiver.astype(complex).mT.conj()
     if channel.noise_up.ndim == 2:
@@ -35,6 +47,10 @@ def sinrs(channel: Channel, allocation: Allocation, transceiver: str) -> tuple[A
     noise_down = channel.noise_down + np.einsum(
         "knm,km->kn", abs(channel.h_next.astype(complex)) ** 2, psd_up
     )
+    if error_up is not None:
+        noise_up += np.einsum("kni,ki->kn", abs(adjoint) ** 2, error_up) * psd_up.sum(axis=1)[:, None]
+    if error_down is not None:
+        noise_down += error_down * allocation.wire_psd_down().sum(axis=1)[:, None]
     linear = transceiver == "linear"
     return (
         _sinr(abs(adjoint @ channel.h_up) ** 2 * psd_up[:, None], noise_up, allocation.order_up, linear),
@@ -44,25 +60,101 @@ def sinrs(channel: Channel, allocation: Allocation, transceiver: str) -> tuple[A
     )
 
 
-def violations(channel: Channel, profile: Profile, transceiver: str, allocation: Allocation) -> list[str]:
-    """Why the allocation may not be transmitted; empty if it may. No tolerance is allowed."""
+@dataclass(frozen=True, eq=False)
+class Audit:
+    faults: list[str]  # why the allocation may not be transmitted
+    # (direction, tone, line), upstream first: the SINR over what the bits need at the bare gap. NaN where
+    # there is less than a bit, and everywhere if the allocation cannot be laid on the channel.
+    margins_db: Array
+
+    @property
+    def loaded(self) -> Array:
+        """How many tones carry a bit or more, (direction, line)."""
+        return np.count_nonzero(~np.isnan(self.margins_db), axis=1)
+
+    @property
+    def overloaded(self) -> Array:
+        """How many of those have a margin below 0 dB."""
+        return np.count_nonzero(self.margins_db < 0, axis=1)
+
+    @property
+    def overloaded_share(self) -> float:
+        return float(self.overloaded.sum() / max(self.loaded.sum(), 1))
+
+    @property
+    def least_margin_db(self) -> Array:
+        """(direction, line); NaN for a line with no loaded tone."""
+        return np.fmin.reduce(self.margins_db, axis=1)
+
+
+def _fits_word(coefficients: Array, word_bits: int) -> bool:
+    parts = np.array([coefficients.real, coefficients.imag], float)
+    steps = parts * 2.0 ** (word_bits - 1)
+    return bool((steps == np.rint(steps)).all() and abs(parts).max() < 1)
+
+
+def audit(
+    channel: Channel,
+    profile: Profile,
+    transceiver: str,
+    allocation: Allocation,
+    settings: SolverSettings | None = None,
+    *,
+    is_true: bool = False,
+) -> Audit:
+    """Faults and margins. No tolerance is allowed. `settings` adds the maximum rates.
+
+    `is_true` says that this is the true channel behind the estimate that was solved. Then no error is
+    counted; the margin may be used up, so only an overloaded tone has too many bits; and back-off, which
+    follows the estimate's electrical lengths, is not checked.
+    """
+    lines, margins_db = channel.lines, np.full((2, channel.tones, channel.lines), np.nan)
     if not all(np.isfinite(array).all() and array.real.size for array in allocation.arrays().values()):
-        return ["a value is not finite"]
-    if not np.array_equal(allocation.tone, channel.tone) or len(allocation.order_up) != channel.lines:
-        return ["the tones or lines are not the channel's"]
-    found = []
-    mask = np.where(channel.line_is_active, profile.mask_w_hz(channel.tone)[:, None], 0)
-    wires = allocation.psd_up.astype(float), allocation.wire_psd_down()
-    for way, wire, sinr in zip(("up", "down"), wires, sinrs(channel, allocation, transceiver), strict=True):
-        bits, limit_w = getattr(allocation, f"bits_{way}"), dbm_to_w(getattr(profile, f"power_{way}_dbm"))
-        carried = np.log2(1 + sinr / 10 ** (profile.snr_gap_db / 10))
+        return Audit(["a value is not finite"], margins_db)
+    if not np.array_equal(allocation.tone, channel.tone) or len(allocation.order_up) != lines:
+        return Audit(["the tones or lines are not the channel's"], margins_db)
+    no_error = np.zeros((channel.tones, lines))
+    variances = (no_error, no_error) if is_true else limits.error_variances(profile, channel)
+    gap, least_margin = 10 ** (profile.snr_gap_db / 10), 10 ** (limits.least_margin_db(profile, lines) / 10)
+    cap = limits.by_line(profile, "max_bits", lines).astype(np.float32)
+    wires, faults = (allocation.psd_up.astype(float), allocation.wire_psd_down()), []
+    ratios = sinrs(channel, allocation, transceiver, variances)
+    for way, wire, sinr, margin_db in zip(WAYS, wires, ratios, margins_db, strict=True):
+        bits, mask = (
+            getattr(allocation, f"bits_{way}").astype(float),
+            limits.mask_w_hz(profile, channel, way, not is_true),
+        )
+        limit_w = dbm_to_w(limits.by_line(profile, f"power_{way}_dbm", lines))
+        max_rate_bps = settings.both_ways("max_rate_{}_bps", lines)[WAYS.index(way)] if settings else np.inf
+        with np.errstate(all="ignore"):  # a damaged allocation may hold any number
+            loaded = bits >= 1
+            margin_db[loaded] = 10 * np.log10(np.fmax(sinr[loaded], 0) / gap / (2 ** bits[loaded] - 1))
+            too_many = margin_db < 0 if is_true else bits > np.log2(1 + sinr / gap)
+            short = (bits > np.log2(1 + sinr / gap / least_margin)) & ~too_many
         broken = {
             "a negative value": min(bits.min(), getattr(allocation, f"psd_{way}").min()) < 0,
             "too much power": (wire.sum(axis=0) * profile.tone_spacing_hz > limit_w).any(),
             "PSD above the mask, or on an inactive line": (wire > mask).any(),
-            "more bits than the SINR carries": (bits > carried).any(),
-            "bits above the cap": (bits > np.float32(profile.max_bits)).any(),
+            "more bits than the SINR carries": too_many.any(),
+            "less than the least margin": not is_true and short.any(),
+            "bits above the cap": (bits > cap).any(),
             "bits on an inactive line": bits[:, ~channel.line_is_active].any(),
+            "bits where the line's mask is zero": bits[(mask == 0) & channel.line_is_active].any(),
+            "a rate above its maximum": (bits.sum(axis=0) * profile.symbol_rate_hz > max_rate_bps).any(),
         }
-        found += [f"{way}: {rule}" for rule, is_broken in broken.items() if is_broken]
-    return found
+        faults += [f"{way}: {rule}" for rule, is_broken in broken.items() if is_broken]
+    for name in ("precoder", "receiver") if profile.coefficient_bits else ():
+        if not _fits_word(getattr(allocation, name), profile.coefficient_bits):
+            faults.append(f"the {name} does not fit words of {profile.coefficient_bits} bits")
+    return Audit(faults, margins_db)
+
+
+def violations(
+    channel: Channel,
+    profile: Profile,
+    transceiver: str,
+    allocation: Allocation,
+    settings: SolverSettings | None = None,
+) -> list[str]:
+    """Why the allocation may not be transmitted; empty if it may."""
+    return audit(channel, profile, transceiver, allocation, settings).faults
