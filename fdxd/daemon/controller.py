@@ -87,7 +87,7 @@ class Controller:
         return self.intake.applied, self._seq, self._sets
 
     def _state(self) -> State:
-        allocation = self._outlet.allocation or self._restored_allocation
+        allocation = self._outlet.edition.whole() if self._outlet.edition else self._restored_allocation
         return State(self.config.overrides, self.intake.progress(), self.intake.channel(), allocation)
 
     def save_state(self, now: bool = False) -> None:
@@ -96,7 +96,7 @@ class Controller:
             return
         if now:
             self._keeper.save_now(self._state_version(), self._state)
-        elif self.intake.shape == (self._outlet.allocation and self._outlet.allocation.bits_up.shape):
+        elif self.intake.shape == (self._outlet.edition and self._outlet.edition.shape):
             self._keeper.save_if_due(
                 self._state_version(), self._state, self.config.file.daemon.state_interval_s
             )
@@ -140,7 +140,7 @@ class Controller:
         self._event("fault", _OUT_OF_MEMORY)
 
     def publish(self, outcome: Outcome) -> None:
-        result, job = outcome.result, outcome.job
+        header, job, was_settled = outcome.published.header, outcome.job, self._outlet.header.get("settled")
         if job.plan is not self.intake.plan:
             return  # it was computed under limits that no longer hold
         self._seq += 1
@@ -150,19 +150,24 @@ class Controller:
             "update_seq": job.update_seq,
             "restored": job.restored,
         }
-        self._outlet.publish(ours | result.header(), result.allocation)
+        self._outlet.publish(ours | header, outcome.published.edition)
+        self._restored_allocation = None
         if self._metrics:
             self._metrics.iteration_s.observe(outcome.took_s)
             if job.revision != self._answered_revision and job.waiting_since_s is not None:
                 self._metrics.reaction_s.observe(time.monotonic() - job.waiting_since_s)
         self._answered_revision = job.revision
-        if result.status != "running":
+        if header["status"] != "running":
             self.probation.end()
-        if result.fault:
+        if header["fault"]:
             self._faults += 1
-            self._event("fault", result.fault)
-        elif result.status != "running":
-            log.info(result.status, iteration=result.iteration, mbps=round(result.weighted_rate_bps / 1e6, 3))
+            self._event("fault", header["fault"])
+        elif header["status"] != "running" and not was_settled:  # or each small update would be logged
+            log.info(
+                header["status"],
+                iteration=header["iteration"],
+                mbps=round(header["weighted_rate_bps"] / 1e6, 3),
+            )
 
     def status(self, receipt: object = None) -> Header:
         latest = self._outlet.header
@@ -178,6 +183,7 @@ class Controller:
             "fault": _OUT_OF_MEMORY if self._out_of_memory else latest.get("fault"),
             "out_of_memory": self._out_of_memory,
             "faults": self._faults,
+            "tones_rewritten": self._outlet.tones_rewritten,
             "overrides": self.config.changed_keys,
             **self.intake.report(),
             **self._receipts.report(receipt),
@@ -193,9 +199,9 @@ class Controller:
         }
 
     def _allocation(self, _request: Header) -> tuple[Header, Arrays]:
-        if self._outlet.allocation is None:
+        if self._outlet.edition is None:
             raise InputError("there is no allocation yet")
-        return self._outlet.header, self._outlet.allocation.arrays()
+        return self._outlet.header, self._outlet.edition.whole().arrays()
 
     def _adopt(self, config: LiveConfig) -> None:
         self.intake.set_plan(config.plan())

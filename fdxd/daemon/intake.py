@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,10 +25,8 @@ _MAX_SOURCES = 1024  # counters kept; a publisher that invents a name for each u
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """A channel and a plan as the worker took them."""
+    """What the worker is answering."""
 
-    channel: Channel
-    changes: Changes | None
     plan: Plan
     update_seq: int
     revision: int
@@ -94,12 +93,12 @@ class Intake:
 
     def set_plan(self, plan: Plan) -> None:
         """Raises `InputError` and changes nothing if the plan does not fit the channel."""
-        if channel := self.channel():
-            plan.require_fit(channel.lines, channel.tones, channel.arrays())
+        if live := self._live:
+            plan.require_fit(live.lines, live.tones, live.names)
         with self.changed:
             if plan != self.plan:
                 self.plan = plan
-                if channel:
+                if live:
                     self._announce()
 
     def count_rejection(self, cause: str) -> None:
@@ -135,13 +134,12 @@ class Intake:
         updated_at = time.time() - (time.monotonic() - self._updated_s)
         return Progress(self._update_seq, updated_at, dict(self._counters)) if self._live else None
 
-    def take(self) -> Job:
+    def take(self, needs_whole: Callable[[Plan], bool]) -> tuple[Job, Channel, Changes | None]:
         with self.changed:
             assert self._live is not None
             since_s, self._waiting_since_s = self._waiting_since_s, None
-            return Job(
-                *self._live.take(), self.plan, self._update_seq, self.revision, self._restored, since_s
-            )
+            job = Job(self.plan, self._update_seq, self.revision, self._restored, since_s)
+            return job, *self._live.take(needs_whole(self.plan))
 
     def report(self) -> Header:
         """Its part of the status."""

@@ -32,11 +32,11 @@ class Laggards:
         with suppress(OSError):
             self._connections[descriptor] = os.fstat(descriptor).st_ino
 
-    def before_sending(self, arrays: Sequence[memoryview]) -> None:
+    def before_sending(self, arrays: Sequence[memoryview], whole_bytes: int) -> None:
         """ZeroMQ keeps what these views show alive until every subscriber has been sent it."""
         self._held.update({id(view.obj): view.obj for view in arrays})
         held_bytes = sum(array.nbytes for array in self._held.values())
-        if held_bytes <= max(_BUDGET_BYTES, _BUDGET_ALLOCATIONS * sum(view.nbytes for view in arrays)):
+        if held_bytes <= max(_BUDGET_BYTES, _BUDGET_ALLOCATIONS * whole_bytes):
             self._strikes.clear()
             return
         for descriptor in list(self._connections):

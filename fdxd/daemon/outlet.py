@@ -1,16 +1,19 @@
-"""The `allocations` socket: four topics, and the latest allocation for each newcomer."""
+"""The `allocations` socket: its topics, and the latest allocation for each newcomer."""
 
 import os
 import socket
+from collections.abc import Collection
 from contextlib import suppress
-from typing import Any
 
 import zmq
 
 from fdxd.daemon.laggards import Laggards
 from fdxd.model.allocation import Allocation
+from fdxd.model.edition import Edition
 from fdxd.wire.codec import Header, encode
 
+_ALLOCATION_TOPICS = (b"allocation", b"changes", b"summary")
+_EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)  # arithmetic on the enums is slow
 _GREETINGS_AT_ONCE = 256
 _SEND_BUFFER_BYTES = 2**21
 
@@ -23,28 +26,48 @@ def _widen(descriptor: int) -> None:
 
 
 class Outlet:
+    """A whole allocation is only built for those who ask for one."""
+
     def __init__(self, socket: "zmq.Socket[bytes]") -> None:
         self._socket = socket
         self.header: Header = {}
-        self.allocation: Allocation | None = None
-        self._frames: list[Any] = []
+        self.edition: Edition | None = None
+        self.tones_rewritten = 0
         self._laggards = Laggards()
-        self._wanted: set[bytes] = set()  # the prefixes of "allocation" that someone subscribes to
+        self._prefixes: set[bytes] = set()  # of our topics, that someone subscribes to
 
     def send(self, topic: bytes, header: Header) -> None:
         self._socket.send_multipart([topic, *encode(header)])
 
-    def publish(self, header: Header, allocation: Allocation) -> None:
-        self.header, self.allocation = header, allocation
-        self._frames = encode(header, allocation.arrays())
-        self.send(b"summary", header)
-        if self._wanted:
-            self._send_allocation()
+    def _is_wanted(self, topic: bytes, prefixes: Collection[bytes]) -> bool:
+        """A program that subscribes to everything may be older than `changes`, so that needs its name."""
+        return topic in prefixes if topic == b"changes" else topic.startswith(tuple(prefixes))
 
-    def _send_allocation(self) -> None:
-        self._laggards.before_sending(self._frames[1:])
-        # No copy: nothing ever writes to a published allocation.
-        self._socket.send_multipart([b"allocation", *self._frames], copy=False)
+    def publish(self, header: Header, edition: Edition) -> None:
+        if int(self._socket.getsockopt(_EVENTS)) & _POLLIN:
+            self.greet()  # a newcomer to `changes` must have its base first
+        base_seq, changed = (
+            self.header.get("seq"),
+            edition.differences_from(self.edition) if self.edition else None,
+        )
+        self.header, self.edition = header, edition
+        self.tones_rewritten += edition.shape[0] if changed is None else len(changed)
+        if self._is_wanted(b"changes", self._prefixes):
+            few = changed is not None and len(changed) < edition.shape[0]
+            based = header | {"base_seq": None if changed is None else base_seq}
+            self._send_arrays(b"changes", based, edition.rows(changed) if few else edition.whole())
+        if self._is_wanted(b"summary", self._prefixes):
+            self.send(b"summary", header)
+        if self._is_wanted(b"allocation", self._prefixes):
+            self._send_arrays(b"allocation", header, edition.whole())
+        edition.settle()
+
+    def _send_arrays(self, topic: bytes, header: Header, allocation: Allocation) -> None:
+        assert self.edition is not None
+        frames, (tones, lines) = encode(header, allocation.arrays()), self.edition.shape
+        self._laggards.before_sending(frames[1:], whole_bytes=16 * tones * lines * (lines + 1))
+        # No copy: nothing ever writes to these arrays.
+        self._socket.send_multipart([topic, *frames], copy=False)
 
     def greet(self) -> None:
         """Serve the subscriptions that are waiting, a crowd of them with one message."""
@@ -53,14 +76,19 @@ class Outlet:
             for _ in range(_GREETINGS_AT_ONCE):
                 frame = self._socket.recv(zmq.NOBLOCK, copy=False)
                 if frame.bytes[:1] == b"\0":  # sent when the last subscriber to a prefix leaves
-                    self._wanted.discard(frame.bytes[1:])
+                    self._prefixes.discard(frame.bytes[1:])
                 elif frame.bytes[:1] == b"\1":
-                    self._wanted.update(filter(b"allocation".startswith, [frame.bytes[1:]]))
-                    prefixes.append(frame.bytes[1:])
+                    prefixes.append(prefix := frame.bytes[1:])
+                    if any(topic.startswith(prefix) for topic in _ALLOCATION_TOPICS):
+                        self._prefixes.add(prefix)
                     with suppress(zmq.ZMQError):
                         self._laggards.watch(descriptor := int(frame.get(zmq.SRCFD)))
                         _widen(descriptor)
-        if self.header and b"summary".startswith(tuple(prefixes)):
+        if self.edition is None:
+            return
+        if self._is_wanted(b"summary", prefixes):
             self.send(b"summary", self.header)
-        if self.header and b"allocation".startswith(tuple(prefixes)):
-            self._send_allocation()
+        if self._is_wanted(b"allocation", prefixes):
+            self._send_arrays(b"allocation", self.header, self.edition.whole())
+        if self._is_wanted(b"changes", prefixes):
+            self._send_arrays(b"changes", self.header | {"base_seq": None}, self.edition.whole())

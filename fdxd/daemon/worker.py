@@ -7,16 +7,17 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fdxd.daemon.intake import Intake, Job
-from fdxd.loop.loop import Loop
-from fdxd.model.result import Result
+from fdxd.loop.loop import Loop, Published
+
+_SENDING_S = 0.002
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    result: Result
+    published: Published
     job: Job
     took_s: float
 
@@ -37,6 +38,7 @@ class Worker(threading.Thread):
         self._outcomes: queue.Queue[Outcome | OutOfMemory | BaseException] = queue.Queue(maxsize=2)
         self._readable, self._writable = os.pipe()
         self._revision = 0
+        self._sent = threading.Event()  # the main thread has dealt with what was handed over
         loop.progress = self._note_progress
         self._stopping = self._asleep = self._progressed = False
 
@@ -49,6 +51,7 @@ class Worker(threading.Thread):
             if isinstance(outcome := self._outcomes.get_nowait(), BaseException):
                 raise outcome
             yield outcome
+        self._sent.set()
 
     def has_progressed(self) -> bool:
         """Whether the solver is resting, or has got somewhere since this was last asked."""
@@ -69,6 +72,7 @@ class Worker(threading.Thread):
         return self._stopping or self._intake.revision != self._revision
 
     def _hand_over(self, outcome: Outcome | OutOfMemory | BaseException) -> None:
+        self._sent.clear()
         self._outcomes.put(outcome)
         os.write(self._writable, b".")
 
@@ -84,7 +88,14 @@ class Worker(threading.Thread):
         except BaseException as error:
             self._hand_over(error)
 
+    def _take(self, unanswered: Job | None) -> Job:
+        job, channel, changes = self._intake.take(self._loop.needs_whole_channel)
+        self._revision = job.revision
+        self._loop.change(channel, job.plan, changes)
+        return replace(job, waiting_since_s=unanswered.waiting_since_s) if unanswered else job
+
     def _solve(self) -> None:
+        job = unanswered = None
         while True:
             with self._intake.changed:
                 self._asleep = True
@@ -94,9 +105,10 @@ class Worker(threading.Thread):
                 return
             began_s = time.monotonic()
             if self._interrupted():
-                job = self._intake.take()
-                self._revision = job.revision
-                self._loop.change(job.channel, job.plan, job.changes)
-            result, self._progressed = self._loop.step(), True
-            if result is not None:
-                self._hand_over(Outcome(result, job, time.monotonic() - began_s))
+                job = unanswered = self._take(unanswered)
+            published, self._progressed = self._loop.advance(), True
+            if published is not None and job is not None:
+                self._hand_over(Outcome(published, job, time.monotonic() - began_s))
+                if unanswered:  # further work would only compete with the answer for the GIL and the cores
+                    self._sent.wait(_SENDING_S)
+                published = unanswered = None

@@ -125,6 +125,7 @@ class _Blocked:
         taken = self._like(blocks_for(len(tones)))
         taken.data[-1] = 0
         taken.put(np.arange(len(tones)), self, tones)
+        taken.word_bits = self.word_bits
         return taken
 
     def put(self, tones: Indices, source: Self, source_tones: Indices) -> None:

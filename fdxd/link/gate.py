@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from fdxd.kernels import Spectrum, Vectors, wire_psd
 from fdxd.kernels.crosstalk import ROUNDING
 from fdxd.kernels.lanes import Lane, where
-from fdxd.kernels.layout import floats
+from fdxd.kernels.layout import Indices, floats, take_tones
 from fdxd.kernels.pointwise import pointwise
 from fdxd.kernels.rounding import rounded
 from fdxd.link.mode import Proposal
@@ -45,6 +45,19 @@ class Checked:
     def rounded_down(self) -> "Checked":
         return replace(self, bits_up=np.floor(self.bits_up), bits_down=np.floor(self.bits_down))
 
+    def take(self, tones: Indices) -> "Checked":
+        """These tones alone."""
+        old = self.proposal
+        filters = self.filters.take(tones)
+        new = Proposal(
+            take_tones(old.psd_up, tones), take_tones(old.psd_down, tones), old.beams.take(tones), filters
+        )
+        wire, bits_up, bits_down, *sinrs = (
+            take_tones(values, tones)
+            for values in (self.wire_down, self.bits_up, self.bits_down, *self.sinrs)
+        )
+        return Checked(new, filters, wire, bits_up, bits_down, np.array(sinrs))
+
     @cached_property
     def bits(self) -> NDArray[np.float64]:
         """Bits per symbol, (direction, line), upstream first."""
@@ -55,7 +68,7 @@ class Checked:
         """The PSD on each wire, summed over the tones, (direction, line)."""
         return self.wires.sum(axis=2, dtype=float)
 
-    @property
+    @cached_property
     def loadings(self) -> NDArray[np.float32]:
         """The bits, (direction, line, tone)."""
         return np.array([self.bits_up, self.bits_down])
@@ -161,14 +174,14 @@ def publish(problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> Allo
     """The checked values in arrays that nothing writes to afterwards."""
 
     def by_tone(values: Spectrum) -> NDArray[np.float32]:
-        return np.ascontiguousarray(values[:, : problem.tones].T)
+        return np.ascontiguousarray(values[:, : len(tone)].T)
 
     return Allocation(
         tone=tone,
         psd_up=by_tone(checked.proposal.psd_up * PSD_UNIT_W_HZ),
         psd_down=by_tone(checked.proposal.psd_down * PSD_UNIT_W_HZ),
-        precoder=checked.proposal.beams.matrices(problem.tones),
-        receiver=checked.filters.matrices(problem.tones),
+        precoder=checked.proposal.beams.matrices(len(tone)),
+        receiver=checked.filters.matrices(len(tone)),
         bits_up=by_tone(checked.bits_up),
         bits_down=by_tone(checked.bits_down),
         order_up=problem.up.listed_order,

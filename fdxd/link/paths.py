@@ -13,7 +13,6 @@ from fdxd.link.survey import Errors, Lengths
 from fdxd.model.channel import Channel
 from fdxd.model.checks import cholesky
 from fdxd.model.limits import masks_w_hz
-from fdxd.model.live import Changes
 from fdxd.model.profile import Profile
 
 PSD_UNIT_W_HZ = 1e-12
@@ -76,13 +75,15 @@ class Paths:
     error_up: Spectrum | None  # the variance of each entry's error, by receiver
     error_down: Spectrum | None
     lengths: Lengths | None  # if the profile backs off
-    _profile: Profile
     _wires: Spectrum | None
     _errors: dict[str, Errors]  # by direction, if the profile derives them
     _stamps: dict[str, object] = field(default_factory=lambda: defaultdict(object))
 
     @classmethod
-    def of(cls, channel: Channel, profile: Profile) -> Self:
+    def of(cls, channel: Channel, profile: Profile, lengths: Lengths | None = None) -> Self:
+        """`lengths` are those of an earlier channel with the same tones, lines and profile."""
+        if lengths is not None:
+            lengths.put(np.arange(channel.tones), channel.h_up)
         correlated = channel.noise_up.ndim == 3
         diagonal, columns = (
             _split_covariance(channel.noise_up) if correlated else (_noise(channel.noise_up), None)
@@ -105,27 +106,13 @@ class Paths:
             noise_down=spectrum(_noise(channel.noise_down), padding=1),
             error_up=error_up,
             error_down=error_down,
-            lengths=Lengths(channel, profile) if profile.backs_off else None,
-            _profile=profile,
+            lengths=lengths or Lengths(channel, profile) if profile.backs_off else None,
             _wires=wires,
             _errors=errors,
         )
 
-    def updated(self, channel: Channel, changes: Changes | None, profile: Profile) -> "Paths":
-        """These paths with the changed tones overwritten, or new ones if more than values changed."""
-        if (
-            changes is None
-            or profile != self._profile
-            or not np.array_equal(channel.line_is_active, self.active)
-            or (channel.noise_up.ndim == 2) != (self.noise_columns is None)
-            or any(getattr(self, name.removeprefix("h_")) is None for name in changes)
-        ):
-            return Paths.of(channel, profile)
-        for name, rows in changes.items():
-            self._put(name, rows, getattr(channel, name)[rows])
-        return self
-
-    def _put(self, name: str, rows: Indices, values: NDArray[Any]) -> None:
+    def put(self, name: str, rows: Indices, values: NDArray[Any]) -> None:
+        """Overwrite these tones of the channel's array of this name, which the paths must already have."""
         (kind, way), given = name.split("_"), np.arange(len(rows))
         self._stamps.pop(name, None)
         if name == "h_next":

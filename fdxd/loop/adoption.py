@@ -13,10 +13,12 @@ from fdxd.link.problem import Problem, Table
 from fdxd.loop.driver import Step
 from fdxd.loop.entry import Entry
 from fdxd.loop.fallback import safe_allocation
+from fdxd.loop.holding import Holding, Slack, Values
 from fdxd.loop.in_force import InForce, Totals
 from fdxd.loop.situation import Situation
 from fdxd.model.allocation import Allocation
 
+_ROUNDING_ROOM = 1e-5  # of a budget: what the gate's sums of PSDs may be short by
 _SATED = 0.97  # of a maximum rate
 
 
@@ -24,7 +26,7 @@ class Verdict(NamedTuple):
     """Bits per symbol of a step, whether or not it was adopted."""
 
     carried: Table  # on its own tones, before any rounding
-    loaded: Table  # of the whole allocation with it, before any trimming to a maximum rate
+    loaded: Table  # likewise, as a modem would load them, but not trimmed to a maximum rate
 
 
 class Adoption:
@@ -34,18 +36,24 @@ class Adoption:
 
     def __init__(self, situation: Situation, start: Allocation | None) -> None:
         self._situation, self._start = situation, start
-        self._is_empty, self._is_safe = True, False
+        self._is_empty = True
+        self._unsafe: Indices | None = np.arange(len(situation.tone))  # tones not gated since they changed
+        self.may_hold = False  # set once the rate has settled, since holding would stop a mode short before
+        self._holding: Holding | None = None
+        self._rounding_bits: Table | float = 0.0  # what whole bits added at the last rewriting of all tones
         self._nothing = Totals(*np.zeros((2, 2, situation.configured.lines)))
         self.entry: Entry | None = None
-        self._withheld: InForce | None = None  # the best step on this channel that the entry has kept back
+        self._withheld: tuple[InForce, Holding | None] | None = None  # the best that the entry kept back
 
     def previous(self) -> Allocation | None:
         """For a new mode to take over."""
         return self._start if self._is_empty else self.in_force.edition.rows()
 
-    def doubt(self) -> None:
-        """The channel or the limits have changed, so the next step must cover the tones concerned."""
-        self._is_safe, self._withheld = False, None
+    def doubt(self, changed: Indices | None, keep_holding: bool) -> None:
+        """The channel has changed on these tones, or on any. The next step must cover them."""
+        self._unsafe = np.arange(len(self._situation.tone)) if changed is None else changed
+        self._withheld = None
+        self.may_hold &= keep_holding
 
     def carry_on(self) -> None:
         """Keep the last spectra and beams, with the bits that they carry now, until the mode has better."""
@@ -55,13 +63,13 @@ class Adoption:
             problem = problem.ordered(previous.order_up.astype(int), previous.order_down.astype(int))
         last = Proposal.of(previous)
         up, down = last.psd_up * (problem.weights_up > 0), last.psd_down * (problem.weights_down > 0)
-        self._adopt_whole(problem, check(problem, replace(last, psd_up=up, psd_down=down)))
+        self._adopt(None, problem, check(problem, replace(last, psd_up=up, psd_down=down)))
         if self.entry and self.entry.is_over(self.in_force):
             self.entry = None
 
     def fall_back(self) -> None:
         problem, self.entry = self._situation.steered(), None
-        self._adopt_whole(problem, safe_allocation(problem, self.previous()))
+        self._adopt(None, problem, safe_allocation(problem, self.previous()))
 
     def begin_entry(self) -> None:
         self.entry = None
@@ -70,48 +78,100 @@ class Adoption:
 
     def end_entry(self) -> None:
         """Once the mode has got where it is going."""
-        if self._withheld and not self._is_better(self.in_force, self._withheld.totals):
-            self.in_force = self._withheld
+        if self._withheld and not self._is_better(self.in_force, self._withheld[0].totals):
+            self.in_force, self._holding = self._withheld
         self.entry = self._withheld = None
 
     def offer(self, step: Step) -> Verdict:
-        checked = check(step.problem, step.proposal)
-        others = self._nothing if step.tones is None else self.in_force.totals_without(step.tones)
-        loaded, sent = self._load(step.problem, checked, others)
-        if self.entry is None or self.entry.allows(sent.bits, self.in_force):
-            self._adopt(step.tones, step.problem, sent, others)
-        else:
-            self._temper(self.entry, step.problem, checked, sent)
-        return Verdict(checked.bits, others.bits + loaded.bits)
+        problem, checked = step.problem, check(step.problem, step.proposal)
+        holding = self._holding if self.may_hold and self.in_force.has_orders_of(problem) else None
+        if holding and self._adopt_some(holding, step.tones, problem, checked):
+            return Verdict(checked.bits, checked.bits + self._rounding_bits)
+        if self.entry:
+            return Verdict(checked.bits, self._adopt_gently(self.entry, problem, checked))
+        return Verdict(checked.bits, self._adopt(step.tones, problem, checked))
 
-    def _temper(self, entry: Entry, problem: Problem, checked: Checked, sent: Checked) -> None:
-        if not (self._withheld and self._is_better(self._withheld, self._nothing.plus(sent))):
-            self._withheld = InForce(problem, sent, self._situation.tone)
+    def _adopt_some(
+        self, holding: Holding, tones: Indices | None, problem: Problem, checked: Checked
+    ) -> bool:
+        """Hold what can be held and rewrite the rest; or return False if all these tones should go."""
+        in_force, service = self.in_force, self._situation.service
+        tones = np.arange(problem.tones) if tones is None else tones
+        if (unsafe := self._unsafe) is not None and len(unsafe):
+            part = problem if len(unsafe) == len(tones) else problem.take(np.searchsorted(tones, unsafe))
+            holding.note_measured(part, unsafe, *in_force.measure(part, unsafe))
+            if holding.must_all_go(tones):
+                return False
+        bits, minimum = in_force.bits.sums, service.pursued_minimum
+        slack = Slack(in_force.spare, bits, np.where(minimum > 0, bits - minimum, np.inf))
+        chosen = holding.choose(problem, tones, checked, in_force.wires.values.take(tones, axis=2), slack)
+        if chosen.all():
+            return False
+        if len(rows := np.flatnonzero(chosen)):
+            tones, checked = tones[rows], checked.take(rows)
+            basis, room = checked.loadings, in_force.room(tones)
+            if (over := (checked.spent > room * (1 - _ROUNDING_ROOM)).any()) or self._is_whole:
+                problem = problem.take(rows).with_budgets(*room)
+            self._adopt(tones, problem, check(problem, checked.proposal) if over else checked, basis)
+        self._unsafe = None
+        return True
+
+    def _adopt_gently(self, entry: Entry, problem: Problem, checked: Checked) -> Table:
+        loaded, sent = self._load(problem, checked, self._nothing)
+        if entry.allows(sent.bits, self.in_force):
+            self._commit(None, problem, sent, self._nothing, checked.loadings)
+            return loaded.bits
+        if not (self._withheld and self._is_better(self._withheld[0], self._nothing.plus(sent))):
+            self._withheld = self._books(problem, sent, checked.loadings)
         if mixed := entry.tempered(problem, checked, sent.bits, self.in_force):
             sent = self._load(problem, mixed, self._nothing)[1]
             if entry.allows(sent.bits, self.in_force):
-                self._adopt(None, problem, sent, self._nothing)
+                self._commit(None, problem, sent, self._nothing, mixed.loadings)
+        return loaded.bits
+
+    def _adopt(
+        self, tones: Indices | None, problem: Problem, checked: Checked, basis: Values | None = None
+    ) -> Table:
+        """Returns the bits as loaded. `basis` is the mode's own continuous bits, if `checked` has others."""
+        others = self._nothing if tones is None else self.in_force.totals_without(tones)
+        loaded, sent = self._load(problem, checked, others)
+        self._commit(tones, problem, sent, others, checked.loadings if basis is None else basis)
+        if tones is None:
+            self._rounding_bits = loaded.bits - checked.bits
+        return loaded.bits
+
+    @property
+    def _is_whole(self) -> bool:
+        return self._situation.plan.settings.whole_bits
 
     def _load(self, problem: Problem, checked: Checked, others: Totals) -> tuple[Checked, Checked]:
         """With the bits that a modem can load; and with no more than the maximum rates leave."""
-        service, whole = self._situation.service, self._situation.plan.settings.whole_bits
-        if whole:
-            checked = whole_bits(problem, checked, others.bits + checked.bits > _SATED * service.maximum)
-        return checked, within_rates(
-            checked, service.maximum - others.bits, whole
-        ) if service.has_maximum else checked
+        service = self._situation.service
+        if self._is_whole:  # a few tones get no more than their share of the spare power
+            spare = (problem.budgets - checked.spent) * (problem.tones / len(self._situation.tone))
+            sated = others.bits + checked.bits > _SATED * service.maximum
+            checked = whole_bits(problem.with_budgets(*checked.spent + spare), checked, sated)
+        if not service.has_maximum:
+            return checked, checked
+        return checked, within_rates(checked, service.maximum - others.bits, self._is_whole)
 
     def _is_better(self, books: InForce, totals: Totals) -> bool:
         return self._situation.service.rank(*books.totals) > self._situation.service.rank(*totals)
 
-    def _adopt_whole(self, problem: Problem, checked: Checked) -> None:
-        self._adopt(None, problem, self._load(problem, checked, self._nothing)[1], self._nothing)
+    def _books(self, problem: Problem, sent: Checked, basis: Values) -> tuple[InForce, Holding | None]:
+        situation = self._situation
+        holding = Holding(basis, sent.sinrs, problem.tones) if situation.has_band else None
+        return InForce(problem, sent, situation.tone, situation.budgets), holding
 
-    def _adopt(self, tones: Indices | None, problem: Problem, sent: Checked, others: Totals) -> None:
-        if self._is_safe and self._is_better(self.in_force, others.plus(sent)):
+    def _commit(
+        self, tones: Indices | None, problem: Problem, sent: Checked, others: Totals, basis: Values
+    ) -> None:
+        if self._unsafe is None and self._is_better(self.in_force, others.plus(sent)):
             return
         if tones is None:
-            self.in_force = InForce(problem, sent, self._situation.tone)
+            self.in_force, self._holding = self._books(problem, sent, basis)
         else:
             self.in_force.rewrite(tones, problem, sent)
-        self._is_empty, self._is_safe, self._start = False, True, None
+            if self._holding:
+                self._holding.note_written(tones, basis, sent.sinrs)
+        self._is_empty, self._unsafe, self._start = False, None, None

@@ -30,16 +30,13 @@ class News:
 
     channel: Channel
     plan: Plan
-    changes: Changes | None  # where the channel differs from the last one taken in; None is anywhere
+    is_whole: bool  # whether `channel` replaces the last one; if not, its values must not be read
+    changes: tuple[Changes, ...]  # to be applied after that, in order
 
     def after(self, earlier: "News | None") -> "News":
-        if earlier is None or self.changes is None:
+        if earlier is None or self.is_whole:
             return self
-        if earlier.changes is None:
-            return News(self.channel, self.plan, None)
-        none, old, new = np.empty(0, int), earlier.changes, self.changes
-        merged = {name: np.union1d(old.get(name, none), new.get(name, none)) for name in {*old, *new}}
-        return News(self.channel, self.plan, merged)
+        return News(earlier.channel, self.plan, earlier.is_whole, earlier.changes + self.changes)
 
 
 class Agenda:

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fdxd.kernels import take_tones
 from fdxd.kernels.layout import Indices
-from fdxd.link.gate import Checked, publish
+from fdxd.link.gate import Checked, bits_for, measure, publish
+from fdxd.link.mode import Proposal
 from fdxd.link.paths import PSD_UNIT_W_HZ
 from fdxd.link.problem import Problem, Table
 from fdxd.model.edition import Edition
@@ -20,10 +22,9 @@ def _orders_of(problem: Problem) -> list[list[int]]:
     return [way.listed_order.tolist() for way in (problem.up, problem.down)]
 
 
-def _margins(checked: Checked) -> NDArray[np.float32]:
+def _margins(bits: NDArray[np.float32], sinrs: NDArray[np.float32]) -> NDArray[np.float32]:
     """Each SINR over what its bits would need with no gap; infinite where there is less than a bit."""
-    bits = checked.loadings
-    return np.where(bits >= 1, checked.sinrs / (np.exp2(bits) - 1), np.float32(np.inf))
+    return np.where(bits >= 1, sinrs / (np.exp2(bits) - 1), np.float32(np.inf))
 
 
 class Totals(NamedTuple):
@@ -55,19 +56,35 @@ class Book:
 class InForce:
     """Every tone of it has passed the gate on the channel as it was last taken in."""
 
-    def __init__(self, problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> None:
-        self._tone, self._budgets = tone, problem.budgets
+    def __init__(self, problem: Problem, checked: Checked, tone: NDArray[np.int32], budgets: Table) -> None:
+        self._tone, self._budgets = tone, budgets
         self._orders = _orders_of(problem)
         self.edition = Edition(publish(problem, checked, tone))
         self.wires, self.bits = Book(checked.wires, checked.spent), Book(checked.loadings, checked.bits)
-        self._margins = _margins(checked)
+        self._margins = _margins(checked.loadings, checked.sinrs)
 
     def has_orders_of(self, problem: Problem) -> bool:
         return self._orders == _orders_of(problem)
 
     def room(self, tones: Indices) -> Table:
         """The budgets of these tones: what they hold, and what is spare."""
-        return self.wires.on(tones) + np.maximum(self._budgets * (1 - _UNSPENT) - self.wires.sums, 1e-20)
+        return self.wires.on(tones) + self.spare
+
+    @property
+    def spare(self) -> Table:
+        return np.maximum(self._budgets * (1 - _UNSPENT) - self.wires.sums, 1e-20)
+
+    def measure(
+        self, part: Problem, tones: Indices
+    ) -> tuple[NDArray[np.float32], NDArray[np.float32], NDArray[np.bool_]]:
+        """These tones' bits, their SINRs on the channel that `part` has for them, and which are unsafe."""
+        sent = Proposal.of(self.edition.rows(tones))
+        assert sent.filters is not None
+        sinrs = measure(part, sent, sent.filters, take_tones(self.wires.values[1], tones))
+        carried = np.array([bits_for(sinr, part.up.least_gap, part.up.max_bits) for sinr in sinrs])
+        bits, sinrs = self.bits.values.take(tones, axis=2), sinrs[:, :, : len(tones)]
+        self._margins[:, :, tones] = _margins(bits, sinrs)
+        return bits, sinrs, np.asarray((bits > carried[:, :, : len(tones)]).any(axis=(0, 1)))
 
     @property
     def totals(self) -> Totals:
@@ -84,7 +101,7 @@ class InForce:
         self.edition = Edition(publish(part, checked, self._tone[tones]), self.edition, tones)
         self.wires.write(tones, checked.wires)
         self.bits.write(tones, checked.loadings)
-        self._margins[:, :, tones] = _margins(checked)[:, :, : len(tones)]
+        self._margins[:, :, tones] = _margins(checked.loadings, checked.sinrs)[:, :, : len(tones)]
 
     def figures(self, profile: Profile) -> dict[str, Any]:
         """Its part of a `Result`."""

@@ -23,6 +23,7 @@ from fdxd.model.channel import Channel
 from fdxd.model.edition import Edition
 from fdxd.model.errors import InputError
 from fdxd.model.live import Changes
+from fdxd.model.profile import Profile
 from fdxd.model.result import Result, Status
 
 _STEPS_TO_FOLLOW = 2  # on all tones: enough for the multipliers to follow what some of them did
@@ -52,20 +53,29 @@ class Loop:
         self._start = start
         self._agenda, self._steadiness = Agenda(), Steadiness()
         self._driver: Driver | None = None  # None until there is a mode, and after it has failed
+        self._profile: Profile | None = None  # of the last change
         self._iteration = 0
 
     @property
     def resting(self) -> bool:
         return self._agenda.next() is Work.REST
 
+    def needs_whole_channel(self, plan: Plan) -> bool:
+        """If so, the next `change` reads all of the channel, whatever the changes."""
+        return plan.profile is not self._profile and plan.profile != self._profile
+
     def change(self, channel: Channel, plan: Plan, changes: Changes | None = None) -> None:
-        """Go on with this channel and plan. `changes` says where the channel differs; None is anywhere."""
+        """Go on with this channel and plan. `changes` says how the channel differs; None is anyhow."""
         plan.require_fit(channel.lines, channel.tones, channel.arrays())
         if (start := self._start) and not (
             len(start.order_up) == channel.lines and np.array_equal(start.tone, channel.tone)
         ):
             raise InputError("the starting allocation is not for this channel's tones and lines")
-        self._agenda.hear(News(channel, plan, changes))
+        if changes is None or self.needs_whole_channel(plan):
+            self._agenda.hear(News(channel, plan, True, ()))
+        else:
+            self._agenda.hear(News(channel, plan, False, (changes,)))
+        self._profile = plan.profile
 
     def step(self) -> Result | None:
         """One outer iteration, feasible whatever the mode does; or None after a slice of improving."""
@@ -96,11 +106,13 @@ class Loop:
         news, self._agenda.news = self._agenda.news, None
         assert news is not None
         goes_on, self._iteration = self._iteration > 0 and self._situation.fits(news), 0
-        if not goes_on or news.plan != self._situation.plan:
-            self._steadiness = Steadiness()
         if goes_on:
-            self._adoption.doubt()
-            return self._situation.take_in(news)
+            changed, upheaval = self._situation.take_in(news)
+            self._adoption.doubt(changed, keep_holding=upheaval is Upheaval.NONE)
+            if upheaval is not Upheaval.NONE:
+                self._steadiness = Steadiness()
+            return changed, upheaval
+        self._steadiness = Steadiness()
         start, self._start, self._driver = self._start, None, None
         self._situation = Situation(news, start)
         self._adoption = Adoption(self._situation, start)
@@ -158,6 +170,7 @@ class Loop:
 
     def _judge_all(self, driver: Driver, step: Step, verdict: Verdict) -> None:
         agenda, service = self._agenda, self._situation.service
+        service.note_lead(verdict.loaded - self._adoption.in_force.bits.sums)
         if service.adapt(step.problem, verdict.loaded, verdict.carried, hurry=not self._iteration):
             self._begin(warm=False)
             return
@@ -174,7 +187,7 @@ class Loop:
             agenda.calm(step.tones)
         if not agenda.unsettled:
             driver.close_focus()
-        nats = float((step.problem.weights * verdict.loaded).sum()) * np.log(2)
+        nats = float((step.problem.weights * self._adoption.in_force.bits.sums).sum()) * np.log(2)
         if driver.regret_nats > max(_WORTH_A_SWEEP, tolerance) * nats:
             agenda.mark(slice(None), _STEPS_TO_FOLLOW)
 
@@ -219,6 +232,7 @@ class Loop:
         situation, in_force = self._situation, self._adoption.in_force
         header = in_force.figures(situation.plan.profile) | situation.service.figures(in_force.bits.sums)
         self._steadiness.note_rate(header["weighted_rate_bps"], at_rest=status != "running")
+        self._adoption.may_hold |= self._steadiness.settled and not fault
         header |= {"mode": situation.plan.settings.mode, "iteration": self._iteration, "status": status}
         header |= {"fault": fault, "details": details, "settled": self._steadiness.settled}
         return Published(header, in_force.edition)

@@ -36,6 +36,7 @@ class Service:
         self._asked = np.zeros((2, lines))  # the minimums of the active lines
         self._ceilings_then: Table | None = None  # when a minimum was last given up
         self._has_pushed = False
+        self._lead = np.zeros((2, lines))
         self.steady = True  # whether the weights can stay
         self.version = 0  # +1 whenever `steer` would give something else
 
@@ -100,11 +101,19 @@ class Service:
             problem, up=up, down=down, bend=bend and bend._replace(curvature=bend.curvature / scale)
         )
 
-    def check(self, bits: Table) -> None:
-        """After a step on a few tones, which moves no weight. `bits` are those in force."""
-        self.steady = self._is_plain or (
-            self.steady and not self._weights.are_off(self._aims, bits, True).any()
-        )
+    def note_lead(self, bits: Table) -> None:
+        """What the last step on all tones loaded beyond what is in force, which is trimmed, held or older."""
+        self._lead = bits
+
+    def check(self, in_force: Table) -> None:
+        """After a step on a few tones, which moves no weight."""
+        if self.steady and not self._is_plain:
+            off = self._weights.are_off(self._aims, in_force + self._lead) | (in_force < self._aims.minimum)
+            self.steady = not off.any()
+
+    @property
+    def pursued_minimum(self) -> Table:
+        return self._aims.minimum
 
     def adapt(self, problem: Problem, bits: Table, carried: Table, hurry: bool) -> bool:
         """After a step on all tones. Returns whether to start cold, for users pushed aside in vain."""

@@ -10,8 +10,12 @@ from fdxd.link.paths import Paths
 from fdxd.link.problem import Problem
 from fdxd.loop.agenda import News
 from fdxd.loop.orders import Ordering
+from fdxd.loop.plan import Plan
 from fdxd.loop.service import Service
 from fdxd.model.allocation import Allocation
+
+# Where tones are held, the mode leaves this share of each budget, so that a few can be rewritten alone.
+_RESERVE = 0.005
 
 
 class Upheaval(Enum):
@@ -25,6 +29,29 @@ class Upheaval(Enum):
     COLD_START = auto()  # nothing carries over
 
 
+def _apply(news: News, paths: Paths) -> Indices:
+    """Returns the tones that changed."""
+    changed = np.zeros(paths.tones, bool)
+    for changes in news.changes:
+        for name, (rows, values) in changes.items():
+            paths.put(name, rows, values)
+            changed[rows] = True
+    return np.flatnonzero(changed)
+
+
+def _upheaval(old_plan: Plan, old: Problem, plan: Plan, new: Problem) -> Upheaval:
+    pairs = (old.weights_up, new.weights_up), (old.weights_down, new.weights_down)
+    newcomers = any(((now > 0) & (before == 0)).any() for before, now in pairs)
+    if old_plan.settings.transceiver != plan.settings.transceiver:
+        return Upheaval.COLD_START
+    if (old_plan.mode, old_plan.mode_settings) != (plan.mode, plan.mode_settings):
+        return Upheaval.COLD_START if newcomers else Upheaval.NEW_MODE
+    if newcomers:
+        return Upheaval.NEWCOMERS
+    same_masks = np.array_equal(old.up.mask, new.up.mask) and np.array_equal(old.down.mask, new.down.mask)
+    return Upheaval.NONE if same_masks and plan == old_plan else Upheaval.NEW_AIMS
+
+
 class Situation:
     """For one set of tones and lines."""
 
@@ -35,49 +62,38 @@ class Situation:
         self.tone, self.plan, self.ordering = news.channel.tone, news.plan, Ordering(start)
         self.service = Service(news.channel.lines)
         self._steered: Problem | None = None
-        self._configure(Paths.of(news.channel, news.plan.profile))
+        _apply(news, paths := Paths.of(news.channel, news.plan.profile))
+        self._configure(paths)
 
     def fits(self, news: News) -> bool:
         channel = news.channel
-        return news.changes is not None or (
+        return not news.is_whole or (
             channel.lines == self.configured.lines and np.array_equal(channel.tone, self.tone)
         )
 
     def _configure(self, paths: Paths) -> None:
-        self.configured = Problem.of(paths, self.tone, self.plan.profile, self.plan.settings)
+        problem = Problem.of(paths, self.tone, self.plan.profile, self.plan.settings)
+        self.budgets = problem.budgets
+        self.has_band = bool((problem.up.least_gap < problem.up.gap).any())
+        self.configured = problem.with_budgets(*self.budgets * (1 - _RESERVE * self.has_band))
         self.ordering.configure(self.configured, self.plan)
         self.service.configure(self.configured, self.plan)
         self._steered = None
 
     def take_in(self, news: News) -> tuple[Indices | None, Upheaval]:
         """Returns the tones that changed, or None if more than their values did."""
-        before, plan = self.steered(), self.plan
-        lengths_db = before.paths.lengths and before.paths.lengths.in_use_db
-        paths = before.paths.updated(news.channel, news.changes, news.plan.profile)
+        paths, same_plan = self.configured.paths, news.plan is self.plan or news.plan == self.plan
+        lengths_db = paths.lengths and paths.lengths.in_use_db
+        if news.is_whole:
+            lengths = paths.lengths if news.plan.profile == self.plan.profile else None
+            paths = Paths.of(news.channel, news.plan.profile, lengths)
+        changed = _apply(news, paths)
         self.service.note_update()
-        if (
-            paths is before.paths
-            and news.plan == plan
-            and lengths_db is (paths.lengths and paths.lengths.in_use_db)
-        ):
-            assert news.changes is not None
-            changed = np.zeros(paths.tones, bool)
-            for rows in news.changes.values():
-                changed[rows] = True
-            return np.flatnonzero(changed), Upheaval.NONE
-        self.plan = news.plan
+        if same_plan and not news.is_whole and lengths_db is (paths.lengths and paths.lengths.in_use_db):
+            return changed, Upheaval.NONE
+        before, plan, self.plan = self.steered(), self.plan, news.plan
         self._configure(paths)
-        now = self.steered()
-        newcomers = ((now.weights_up > 0) & (before.weights_up == 0)).any() or (
-            (now.weights_down > 0) & (before.weights_down == 0)
-        ).any()
-        if plan.settings.transceiver != self.plan.settings.transceiver:
-            return None, Upheaval.COLD_START
-        if (plan.mode, plan.mode_settings) != (self.plan.mode, self.plan.mode_settings):
-            return None, Upheaval.COLD_START if newcomers else Upheaval.NEW_MODE
-        if newcomers:
-            return None, Upheaval.NEWCOMERS
-        return None, Upheaval.NONE if self.plan == plan else Upheaval.NEW_AIMS
+        return None, _upheaval(plan, before, self.plan, self.steered())
 
     def steered(self) -> Problem:
         """With the service's weights and the chosen orders. It is the same object until those change."""

@@ -65,10 +65,9 @@ class Weights:
         band = _BAND + aims.grain / (rate + aims.grain)
         return free - self.log_factor, np.where(aims.minimum > 0, to_least, -np.inf), to_most, band
 
-    def are_off(self, aims: Aims, bits: Table, trimmed: bool = False) -> Users:
-        """Whose weight should move. With `trimmed`, the bits show no excess over a maximum."""
+    def are_off(self, aims: Aims, bits: Table) -> Users:
+        """Whose weight should move."""
         to_free, to_least, to_most, band = self._errors(aims, bits)
-        to_most = to_most - trimmed * _ABOVE_A_KINK
         slack = _FAIR_BAND if aims.fair else 1e-9
         should_rise = (to_least > band) | (bits < aims.minimum) | ((to_free > slack) & (to_most > band))
         should_fall = (to_most < -band) | ((to_free < -slack) & (to_least < -band))

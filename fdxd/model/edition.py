@@ -52,12 +52,19 @@ class Edition:
             editions.append(parent)
         return editions[::-1]
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Tones and lines."""
+        return self._lineage()[0]._rows.bits_up.shape
+
     def rows(self, positions: Positions | None = None) -> Allocation:
-        """These tones (increasing positions), or all. Read them at once: all of them may be no copy."""
+        """These tones (increasing positions), or all. Read all of them at once: they may be no copy."""
         with self._lock:
             root, *patches = self._lineage()
-            if positions is None and not patches:
+            if not patches and positions is None:
                 return root._rows
+            if patches and positions is self._positions:
+                return self._rows
             positions = np.arange(len(root._rows.tone)) if positions is None else positions
             taken = _rows(root._rows, positions)
             for patch in patches:
@@ -65,28 +72,22 @@ class Edition:
                 _, here, there = np.intersect1d(positions, patch._positions, True, return_indices=True)
                 for name in _PER_TONE:
                     getattr(taken, name)[here] = getattr(patch._rows, name)[there]
-            return taken
+            return replace(taken, order_up=self._rows.order_up, order_down=self._rows.order_down)
 
-    def changes_since(self, older: "Edition") -> Allocation | None:
+    def differences_from(self, older: "Edition") -> Positions | None:
         """The tones that differ from a settled edition; None if that has other tones or lines."""
         root, *patches = self._lineage()
-        old, whole = older._rows, root._rows
-        if root is not older and not (
-            np.array_equal(old.tone, whole.tone) and len(old.order_up) == len(whole.order_up)
-        ):
-            return None
+        old = older._rows
         if root is not older:
-            positions, new = np.arange(len(old.tone)), self.rows()
-        elif len(patches) == 1:
-            positions, new = np.asarray(self._positions), self._rows
+            if self.shape != older.shape or not np.array_equal(old.tone, root._rows.tone):
+                return None
+            positions = np.arange(len(old.tone))
+        elif len(patches) == 1 and self._positions is not None:
+            positions = self._positions
         else:
             positions = np.unique(np.concatenate([np.empty(0, int), *(p._positions for p in patches)]))
-            new = self.rows(positions)
-        differ = _differ(new, old, positions)
-        if differ.all():
-            self._lent |= new is whole
-            return new
-        return _rows(new, np.flatnonzero(differ))
+        differ = _differ(self.rows(positions if root is older else None), old, positions)
+        return positions if differ.all() else positions[differ]
 
     def settle(self) -> None:
         """Write the rewritten tones into the whole arrays, or into a copy if someone else may hold those."""
@@ -100,7 +101,11 @@ class Edition:
                 arrays[name] = array.copy() if root._lent or not array.flags.writeable else array
                 for patch in patches:
                     arrays[name][patch._positions] = getattr(patch._rows, name)
-            self._rows, self._parent, self._positions = replace(root._rows, **arrays), None, None
+            self._rows, self._parent, self._positions = (
+                replace(self._rows, tone=root._rows.tone, **arrays),
+                None,
+                None,
+            )
 
     def whole(self) -> Allocation:
         """Arrays that nothing writes to afterwards."""

@@ -1,7 +1,7 @@
 """The channel as updates arrive."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,7 +10,15 @@ from fdxd.model.channel import Channel, with_checked
 from fdxd.model.checks import check_active, check_arrays, check_tones, require_known
 from fdxd.model.errors import InputError
 
-Changes = Mapping[str, NDArray[np.int64]]  # for each array, the positions of the tones that changed
+
+class Rows(NamedTuple):
+    """New values for some tones of one array."""
+
+    positions: NDArray[np.int64]
+    values: NDArray[Any]
+
+
+Changes = Mapping[str, Rows]
 
 
 def _as_covariance(noise: NDArray[Any]) -> NDArray[np.complex128]:
@@ -18,16 +26,16 @@ def _as_covariance(noise: NDArray[Any]) -> NDArray[np.complex128]:
 
 
 class LiveChannel:
-    """Applies per-tone updates in place, and hands out channels that never change afterwards.
+    """Applies per-tone updates in place, and keeps what has changed for the solver to take.
 
-    An array is copied when it is first written after a hand-out. So a flood of updates costs at most one
-    copy for each solver iteration, and no queue.
+    A whole channel that is handed out never changes afterwards: an array is copied when it is next written.
     """
 
     def __init__(self, snapshot: Channel) -> None:
         self._channel = snapshot
         self._private: set[str] = set()
-        self._dirty: dict[str, NDArray[np.bool_]] | None = None
+        # For each array, its one update or else which tones several have changed. None: more than values.
+        self._dirty: dict[str, Rows | NDArray[np.bool_]] | None = None
 
     @property
     def lines(self) -> int:
@@ -40,6 +48,10 @@ class LiveChannel:
     @property
     def line_is_active(self) -> NDArray[np.bool_]:
         return self._channel.line_is_active
+
+    @property
+    def names(self) -> Collection[str]:
+        return self._channel.arrays().keys()
 
     def patch(self, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None) -> None:
         """Apply an update whole, or raise `InputError` and change nothing."""
@@ -57,10 +69,14 @@ class LiveChannel:
                 raise InputError(f"tone {unknown[0]} is not in the last snapshot")
             for name, array in check_arrays(values, tone, self.lines).items():
                 fields[name] = self._written(name, rows, array)
+        if "active" in fields and not np.array_equal(fields["active"], self.line_is_active):
+            self._dirty = None
         self._channel = with_checked(self._channel, **fields)
 
     def _written(self, name: str, rows: NDArray[np.int64], values: NDArray[Any]) -> NDArray[Any]:
         target = getattr(self._channel, name)
+        if target is None or target.ndim < values.ndim:
+            self._dirty = None
         if target is None:
             target = np.zeros((self.tones, *values.shape[1:]), values.dtype)
         if target.ndim != values.ndim:
@@ -69,15 +85,32 @@ class LiveChannel:
         target[rows] = values
         self._private.add(name)
         if self._dirty is not None:
-            self._dirty.setdefault(name, np.zeros(self.tones, bool))[rows] = True
+            self._dirty[name] = (
+                self._marked(self._dirty[name], rows) if name in self._dirty else Rows(rows, values)
+            )
         return target
+
+    def _marked(self, dirty: Rows | NDArray[np.bool_], rows: NDArray[np.int64]) -> NDArray[np.bool_]:
+        if isinstance(dirty, Rows):
+            dirty = self._marked(np.zeros(self.tones, bool), dirty.positions)
+        dirty[rows] = True
+        return dirty
 
     def current(self) -> Channel:
         self._private.clear()
         return self._channel
 
-    def take(self) -> tuple[Channel, Changes | None]:
-        """The current channel, and what changed since the last `take`; None if everything did."""
+    def take(self, whole: bool = False) -> tuple[Channel, Changes | None]:
+        """What has changed since the last `take`; or None, with a channel that is handed out.
+
+        Beside changes, the channel only shows tones, lines and which arrays there are. Its values move on.
+        """
         dirty, self._dirty = self._dirty, {}
-        changes = None if dirty is None else {name: np.flatnonzero(rows) for name, rows in dirty.items()}
-        return self.current(), changes
+        if dirty is None or whole:
+            return self.current(), None
+        return self._channel, {
+            name: rows
+            if isinstance(rows, Rows)
+            else Rows(np.flatnonzero(rows), getattr(self._channel, name)[rows])
+            for name, rows in dirty.items()
+        }

@@ -8,11 +8,13 @@ from dataclasses import replace
 from typing import Any, Self
 
 import msgpack
+import numpy as np
 import zmq
 from numpy.typing import ArrayLike
 
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
+from fdxd.model.edition import Edition
 from fdxd.model.errors import InputError
 from fdxd.wire.codec import MAX_HEADER_BYTES, Arrays, Header, decode
 from fdxd.wire.endpoints import Endpoints, is_absent, reachable, tcp_address
@@ -220,27 +222,67 @@ class Client:
 
         With `until_rest`, it begins once the updates sent so far are applied, and ends when the daemon rests.
         """
+        for header, arrays in self._follow(b"allocation", until_rest):
+            yield header, Allocation.from_arrays(arrays)
+
+    def changes(self, until_rest: bool = False) -> Iterator[tuple[Header, Allocation, Allocation]]:
+        """As `allocations`, at a cost that follows the change. It outlasts missed messages and restarts.
+
+        Yields the header, the tones that differ from the last yield, and the whole allocation. That one is
+        brought up to date in place, so copy what you keep of it. `base_seq` is None if the tones are all new.
+        """
+        edition, seq = None, None
+        for header, arrays in self._follow(b"changes", until_rest):
+            rows, before = Allocation.from_arrays(arrays), edition
+            if before is None or header.get("base_seq") is None:
+                edition = Edition(rows)
+            else:
+                edition = Edition(rows, before, np.searchsorted(before.rows().tone, rows.tone))
+            changed = edition.differences_from(before) if before else None
+            rows = edition.rows(changed)
+            edition.settle()
+            yield header | {"base_seq": None if changed is None else seq}, rows, edition.rows()
+            seq = header["seq"]
+
+    def _follow(self, topic: bytes, until_rest: bool) -> Iterator[tuple[Header, Arrays]]:
+        """A message with a `base_seq` always follows that one."""
         floor: tuple[str | None, int] = (None, 0)  # a run, and the highest seq of it that is of no use
+        last = None
         if until_rest:
             self.flush()
             status = self.status()
             floor = (status["run_id"], (status["seq"] or 0) - (not status["pending"]))
         with self._open(zmq.SUB, "allocations") as socket:
-            socket.subscribe(b"allocation")
+            socket.subscribe(topic)
             while True:
-                if socket.poll(_CATCH_UP_MS):
-                    header, arrays = decode(socket.recv_multipart(copy=False)[1:])
-                elif (status := self.status()).get("out_of_memory") and until_rest:
-                    raise DaemonError(status["fault"])
-                elif status["seq"] and (status["run_id"], status["seq"]) != floor:
-                    header, arrays = self._ask("allocation")  # a full queue drops the newest
-                else:
-                    continue
-                if header["run_id"] != floor[0] or header["seq"] > floor[1]:
-                    floor = (header["run_id"], header["seq"])
-                    yield header, Allocation.from_arrays(arrays)
+                try:
+                    header, arrays = self._next(socket, floor, until_rest)
+                    if header and header.get("base_seq") and (header["run_id"], header["base_seq"]) != last:
+                        header, arrays = self._ask("allocation")
+                except DaemonError:
+                    if until_rest or topic != b"changes":
+                        raise
+                    continue  # ZeroMQ subscribes again by itself once the daemon is back
+                if "seq" in header:
+                    floor = last = (header["run_id"], header["seq"])
+                    yield header, arrays
                     if until_rest and header["status"] != "running" and self._rests_on(header):
                         return
+
+    def _next(
+        self, socket: "zmq.Socket[bytes]", floor: tuple[str | None, int], until_rest: bool
+    ) -> tuple[Header, Arrays]:
+        """An allocation above `floor`, or nothing."""
+        if socket.poll(_CATCH_UP_MS):
+            header, arrays = decode(socket.recv_multipart(copy=False)[1:], allow_empty=True)
+        elif (status := self.status()).get("out_of_memory") and until_rest:
+            raise DaemonError(status["fault"])
+        elif status["seq"] and (status["run_id"], status["seq"]) != floor:
+            header, arrays = self._ask("allocation")  # a full queue drops the newest
+        else:
+            return {}, {}
+        is_new = "seq" in header and (header["run_id"] != floor[0] or header["seq"] > floor[1])
+        return (header, arrays) if is_new else ({}, {})
 
     def _rests_on(self, header: Header) -> bool:
         status = self.status()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import repeat
 from typing import Any
 
 import msgpack
@@ -54,13 +55,15 @@ def brief(value: object) -> str:
     return repr(value)[:40]
 
 
-def _array(entry: Any, frame: Any) -> tuple[str, NDArray[Any]]:
+def _array(entry: Any, frame: Any, least: int) -> tuple[str, NDArray[Any]]:
     if not isinstance(entry, dict) or not isinstance(entry.get("name"), str):
         raise InputError("each entry of arrays must be a map with name, dtype and shape")
     name, dtype, shape = entry["name"][:40], entry.get("dtype"), entry.get("shape")
     if dtype not in DTYPES:
         raise InputError(f"{name}: dtype must be one of {' '.join(DTYPES)}, not {brief(dtype)}")
-    if not (isinstance(shape, list) and len(shape) <= 3 and all(type(n) is int and n > 0 for n in shape)):
+    if not (
+        isinstance(shape, list) and len(shape) <= 3 and all(type(n) is int and n >= least for n in shape)
+    ):
         raise InputError(f"{name}: shape must list up to three positive whole numbers")
     needed, size = math.prod(shape) * np.dtype(dtype).itemsize, memoryview(frame).nbytes
     if needed != size:
@@ -70,7 +73,7 @@ def _array(entry: Any, frame: Any) -> tuple[str, NDArray[Any]]:
     return name, array
 
 
-def decode(frames: Frames) -> tuple[Header, Arrays]:
+def decode(frames: Frames, allow_empty: bool = False) -> tuple[Header, Arrays]:
     """From the frames after the topic. The arrays are read-only views of them: nothing is allocated."""
     if not frames:
         raise InputError("the header is missing")
@@ -81,7 +84,7 @@ def decode(frames: Frames) -> tuple[Header, Arrays]:
     if not isinstance(listed, list) or len(listed) != len(frames) - 1:
         raise InputError(f"arrays must list one entry for each of the {len(frames) - 1} further frames")
     arrays: Arrays = {}
-    for name, array in map(_array, listed, frames[1:]):
+    for name, array in map(_array, listed, frames[1:], repeat(0 if allow_empty else 1)):
         if name in arrays:
             raise InputError(f"arrays lists {name} twice")
         arrays[name] = array

@@ -40,8 +40,8 @@ def test_a_line_that_returns_gets_its_rate_back():
     channel, loop = binder(), Loop()
     before = run(loop, channel)[-1]
     without = altered(channel, active=[True, False, True, True])
-    assert_feasible(without, run(loop, without, {})[-1].allocation)
-    assert run(loop, channel, {})[-1].rate_down_bps == pytest.approx(before.rate_down_bps, rel=0.03)
+    assert_feasible(without, run(loop, without)[-1].allocation)
+    assert run(loop, channel)[-1].rate_down_bps == pytest.approx(before.rate_down_bps, rel=0.03)
 
 
 def test_a_snapshot_may_change_tones_and_lines():

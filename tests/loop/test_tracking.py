@@ -65,7 +65,7 @@ def test_improving_gets_its_share_of_the_time(share):
     agenda.start_cold(4)
     agenda.improvable = True
     for _ in range(2000):
-        agenda.hear(News(None, None, None))
+        agenda.hear(News(None, None, True, ()))
         work = agenda.next()
         if work is Work.ANSWER:
             agenda.count_iteration(None, None)

@@ -42,9 +42,9 @@ def test_a_channel_that_was_handed_out_never_changes():
     live = LiveChannel(CHANNEL)
     live.take()
     live.patch({"tone": TONE[[5, 2]], "noise_down": NOISE[:2] * [[2], [3]]})
-    taken, changes = live.take()
+    changes, taken = live.take()[1], live.current()
     live.patch({"tone": TONE[[5]], "noise_down": NOISE[:1] * 7})
-    assert changes["noise_down"].tolist() == [2, 5]
+    assert changes["noise_down"].positions.tolist() == [5, 2]
     assert (taken.noise_down / NOISE)[[1, 2, 5], 0] == pytest.approx([1, 3, 2])
 
 
