@@ -7,6 +7,7 @@ import click
 
 from fdxd.model.errors import InputError, ModeFault
 from fdxd_tools.commands import (
+    audit,
     bench,
     control,
     demo,
@@ -55,6 +56,7 @@ for _command in (
     demo.demo,
     solve.solve,
     solve.convert,
+    audit.audit,
     pictures.plot,
     pictures.compare,
     simulate.simulate,

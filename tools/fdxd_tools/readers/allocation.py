@@ -23,6 +23,10 @@ def read_allocation(path: Path, config: Config) -> Allocation | None:
             for name, (shape, _) in wanted.items():
                 if math.prod(shape) > config.daemon.max_tones * config.daemon.max_lines**2:
                     raise InputError(f"{name} has shape {shape}, past daemon.max_tones and daemon.max_lines")
-            return Allocation.from_arrays({name: array.load() for name, array in wanted.items()})
+            arrays = {name: array.load() for name, array in wanted.items()}
+            for name, array in arrays.items():
+                if name not in ("precoder", "receiver") and array.dtype.kind == "c":
+                    raise InputError(f"{name} must be real, but is complex")
+            return Allocation.from_arrays(arrays)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -19,7 +19,7 @@ WAYS = ("up", "down")
 
 def _sinr(received: Array, noise: Array, order: Array, linear: bool) -> Array:
     """`received` is [tone, victim, source] power."""
-    result = np.zeros(noise.shape)
+    result, order = np.zeros(noise.shape), order.astype(int)
     for position, line in enumerate(order):
         others = np.delete(order, position) if linear else order[position + 1 :]
         disturbance = noise[:, line] + received[:, line, others].sum(axis=1)

@@ -1,0 +1,100 @@
+"""`fdxd audit`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+from rich.table import Table
+
+from fdxd.model.errors import InputError, import_extra
+from fdxd_tools.commands.options import FILE, NEW_FILE, require_other_file, results
+from fdxd_tools.commands.reading import reading_options
+from fdxd_tools.commands.tables import plain_table
+from fdxd_tools.readers import read_channel
+from fdxd_tools.readers.allocation import read_allocation
+from fdxd_tools.readers.reading import Reading
+from fdxd_tools.reference import audit as auditor
+from fdxd_tools.reference.audit import WAYS, Audit
+
+_LOWEST_DB = -300.0  # for a loaded tone with no signal at all, since JSON has no infinity
+
+
+def _report(found: Audit) -> dict[str, Any]:
+    report: dict[str, Any] = {"faults": found.faults, "overloaded_share": found.overloaded_share}
+    for index, way in enumerate(WAYS):
+        least_db = np.maximum(found.least_margin_db[index], _LOWEST_DB).tolist()
+        report[f"margin_{way}_db"] = [None if np.isnan(db) else db for db in least_db]
+        report[f"loaded_{way}"] = found.loaded[index].tolist()
+        report[f"overloaded_{way}"] = found.overloaded[index].tolist()
+    return report
+
+
+def _table(found: Audit) -> Table:
+    figures = ("least\ndB", "median\ndB", "overloaded\ntones")
+    table = plain_table("line", *(f"{way}\n{figure}" for way in WAYS for figure in figures))
+    table.title = "Margins of the tones that carry a bit or more"
+    for line in range(found.margins_db.shape[2]):
+        cells = []
+        for margins_db in found.margins_db[:, :, line]:
+            if len(db := margins_db[~np.isnan(margins_db)]):
+                cells += [f"{db.min():.2f}", f"{np.median(db):.2f}", f"{(db < 0).sum()} of {len(db)}"]
+            else:
+                cells += ["-", "-", "none loaded"]
+        table.add_row(str(line), *cells)
+    return table
+
+
+@click.command()
+@click.argument("channel_file", metavar="CHANNEL", type=FILE)
+@click.argument("allocation_file", metavar="ALLOCATION", type=FILE)
+@click.option(
+    "--true",
+    "is_true",
+    is_flag=True,
+    help="CHANNEL is the true one behind an estimate: count no error, and let the margin be used up.",
+)
+@click.option("--json", "as_json", is_flag=True, help="For scripts.")
+@click.option("--out", type=NEW_FILE, help="A picture of the margins, PNG or SVG.")
+@reading_options
+def audit(
+    channel_file: Path,
+    allocation_file: Path,
+    is_true: bool,
+    as_json: bool,
+    out: Path | None,
+    reading: Reading,
+) -> None:
+    """Check an allocation against a channel and the configuration's limits.
+
+    The exit status is 1 if it is not feasible.
+    """
+    config = reading.config
+    if out:
+        if out.suffix.lower() not in (".png", ".svg"):
+            raise click.BadParameter("must end in .png or .svg", param_hint="--out")
+        for source in (channel_file, allocation_file):
+            require_other_file(out, source)
+    if (allocation := read_allocation(allocation_file, config)) is None:
+        raise InputError(
+            f"{allocation_file}: not an allocation as `fdxd solve --out` writes it; the channel comes first"
+        )
+    channel = read_channel(channel_file, reading)
+    config.solver.require_lines(channel.lines)
+    found = auditor.audit(
+        channel, config.profile, config.solver.transceiver, allocation, config.solver, is_true=is_true
+    )
+    if out:
+        margins = import_extra("fdxd_tools.pictures.margins", "plot")
+        title = f"Margins of {allocation_file.name} on {channel_file.name}"
+        margins.save(title, channel.tone * config.profile.tone_spacing_hz, found, out)
+    if as_json:
+        click.echo(json.dumps(_report(found), indent=2))
+    else:
+        if loaded := found.loaded.sum():
+            results.print(_table(found))
+            results.print(f"overloaded: {found.overloaded.sum()} of {loaded}, {found.overloaded_share:.2%}")
+        results.print("\n  ".join(["not feasible:", *found.faults]) if found.faults else "feasible")
+    if found.faults:
+        raise SystemExit(1)
