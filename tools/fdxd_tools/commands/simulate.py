@@ -9,6 +9,7 @@ import click
 from fdxd.config import Config
 from fdxd.model.errors import require_within
 from fdxd.wire.files import save_arrays
+from fdxd_tools.commands.estimating import estimator_for, floor_option, probes_option
 from fdxd_tools.commands.options import NEW_FILE, config_option, listed, results
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder, tones_of
 from fdxd_tools.synthetic.cable import CABLES
@@ -29,18 +30,34 @@ from fdxd_tools.synthetic.timeline import save_recording, timeline
 @click.option("--every", type=click.IntRange(1), default=1, help="Keep one tone in this many.")
 @click.option("--seconds", type=float, default=10.0, help="A recording's length.")
 @click.option("--rate", "rate_hz", type=float, default=4.0, help="A recording's updates per second.")
+@probes_option
+@floor_option
+@click.option("--true-out", type=NEW_FILE, help="The true channel or recording behind the estimate.")
 @config_option
 def simulate(
-    out: Path, scenario: str | None, every: int, seconds: float, rate_hz: float, config: Config, **given: Any
+    out: Path,
+    scenario: str | None,
+    every: int,
+    seconds: float,
+    rate_hz: float,
+    probes: int | None,
+    error_floor_db: float | None,
+    true_out: Path | None,
+    config: Config,
+    **given: Any,
 ) -> None:
     """Make a synthetic binder on the profile's tones.
 
-    A recording adds drift, noise bursts, and a line that leaves and returns.
+    A recording adds drift, noise bursts, and a line that leaves and returns. With --probes or
+    --error-floor-db, --out gets an estimate and the variance of its errors.
     """
-    if out.suffix.lower() not in (".npz", ".mcap"):
-        raise click.BadParameter(
-            "must end in .npz for a channel or .mcap for a recording", param_hint="--out"
-        )
+    for flag, path in (("--out", out), ("--true-out", true_out)):
+        if path and path.suffix.lower() not in (".npz", ".mcap"):
+            raise click.BadParameter(
+                "must end in .npz for a channel or .mcap for a recording", param_hint=flag
+            )
+    if true_out and true_out.resolve() == out.resolve():
+        raise click.UsageError("--out and --true-out must be different files")
     if scenario and given["lengths_m"]:
         raise click.UsageError("give --scenario or --lengths, not both")
     require_within("--seconds", seconds, 1e-3, 1e6)
@@ -49,13 +66,19 @@ def simulate(
     binder = (
         Binder(**fields) if given["lengths_m"] else replace(SCENARIOS[scenario or "building-long"], **fields)
     )
+    estimator = estimator_for(probes, error_floor_db, config.profile, binder.seed)
+    if true_out and not estimator:
+        raise click.UsageError("--true-out needs an estimate: give --probes or --error-floor-db")
     tone = tones_of(config.profile, every)
     config.daemon.require_within_limits("the binder", len(tone), len(binder.lengths_m))
     channel = binder.channel(tone, config.profile.tone_spacing_hz)
-    what = f"a synthetic binder of {channel.lines} lines and {channel.tones} tones"
-    if out.suffix.lower() == ".npz":
-        save_arrays(out, channel.arrays())
-    else:
-        count = save_recording(out, timeline(channel, seconds, rate_hz, binder.seed))
-        what = f"{count} updates to {what}"
-    results.print(f"{out}: {what}", soft_wrap=True)
+    for path, seen_by in [(out, estimator), *([(true_out, None)] if true_out else [])]:
+        what = f"a synthetic binder of {channel.lines} lines and {channel.tones} tones"
+        what = f"an estimate of {what}" if seen_by else what
+        if path.suffix.lower() == ".npz":
+            save_arrays(path, (seen_by.channel(channel) if seen_by else channel).arrays())
+        else:
+            updates = timeline(channel, seconds, rate_hz, binder.seed)
+            count = save_recording(path, seen_by.updates(updates) if seen_by else updates)
+            what = f"{count} updates to {what}"
+        results.print(f"{path}: {what}", soft_wrap=True)

@@ -1,10 +1,14 @@
 """`fdxd soak`."""
 
 import json
+from pathlib import Path
 
 import click
 
+from fdxd.config import Config
 from fdxd.model.errors import require_within
+from fdxd_tools.commands.estimating import estimator_for, floor_option, probes_option
+from fdxd_tools.commands.options import FILE
 
 _MEMORY_GROWTH = 1.1
 
@@ -13,12 +17,21 @@ _MEMORY_GROWTH = 1.1
 @click.option("--minutes", default=10.0)
 @click.option("--kills", default=20, type=click.IntRange(0), help="With SIGKILL, in the first half.")
 @click.option("--seed", default=0, type=click.IntRange(0))
-def soak(minutes: float, kills: int, seed: int) -> None:
+@probes_option
+@floor_option
+@click.option(
+    "--config", "path", type=FILE, help="Its profile, solver and modes; never its endpoints or files."
+)
+def soak(
+    minutes: float, kills: int, seed: int, probes: int | None, error_floor_db: float | None, path: Path | None
+) -> None:
     """Feed a private daemon updates, bad messages, reloads and kills, and audit every allocation."""
     from fdxd_tools.rig.soak import Soak
 
     require_within("--minutes", minutes, 0.05, 10**5)
-    report = Soak(60 * minutes, kills, seed).run()
+    config = Config.load(path)
+    estimator = estimator_for(probes, error_floor_db, config.profile, seed)
+    report = Soak(60 * minutes, kills, seed, config, estimator).run()
     click.echo(json.dumps(report, indent=2))
     allocations, memory_mb = report["allocations"], report["MB in each quarter of the last half"]
     if (

@@ -2,66 +2,45 @@
 
 import signal
 import statistics
-import threading
 import time
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import tee
 from typing import Any
 
+import msgspec
 import numpy as np
 import zmq
 
-from fdxd.model.allocation import Allocation
+from fdxd.config import Config
+from fdxd.loop.plan import Plan
 from fdxd.model.channel import Channel
 from fdxd.model.live import LiveChannel
-from fdxd.model.profile import Profile
-from fdxd.wire.codec import decode, encode
+from fdxd.wire.codec import encode
 from fdxd.wire.update import TOPIC, Update
-from fdxd_tools.reference.audit import violations
 from fdxd_tools.rig.private_daemon import PrivateDaemon
+from fdxd_tools.rig.watcher import Watcher
 from fdxd_tools.synthetic.binder import SCENARIOS, thinned, tones_of
+from fdxd_tools.synthetic.estimate import Estimator
 from fdxd_tools.synthetic.timeline import timeline
 
 _EVERY = 16  # few enough tones for the auditor to keep up with the daemon
 _UPDATES_PER_S = 20
-_HISTORY = 1000  # updates whose channel is kept for the auditor
-_PROFILE = thinned(Profile(), _EVERY)
+_BINDER = SCENARIOS["building-short"]
+_RATE_KEYS = ("min_rate_up_bps", "min_rate_down_bps", "max_rate_up_bps", "max_rate_down_bps")
 
 
-class _Auditor(threading.Thread):
-    """Subscribes once, and stays through every restart."""
+def _table(struct: Any) -> dict[str, Any]:
+    """As TOML, which has no nil."""
+    table = {key: value for key, value in msgspec.structs.asdict(struct).items() if value is not None}
+    return table | {"group": list(map(_table, table["group"]))} if "group" in table else table
 
-    def __init__(self, endpoint: str) -> None:
-        super().__init__(daemon=True)
-        self.channels: dict[int, Channel] = {}
-        self.counts: Counter[str] = Counter()
-        self.stopping = False
-        self._endpoint = endpoint
 
-    def run(self) -> None:
-        last: dict[str, int] = {}
-        with zmq.Context() as context, context.socket(zmq.SUB) as socket:
-            socket.linger = socket.rcvhwm = 0  # no limit: every allocation is to be audited
-            socket.connect(self._endpoint)
-            socket.subscribe(b"allocation")
-            while (ready := socket.poll(300)) or not self.stopping:
-                if not ready:
-                    continue
-                header, arrays = decode(socket.recv_multipart()[1:])
-                step = header["seq"] - last.get(header["run_id"], 0)
-                last[header["run_id"]] = header["seq"]
-                if step:
-                    self.counts["not received"] += step - 1
-                    self._audit(header, Allocation.from_arrays(arrays))
-
-    def _audit(self, header: dict[str, Any], allocation: Allocation) -> None:
-        channel = self.channels.get(header["update_seq"])
-        self.counts["audited"] += 1
-        self.counts["restored"] += header["restored"]
-        self.counts["faults"] += header["fault"] is not None
-        self.counts["infeasible"] += channel is None or bool(
-            violations(channel, _PROFILE, "nonlinear", allocation)
-        )
+def _thinned(config: Config) -> Config:
+    """Powers and rates for one tone in `_EVERY`."""
+    rates = {key: np.divide(getattr(config.solver, key), _EVERY).tolist() for key in _RATE_KEYS}
+    return replace(config.with_solver(**rates), profile=thinned(config.profile, _EVERY))
 
 
 def _damaged(update: Update, rng: np.random.Generator) -> list[Any]:
@@ -79,14 +58,28 @@ def _damaged(update: Update, rng: np.random.Generator) -> list[Any]:
 class Soak:
     """The last half of the time has no kill, so that a leak has room to show."""
 
-    def __init__(self, seconds: float, kills: int, seed: int) -> None:
+    def __init__(
+        self,
+        seconds: float,
+        kills: int,
+        seed: int,
+        config: Config | None = None,
+        estimator: Estimator | None = None,
+    ) -> None:
+        """With an `estimator`, the daemon gets only estimates. The soak sets the weights itself."""
+        self._config, self._estimator = _thinned(config or Config()), estimator
+        profile = self._config.profile
+        self._true = _BINDER.channel(tones_of(profile, _EVERY), profile.tone_spacing_hz)
+        sent = estimator.channel(self._true) if estimator else self._true
+        plan = Plan.of(profile, self._config.solver, self._config.modes)
+        plan.require_fit(sent.lines, sent.tones, sent.arrays())
         self._seconds, self._seed, self._rng = seconds, seed, np.random.default_rng(seed)
         self._kills_due_s = sorted(self._rng.uniform(0.02, 0.45, kills) * seconds)
         self._counts: Counter[str] = Counter()
         self._memory_mb: list[float] = []
         self._restarts_s: list[float] = []
         self._daemon = PrivateDaemon()
-        self._auditor = _Auditor(self._daemon.config.daemon.allocations)
+        self._auditor = Watcher(self._daemon.config.daemon.allocations, self._config)
 
     def _configure(self) -> None:
         daemon = {
@@ -96,8 +89,9 @@ class Soak:
         }
         self._daemon.write_config(
             {
-                "profile": {"power_up_dbm": _PROFILE.power_up_dbm, "power_down_dbm": _PROFILE.power_down_dbm},
-                "solver": {"weights_up": float(self._rng.uniform(0.5, 1))},
+                "profile": _table(self._config.profile),
+                "solver": _table(self._config.solver) | {"weights_up": float(self._rng.uniform(0.5, 1))},
+                "modes": self._config.modes,
                 "daemon": daemon,
             }
         )
@@ -127,22 +121,30 @@ class Soak:
             client.reload()
             client.set(weights_down=self._rng.uniform(0.5, 1, 10))
 
+    def _updates(self) -> Iterator[tuple[Update, Channel]]:
+        """Each with the channel that the daemon has after it. The auditor is told of each first."""
+        actual, source = tee(timeline(self._true, self._seconds, _UPDATES_PER_S, self._seed))
+        sent = self._estimator.updates(source) if self._estimator else source
+        for (_, change), (_, update) in zip(actual, sent, strict=True):
+            if update.snapshot:
+                true, known = LiveChannel(self._true), LiveChannel(Channel.from_arrays(update.arrays))
+            else:
+                true.patch(change.arrays, change.active)
+                known.patch(update.arrays, update.active)
+            self._auditor.expect(update.seq, known.current(), true.current() if self._estimator else None)
+            yield update, known.current()
+
     def _feed(self, context: "zmq.Context[Any]") -> None:
-        channel = SCENARIOS["building-short"].channel(tones_of(_PROFILE, _EVERY))
-        live, publisher, began_s = LiveChannel(channel), self._publisher(context), time.monotonic()
-        for _, update in timeline(channel, self._seconds, _UPDATES_PER_S, self._seed):
+        publisher, began_s = self._publisher(context), time.monotonic()
+        for update, channel in self._updates():
             if (elapsed_s := time.monotonic() - began_s) > self._seconds:
                 break
-            if not update.snapshot:
-                live.patch(update.arrays, update.active)
-            self._auditor.channels[update.seq] = live.current()
-            self._auditor.channels.pop(update.seq - _HISTORY, None)
             if self._kills_due_s and elapsed_s >= self._kills_due_s[0]:
                 self._kills_due_s.pop(0)
                 self._restart()
                 publisher.close()
                 publisher = self._publisher(context)
-                update = Update.of(live.current(), update.seq)  # the saved channel may be behind
+                update = Update.of(channel, update.seq)  # the saved channel may be behind
             if self._rng.random() < 0.1:
                 publisher.send_multipart([TOPIC, *_damaged(update, self._rng)])
                 self._counts["bad messages"] += 1
@@ -165,11 +167,14 @@ class Soak:
             self._auditor.stopping = True
             self._auditor.join()
         quarters = np.array_split(self._memory_mb, 4) if len(self._memory_mb) >= 4 else []
+        on_true = {"overloaded share on the true channel": self._auditor.overloaded_share}
         return {
             **self._counts,
             "kills": len(self._restarts_s),
             "median restart s": round(statistics.median(self._restarts_s or [0]), 2),
             "allocations": dict(self._auditor.counts),
+            "violations": dict(self._auditor.violations),
+            **(on_true if self._estimator else {}),
             "MB in each quarter of the last half": [round(float(np.median(part)), 1) for part in quarters],
             "exit status": status,
         }

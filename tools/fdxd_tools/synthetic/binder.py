@@ -93,4 +93,9 @@ def thinned(profile: Profile, every: int) -> Profile:
     """For a channel with one tone in `every`: the power shrinks alike, so the spectra stay the same."""
     less_db = float(10 * np.log10(every))
     up, down = profile.power_up_dbm - less_db, profile.power_down_dbm - less_db
-    return msgspec.structs.replace(profile, power_up_dbm=up, power_down_dbm=down)
+    groups = []
+    for group in profile.group:
+        powers = {key: group.value(key) for key in ("power_up_dbm", "power_down_dbm")}
+        lower = {key: dbm - less_db for key, dbm in powers.items() if dbm is not None}
+        groups.append(msgspec.structs.replace(group, **lower))
+    return msgspec.structs.replace(profile, power_up_dbm=up, power_down_dbm=down, group=tuple(groups))

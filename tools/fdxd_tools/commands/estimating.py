@@ -1,0 +1,25 @@
+"""The options of every command that makes an estimate of a synthetic channel."""
+
+import math
+
+import click
+
+from fdxd.model.profile import Profile
+from fdxd_tools.synthetic.estimate import Estimator
+
+probes_option = click.option(
+    "--probes", type=click.IntRange(1), help="Make an estimate, from this many probe symbols."
+)
+floor_option = click.option(
+    "--error-floor-db", type=float, help="Make an estimate, with errors this far from the mean gain, as -40."
+)
+
+
+def estimator_for(
+    probes: int | None, error_floor_db: float | None, profile: Profile, seed: int
+) -> Estimator | None:
+    """None for an exact channel."""
+    if probes is None and error_floor_db is None:
+        return None
+    floor_db = -math.inf if error_floor_db is None else error_floor_db
+    return Estimator(probes or 0, floor_db, profile.probe_dbm_hz, seed)

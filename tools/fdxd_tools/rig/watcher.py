@@ -1,0 +1,72 @@
+"""A subscriber that audits every allocation of a daemon."""
+
+import threading
+from collections import Counter
+from typing import Any
+
+import zmq
+
+from fdxd.config import Config
+from fdxd.model.allocation import Allocation
+from fdxd.model.channel import Channel
+from fdxd.wire.codec import decode
+from fdxd_tools.reference.audit import audit
+
+_HISTORY = 1000  # updates whose channel is kept
+
+
+class Watcher(threading.Thread):
+    """Subscribes once, and stays through every restart."""
+
+    def __init__(self, endpoint: str, config: Config) -> None:
+        super().__init__(daemon=True)
+        self.counts: Counter[str] = Counter()
+        self.violations: Counter[str] = Counter()
+        self.stopping = False
+        self._channels: dict[int, tuple[Channel, Channel | None]] = {}
+        self._loaded = self._overloaded = 0
+        self._endpoint, self._config = endpoint, config
+
+    def expect(self, update_seq: int, channel: Channel, true: Channel | None) -> None:
+        """The daemon's channel as of this update, and if that is an estimate the true one."""
+        self._channels[update_seq] = channel, true
+        self._channels.pop(update_seq - _HISTORY, None)
+
+    @property
+    def overloaded_share(self) -> float:
+        """On the true channels, over all the loaded tones of all allocations."""
+        return self._overloaded / max(self._loaded, 1)
+
+    def run(self) -> None:
+        last: dict[str, int] = {}
+        with zmq.Context() as context, context.socket(zmq.SUB) as socket:
+            socket.linger = socket.rcvhwm = 0  # no limit: every allocation is to be audited
+            socket.reconnect_ivl = 1  # ms. A restarted daemon publishes at once, whoever listens.
+            socket.connect(self._endpoint)
+            socket.subscribe(b"allocation")
+            while (ready := socket.poll(300)) or not self.stopping:
+                if not ready:
+                    continue
+                header, arrays = decode(socket.recv_multipart()[1:])
+                before = last.get(header["run_id"], 0)
+                last[header["run_id"]] = header["seq"]
+                if step := header["seq"] - before:
+                    self.counts["not received"] += step - 1
+                    self.counts["not received, before it had reconnected"] += 0 if before else step - 1
+                    self._audit(header, Allocation.from_arrays(arrays))
+
+    def _audit(self, header: dict[str, Any], allocation: Allocation) -> None:
+        channel, true = self._channels.get(header["update_seq"], (None, None))
+        profile, solver = self._config.profile, self._config.solver
+        faults = ["its update_seq is not a recent one"]
+        if channel is not None:
+            faults = audit(channel, profile, solver.transceiver, allocation, solver).faults
+        if true is not None:
+            found = audit(true, profile, solver.transceiver, allocation, is_true=True)
+            self._loaded += int(found.loaded.sum())
+            self._overloaded += int(found.overloaded.sum())
+        self.violations.update(faults)
+        self.counts["audited"] += 1
+        self.counts["restored"] += header["restored"]
+        self.counts["faults"] += header["fault"] is not None
+        self.counts["infeasible"] += bool(faults)
