@@ -17,25 +17,46 @@ _COUNTERS = {
     "updates_missed": "Updates skipped by forward jumps in seq.",
     "gaps": "Jumps in seq.",
     "faults": "Failures of the mode.",
+    "tones_rewritten": "Tones that differed from the allocation before.",
 }
+# A key with {} has a direction. The keys are the status reply's, or those of its limits.
 _PER_LINE = (
-    ("fdxd_rate_bits_per_second", "Each line's rate.", "rate_{}_bps"),
-    ("fdxd_power_watts", "Each line's total power on the wire.", "power_{}_w"),
+    ("rate_bits_per_second", "Each line's rate.", "rate_{}_bps"),
+    ("min_rate_bits_per_second", "Each line's minimum rate.", "min_rate_{}_bps"),
+    ("max_rate_bits_per_second", "The maximum rate of each line that has one.", "max_rate_{}_bps"),
+    ("power_watts", "Each line's total power on the wire.", "power_{}_w"),
+    ("max_power_watts", "Each line's limit on that power.", "max_power_{}_w"),
+    ("margin_decibels", "The least margin of a line's tones that carry a bit or more.", "margin_{}_db"),
+    ("target_margin_decibels", "The margin that a new loading keeps.", "margin_db"),
+    ("min_margin_decibels", "The margin that every allocation keeps.", "min_margin_db"),
+    ("mask_low_hertz", "Where each line's mask begins.", "mask_low_{}_hz"),
+    ("mask_high_hertz", "Where each line's mask ends.", "mask_high_{}_hz"),
+    ("max_tone_bits", "The bit cap of each line that has one.", "max_bits"),
 )
+
+
+def _per_line(name: str, meaning: str, key: str, values: Header) -> Metric:
+    """A line whose value is None has no sample."""
+    directions = [["up"], ["down"]] if "{}" in key else [[]]
+    family = GaugeMetricFamily(f"fdxd_{name}", meaning, labels=["line", "direction"][: 1 + ("{}" in key)])
+    for direction in directions:
+        for line, value in enumerate(values.get(key.format(*direction), ())):
+            if value is not None:
+                family.add_metric([str(line), *direction], value)
+    return family
 
 
 def _families(status: Header) -> Iterator[Metric]:
     for key, meaning in _COUNTERS.items():
-        yield CounterMetricFamily(f"fdxd_{key}", meaning, status[key])
+        if key in status:
+            yield CounterMetricFamily(f"fdxd_{key}", meaning, status[key])
     yield GaugeMetricFamily("fdxd_unmet_minimum_rates", "Minimum rates not reached.", len(status["unmet"]))
+    yield GaugeMetricFamily("fdxd_settled", "1 once the rate has stopped climbing.", int(status["settled"]))
     if status["channel_age_s"] is not None:
         yield GaugeMetricFamily("fdxd_channel_age_seconds", "Since the last update.", status["channel_age_s"])
+    values = status | status["limits"]
     for name, meaning, key in _PER_LINE:
-        family = GaugeMetricFamily(name, meaning, labels=["line", "direction"])
-        for way in ("up", "down"):
-            for line, value in enumerate(status[key.format(way)]):
-                family.add_metric([str(line), way], value)
-        yield family
+        yield _per_line(name, meaning, key, values)
 
 
 class _StatusCollector(Collector):
@@ -44,8 +65,8 @@ class _StatusCollector(Collector):
 
     def describe(self) -> Iterator[Metric]:
         """A filtered scrape finds only the names given here, so give those that need a channel too."""
-        per_line: Header = {key.format(way): [] for _, _, key in _PER_LINE for way in ("up", "down")}
-        return _families(dict.fromkeys([*_COUNTERS, "channel_age_s"], 0) | {"unmet": []} | per_line)
+        numbers: Header = dict.fromkeys([*_COUNTERS, "channel_age_s", "settled"], 0)
+        return _families(numbers | {"unmet": [], "limits": {}})
 
     def collect(self) -> Iterator[Metric]:
         return _families(self._status())

@@ -16,19 +16,22 @@ from fdxd.model.errors import require_within
 from fdxd.wire.client import Client, DaemonError
 from fdxd.wire.codec import Header
 from fdxd_tools.commands.options import config_option, results
-from fdxd_tools.commands.tables import line_table
+from fdxd_tools.commands.tables import line_table, strict_json
 
 _IN_FLIGHT = 3  # allocations that the solver may have finished before the daemon has sent them
 
 
 def _overrides(reply: Header) -> str:
     listed = ", ".join(f"{key} = {json.dumps(value)}" for key, value in reply["overrides"].items())
+    listed = listed.replace("Infinity", "inf")  # as `set` and the file spell it
     return f"set in place of the file's values: {listed or 'nothing'}"
 
 
 def _for_people(reply: Header) -> Group:
     counts = "updates: {updates_applied} applied, {updates_rejected} rejected, {gaps} gaps; {faults} faults"
     notes = [counts.format_map(reply)]
+    if "tones_rewritten" in reply:
+        notes.append("tones rewritten: {tones_rewritten} in {seq} allocations".format_map(reply))
     if reply["lines"]:
         origin = ", restored from disk" * reply["restored"]
         notes.insert(
@@ -55,7 +58,7 @@ def status(config: Config, as_json: bool, watch: bool) -> None:
                     live.update(_for_people(reply), refresh=True)
         for reply in _replies(client, watch):
             if as_json:
-                click.echo(json.dumps(reply))
+                click.echo(strict_json(reply))
             else:
                 results.print(_for_people(reply))
 

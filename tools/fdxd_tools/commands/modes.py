@@ -22,6 +22,12 @@ def modes() -> None:
         echo = "takes" if mode.takes_echo else "refuses"
         summary = (inspect.getdoc(mode) or "").partition("\n")[0]
         facts = [f"{' or '.join(mode.transceivers)} transceiver; {echo} h_echo"]
+        takes = {
+            "estimates": mode.takes_errors,
+            "groups, masks by direction and back-off": mode.takes_mixed_lines,
+        }
+        if refused := [what for what, taken in takes.items() if not taken]:
+            facts.append(f"refuses {', '.join(refused)}")
         if mode.limits:
             facts.append(f"limits: {mode.limits}")
         if keys := mode.Settings.__struct_fields__:

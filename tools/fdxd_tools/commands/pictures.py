@@ -24,17 +24,24 @@ def _picture(_context: click.Context, _option: click.Parameter, path: Path | Non
 @click.option(
     "--out", type=NEW_FILE, callback=_picture, help="PNG or SVG. The default is FILE's name with .png, here."
 )
+@click.option("--channel", "channel_file", type=FILE, help="An allocation's channel, to draw its back-off.")
 @reading_options
-def plot(file: Path, out: Path | None, reading: Reading) -> None:
+def plot(file: Path, out: Path | None, channel_file: Path | None, reading: Reading) -> None:
     """Draw a channel, an allocation, or the rates over a recording."""
     plots, config = import_extra("fdxd_tools.pictures.plots", "plot"), reading.config
     require_other_file(out := out or Path(f"{file.stem}.png"), file)
     if is_recording(file):
         from fdxd_tools.commands.offline import rates_over_time
 
-        figure = plots.recording(file.name, *rates_over_time(file, config, notices))
+        figure = plots.recording(file.name, *rates_over_time(file, config, notices), config.solver)
     elif allocation := read_allocation(file, config):
-        figure = plots.allocation(file.name, allocation, config.profile)
+        solved = read_channel(channel_file, reading) if channel_file else None
+        if solved and (solved.lines, solved.tone.tolist()) != (
+            len(allocation.order_up),
+            allocation.tone.tolist(),
+        ):
+            raise InputError(f"{channel_file} has other tones or lines than {file}")
+        figure = plots.allocation(file.name, allocation, config, solved)
     else:
         figure = plots.channel(file.name, read_channel(file, reading), config.profile)
     plots.save_figure(figure, out)

@@ -1,6 +1,7 @@
 """`fdxd check-config` and `fdxd keygen`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 import msgspec
@@ -9,6 +10,13 @@ import tomli_w
 from fdxd.config import Config
 from fdxd.wire.keys import create_key_pair
 from fdxd_tools.commands.options import FILE, NEW_FILE, config_option, notices
+
+
+def _without_unset(value: Any) -> Any:
+    """TOML has no None: a key that is not set is left out."""
+    if isinstance(value, dict):
+        return {key: _without_unset(each) for key, each in value.items() if each is not None}
+    return [_without_unset(each) for each in value] if isinstance(value, list | tuple) else value
 
 
 @click.command("check-config")
@@ -29,7 +37,7 @@ def check_config(file: Path | None, config: Config) -> None:
         "client": config.credentials,
         "modes": config.modes | {config.solver.mode: plan.mode_settings},
     }
-    click.echo(tomli_w.dumps(msgspec.to_builtins(tables)), nl=False)
+    click.echo(tomli_w.dumps(_without_unset(msgspec.to_builtins(tables))), nl=False)
 
 
 @click.command()

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from fdxd.daemon.line_limits import line_limits
 from fdxd.wire.files import replacing, save_arrays
 from fdxd_tools.commands.options import FILE, NEW_FILE, notices, require_other_file, results
 from fdxd_tools.commands.reading import reading_options
@@ -32,17 +33,19 @@ def solve(channel_file: Path, outs: tuple[Path, ...], form: str, reading: Readin
     channel = read_channel(channel_file, reading)
     from fdxd_tools.commands.offline import solve_showing_progress
 
-    result = solve_showing_progress(channel, reading.config, notices)
+    config = reading.config
+    result = solve_showing_progress(channel, config, notices)
+    header = result.header() | {"limits": line_limits(config.profile, config.solver, channel.lines)}
     for out in outs:
         if as_text := TEXT_FORMATS.get(out.suffix[1:].lower()):
             with replacing(out) as partial:
-                partial.write_text(as_text(result.header()), "utf-8")
+                partial.write_text(as_text(header), "utf-8")
         else:
             save_arrays(out, result.allocation.arrays())
     if form == "table":
-        results.print(line_table(result.header()))
+        results.print(line_table(header))
     else:
-        click.echo(TEXT_FORMATS[form](result.header()), nl=False)
+        click.echo(TEXT_FORMATS[form](header), nl=False)
 
 
 @click.command()

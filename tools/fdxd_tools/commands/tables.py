@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,6 +13,9 @@ from rich.table import Table
 from rich.text import Text
 
 from fdxd.model.profile import w_to_dbm
+
+_WAYS = ("up", "down")
+_AT_MAXIMUM = 0.99  # of a maximum rate; whole bits seldom reach it exactly
 
 
 def plain_table(*columns: str) -> Table:
@@ -30,39 +34,114 @@ def _line_state(header: Mapping[str, Any], line: int) -> str:
     return "ok" if header["rate_up_bps"][line] or header["rate_down_bps"][line] else "silent"
 
 
-def line_table(header: Mapping[str, Any]) -> Group:
-    """Rates, powers and state for each line, and a closing sentence."""
-    table = plain_table("line", "up Mbit/s", "down Mbit/s", "up dBm", "down dBm", "state")
-    rates = header["rate_up_bps"], header["rate_down_bps"]
-    powers = header["power_up_w"], header["power_down_w"]
-    for line in range(len(rates[0])):
-        table.add_row(
-            str(line),
-            *(f"{rate[line] / 1e6:.1f}" for rate in rates),
-            *(f"{w_to_dbm(power[line]):.1f}" if power[line] else "off" for power in powers),
-            _line_state(header, line),
-        )
-    table.add_section()
-    table.add_row("all", *(f"{sum(rate) / 1e6:.1f}" for rate in rates))
-    rate = f"weighted rate {header['weighted_rate_bps'] / 1e6:.1f} Mbit/s"
-    if bound_bps := header.get("details", {}).get("dual_bound_bps"):
-        rate += f", dual bound {bound_bps / 1e6:.1f} Mbit/s"
-    return Group(
-        table, Text(f"{header['mode']}: {header['status']} at iteration {header['iteration']}, {rate}")
+def _limits_by_line(header: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Empty for each line if the limits are missing, or are those of a new channel not yet solved."""
+    limits, lines = header.get("limits", {}), len(header["rate_up_bps"])
+    return [{key: each[line] for key, each in limits.items() if len(each) == lines} for line in range(lines)]
+
+
+def _margin_db(header: Mapping[str, Any], way: str, line: int) -> float | None:
+    """A daemon that has not been restarted since an upgrade reports none."""
+    return margins[line] if (margins := header.get(f"margin_{way}_db")) else None
+
+
+def _dbm(watts: float) -> str:
+    return f"{w_to_dbm(watts):z.1f}" if watts else "off"
+
+
+def _line_cells(header: Mapping[str, Any], line: int, limits: Mapping[str, Any]) -> list[str]:
+    rates, powers, margins, full = [], [], [], []
+    for way in _WAYS:
+        rate_bps, margin_db = header[f"rate_{way}_bps"][line], _margin_db(header, way, line)
+        rates.append(f"{rate_bps / 1e6:.1f}")
+        budget = f"/{_dbm(limits[f'max_power_{way}_w'])}" if limits else ""
+        powers.append(_dbm(header[f"power_{way}_w"][line]) + budget)
+        margins.append("-" if margin_db is None else f"{margin_db:z.1f}")
+        if rate_bps >= _AT_MAXIMUM * (limits.get(f"max_rate_{way}_bps") or math.inf):
+            full.append(way)
+    if (state := _line_state(header, line)) == "ok" and full:
+        state = "at maximum" if len(full) == 2 else f"{full[0]} at max"
+    return [str(line), *rates, *powers, *margins, state]
+
+
+def _span(low: float, high: float | None) -> str:
+    """In millions."""
+    if high is None:
+        return f"{low / 1e6:g}+" if low else "any"
+    return f"{low / 1e6:g}-{high / 1e6:g}"
+
+
+def _limit_cells(limits: Mapping[str, Any]) -> tuple[str, ...]:
+    target_db, least_db = limits["margin_db"], limits["min_margin_db"]
+    return (
+        *(_span(limits[f"min_rate_{way}_bps"], limits[f"max_rate_{way}_bps"]) for way in _WAYS),
+        *(_span(limits[f"mask_low_{way}_hz"], limits[f"mask_high_{way}_hz"]) for way in _WAYS),
+        f"{target_db:g}" + f", min {least_db:g}" * (least_db < target_db),
+        f"{limits['max_bits']:g}" if limits["max_bits"] else "any",
     )
+
+
+def line_runs(lines: list[int]) -> str:
+    """As in "0-3, 7"."""
+    firsts, lasts = ([line for line in lines if line + step not in lines] for step in (-1, 1))
+    return ", ".join(f"{a}-{b}" if a < b else str(a) for a, b in zip(firsts, lasts, strict=True))
+
+
+def _limits_table(by_line: list[dict[str, Any]]) -> Table:
+    """Lines with the same limits share a row."""
+    rows: dict[tuple[str, ...], list[int]] = {}
+    for line, limits in enumerate(by_line):
+        rows.setdefault(_limit_cells(limits), []).append(line)
+    rates, masks = ([title.format(way) for way in _WAYS] for title in ("{}\nMbit/s", "{} mask\nMHz"))
+    table = plain_table("limits\nof lines", *rates, *masks, "margin\ndB", "cap\nbits")
+    for cells, lines in rows.items():
+        table.add_row(line_runs(lines), *cells)
+    return table
+
+
+def _closing(header: Mapping[str, Any]) -> str:
+    text = "{mode}: {status} at iteration {iteration}".format_map(header)
+    if header["status"] == "running" and "settled" in header:
+        text += ", settled" if header["settled"] else ", not settled"
+    text += f", weighted rate {header['weighted_rate_bps'] / 1e6:.1f} Mbit/s"
+    if bound_bps := header.get("details", {}).get("dual_bound_bps"):
+        text += f", dual bound {bound_bps / 1e6:.1f} Mbit/s"
+    return text
+
+
+def line_table(header: Mapping[str, Any]) -> Group:
+    """Each line's rates, powers, margins and state; its limits, if under "limits"; and a closing sentence."""
+    by_line = _limits_by_line(header)
+    titles = ("{}\nMbit/s", "{} dBm" + "\n/limit" * any(by_line), "{} dB\nmargin")
+    table = plain_table("line", *(title.format(way) for title in titles for way in _WAYS), "state")
+    for line, limits in enumerate(by_line):
+        table.add_row(*_line_cells(header, line, limits))
+    table.add_section()
+    table.add_row("all", *(f"{sum(header[f'rate_{way}_bps']) / 1e6:.1f}" for way in _WAYS))
+    below = [Text(), _limits_table(by_line), Text()] if any(by_line) else []
+    return Group(table, *below, Text(_closing(header)))
 
 
 def _csv(header: Mapping[str, Any]) -> str:
     keys, text = ("rate_up_bps", "rate_down_bps", "power_up_w", "power_down_w"), io.StringIO()
-    rows = (
-        [line, *(header[key][line] for key in keys), _line_state(header, line)]
-        for line in range(len(header[keys[0]]))
-    )
-    csv.writer(text, lineterminator="\n").writerows([["line", *keys, "state"], *rows])
+    rows = [
+        {"line": line}
+        | {key: header[key][line] for key in keys}
+        | {"state": _line_state(header, line)}
+        | {f"margin_{way}_db": _margin_db(header, way, line) for way in _WAYS}
+        | limits
+        for line, limits in enumerate(_limits_by_line(header))
+    ]
+    csv.writer(text, lineterminator="\n").writerows([rows[0].keys(), *(row.values() for row in rows)])
     return text.getvalue()
+
+
+def strict_json(value: object, indent: int | None = None) -> str:
+    """JSON has no infinity or NaN, so they become null."""
+    return json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=indent)
 
 
 TEXT_FORMATS: dict[str, Callable[[Mapping[str, Any]], str]] = {
     "csv": _csv,
-    "json": lambda header: json.dumps(header, indent=2) + "\n",
+    "json": lambda header: strict_json(header, indent=2) + "\n",
 }

@@ -7,9 +7,14 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from fdxd.config import Config
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
+from fdxd.model.errors import InputError
+from fdxd.model.limits import Limits
 from fdxd.model.profile import Profile, w_to_dbm
+from fdxd.model.settings import SolverSettings
+from fdxd_tools.commands.tables import line_runs
 from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure
 
 if TYPE_CHECKING:
@@ -21,12 +26,17 @@ Array = NDArray[Any]
 
 _SHOWN_RANGE_DB = 100
 _NAMED_LINES = 12  # more get a colour scale, and every so many a name
+_MASK_STYLES = ("--", ":", "-.")  # more masks than these get their lines' colours
+
+
+def _colour(line: int, lines: int) -> Any:
+    return f"C{line}" if lines <= 10 else colormaps["turbo"](line / (lines - 1))
 
 
 def _each_line(panel: Any, x: Array, values: Array, **style: Any) -> None:
     lines = values.shape[1]
     for line, curve in enumerate(np.where(np.isfinite(values), values, np.nan).T):
-        colour = f"C{line}" if lines <= 10 else colormaps["turbo"](line / (lines - 1))
+        colour = _colour(line, lines)
         label = f"line {line}" if line % -(-lines // _NAMED_LINES) == 0 else None
         panel.plot(x, curve, color=colour, linewidth=1, label=label, marker="." * (len(x) < 20), **style)
 
@@ -50,14 +60,17 @@ def _decibel_panel(panel: Any, mhz: Array, values_db: Array, title: str, unit: s
 
 def channel(name: str, given: Channel, profile: Profile) -> Figure:
     """Crosstalk is the sum over all other lines, as a victim hears it."""
-    figure, axes = new_figure(f"Channel of {name}", 4, 2, sharex=True)
+    rows = 4 + given.is_estimate
+    figure, axes = new_figure(f"Channel of {name}", rows, 2, sharex=True)
     mhz, others = given.tone * profile.tone_spacing_hz / 1e6, 1 - np.eye(given.lines)
     echo = np.zeros_like(given.h_up) if given.h_echo is None else given.h_echo
     columns = (
-        ("upstream", given.h_up, "echo and NEXT left at the DPU", echo, given.noise_up_w_hz),
-        ("downstream", given.h_down, "NEXT at the NTs", given.h_next, given.noise_down),
+        ("upstream", given.h_up, "echo and NEXT left at the DPU", echo, given.noise_up_w_hz, given.error_up),
+        ("downstream", given.h_down, "NEXT at the NTs", given.h_next, given.noise_down, given.error_down),
     )
-    for panels, (way, h, near_title, near, noise) in zip(axes.reshape(4, 2).T, columns, strict=True):
+    for panels, (way, h, near_title, near, noise, error) in zip(
+        axes.reshape(rows, 2).T, columns, strict=True
+    ):
         gains = abs(h) ** 2
         sums = {
             f"{way} direct path": np.einsum("knn->kn", gains),
@@ -68,39 +81,125 @@ def channel(name: str, given: Channel, profile: Profile) -> Figure:
             _decibel_panel(panel, mhz, w_to_dbm(gain) - 30, title, "dB")
         heard = np.where(gains.sum(axis=(1, 2))[:, None] > 0, noise, 0)  # a dead tone's noise is a stand-in
         _decibel_panel(panels[3], mhz, w_to_dbm(heard), f"{way} noise", "dBm/Hz")
-        panels[3].set_xlabel("MHz")
-    figure.set_figheight(10)
+        if given.is_estimate:
+            error_db = w_to_dbm(0 * noise if error is None else error) - 30
+            _decibel_panel(panels[4], mhz, error_db, f"{way} estimation error, of each path", "dB")
+        panels[-1].set_xlabel("MHz")
+    figure.set_figheight(2.5 * rows)
     legend_below(figure, axes[0])
     return figure
 
 
-def allocation(name: str, given: Allocation, profile: Profile) -> Figure:
-    figure, axes = new_figure(f"Allocation in {name}", 2, 2, sharex=True, sharey="row")
-    mhz, mask = given.tone * profile.tone_spacing_hz / 1e6, w_to_dbm(profile.mask_w_hz(given.tone))
-    wires = w_to_dbm(np.array([given.psd_up, given.wire_psd_down()]))
-    for column, (way, bits) in enumerate((("upstream", given.bits_up), ("downstream", given.bits_down))):
-        above, below = axes[column], axes[2 + column]
-        _each_spectrum(above, mhz, wires[column])
-        if np.isfinite(mask).any():
-            above.plot(mhz, np.where(np.isfinite(mask), mask, np.nan), "k--", linewidth=1.2, label="mask")
-        _each_spectrum(below, mhz, bits)
-        total_mbps = bits.sum(dtype=float) * profile.symbol_rate_hz / 1e6
-        above.set_title(f"{way} PSD on the wire")
-        below.set(title=f"{way} loading: {total_mbps:,.0f} Mbit/s", xlabel="MHz")
+def _masks(panel: Any, mhz: Array, masks_dbm_hz: Array) -> None:
+    """`masks_dbm_hz` is (line, tone). Lines that share a mask share its curve."""
+    distinct, which = np.unique(masks_dbm_hz, axis=0, return_inverse=True)
+    shown = np.where(np.isfinite(distinct), distinct, np.nan)
+    if np.isnan(shown).all():
+        return
+    if len(distinct) > len(_MASK_STYLES):
+        for line, index in enumerate(which.ravel()):
+            panel.plot(mhz, shown[index], "--", color=_colour(line, which.size), linewidth=1)
+        panel.plot([], [], "--", color="grey", linewidth=1, label="masks, in the lines' colours")
+    else:
+        for index, style in zip(dict.fromkeys(which.ravel()), _MASK_STYLES, strict=False):
+            label = "mask" + _whose(which.ravel() == index)
+            panel.plot(mhz, shown[index], linestyle=style, color="k", linewidth=1.1, label=label)
+    panel.legend(*_legend_of(panel, "mask"), loc="upper right", fontsize="small", frameon=False)
+
+
+def _legend_of(panel: Any, word: str) -> tuple[list[Any], list[str]]:
+    curves = [curve for curve in panel.lines if curve.get_label().startswith(word)]
+    return curves, [curve.get_label() for curve in curves]
+
+
+def _whose(members: Array) -> str:
+    lines = np.flatnonzero(members).tolist()
+    return "" if members.all() else f" of line{'s' * (len(lines) > 1)} {line_runs(lines)}"
+
+
+def _caps(panel: Any, max_bits: Array) -> None:
+    for cap in np.unique(max_bits[np.isfinite(max_bits)]):
+        panel.axhline(cap, color="k", linestyle=":", linewidth=1.1)
+        where = panel.get_yaxis_transform()
+        panel.text(0.99, cap, "cap" + _whose(max_bits == cap), ha="right", va="bottom", transform=where)
+
+
+def _bars(panel: Any, values: Array, bounds: dict[str, Array], bottom: float = 0) -> None:
+    """A bar for each line, and a mark at each bound that is finite."""
+    lines = np.arange(len(values))
+    colours = [_colour(line, len(lines)) for line in lines]
+    panel.bar(lines, np.maximum(values - bottom, 0), 0.6, bottom, color=colours, alpha=0.7)
+    for label, bound in bounds.items():
+        if (has := np.isfinite(bound)).any():
+            style = ":" if label == "minimum" else "-"
+            panel.hlines(bound[has], lines[has] - 0.45, lines[has] + 0.45, "k", style, label=label)
+    if panel.get_legend_handles_labels()[0]:
+        panel.legend(loc="upper left", ncols=2, fontsize="small", frameon=False)
+    panel.set(xlabel="line", xticks=lines[:: -(-len(lines) // _NAMED_LINES)])
+    panel.margins(y=0.2)
+
+
+def _rate_bounds_mbps(settings: SolverSettings, lines: int) -> tuple[Array, Array]:
+    """Minimums and maximums as (direction, line): infinite where there is none, or the lists do not fit."""
+    try:
+        least, most = (settings.both_ways(f"{kind}_rate_{{}}_bps", lines) / 1e6 for kind in ("min", "max"))
+    except InputError:
+        least = most = np.full((2, lines), np.inf)
+    return np.where(least > 0, least, np.inf), most
+
+
+def allocation(name: str, given: Allocation, config: Config, solved: Channel | None = None) -> Figure:
+    """Each line against its own limits. Back-off is in the masks only with the channel that was `solved`."""
+    profile, lines = config.profile, len(given.order_up)
+    limits = Limits.for_channel(profile, solved) if solved else Limits.of(profile, given.tone, lines)
+    figure, axes = new_figure(
+        f"Allocation in {name}", 4, 2, sharex="row", sharey="row", height_ratios=(3, 3, 2, 2)
+    )
+    mhz, masks = given.tone * profile.tone_spacing_hz / 1e6, w_to_dbm(limits.mask_w_hz)
+    wires_w_hz = np.array([given.psd_up, given.wire_psd_down()])
+    wires, powers_dbm = w_to_dbm(wires_w_hz), w_to_dbm(wires_w_hz.sum(axis=1) * profile.tone_spacing_hz)
+    budgets_dbm, (least, most) = w_to_dbm(limits.power_w), _rate_bounds_mbps(config.solver, lines)
+    floor_dbm = powers_dbm[np.isfinite(powers_dbm)].min(initial=budgets_dbm.min()) - 10
+    for index, (way, bits) in enumerate((("upstream", given.bits_up), ("downstream", given.bits_down))):
+        spectra, loadings, rates, powers = axes[index::2]
+        _each_spectrum(spectra, mhz, wires[index])
+        _masks(spectra, mhz, masks[index])
+        _each_spectrum(loadings, mhz, bits)
+        _caps(loadings, limits.max_bits)
+        rates_mbps = bits.sum(axis=0, dtype=float) * profile.symbol_rate_hz / 1e6
+        _bars(rates, rates_mbps, {"minimum": least[index], "maximum": most[index]})
+        _bars(powers, powers_dbm[index], {"limit": budgets_dbm[index]}, floor_dbm)
+        spectra.set(title=f"{way} PSD on the wire", xlabel="MHz")
+        loadings.set(title=f"{way} loading", xlabel="MHz")
+        rates.set_title(f"{way} rates: {rates_mbps.sum():,.0f} Mbit/s in all")
+        powers.set_title(f"{way} power on the wire")
+    if profile.backs_off and not solved:
+        axes[0].set_title("upstream PSD (give --channel to see the back-off)")
     if len(sent := wires[np.isfinite(wires)]):
-        top = max(sent.max(), mask[np.isfinite(mask)].max(initial=-np.inf))
-        axes[0].set_ylim(max(np.percentile(sent, 2), top - 70) - 5, top + 3)
-    axes[0].set_ylabel("dBm/Hz")
-    axes[2].set(ylabel="bits per tone", ylim=(0, None))
-    legend_below(figure, axes[0])
+        top = max(sent.max(), masks[np.isfinite(masks)].max(initial=-np.inf))
+        axes[0].set_ylim(max(np.percentile(sent, 2), top - 70) - 5, top + 10)
+    for panel, unit in zip(axes[::2], ("dBm/Hz", "bits per tone", "Mbit/s", "dBm"), strict=True):
+        panel.set_ylabel(unit)
+    axes[2].set_ylim(0, 1.08 * axes[2].get_ylim()[1])
+    figure.set_figheight(11)
+    legend_below(figure, axes[2])
     return figure
 
 
-def recording(name: str, times_s: Array, rates_bps: Array) -> Figure:
+def recording(name: str, times_s: Array, rates_bps: Array, settings: SolverSettings) -> Figure:
     """`rates_bps` is (time, direction, line)."""
     figure, axes = new_figure(f"Rates over {name}, solved anew", 1, 2)
-    for panel, way, rates in zip(axes, ("upstream", "downstream"), rates_bps.swapaxes(0, 1), strict=True):
-        _each_line(panel, times_s, rates / 1e6, drawstyle="steps-post")
+    lines = rates_bps.shape[2]
+    for index, (panel, way) in enumerate(zip(axes, ("upstream", "downstream"), strict=True)):
+        _each_line(panel, times_s, rates_bps[:, index] / 1e6, drawstyle="steps-post")
+        bounds = zip(("minimum", "maximum"), (":", "--"), _rate_bounds_mbps(settings, lines), strict=True)
+        for label, style, both_ways in bounds:
+            for line in np.flatnonzero(np.isfinite(both_ways[index])):
+                panel.axhline(
+                    both_ways[index, line], color=_colour(line, lines), linestyle=style, linewidth=1
+                )
+            if np.isfinite(both_ways).any():
+                panel.plot([], [], style, color="grey", label=label)
         panel.set(title=way, xlabel="s", ylabel="Mbit/s", ylim=(0, None))
     legend_below(figure, axes[0])
     return figure
