@@ -79,6 +79,22 @@ def test_status_and_wait():
             assert "no daemon is running" in fdxd(*command, *config, status=1).stderr
 
 
+def test_status_shows_the_limits_in_force():
+    old = {"lines": [1, 2], "preset": "106a", "margin_db": 3}
+    with running(profile={"group": [old]}, solver={"max_rate_up_bps": 2e6}) as (daemon, client):
+        config = "--config", daemon.config_path
+        client.snapshot(binder())
+        said = fdxd("set", "max_rate_up_bps=inf", "max_rate_down_bps=inf,5e6,5e6,inf", *config).stdout
+        assert "max_rate_up_bps = inf" in said
+        settle(client)
+        printed = " ".join(fdxd("status", *config).stdout.split())
+        assert "0, 3 any any 2-212 2-212 0 12 1-2 any 0-5 2-106 2-106 3 12" in printed
+        assert printed.count("3.0 3.0 down at max") == 2 and "tones rewritten" in printed
+        reply = json.loads(fdxd("status", "--json", *config).stdout, parse_constant=pytest.fail)
+        assert reply["limits"]["max_rate_down_bps"] == [None, 5e6, 5e6, None]
+        assert reply["overrides"]["max_rate_up_bps"] is None
+
+
 def test_check_config_prints_a_file_that_means_the_same(tmp_path):
     (path := tmp_path / "fdxd.toml").write_text("[profile]\npreset = '106b'\nmax_bits = inf")
     printed = Config.from_tables(tomllib.loads(fdxd("check-config", path).stdout))

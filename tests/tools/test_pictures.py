@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 from rich.console import Console
 
+from fdxd import Group, SolverSettings, solve
 from fdxd.config import Config
 from fdxd_tools.commands.offline import rates_over_time
 from fdxd_tools.pictures import plots
 from fdxd_tools.studies import comparison
-from support import PROFILE, binder, fdxd
+from support import PROFILE, altered, binder, fdxd, profile
 
 
 @pytest.fixture(params=["30", "30,40,60"])
@@ -56,6 +57,40 @@ def test_the_channel_picture_shows_decibels_against_megahertz():
     mhz, db = plots.channel("x", channel, PROFILE).axes[1].lines[2].get_data()
     assert mhz == pytest.approx(channel.tone * 0.05175)
     assert db == pytest.approx(20 * np.log10(abs(channel.h_down[:, 2, 2])), abs=1e-3)
+
+
+def test_the_channel_picture_shows_an_estimates_error():
+    channel = binder()
+    *_, up, down = plots.channel(
+        "x", altered(channel, error_down=0 * channel.noise_down + 1e-6), PROFILE
+    ).axes
+    assert down.lines[0].get_ydata() == pytest.approx(-60) and up.texts[0].get_text() == "none"
+
+
+def test_the_allocation_picture_shows_each_lines_own_limits():
+    old = Group(lines=(1,), preset="106a", max_bits=8)
+    config = Config(profile(group=(old,)), SolverSettings(max_rate_down_bps=(5e6, np.inf, np.inf, np.inf)))
+    axes = plots.allocation("x", solve(binder(), config.profile, config.solver).allocation, config).axes
+    masks = {curve.get_label(): curve.get_data() for curve in axes[1].lines}
+    ends = (masks[f"mask of {whose}"] for whose in ("line 1", "lines 0, 2-3"))
+    assert [mhz[np.isfinite(level)].max() for mhz, level in ends] == pytest.approx([106, 212], abs=4)
+    assert {text.get_text(): text.get_position()[1] for text in axes[3].texts}["cap of line 1"] == 8
+    assert [mark[0, 1] for mark in axes[5].collections[0].get_segments()] == [5]
+    assert [mark[0, 1] for mark in axes[7].collections[0].get_segments()] == pytest.approx(
+        [-14, 4, -14, -14], abs=0.1
+    )
+
+
+def test_back_off_is_drawn_from_the_allocations_own_channel(channel_file, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "fdxd.toml").write_text("[profile]\nupbo_a = 70\nupbo_b = 3")
+    fdxd("solve", channel_file, "--config", "fdxd.toml", "--out", "solved.npz")
+    plot = "plot", "solved.npz", "--config", "fdxd.toml", "--out", "picture.svg"
+    for more in ((), ("--channel", channel_file)):
+        fdxd(*plot, *more)
+        assert ("to see the back-off" in (tmp_path / "picture.svg").read_text()) == (not more)
+    fdxd("simulate", "--lengths", "30,40", "--every", 64, "--out", "other.npz")
+    assert "other tones or lines" in fdxd(*plot, "--channel", "other.npz", status=2).stderr
 
 
 def test_a_recordings_rates_show_the_line_that_leaves(tmp_path):

@@ -10,6 +10,7 @@ from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
+from fdxd.daemon.line_limits import LineLimits, line_limits
 from fdxd.model.errors import require_within
 from fdxd.wire.codec import Header
 from fdxd.wire.recording import Recording
@@ -19,16 +20,24 @@ from fdxd_tools.commands.pacing import paced
 from fdxd_tools.commands.tables import line_table
 from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.synthetic.binder import SCENARIOS, tones_of
+from fdxd_tools.synthetic.estimate import Estimator
 from fdxd_tools.synthetic.timeline import save_recording, timeline
 
 _UPDATES_PER_S = 2.0
 _SETTLING_S = 15.0
 
+# config/fdxd.toml, which an installed package does not have.
+DEPLOYED = {
+    "profile": {"preset": "212a", "margin_db": 6, "min_margin_db": 5, "probes": 64, "error_floor_db": -40},
+    "solver": {"objective": "fair", "weights_down": 4, "whole_bits": True},
+}
+
 
 class _Scoreboard:
     """Matches allocations to the updates that they answer."""
 
-    def __init__(self) -> None:
+    def __init__(self, limits: LineLimits) -> None:
+        self._limits = limits
         self._unanswered: deque[tuple[int, float]] = deque()
         self._reactions_ms: list[float] = []
         self._header: Header | None = None
@@ -60,7 +69,7 @@ class _Scoreboard:
         if not (header := self._header) or not (times := list(self._reactions_ms)):
             return Group(Text("waiting for the first allocation"))
         return Group(
-            line_table(header | self._active),
+            line_table(header | self._active | {"limits": self._limits}),
             Text(f"update {header['update_seq']}: {self._event}; {header['seq']} allocations so far"),
             Text(f"reaction, socket to socket: {times[-1]:.1f} ms, median {statistics.median(times):.1f} ms"),
         )
@@ -69,14 +78,19 @@ class _Scoreboard:
 @click.command()
 @click.option("--seconds", default=15.0, help="The length of the recording.")
 def demo(seconds: float) -> None:
-    """Watch a real daemon track a synthetic 10-line binder."""
+    """Watch a real daemon serve a synthetic 10-line binder, as config/fdxd.toml would."""
     require_within("--seconds", seconds, 0.5, 3600)
     notices.print("Starting a daemon. The first start compiles its kernels, which takes a little longer.")
-    with PrivateDaemon({"profile": {"preset": "paper"}}) as daemon, daemon.client() as client:
-        channel = SCENARIOS["building-short"].channel(tones_of(daemon.config.profile))
-        path, board = daemon.folder / "demo.mcap", _Scoreboard()
-        last_seq = save_recording(path, timeline(channel, seconds, _UPDATES_PER_S, seed=1))
-        results.print(f"Replaying a synthetic binder: {channel.lines} lines, {channel.tones} tones.\n")
+    with PrivateDaemon(DEPLOYED) as daemon, daemon.client() as client:
+        profile, path = daemon.config.profile, daemon.folder / "demo.mcap"
+        channel = SCENARIOS["building-short"].channel(tones_of(profile))
+        board = _Scoreboard(line_limits(profile, daemon.config.solver, channel.lines))
+        estimator = Estimator(profile.probes, profile.error_floor_db)
+        last_seq = save_recording(path, estimator.updates(timeline(channel, seconds, _UPDATES_PER_S, seed=1)))
+        results.print(
+            f"Replaying estimates of a synthetic binder: {channel.lines} lines, {channel.tones} tones."
+        )
+        results.print("Fair shares, mostly downstream, in whole bits. A line leaves and returns.\n")
         follower = threading.Thread(target=board.follow, args=(daemon, last_seq), daemon=True)
         follower.start()
         with Live(board, console=results, refresh_per_second=4):

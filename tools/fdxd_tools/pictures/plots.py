@@ -26,6 +26,7 @@ Array = NDArray[Any]
 
 _SHOWN_RANGE_DB = 100
 _NAMED_LINES = 12  # more get a colour scale, and every so many a name
+_LOADING_POINTS = 250  # with many more, whole bits that step up and down fill the panel
 _MASK_STYLES = ("--", ":", "-.")  # more masks than these get their lines' colours
 
 
@@ -39,6 +40,9 @@ def _each_line(panel: Any, x: Array, values: Array, **style: Any) -> None:
         colour = _colour(line, lines)
         label = f"line {line}" if line % -(-lines // _NAMED_LINES) == 0 else None
         panel.plot(x, curve, color=colour, linewidth=1, label=label, marker="." * (len(x) < 20), **style)
+        drawn = np.pad(np.isfinite(curve), 1)
+        if len(x) >= 20 and (alone := drawn[1:-1] & ~drawn[:-2] & ~drawn[2:]).any():  # no segment shows these
+            panel.scatter(x[alone], curve[alone], s=2, color=colour)
 
 
 def _each_spectrum(panel: Any, mhz: Array, values: Array) -> None:
@@ -124,6 +128,15 @@ def _caps(panel: Any, max_bits: Array) -> None:
         panel.text(0.99, cap, "cap" + _whose(max_bits == cap), ha="right", va="bottom", transform=where)
 
 
+def _loadings(panel: Any, mhz: Array, bits: Array, way: str) -> None:
+    """Whole bits on many tones are averaged over neighbours."""
+    width = max(len(mhz) // _LOADING_POINTS, 1) if (bits == bits.round()).all() else 1
+    firsts = np.arange(0, len(mhz), width)
+    means = np.add.reduceat(bits, firsts, dtype=float) / np.diff(firsts, append=len(mhz))[:, None]
+    _each_spectrum(panel, mhz[firsts], means)
+    panel.set(title=f"{way} loading" + f", mean of {width} tones" * (width > 1), xlabel="MHz")
+
+
 def _bars(panel: Any, values: Array, bounds: dict[str, Array], bottom: float = 0) -> None:
     """A bar for each line, and a mark at each bound that is finite."""
     lines = np.arange(len(values))
@@ -136,7 +149,7 @@ def _bars(panel: Any, values: Array, bounds: dict[str, Array], bottom: float = 0
     if panel.get_legend_handles_labels()[0]:
         panel.legend(loc="upper left", ncols=2, fontsize="small", frameon=False)
     panel.set(xlabel="line", xticks=lines[:: -(-len(lines) // _NAMED_LINES)])
-    panel.margins(y=0.2)
+    panel.margins(y=0.3)
 
 
 def _rate_bounds_mbps(settings: SolverSettings, lines: int) -> tuple[Array, Array]:
@@ -164,13 +177,12 @@ def allocation(name: str, given: Allocation, config: Config, solved: Channel | N
         spectra, loadings, rates, powers = axes[index::2]
         _each_spectrum(spectra, mhz, wires[index])
         _masks(spectra, mhz, masks[index])
-        _each_spectrum(loadings, mhz, bits)
+        _loadings(loadings, mhz, bits, way)
         _caps(loadings, limits.max_bits)
         rates_mbps = bits.sum(axis=0, dtype=float) * profile.symbol_rate_hz / 1e6
         _bars(rates, rates_mbps, {"minimum": least[index], "maximum": most[index]})
         _bars(powers, powers_dbm[index], {"limit": budgets_dbm[index]}, floor_dbm)
         spectra.set(title=f"{way} PSD on the wire", xlabel="MHz")
-        loadings.set(title=f"{way} loading", xlabel="MHz")
         rates.set_title(f"{way} rates: {rates_mbps.sum():,.0f} Mbit/s in all")
         powers.set_title(f"{way} power on the wire")
     if profile.backs_off and not solved:
