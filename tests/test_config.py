@@ -1,8 +1,16 @@
+import re
+import tomllib
+
 import pytest
 
-from fdxd import Profile
+from fdxd import Group, Profile, SolverSettings, solve
 from fdxd.config import Config
-from support import ROOT, fdxd
+from fdxd.dsb.pd_dsb import PdDsbSettings
+from fdxd_tools.commands.demo import DEPLOYED
+from fdxd_tools.synthetic.binder import thinned
+from support import EVERY, ROOT, assert_feasible, binder, fdxd
+
+SERVICES = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/services.md").read_text(), re.DOTALL)
 
 
 @pytest.mark.parametrize(
@@ -36,7 +44,35 @@ def test_keys_override_the_preset():
 
 @pytest.mark.parametrize("path", sorted((ROOT / "config").glob("*.toml")), ids=lambda path: path.name)
 def test_the_examples_are_valid(path):
-    assert Config.load(path).plan().settings.mode
+    printed = tomllib.loads(fdxd("check-config", path).stdout)
+    assert Config.from_tables(printed).plan() == Config.load(path).plan()
+
+
+@pytest.mark.parametrize("text", SERVICES, ids=range(len(SERVICES)))
+def test_the_examples_on_the_page_of_services_fit_its_four_lines(text):
+    plan = Config.from_tables(tomllib.loads(text)).plan()
+    plan.require_fit(4, 4053, ())
+    assert plan != Config().plan()
+
+
+@pytest.mark.parametrize("table", [Profile, Group, SolverSettings, PdDsbSettings])
+def test_every_key_is_documented(table):
+    page = (ROOT / "docs/configuration.md").read_text()
+    assert [key for key in table.__struct_fields__ if f"`{key}`" not in page] == []
+
+
+def test_the_demo_runs_the_installed_configuration():
+    assert Config.from_tables(DEPLOYED).plan() == Config.load(ROOT / "config/fdxd.toml").plan()
+
+
+@pytest.mark.parametrize("lines", [1, 3, 12])
+def test_the_installed_configuration_serves_any_binder_with_a_margin(lines):
+    config, channel = Config.load(ROOT / "config/fdxd.toml"), binder(tuple(range(30, 30 + 2 * lines, 2)))
+    result = solve(channel, limits := thinned(config.profile, EVERY), config.solver)
+    assert_feasible(channel, result.allocation, limits, settings=config.solver)
+    assert result.status == "converged" and min(result.rate_up_bps + result.rate_down_bps) > 0
+    assert min(result.margin_up_db + result.margin_down_db) >= 5
+    assert lines == 1 or sum(result.rate_down_bps) > sum(result.rate_up_bps)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
