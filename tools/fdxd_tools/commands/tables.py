@@ -118,7 +118,7 @@ def line_table(header: Mapping[str, Any]) -> Group:
         table.add_row(*_line_cells(header, line, limits))
     table.add_section()
     table.add_row("all", *(f"{sum(header[f'rate_{way}_bps']) / 1e6:.1f}" for way in _WAYS))
-    below = [Text(), _limits_table(by_line), Text()] if any(by_line) else []
+    below: list[Text | Table] = [Text(), _limits_table(by_line), Text()] if any(by_line) else []
     return Group(table, *below, Text(_closing(header)))
 
 

@@ -101,7 +101,7 @@ def _masks(panel: Any, mhz: Array, masks_dbm_hz: Array) -> None:
     if np.isnan(shown).all():
         return
     if len(distinct) > len(_MASK_STYLES):
-        for line, index in enumerate(which.ravel()):
+        for line, index in enumerate(which.ravel().tolist()):
             panel.plot(mhz, shown[index], "--", color=_colour(line, which.size), linewidth=1)
         panel.plot([], [], "--", color="grey", linewidth=1, label="masks, in the lines' colours")
     else:
@@ -206,7 +206,7 @@ def recording(name: str, times_s: Array, rates_bps: Array, settings: SolverSetti
         _each_line(panel, times_s, rates_bps[:, index] / 1e6, drawstyle="steps-post")
         bounds = zip(("minimum", "maximum"), (":", "--"), _rate_bounds_mbps(settings, lines), strict=True)
         for label, style, both_ways in bounds:
-            for line in np.flatnonzero(np.isfinite(both_ways[index])):
+            for line in np.flatnonzero(np.isfinite(both_ways[index])).tolist():
                 panel.axhline(
                     both_ways[index, line], color=_colour(line, lines), linestyle=style, linewidth=1
                 )
