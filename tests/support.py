@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import msgspec
@@ -17,6 +18,7 @@ from fdxd_tools.cli import main
 from fdxd_tools.reference.audit import violations
 from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.synthetic.binder import Binder, thinned, tones_of
+from fdxd_tools.synthetic.estimate import Estimator
 
 ROOT = Path(__file__).parents[1]
 EVERY = 64
@@ -42,6 +44,15 @@ def complex_normal(rng, *shape):
 def with_alien_noise(channel, seed=0):
     path = complex_normal(np.random.default_rng(seed), channel.tones, channel.lines, 1)
     return altered(channel, noise_up=1e-17 * np.eye(channel.lines) + 1e-14 * path @ path.mT.conj())
+
+
+def estimated(channel, probes=32, floor_db=-35, seed=0):
+    return Estimator(probes, floor_db, seed=seed).channel(channel)
+
+
+def trusted(estimate):
+    """Without the variance of its errors."""
+    return replace(estimate, error_up=None, error_down=None)
 
 
 def assert_feasible(channel, allocation, limits=PROFILE, transceiver="nonlinear", settings=None):

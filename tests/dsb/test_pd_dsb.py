@@ -17,7 +17,7 @@ from fdxd.link.problem import Problem
 from fdxd.model.profile import dbm_to_w
 from fdxd_tools.reference import naive
 from fdxd_tools.reference.audit import sinrs
-from support import PROFILE, altered, assert_feasible, binder, profile, with_alien_noise
+from support import PROFILE, altered, assert_feasible, binder, estimated, profile, with_alien_noise
 
 UNLIMITED = profile(mask_dbm_hz=(), max_bits=np.inf)
 
@@ -52,9 +52,11 @@ def test_every_iterate_is_feasible_and_the_rate_never_falls(
 
 
 @pytest.mark.parametrize("transceiver", ["linear", "nonlinear"])
-def test_prices_are_the_gradients_of_the_other_users_rates(transceiver):
-    """Equations (40a) and (40b) against finite differences."""
+@pytest.mark.parametrize("with_errors", [False, True])
+def test_prices_are_the_gradients_of_the_other_users_rates(transceiver, with_errors):
+    """Equations (40a) and (40b) against finite differences. Through errors, a user also harms itself."""
     channel = binder(echo_db=20, noise_dbm_hz=-120)
+    channel = estimated(channel, probes=1000, floor_db=-25) if with_errors else channel
     settings = SolverSettings(transceiver=transceiver, weights_up=(1, 0.5, 0.7, 0.2), weights_down=0.6)
     problem = Problem.of(Paths.of(channel, UNLIMITED), channel.tone, UNLIMITED, settings)
     state = Iterate.zero_forcing(problem)
@@ -68,6 +70,9 @@ def test_prices_are_the_gradients_of_the_other_users_rates(transceiver):
     phi, (echoes, sensitivity) = state.price_down(problem, state.noise_down(problem))
     price_down = couple(problem.crosstalk_down(state.beams).leakage, phi, transposed=True)
     price_down += couple(crosstalk(echoes, state.beams, True).leakage, sensitivity, transposed=True)
+    if with_errors:
+        beam_norms = (abs(allocation.precoder) ** 2).sum(axis=1).T
+        price_down[:, : channel.tones] += (phi[:, : channel.tones] * channel.error_down.T).sum(0) * beam_norms
 
     def nats(at):
         weights = np.array([problem.up.weights, problem.down.weights])[:, None]
@@ -78,7 +83,11 @@ def test_prices_are_the_gradients_of_the_other_users_rates(transceiver):
             nudged = getattr(allocation, name).copy()
             nudged[:, line] += 1e-6 * PSD_UNIT_W_HZ
             loss = nats(allocation) - nats(replace(allocation, **{name: nudged}))
-            loss[way, :, line] = 0
+            # The price leaves out what the user's own signal gains, so take that back.
+            own = np.array(sinrs(channel, replace(allocation, **{name: nudged}), transceiver))[way, :, line]
+            unraised = own * getattr(allocation, name)[:, line] / nudged[:, line]
+            gained = np.log1p(own / problem.gap) - np.log1p(unraised / problem.gap)
+            loss[way, :, line] += problem.weights[way, line] * gained
             assert price[line, : channel.tones] == pytest.approx(
                 loss.sum(axis=(0, 2)) / 1e-6, rel=2e-3, abs=1e-6
             )

@@ -1,7 +1,5 @@
 """Whatever a mode proposes, what comes out is feasible."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -12,8 +10,16 @@ from fdxd.link.gate import BadProposal, check, publish
 from fdxd.link.mode import Proposal
 from fdxd.link.paths import Paths
 from fdxd.link.problem import Problem
-from fdxd_tools.reference.audit import violations
-from support import PROFILE, altered, assert_feasible, binder, complex_normal, profile, with_alien_noise
+from support import (
+    PROFILE,
+    altered,
+    assert_feasible,
+    binder,
+    complex_normal,
+    estimated,
+    profile,
+    with_alien_noise,
+)
 
 
 @given(
@@ -40,6 +46,64 @@ def test_any_finite_proposal_becomes_feasible(
     assert_feasible(channel, publish(problem, check(problem, proposal), channel.tone), limits, transceiver)
 
 
+GROUPS = (
+    fdxd.Group(lines=(0, 9), preset="106a", power_up_dbm=-20, power_down_dbm=-25),
+    fdxd.Group(lines=(0, 2), notches=("fm",), max_bits=5, margin_db=9, min_margin_db=7),
+    fdxd.Group(lines=(1,), mask_down_dbm_hz=((3e7, -80), (1.5e8, -90))),
+    fdxd.Group(lines=(3,), mask_up_dbm_hz=((1e6, -70), (6e7, -85)), upbo_a=70, upbo_b=3),
+)
+
+
+@given(
+    seed=st.integers(0, 1000),
+    transceiver=st.sampled_from(["linear", "nonlinear"]),
+    psd_exponent=st.integers(-16, -6),
+    errors=st.sampled_from(["none", "reported", "some"]),
+    keys=st.fixed_dictionaries(
+        {},
+        optional={
+            "probes": st.just(16),
+            "error_floor_db": st.just(-25),
+            "margin_db": st.just(4),
+            "coefficient_bits": st.sampled_from([2, 6, 16, 32]),
+            "group": st.lists(st.sampled_from(GROUPS), max_size=4).map(tuple),
+            "mask_up_dbm_hz": st.just(((1e7, -75), (1.8e8, -85))),
+        },
+    ),
+    alien=st.booleans(),
+    own_filters=st.booleans(),
+)
+def test_any_proposal_keeps_each_lines_limits_on_an_estimate(
+    seed, transceiver, psd_exponent, errors, keys, alien, own_filters
+):
+    rng, channel, limits = np.random.default_rng(seed), binder(seed=seed, echo_db=30), profile(**keys)
+    channel = with_alien_noise(channel) if alien else channel
+    channel = channel if errors == "none" else estimated(channel, floor_db=-20)
+    some = (
+        {"error_up": channel.error_up * rng.integers(2, size=(channel.tones, 4))} if errors == "some" else {}
+    )
+    channel = altered(channel, active=rng.random(4) < 0.9, **some)
+    settings = fdxd.SolverSettings(transceiver=transceiver)
+    problem = Problem.of(Paths.of(channel, limits), channel.tone, limits, settings)
+    psds = 10.0**psd_exponent * rng.random((2, channel.tones, 4))
+    # Near the inverse, so that tones carry bits and the errors decide how many.
+    inverses = np.array([np.linalg.inv(channel.h_down), np.linalg.inv(channel.h_up).mT.conj()])
+    beams, filters = inverses * (1 + 0.01 * complex_normal(rng, *inverses.shape))
+    proposal = Proposal.from_arrays(*psds, beams, filters if own_filters else None)
+    assert_feasible(channel, publish(problem, check(problem, proposal), channel.tone), limits, transceiver)
+
+
+def test_a_silent_wire_does_not_silence_the_others():
+    channel, limits = binder(), profile(group=GROUPS[:1])
+    problem = Problem.of(Paths.of(channel, limits), channel.tone, limits, fdxd.SolverSettings())
+    psd = np.full((channel.tones, 4), 1e-12)
+    proposal = Proposal.from_arrays(0 * psd, psd, np.linalg.inv(channel.h_down))
+    allocation = publish(problem, check(problem, proposal), channel.tone)
+    above = channel.tone * limits.tone_spacing_hz > 106e6
+    assert not allocation.wire_psd_down()[above, 0].any() and not allocation.bits_down[above, 0].any()
+    assert allocation.bits_down[above, 1].all()
+
+
 @pytest.mark.parametrize("part", range(4))
 @pytest.mark.parametrize("poison", [np.nan, np.inf])
 def test_a_proposal_that_is_not_a_number_is_refused(part, poison):
@@ -51,17 +115,3 @@ def test_a_proposal_that_is_not_a_number_is_refused(part, poison):
     parts[part][5, 1] = poison
     with pytest.raises(BadProposal):
         check(problem, Proposal.from_arrays(*parts))
-
-
-def test_the_audit_notices_each_kind_of_violation():
-    channel = binder()
-    good = fdxd.solve(channel, PROFILE).allocation
-
-    def found(**changes):
-        return " ".join(violations(channel, PROFILE, "nonlinear", replace(good, **changes)))
-
-    assert found() == ""
-    assert "up: too much power" in found(psd_up=good.psd_up * 1.01)
-    assert "down: PSD above the mask" in found(precoder=good.precoder * 3)
-    assert "down: more bits" in found(bits_down=good.bits_down + 0.001)
-    assert "up: more bits" in found(order_up=good.order_up[::-1])

@@ -262,3 +262,43 @@ def test_what_simulate_wrote_opens_unchanged(tmp_path, convert):
 
 def test_a_direction_of_zeros_gets_a_warning(save, convert):
     assert "h_up is zero on every tone" in convert(save(CHANNEL | {"h_up": 0 * CHANNEL["h_up"]}))[1]
+
+
+ERRORS = {
+    name: np.random.default_rng(len(name)).uniform(0, 1e-5, (64, 3)) for name in ("error_up", "error_down")
+}
+
+
+def test_errors_in_any_layout(save, convert):
+    arrays, said = convert(save(CHANNEL | {"ErrorUp": ERRORS["error_up"].T, "error_down": 1e-6}))
+    assert_allclose(arrays["error_up"], ERRORS["error_up"])
+    assert_allclose(arrays["error_down"], np.full((64, 3), 1e-6))
+    assert "not used" not in said
+    arrays, _ = convert(save(CHANNEL | {"var": ERRORS["error_down"]}), "--name", "error_down=var")
+    assert_allclose(arrays["error_down"], ERRORS["error_down"])
+    assert "error_up" not in arrays
+
+
+def swept(arrays):
+    return {"f": CHANNEL["tone"] * 51750.0} | {name: a for name, a in arrays.items() if name != "tone"}
+
+
+def test_errors_are_interpolated(save, convert):
+    arrays, _ = convert(save(swept(CHANNEL | ERRORS)))
+    assert len(arrays["tone"]) > 4000
+    for name, variance in ERRORS.items():
+        assert_allclose(arrays[name][:, 1], np.interp(arrays["tone"], CHANNEL["tone"], variance[:, 1]))
+
+
+@pytest.mark.parametrize("grid", [dict, swept])
+def test_a_wrong_error_is_refused_with_its_cause(save, convert, grid):
+    one = np.arange(64 * 3).reshape(64, 3) == 100
+    for wrong, cause in (
+        (np.where(one, -1e-9, 1e-6), "error_down must be 0 or more"),
+        (np.where(one, np.nan, 1e-6), "error_down is not finite"),
+        (np.where(one, np.inf, 1e-6), "error_down is not finite"),
+        (np.where(one, 1j, 1e-6), "error_down must be real"),
+        (np.zeros((64, 3, 3)), "error_down has shape"),
+        (np.zeros((63, 3)), "error_down has shape"),
+    ):
+        assert cause in convert(save(grid(CHANNEL | {"error_down": wrong})), status=2)[1]

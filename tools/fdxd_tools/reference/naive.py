@@ -70,3 +70,11 @@ def water_level(height: Array, price: Array, floor: Array, top: Array, budget: A
         over = np.clip(height / (level + price) - floor, 0, top).sum(axis=0) > budget
         low, high = np.where(over, level, low), np.where(over, high, level)
     return high
+
+
+def rounded(vectors: Array, word_bits: int) -> tuple[Array, Array]:
+    """Each vector stretched to fill the word and rounded, and the PSD factor that undoes the stretch."""
+    step = 2.0 ** (1 - word_bits)
+    peak = np.maximum(abs(vectors.real), abs(vectors.imag)).max(axis=1)
+    stretch = (1 - step) / np.where(peak > 0, peak, 1)
+    return np.round(vectors * stretch[:, None] / step) * step, stretch**-2
