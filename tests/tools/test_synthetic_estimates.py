@@ -5,13 +5,13 @@ import json
 import numpy as np
 import pytest
 
-from fdxd import Channel
+from fdxd import Channel, InputError
 from fdxd.daemon.state import load_state
 from fdxd.model.live import LiveChannel
 from fdxd.wire.recording import Recording
 from fdxd_tools.studies.common import Scale
 from fdxd_tools.studies.estimates import estimates
-from support import assert_feasible, binder, estimated, eventually, fdxd, fdxd_process, running, settle
+from support import assert_feasible, binder, estimated, fdxd, fdxd_process, running, settle
 
 OPTIONS = "--lengths", "30,50,80", "--every", 16, "--probes", 32, "--error-floor-db", -40
 
@@ -68,11 +68,15 @@ def test_a_daemon_applies_rejects_records_and_saves_errors(tmp_path):
         client.snapshot(channel)
         client.update({"tone": channel.tone[:5], "error_up": 10 * channel.error_up[:5]})
         settle(client)
-        for count, (wrong, cause) in enumerate(((-1, "negative"), (np.nan, "not finite")), 1):
-            errors = {"error_up": 0 * channel.error_up, "error_down": wrong * channel.error_down}
-            client.update({"tone": channel.tone} | errors)
-            eventually(lambda count=count: client.status()["updates_rejected"] == count)
-            assert cause in json.dumps(client.status())
+        good = {"tone": channel.tone, "error_up": 0 * channel.error_up}
+        for wrong, cause in (
+            (-channel.error_down, "must be 0 or more"),
+            (np.nan * channel.error_down, "is not finite"),
+            (channel.error_down[:, :3], "has shape"),
+        ):
+            client.update(good | {"error_down": wrong})
+            with pytest.raises(InputError, match=f"error_down {cause}"):
+                client.flush()
         daemon.process.terminate()
         daemon.process.wait()
         (path,) = (daemon.folder / "state").glob("*.npz")

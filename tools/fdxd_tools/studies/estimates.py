@@ -16,7 +16,7 @@ from fdxd_tools.synthetic.estimate import Estimator
 
 _PROBES = 64
 _MARGIN_DB = 6.0
-_SAFE_SHARE = 1e-3  # the wider gap is the narrowest that overloads no more than this
+_SAFE_SHARE = 1e-3  # the wider gap is just wide enough to overload no more than this
 _WIDEST_DB = 32
 _WAYS = ("fdxd: count the errors", "trust the estimate", "trust it, with a wider gap")
 
@@ -51,7 +51,7 @@ def _draw(
     rate.axhline(exact_gbps, color="grey", ls=":", label="an exact channel")
     for floor_db, gbps, db in zip(floors_db, outcomes[:, 2, 0], more_db, strict=True):
         rate.annotate(
-            f"+{db} dB", (floor_db, gbps), (0, -16), textcoords="offset points", ha="center", c="C2"
+            f"+{db} dB", (floor_db, gbps), (-14, -17), textcoords="offset points", ha="center", c="C2"
         )
     rate.set(
         title="The rate that is loaded", ylabel="all lines, both ways, Gbit/s", ylim=(0, 1.1 * exact_gbps)
@@ -59,14 +59,14 @@ def _draw(
     overloaded.set(title="Tones overloaded on the true channel", ylabel="% of the loaded tones")
     for panel in (rate, overloaded):
         panel.set_xlabel("error floor, dB (worse to the right)")
-        panel.margins(x=0.08)
+        panel.margins(x=0.11)
     legend_below(figure, rate)
     save_figure(figure, scale.folder / "estimates.png")
 
 
 def estimates(scale: Scale) -> str:
     """Rate, and share of tones overloaded on the true channel, against the estimate's error."""
-    every, floors_db = (256, [-45, -30]) if scale.quick else (16, [-55, -50, -45, -40, -35, -30, -25])
+    every, floors_db = (1024, [-30]) if scale.quick else (16, [-55, -50, -45, -40, -35, -30])
     profile = thinned(fdxd.Profile(margin_db=_MARGIN_DB), every)
     true = SCENARIOS["building-long"].channel(tones_of(profile, every))
     measured, more_db = [], []
