@@ -11,7 +11,7 @@ import fdxd
 from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure
 from fdxd_tools.reference.audit import audit
 from fdxd_tools.studies.common import Scale, markdown
-from fdxd_tools.synthetic.binder import SCENARIOS, thinned, tones_of
+from fdxd_tools.synthetic.binder import SCENARIOS, Binder, thinned, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
 
 _PROBES = 64
@@ -41,7 +41,8 @@ def _enough_db(trusted: fdxd.Channel, true: fdxd.Channel, profile: fdxd.Profile)
 def _draw(
     scale: Scale, floors_db: list[int], outcomes: NDArray[Any], exact_gbps: float, more_db: list[int]
 ) -> None:
-    title = f"Ten synthetic lines, estimated from {_PROBES} probes, with {_MARGIN_DB:g} dB of margin"
+    title = f"{'Two' if scale.quick else 'Ten'} synthetic lines, estimated from {_PROBES} probes, "
+    title += f"with {_MARGIN_DB:g} dB of margin"
     figure, (rate, overloaded) = new_figure(title, 1, 2)
     for name, style, (gbps, share) in zip(
         _WAYS, ("o-", "s-", "^--"), outcomes.transpose(1, 2, 0), strict=True
@@ -66,9 +67,10 @@ def _draw(
 
 def estimates(scale: Scale) -> str:
     """Rate, and share of tones overloaded on the true channel, against the estimate's error."""
-    every, floors_db = (1024, [-30]) if scale.quick else (16, [-55, -50, -45, -40, -35, -30])
+    every, floors_db = (256, [-30]) if scale.quick else (16, [-55, -50, -45, -40, -35, -30])
     profile = thinned(fdxd.Profile(margin_db=_MARGIN_DB), every)
-    true = SCENARIOS["building-long"].channel(tones_of(profile, every))
+    binder = Binder((30, 40)) if scale.quick else SCENARIOS["building-long"]
+    true = binder.channel(tones_of(profile, every))
     measured, more_db = [], []
     for floor_db in floors_db:
         estimate = Estimator(_PROBES, floor_db).channel(true)
