@@ -105,7 +105,7 @@ def _masks(panel: Any, mhz: Array, masks_dbm_hz: Array) -> None:
             panel.plot(mhz, shown[index], "--", color=_colour(line, which.size), linewidth=1)
         panel.plot([], [], "--", color="grey", linewidth=1, label="masks, in the lines' colours")
     else:
-        for index, style in zip(dict.fromkeys(which.ravel()), _MASK_STYLES, strict=False):
+        for index, style in zip(dict.fromkeys(which.ravel().tolist()), _MASK_STYLES, strict=False):
             label = "mask" + _whose(which.ravel() == index)
             panel.plot(mhz, shown[index], linestyle=style, color="k", linewidth=1.1, label=label)
     panel.legend(*_legend_of(panel, "mask"), loc="upper right", fontsize="small", frameon=False)
@@ -140,7 +140,7 @@ def _loadings(panel: Any, mhz: Array, bits: Array, way: str) -> None:
 def _bars(panel: Any, values: Array, bounds: dict[str, Array], bottom: float = 0) -> None:
     """A bar for each line, and a mark at each bound that is finite."""
     lines = np.arange(len(values))
-    colours = [_colour(line, len(lines)) for line in lines]
+    colours = [_colour(line, len(lines)) for line in range(len(lines))]
     panel.bar(lines, np.maximum(values - bottom, 0), 0.6, bottom, color=colours, alpha=0.7)
     for label, bound in bounds.items():
         if (has := np.isfinite(bound)).any():
@@ -219,6 +219,7 @@ def recording(name: str, times_s: Array, rates_bps: Array, settings: SolverSetti
 
 def comparison(name: str, schemes: list["Scheme"], region_bps: Array) -> Figure:
     figure, (plane, bars) = new_figure(f"Full duplex (FDX) against TDD and zero-forcing on {name}", 1, 2)
+    region_bps = np.column_stack([region_bps, schemes[0].rates.sum(axis=1)])  # which had the search too
     up, down = region_bps[:, np.lexsort((-region_bps[1], region_bps[0]))] / 1e6
     plane.plot([0, *up, up[-1]], [down[0], *down, 0], color="C0", linewidth=1)  # any rate may be given up
     lines = np.arange(schemes[0].rates.shape[1])
