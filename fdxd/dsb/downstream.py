@@ -112,9 +112,11 @@ def newton_step(
     level, diagonal = now
     height, floor = _model(wire, slope, diagonal, start.diagonal)
     if search:
-        limits = problem.level_bounds(problem.down)
-        bounds = np.clip(start.level / _MAX_STEP, *limits), np.clip(level * _MAX_STEP, *limits)
-        level = water_level(height, 0.0, floor, problem.down.mask, problem.down.budget, level, bounds)
+        low, high = problem.level_bounds(problem.down)
+        bounds = np.minimum(np.maximum([start.level / _MAX_STEP, level * _MAX_STEP], low), high)
+        level = water_level(
+            height, 0.0, floor, problem.down.mask, problem.down.budget, level, (bounds[0], bounds[1])
+        )
     diagonal, moved = _next_diagonal(height, floor, diagonal, start.diagonal, problem.down.mask, wire, level)
     return Multipliers(level, diagonal), float(moved.sum()) / (
         problem.tones * problem.down.weights.sum() + TINY

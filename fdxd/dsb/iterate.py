@@ -1,7 +1,7 @@
 """The state of FDX-PD-DSB, and the moves that Algorithm 3 makes on it."""
 
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,14 +16,15 @@ from fdxd.dsb.downstream import (
 )
 from fdxd.dsb.upstream import Filled, fill_up, sensitivity_up
 from fdxd.kernels import Filters, Spectrum, Vectors, couple, transform, wire_psd
-from fdxd.kernels.layout import Indices, take_tones
+from fdxd.kernels.layout import Indices, floats, put_tones, take_tones
 from fdxd.kernels.products import blend
 from fdxd.link.mode import Proposal
 from fdxd.link.nulling import flat_start
 from fdxd.link.problem import PerLine, Problem, Table, column
-from fdxd.link.sinr import TINY, disturbance_up, listen, outside_noise, spill_up, with_spill_down
+from fdxd.link.sinr import TINY, beyond_fext_up, listen, outside_noise, spill_up, with_spill_down
 from fdxd.link.spread import evenly_spread
 
+_LEVELS = ("level_up", "level_down")
 _RECOVERY_ROUNDS = 8
 _QUIET_START = 1e-4  # of the flat upstream PSD
 _ENTRY_PRICE = 2  # times the multiplier of a flat spectrum
@@ -193,8 +194,10 @@ class Iterate:
 
     def listen_as_before(self, problem: Problem) -> None:
         """Bring the upstream gains up to date, but keep the filters."""
-        noise = disturbance_up(problem, self.filters, self.psd_up, self.beams, self.psd_down)[1]
-        self.direct_up = problem.crosstalk_up(self.filters).direct
+        heard = problem.crosstalk_up(self.filters)
+        noise = couple(heard.leakage, self.psd_up, transposed=True)
+        noise += beyond_fext_up(problem, self.filters, self.psd_up, self.beams, self.psd_down)
+        self.direct_up = heard.direct
         self.gain_up = self.direct_up / (noise + TINY)
 
     def measure(self, problem: Problem) -> None:
@@ -234,21 +237,20 @@ class Iterate:
 
     def take(self, tones: Indices) -> Self:
         """A copy of these tones (positions, which may repeat) alone."""
-
-        def taken(name: str, value: Any) -> Any:
-            if isinstance(value, Vectors):
-                return value.take(tones)
-            return value if value.ndim == 1 else take_tones(value, tones, padding=float(name == "diagonal"))
-
-        return type(self)(**{name: taken(name, value) for name, value in vars(self).items()})
+        taken = {
+            name: value.take(tones)
+            if isinstance(value, Vectors)
+            else take_tones(value, tones, name == "diagonal")
+            for name, value in vars(self).items()
+            if name not in _LEVELS
+        }
+        return type(self)(**taken, level_up=self.level_up, level_down=self.level_down)  # type: ignore[arg-type]
 
     def put(self, tones: Indices, source: Self, source_tones: Indices) -> None:
         """Overwrite `tones` with `source_tones` of `source`. The levels stay."""
-        for field in fields(self):
-            mine, theirs = getattr(self, field.name), getattr(source, field.name)
+        for name, mine in vars(self).items():
             if isinstance(mine, Vectors):
-                mine.put(tones, theirs, source_tones)
-            elif mine.ndim == 2:
-                if not mine.flags.writeable:  # a result that the vectors remember
-                    setattr(self, field.name, mine := mine.copy())
-                mine[:, tones] = theirs[:, source_tones]
+                mine.put(tones, getattr(source, name), source_tones)
+            elif name not in _LEVELS:
+                setattr(self, name, mine := floats(mine))  # a copy, if it is one that the vectors remember
+                put_tones(mine, tones, getattr(source, name), source_tones)

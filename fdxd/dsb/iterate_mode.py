@@ -1,7 +1,6 @@
 """What every mode that keeps an `Iterate` can offer the loop."""
 
 import copy
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ from fdxd.kernels.layout import Indices
 from fdxd.link.mode import Proposal
 from fdxd.link.offers import Admitting, Tonewise
 from fdxd.link.problem import Problem, Table
+from fdxd.model.frozen import altered
 
 _OVERDRAFT = 1.001  # the gate takes it back; without it, tones that are all at their mask would raise lambda
 _LARGEST_LOG_RATIO = 2.0
@@ -32,10 +32,10 @@ class IterateMode(Tonewise, Admitting):
         narrow, state = copy.copy(self), self.state
         narrow.state = state.take(tones)
         narrow._spent_since = -narrow.state.spent()
-        narrow.problem = replace(
+        narrow.problem = altered(
             part,
-            up=replace(part.up, budget=part.up.budget * _OVERDRAFT, least_level=state.level_up),
-            down=replace(part.down, budget=part.down.budget * _OVERDRAFT, least_level=state.level_down),
+            up=altered(part.up, budget=part.up.budget * _OVERDRAFT, least_level=state.level_up),
+            down=altered(part.down, budget=part.down.budget * _OVERDRAFT, least_level=state.level_down),
         )
         return narrow
 

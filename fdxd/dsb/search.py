@@ -14,7 +14,6 @@ from fdxd.dsb.balanced import balanced_step, expected_gain
 from fdxd.dsb.iterate import Iterate
 from fdxd.kernels import Spectrum
 from fdxd.kernels.layout import Indices
-from fdxd.link.gate import within_mask
 from fdxd.link.problem import Bend, Problem, Table, column
 from fdxd.link.spread import spread_rank
 
@@ -35,7 +34,7 @@ _OPENING = (_UPSTREAM_OFF, _DOWNSTREAM_OFF, _NEIGHBOUR, _ALL_ON)
 
 def _nats(problem: Problem, state: Iterate) -> tuple[NDArray[np.float32], Spectrum]:
     """Scaled into the mask: each user's nats (direction, line, tone), and the downstream PSD on the wire."""
-    factor = within_mask(problem, state.wire)
+    factor = np.fmin.reduce(problem.down.mask / state.wire, axis=0, initial=1)  # as the gate would scale
     noise = state.noise_down(problem) - (1 - factor) * state.fext
     sinrs = state.psd_up * state.gain_up, factor * state.signal / np.maximum(noise, problem.paths.noise_down)
     return np.log1p(

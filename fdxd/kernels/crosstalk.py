@@ -5,13 +5,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fdxd.kernels.jit import kernel
-from fdxd.kernels.lanes import abs2, complex_lanes, real_lanes, single, sqrt
+from fdxd.kernels.jit import inline, kernel
+from fdxd.kernels.lanes import (
+    Lane,
+    Lanes,
+    abs2,
+    complex_lanes,
+    conj,
+    real_lanes,
+    real_scratch,
+    single,
+    sqrt,
+    where,
+)
 from fdxd.kernels.layout import Coupling, Indices, Spectrum, Vectors, aligned, checked
 from fdxd.kernels.threads import Work, claimed, share
-from fdxd.kernels.vectors import dot, norm2
+from fdxd.kernels.vectors import norm2
 
 ROUNDING = 2.0**-24  # the relative error of a number stored in single precision
+_SINR_MARGIN = 1 - 2e-5  # covers single-precision sums of positive terms, and the logarithm
 
 
 def disturbers(lines: int, order: Indices | None) -> NDArray[np.bool_]:
@@ -22,38 +34,106 @@ def disturbers(lines: int, order: Indices | None) -> NDArray[np.bool_]:
     return rank[None, :] > rank[:, None]
 
 
+@inline
+def _four_dots(a: Lanes, vectors: Lanes, which: Any, out: Lanes) -> None:
+    """|a^H b|^2 for four vectors at once, so that one sum need not wait for another."""
+    p, q, r, s = vectors[which[0]], vectors[which[1]], vectors[which[2]], vectors[which[3]]
+    first = conj(a[0])
+    one, two, three, four = first * p[0], first * q[0], first * r[0], first * s[0]
+    for i in range(1, len(a)):
+        entry = conj(a[i])
+        one += entry * p[i]
+        two += entry * q[i]
+        three += entry * r[i]
+        four += entry * s[i]
+    out[0], out[1], out[2], out[3] = abs2(one), abs2(two), abs2(three), abs2(four)
+
+
 @kernel
 def _crosstalk(work: Work, channels_: Any, vectors_: Any, slot: Any, leakage_: Any, spectra: Any) -> None:
     channels, vectors, leakage = complex_lanes(channels_), complex_lanes(vectors_), real_lanes(leakage_)
     direct, channel_norms, norms = real_lanes(spectra[0]), real_lanes(spectra[1]), real_lanes(spectra[2])
     users = channels.shape[1]
+    # For each channel: its own vector, then the others that count, then its own again to fill a four.
+    partners, counts = np.empty((users, users + 3), np.uint64), np.ones(users, np.int64)
+    for n in range(users):
+        partners[n] = n
+        for m in range(users):
+            if slot[n, m] >= 0 and m != n:
+                partners[n, counts[n]] = m
+                counts[n] += 1
+    gains = real_scratch(1, users + 3, np.float32)[0]
     for b in claimed(work):
+        _block_crosstalk(channels[b], vectors[b], slot, partners, counts, gains, leakage[b], direct[:, b])
         for n in range(users):
-            for m in range(users):
-                if slot[n, m] >= 0:
-                    leakage[b, slot[n, m], 0] = abs2(dot(channels[b, n], vectors[b, m]))
-            direct[n, b] = abs2(dot(channels[b, n], vectors[b, n]))
             channel_norms[n, b], norms[n, b] = norm2(channels[b, n]), norm2(vectors[b, n])
 
 
+@inline
+def _block_crosstalk(
+    channels: Lanes,
+    vectors: Lanes,
+    slot: Any,
+    partners: Any,
+    counts: Any,
+    gains: Lanes,
+    leakage: Lanes,
+    direct: Lanes,
+) -> None:
+    for n in range(len(channels)):
+        for first in range(0, counts[n], 4):
+            _four_dots(channels[n], vectors, partners[n, first:], gains[first:])
+        direct[n] = gains[0]
+        for place in range(counts[n]):
+            at = slot[n, partners[n, place]]
+            if at >= 0:
+                leakage[at, 0] = gains[place]
+
+
+@inline
+def _bound(
+    leakage: Lanes, slot: Any, given: Any, loads: Lanes, b: int, n: int, reach: Lane
+) -> tuple[Lane, Lane]:
+    heard = single(0.0)
+    for m in range(len(loads)):
+        if slot[n, m] >= 0:
+            heard += leakage[b, slot[n, m], 0] * loads[m, b]
+    doubt = reach * sqrt(real_lanes(given[1])[n, b])
+    least, most = max(sqrt(loads[n, b] * real_lanes(given[0])[n, b]) - doubt, 0.0), sqrt(heard) + doubt
+    return least * least, most * most
+
+
+@inline
+def _reach(given: Any, loads: Lanes, b: int, error: np.float32) -> Lane:
+    sent, source_norms = single(0.0), real_lanes(given[2])
+    for m in range(len(loads)):
+        sent += loads[m, b] * source_norms[m, b]
+    return error * sqrt(sent)
+
+
 @kernel
-def _bounds(work: Work, leakage_: Any, slot: Any, given: Any, spectra: Any, error: np.float32) -> None:
-    leakage, direct = real_lanes(leakage_), real_lanes(given[0])
-    listener_norms, source_norms = real_lanes(given[1]), real_lanes(given[2])
-    loads, signal, noise = real_lanes(spectra[0]), real_lanes(spectra[1]), real_lanes(spectra[2])
+def _bounds(work: Work, leakage_: Any, slot: Any, given: Any, error: np.float32, spectra: Any) -> None:
+    leakage, loads = real_lanes(leakage_), real_lanes(spectra[0])
+    signal, noise = real_lanes(spectra[1]), real_lanes(spectra[2])
     for b in claimed(work):
-        sent = single(0.0)
-        for m in range(len(loads)):
-            sent += loads[m, b] * source_norms[m, b]
-        reach = error * sqrt(sent)
+        reach = _reach(given, loads, b, error)
         for n in range(len(loads)):
-            heard = single(0.0)
-            for m in range(len(loads)):
-                if slot[n, m] >= 0:
-                    heard += leakage[b, slot[n, m], 0] * loads[m, b]
-            doubt = reach * sqrt(listener_norms[n, b])
-            least, most = max(sqrt(loads[n, b] * direct[n, b]) - doubt, 0.0), sqrt(heard) + doubt
-            signal[n, b], noise[n, b] = least * least, most * most
+            signal[n, b], noise[n, b] = _bound(leakage, slot, given, loads, b, n, reach)
+
+
+@kernel
+def _least_sinr(work: Work, leakage_: Any, slot: Any, given: Any, error: np.float32, spectra: Any) -> None:
+    leakage, loads = real_lanes(leakage_), real_lanes(spectra[0])
+    other, sinr = real_lanes(spectra[1]), real_lanes(spectra[2])
+    for b in claimed(work):
+        reach = _reach(given, loads, b, error)
+        for n in range(len(loads)):
+            signal, noise = _bound(leakage, slot, given, loads, b, n, reach)
+            noise += other[n, b]
+            ratio = where(
+                noise < 1e-30, 0.0, signal / noise
+            )  # a filter that passes no noise is a zero filter
+            sinr[n, b] = ratio * _SINR_MARGIN + (ratio + noise) * 0.0  # an overflow leaves NaN
 
 
 class Crosstalk(NamedTuple):
@@ -71,37 +151,37 @@ class Crosstalk(NamedTuple):
         h^H t sums 2N products, and h may have been rounded too: the error is below
         (2 N sqrt(2) + 2) ROUNDING |h| |t|.
         """
-        shape, gains, slot = self.direct.shape, self.leakage.data, self.leakage.slot
-        norms = (self.norms, self.channel_norms) if at_filters else (self.channel_norms, self.norms)
+        shape = self.direct.shape
         spectra = checked(loads, *shape), aligned(*shape), aligned(*shape)
-        error, slot = np.float32((3 * len(slot) + 2) * ROUNDING), slot.T.copy() if at_filters else slot
-        share(_bounds, len(gains), 2 * slot.size, gains, slot, (self.direct, *norms), spectra, error)
+        self._run(_bounds, at_filters, spectra)
         return spectra[1:]
+
+    def least_sinr(self, loads: Spectrum, other_noise: Spectrum, at_filters: bool, out: Spectrum) -> None:
+        """Set `out` to the ratio of those bounds, with `other_noise` added to the leakage."""
+        if out.shape != (shape := self.direct.shape):
+            raise ValueError("the SINRs do not fit the users and tones")
+        self._run(_least_sinr, at_filters, (checked(loads, *shape), checked(other_noise, *shape), out))
+
+    def _run(self, compiled: Any, at_filters: bool, spectra: tuple[Spectrum, ...]) -> None:
+        gains, slot = self.leakage.data, self.leakage.transposed_slot if at_filters else self.leakage.slot
+        norms = (self.norms, self.channel_norms) if at_filters else (self.channel_norms, self.norms)
+        error = np.float32((3 * len(slot) + 2) * ROUNDING)
+        share(compiled, len(gains), 2 * slot.size, gains, slot, (self.direct, *norms), error, spectra)
 
 
 def crosstalk(channels: Vectors, vectors: Vectors, counted: ArrayLike) -> Crosstalk:
     """`counted` is [n, m]. The result is read-only, and is not computed again until an argument changes."""
     if channels.data.shape != vectors.data.shape:
         raise ValueError("the channels and the vectors differ in shape")
-    users, width, pairs = channels.count, channels.width, np.empty((channels.count, channels.count), bool)
+    blocks, users, lines = channels.data.shape[:3]
+    pairs = np.empty((users, users), bool)
     pairs[:] = counted
 
     def compute() -> Crosstalk:
-        leakage = Coupling(len(channels.data), pairs)
-        spectra = tuple(aligned(users, width) for _ in range(3))
-        cost = (int(pairs.sum()) + 2 * users) * channels.lines
-        share(
-            _crosstalk,
-            len(leakage.data),
-            cost,
-            channels.data,
-            vectors.data,
-            leakage.slot,
-            leakage.data,
-            spectra,
-        )
-        for values in spectra:
-            values.flags.writeable = False
-        return Crosstalk(leakage, *spectra)
+        leakage, spectra = Coupling(blocks, pairs), aligned(3, users, channels.width)
+        cost = (leakage.data.shape[1] + 2 * users) * lines
+        share(_crosstalk, blocks, cost, channels.data, vectors.data, leakage.slot, leakage.data, spectra)
+        spectra.flags.writeable = False
+        return Crosstalk(leakage, spectra[0], spectra[1], spectra[2])
 
     return vectors.remembered("crosstalk", (channels.stamp, pairs.tobytes()), compute)

@@ -4,12 +4,11 @@ A *spectrum* is a plain float32 array (lines, width): the tones, padded to whole
 carry nothing. `Vectors` and `Coupling` hold a matrix for each tone and are opaque outside this package.
 """
 
-import copy
 import ctypes
 import itertools
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -17,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fdxd.kernels.jit import kernel
 from fdxd.kernels.lanes import WIDTH, abs2, complex_lanes, real_lanes
+from fdxd.kernels.moves import gather_columns, move_columns, move_lanes
 from fdxd.kernels.threads import Work, claimed, share
 from fdxd.kernels.transpose import to_lanes, to_rows
 
@@ -25,6 +25,8 @@ Indices = NDArray[np.int64]
 T = TypeVar("T")
 
 _REMEMBERED = 5  # results for one set of numbers: the most that one iteration needs
+_WORTH_ALIGNING = 8192  # floats
+_FLOAT, _POSITION = np.dtype(np.float32), np.dtype(np.int64)
 _stamps = itertools.count()
 
 
@@ -33,30 +35,52 @@ def blocks_for(tones: int) -> int:
 
 
 def aligned(*shape: int) -> NDArray[np.float32]:
-    """Uninitialised float32 memory that starts on a cache line."""
-    count = math.prod(shape)
-    memory = np.empty(count + WIDTH, np.float32)
+    """Uninitialised float32 memory. It starts on a cache line, unless it is too small for that to pay."""
+    if (count := math.prod(shape)) < _WORTH_ALIGNING:
+        return np.empty(shape, _FLOAT)
+    memory = np.empty(count + WIDTH, _FLOAT)
     skip = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % 64 // 4
-    return memory[skip : skip + count].reshape(shape)
+    return np.ndarray(shape, _FLOAT, memory, 4 * skip)
 
 
 def spectrum(values: ArrayLike, padding: float = 0.0) -> Spectrum:
     """The spectrum that holds `values`, which are (tones, lines)."""
-    tones, lines = np.shape(values)
+    tones, lines = (values := np.asarray(values)).shape
     result = aligned(lines, blocks_for(tones) * WIDTH)
-    result[:, :tones], result[:, tones:] = np.transpose(values), padding
+    result[:, :tones], result[:, tones:] = values.T, padding
     return result
+
+
+def span(tones: Indices) -> slice | Indices:
+    """An index for these increasing positions. NumPy takes a slice, where there is one, far more quickly."""
+    if len(tones) and (last := int(tones[-1])) - (first := int(tones[0])) == len(tones) - 1:
+        return slice(first, last + 1)
+    return tones
 
 
 def take_tones(values: Spectrum, tones: Indices, padding: float = 0.0) -> Spectrum:
     """The spectrum of these tones (positions, which may repeat) alone."""
-    return spectrum(values[:, tones].T, padding)
+    taken = aligned(len(values), blocks_for(len(tones)) * WIDTH)
+    gather_columns(floats(values), _positions(tones), taken, float(padding))
+    return taken
+
+
+def put_tones(target: Spectrum, tones: Indices, source: Spectrum, source_tones: Indices) -> None:
+    """Overwrite `tones` of `target` with `source_tones` of `source`."""
+    move_columns(floats(source), _positions(source_tones), target, _positions(tones))
+
+
+def _positions(tones: Indices) -> Indices:
+    """In the one type that the kernels are compiled for."""
+    fits = type(tones) is np.ndarray and tones.dtype is _POSITION and tones.flags.carray
+    return tones if fits else np.array(tones, _POSITION)
 
 
 def floats(values: ArrayLike) -> NDArray[np.float32]:
     """The one array type that the kernels are compiled for."""
-    result = np.ascontiguousarray(values, np.float32)
-    return result if result.flags.writeable else result.copy()
+    if type(values) is np.ndarray and values.dtype is _FLOAT and values.flags.carray:
+        return values
+    return np.array(values, _FLOAT, order="C")
 
 
 @cache
@@ -73,15 +97,6 @@ def _square(work: Work, vectors_: Any, out_: Any) -> None:
     for b in claimed(work):
         for entry in range(vectors.shape[1]):
             out[b, entry, 0] = abs2(vectors[b, entry])
-
-
-@kernel
-def _move(source: Any, source_tones: Any, target: Any, target_tones: Any) -> None:
-    for row in range(len(source_tones)):
-        from_block, from_lane = divmod(source_tones[row], WIDTH)
-        to_block, to_lane = divmod(target_tones[row], WIDTH)
-        for entry in range(source.shape[1]):
-            target[to_block, entry, to_lane] = source[from_block, entry, from_lane]
 
 
 class _Blocked:
@@ -111,7 +126,8 @@ class _Blocked:
         return len(self.data) * WIDTH
 
     def _like(self, blocks: int) -> Self:
-        other = copy.copy(self)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
         _Blocked.__init__(other, aligned(blocks, *self.data.shape[1:]))
         return other
 
@@ -130,16 +146,14 @@ class _Blocked:
 
     def put(self, tones: Indices, source: Self, source_tones: Indices) -> None:
         """Overwrite `tones` with `source_tones` of `source`."""
-        if len(tones) != len(source_tones) or source.data.shape[1:] != self.data.shape[1:]:
+        if source.data.shape[1:] != self.data.shape[1:]:
             raise ValueError("source and target do not match")
-        flat_source, flat_target = (d.reshape(len(d), -1, WIDTH) for d in (source.data, self.data))
-        _move(flat_source, source._checked(source_tones), flat_target, self._checked(tones))
+        flat_source, flat_target = (
+            source.data.reshape(len(source.data), -1),
+            self.data.reshape(len(self.data), -1),
+        )
+        move_lanes(flat_source, _positions(source_tones), flat_target, _positions(tones))
         self._changed()
-
-    def _checked(self, tones: Indices) -> Indices:
-        if len(tones) and not 0 <= tones.min() <= tones.max() < self.width:
-            raise IndexError(f"a tone position is outside 0 to {self.width - 1}")
-        return np.array(tones, np.int64)
 
 
 class Vectors(_Blocked):
@@ -162,7 +176,8 @@ class Vectors(_Blocked):
         """The columns of `matrices` (tones, lines, count), or of their conjugate transposes."""
         tones, rows, columns = np.shape(matrices)
         packed = cls.empty(tones, *((rows, columns) if adjoint else (columns, rows)))
-        entries = np.require(matrices, np.complex64, ["C", "A"]).view(np.float32).reshape(tones, -1)
+        single = np.ascontiguousarray(matrices, np.complex64)
+        entries = (single if single.flags.aligned else single.copy()).view(_FLOAT).reshape(tones, -1)
         to_lanes(entries, *_placing(rows, columns, adjoint), packed.data.reshape(len(packed.data), -1, WIDTH))
         return packed
 
@@ -201,12 +216,20 @@ class Vectors(_Blocked):
         return type(self)(np.concatenate([self.data, other.data], axis=1))
 
 
+@lru_cache(256)
+def _slots(flags: bytes, shape: tuple[int, ...]) -> tuple[Indices, Indices, int]:
+    counted = np.frombuffer(flags, bool).reshape(shape)
+    slot = np.where(counted, counted.cumsum().reshape(shape) - 1, -1)
+    return slot, slot.T.copy(), int(counted.sum())
+
+
 class Coupling(_Blocked):
     """For each tone, a real matrix of power gains, [victim, source]. Only the pairs that count are stored."""
 
     def __init__(self, blocks: int, counted: NDArray[np.bool_]) -> None:
-        super().__init__(aligned(blocks, int(counted.sum()), WIDTH))
-        self.slot = np.where(counted, counted.cumsum().reshape(counted.shape) - 1, -1)  # place in a block
+        # For each pair its place in a block, or -1; and the same as [source, victim]. Both are shared.
+        self.slot, self.transposed_slot, pairs = _slots(counted.tobytes(), counted.shape)
+        super().__init__(aligned(blocks, pairs, WIDTH))
 
     @classmethod
     def of(cls, matrices: ArrayLike) -> Self:
@@ -229,4 +252,8 @@ class Coupling(_Blocked):
 
 def checked(values: ArrayLike, rows: int, width: int) -> Spectrum:
     """`values` as a spectrum (rows, width), broadcast if need be. Kernels check no bounds themselves."""
-    return floats(values if np.shape(values) == (rows, width) else np.broadcast_to(values, (rows, width)))
+    if getattr(values, "shape", None) == (rows, width):
+        return floats(values)
+    result = aligned(rows, width)
+    result[:] = values
+    return result

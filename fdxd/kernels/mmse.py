@@ -121,7 +121,7 @@ def mmse(
     their loads, disturb everyone.
     """
     users, lines, width = channels.count, channels.lines, channels.width
-    others, other_loads = extra or (Vectors(channels.data[:, :0].copy()), np.empty((0, width), np.float32))
+    others, other_loads = extra or (Vectors.empty(width, 0, lines), aligned(0, width))
     ranked = np.arange(users) if order is None else np.array(order, np.int64)
     if (others.width, others.lines) != (width, lines) or sorted(ranked.tolist()) != list(range(users)):
         raise ValueError("the extra vectors or the order do not fit the channels")

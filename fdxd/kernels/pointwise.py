@@ -14,9 +14,9 @@ from numba.extending import intrinsic
 
 from fdxd.kernels.jit import inline, kernel
 from fdxd.kernels.lanes import WIDTH, LaneType
-from fdxd.kernels.layout import aligned
+from fdxd.kernels.layout import aligned, floats
 
-_LANE = LaneType(32, 1)
+_LANE, _DOUBLE = LaneType(32, 1), np.dtype(float)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, line: Any, tone: Any) -> Any:
@@ -69,11 +69,11 @@ def _argument(value: Any, shape: tuple[int, ...]) -> Any:
     """In the one type that the kernel is compiled for."""
     if not isinstance(value, np.ndarray):
         return float(value)
-    if value.shape != shape[: value.ndim] or shape[1] % WIDTH:
+    if value.shape == shape:
+        return floats(value)
+    if value.shape != shape[:1]:
         raise ValueError(f"an array of shape {value.shape} does not go with a spectrum of shape {shape}")
-    view = np.ascontiguousarray(value, np.float32 if value.ndim == 2 else np.float64).view()
-    view.setflags(write=False)
-    return view
+    return value if value.dtype is _DOUBLE and value.flags.carray else np.array(value, _DOUBLE)
 
 
 def pointwise(outputs: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -89,7 +89,9 @@ def pointwise(outputs: int = 1) -> Callable[[Callable[..., Any]], Callable[..., 
 
         def apply(*arguments: Any) -> Any:
             shape = arguments[0].shape
-            results = tuple(aligned(outputs, *shape))
+            if shape[1] % WIDTH:
+                raise ValueError(f"a spectrum of shape {shape} does not have whole blocks of tones")
+            results = tuple([aligned(*shape) for _ in range(outputs)])
             compiled(tuple([_argument(value, shape) for value in arguments]), results)
             return results if outputs > 1 else results[0]
 

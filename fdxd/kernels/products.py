@@ -65,7 +65,7 @@ def _transform(work: Work, columns_: Any, vectors_: Any, adjoint: bool, out_: An
 
 def couple(gains: Coupling, values: ArrayLike, transposed: bool = False) -> Spectrum:
     """For each victim, the sum over sources of gain times value; or the other way round."""
-    out, slot = aligned(len(gains.slot), gains.width), gains.slot.T.copy() if transposed else gains.slot
+    out, slot = aligned(len(gains.slot), gains.width), gains.transposed_slot if transposed else gains.slot
     share(
         _couple, len(gains.data), 2 * gains.data.shape[1], gains.data, slot, checked(values, *out.shape), out
     )

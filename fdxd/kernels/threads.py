@@ -4,10 +4,10 @@ Each thread starts on a region of its own and then steals from the others. So th
 helper that a socket thread has pushed off its core, and no thread spins between kernels.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ def using_threads(count: int) -> Iterator[None]:
         _threads.reset(token)
 
 
-@cache
+@lru_cache(1024)
 def _regions(blocks: int, threads: int) -> Any:
     regions = np.zeros((threads, 16), np.int64)  # two cache lines apart
     edges = np.arange(threads + 1) * blocks // threads
@@ -45,6 +45,8 @@ def _regions(blocks: int, threads: int) -> Any:
 def share(compiled: Any, blocks: int, cost_per_block: int, *arguments: Any) -> None:
     """Call `compiled(work, *arguments)` on several threads; it takes its blocks from `claimed(work)`."""
     worthwhile = blocks * cost_per_block // _MIN_COST_PER_THREAD
+    if worthwhile < 2:
+        return compiled((_regions(blocks, 1).copy(), 0), *arguments)
     threads = max(1, min(_threads.get() or len(cores()), _MAX_THREADS, blocks, worthwhile))
     regions = _regions(blocks, threads).copy()
     offers = [offer(region, compiled, ((regions, region), *arguments)) for region in range(1, threads)]
@@ -53,14 +55,6 @@ def share(compiled: Any, blocks: int, cost_per_block: int, *arguments: Any) -> N
     finally:
         for offered in offers:
             offered.finish()
-
-
-def meanwhile(function: Callable[[], None]) -> Callable[[], None]:
-    """Begin the call on a helper, if there may be one. The function returned sees to it that it is made."""
-    if (_threads.get() or len(cores())) == 1:
-        return function
-    offered = offer(1, function, ())
-    return lambda: None if offered.finish() else function()
 
 
 @intrinsic

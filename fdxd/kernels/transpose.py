@@ -8,7 +8,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from fdxd.kernels.jit import kernel
+from fdxd.kernels.jit import inline, kernel
 from fdxd.kernels.lanes import WIDTH, real_lanes, real_scratch
 from fdxd.kernels.threads import Work, claimed, share
 
@@ -40,14 +40,30 @@ def _transpose_tile(_: Any, source: Any, source_stride: Any, target: Any, target
     return types.void(source, types.intp, target, types.intp), lower
 
 
+@inline
+def _transpose_rows(rows: Any, lanes: Any) -> None:
+    entries = rows.shape[1]
+    for start in range(0, entries, WIDTH):
+        first = min(start, entries - WIDTH)  # the last tile overlaps the one before
+        _transpose_tile(rows[0, first:], entries, lanes[first:], WIDTH)
+
+
 @kernel
 def _to_lanes(work: Work, rows: Any, place: Any, sign: Any, out_: Any) -> None:
     out, entries = real_lanes(out_), rows.shape[1]
-    lanes = real_scratch(1, entries, np.float32)[0]
+    lanes, spare = (
+        real_scratch(1, max(entries, WIDTH), np.float32)[0],
+        np.zeros((WIDTH, max(entries, WIDTH)), np.float32),
+    )
     for b in claimed(work):
-        for start in range(0, entries, WIDTH):
-            first = min(start, entries - WIDTH)  # the last tile overlaps the one before
-            _transpose_tile(rows[b * WIDTH, first:], entries, lanes[first:], WIDTH)
+        count = len(rows) - b * WIDTH
+        if min(count, entries) > WIDTH - 1:
+            _transpose_rows(rows[b * WIDTH :], lanes)
+        else:
+            for row in range(WIDTH):
+                for entry in range(entries):
+                    spare[row, entry] = rows[b * WIDTH + row, entry] if row < count else 0
+            _transpose_rows(spare, lanes)
         for entry in range(out.shape[1]):
             out[b, entry, 0] = lanes[place[entry]] * sign[entry]
 
@@ -66,14 +82,9 @@ def _to_rows(work: Work, blocks_: Any, place: Any, rows: Any) -> None:
 
 def to_lanes(rows: Floats, place: NDArray[np.int64], sign: Floats, out: Floats) -> None:
     """out[block, entry, lane] = sign[entry] * rows[block * WIDTH + lane, place[entry]], or zero."""
-    entries = rows.shape[1]
-    whole = len(rows) // WIDTH if entries >= WIDTH else 0
-    rest = np.zeros(((len(out) - whole) * WIDTH, max(entries, WIDTH)), np.float32)
-    rest[: len(rows) - whole * WIDTH, :entries] = rows[whole * WIDTH :]
-    for source, target in ((rows.view(), out[:whole]), (rest, out[whole:])):
-        source.flags.writeable = False  # as received frames are; Numba would compile the other kind too
-        if len(target):
-            share(_to_lanes, len(target), 2 * entries, source, place, sign, target)
+    source = rows.view()
+    source.flags.writeable = False  # as received frames are; Numba would compile the other kind too
+    share(_to_lanes, len(out), 2 * rows.shape[1], source, place, sign, out)
 
 
 def to_rows(blocks: Floats, place: NDArray[np.int64]) -> Floats:

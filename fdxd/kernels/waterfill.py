@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fdxd.kernels.jit import inline, kernel
 from fdxd.kernels.lanes import Lanes, real_lanes, single, total, where
-from fdxd.kernels.layout import Spectrum, checked
+from fdxd.kernels.layout import Spectrum, checked, floats
 
 _ACCURACY = 2e-6  # relative, in power: about what a single-precision sum resolves
 
@@ -51,11 +51,13 @@ def _level(
 
 
 @kernel
-def _levels(spectra: Any, budget: Any, low: Any, high: Any, level: Any) -> None:
+def _levels(spectra: Any, per_line: Any) -> None:
+    budget, low, high, level = per_line[0], per_line[1], per_line[2], per_line[3]
     height, price = real_lanes(spectra[0]), real_lanes(spectra[1])
     floor, top = real_lanes(spectra[2]), real_lanes(spectra[3])
     for n in range(len(level)):
-        level[n] = _level(height[n], price[n], floor[n], top[n], budget[n], level[n], low[n], high[n])
+        start = min(max(level[n], low[n]), high[n])
+        level[n] = _level(height[n], price[n], floor[n], top[n], budget[n], start, low[n], high[n])
 
 
 def water_level(
@@ -73,8 +75,8 @@ def water_level(
 
     sums to `budget` over the tones; the nearer bound if there is none. The search begins at `start`.
     """
-    spectra = tuple(checked(values, *height.shape) for values in (height, price, floor, top))
-    per_line = np.empty((4, len(height)))
-    per_line[0], per_line[1], per_line[2], per_line[3] = budget, *bounds, np.clip(start, *bounds)
-    _levels(spectra, *per_line)
+    shape, per_line = height.shape, np.empty((4, len(height)))
+    spectra = floats(height), checked(price, *shape), checked(floor, *shape), checked(top, *shape)
+    per_line[0], per_line[1], per_line[2], per_line[3] = budget, *bounds, start
+    _levels(spectra, per_line)
     return per_line[3]

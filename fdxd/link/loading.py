@@ -4,9 +4,6 @@ Rounding down and sending only the power that those bits need frees some of each
 crosstalk. That is spent on the cheapest further bits. Beams and filters are held.
 """
 
-import math
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -14,7 +11,8 @@ from fdxd.kernels import Crosstalk, Spectrum, couple, crosstalk, transform
 from fdxd.kernels.crosstalk import ROUNDING
 from fdxd.kernels.loading import Gains, Users, load_whole_bits
 from fdxd.link.gate import Checked, check
-from fdxd.link.problem import PerLine, Problem, Table, column
+from fdxd.link.mode import Proposal
+from fdxd.link.problem import Problem, Table, column
 from fdxd.link.sinr import TINY, noise_at_filters, spill_up
 
 _SINR_MARGIN = 1.002  # so that the gate, which rounds against itself, still finds each bit
@@ -27,24 +25,17 @@ def _doubt(heard: Crosstalk, psd: Spectrum, at_filters: bool) -> Spectrum:
     return 2 * np.maximum(heard.bounds(psd, at_filters)[1] - couple(heard.leakage, psd, at_filters), 0)
 
 
-def _trimmed(bits: Spectrum, sums: PerLine, most: PerLine, whole: bool) -> Spectrum:
-    bits = bits.copy()
-    for line in np.flatnonzero(sums > most):
-        if not whole:
-            bits[line] *= max(most[line], 0) / sums[line] * (1 - 3 * ROUNDING)
-            continue
-        allowed = max(math.floor(most[line]), 0)
-        shares = np.rint(np.cumsum(bits[line], dtype=float) * (allowed / sums[line]))
-        bits[line] = np.diff(shares, prepend=0)
-    return bits
-
-
 def within_rates(checked: Checked, most: Table, whole: bool) -> Checked:
     """With no user above `most` bits per symbol. Its tones give up bits in proportion, and gain margin."""
-    if (checked.bits <= most).all():
+    if not (over := checked.bits > np.maximum(most, 0)).any():
         return checked
-    up, down = map(_trimmed, (checked.bits_up, checked.bits_down), checked.bits, most, (whole, whole))
-    return replace(checked, bits_up=up, bits_down=down)
+    loadings, allowed = checked.loadings.copy(), np.maximum(np.floor(most) if whole else most, 0)
+    share = (allowed[over] / checked.bits[over])[:, None]
+    if whole:
+        loadings[over] = np.diff(np.rint(loadings[over].cumsum(axis=1, dtype=float) * share), prepend=0)
+    else:
+        loadings[over] *= share * (1 - 3 * ROUNDING)
+    return checked.with_loadings(loadings)
 
 
 def whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | bool = False) -> Checked:
@@ -55,10 +46,7 @@ def whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | bo
     paths, start, filters = problem.paths, checked.proposal, checked.filters
     up, down = problem.crosstalk_up(filters), problem.crosstalk_down(start.beams)
     echo = crosstalk(transform(paths.echo, start.beams), filters, True).leakage if paths.echo else None
-    carried, wire = (
-        np.vstack([checked.bits_up, checked.bits_down]),
-        np.vstack([start.psd_up, checked.wire_down]),
-    )
+    carried, wire = (values.reshape(2 * problem.lines, -1) for values in (checked.loadings, checked.wires))
     budgets = np.concatenate([problem.up.budget, problem.down.budget]) * _POWER_MARGIN
     noise_up = noise_at_filters(problem, filters) + _doubt(up, start.psd_up, at_filters=True)
     ways, nothing = (problem.up, problem.down), np.zeros_like(start.psd_up)
@@ -71,7 +59,7 @@ def whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | bo
         per_sinr=column(gaps * _SINR_MARGIN) / (np.vstack([up.direct, down.direct]) + TINY),
         noise=np.vstack([noise_up, paths.noise_down + _doubt(down, start.psd_down, at_filters=False)]),
         spill=np.vstack([spill, nothing if paths.error_down is None else paths.error_down]),
-        wire=wire * column(budgets / (wire.sum(axis=1, dtype=float) + TINY)),
+        wire=wire * column(budgets / (checked.spent.ravel() + TINY)),
         mask=np.vstack([way.mask for way in ways]) * _POWER_MARGIN,
     )
     heaviest_first = np.argsort(np.concatenate([problem.up.weights, problem.down.weights]), kind="stable")[
@@ -80,4 +68,5 @@ def whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | bo
     least = np.where(np.ravel(sated), 0.5, -np.inf)
     gains = Gains(up.leakage, down.leakage, paths.next, echo, start.beams)
     psd_up, psd_down = np.split(load_whole_bits(gains, users, heaviest_first, least)[1], 2)
-    return check(problem, replace(start, psd_up=psd_up, psd_down=psd_down, filters=filters)).rounded_down()
+    loaded = check(problem, Proposal(psd_up, psd_down, start.beams, filters))
+    return loaded.with_loadings(np.floor(loaded.loadings))

@@ -1,7 +1,7 @@
 """The channel in the form that the kernels work on. PSDs are in pW/Hz."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from fdxd.kernels.layout import Indices, take_tones
 from fdxd.link.survey import Errors, Lengths
 from fdxd.model.channel import Channel
 from fdxd.model.checks import cholesky
+from fdxd.model.frozen import altered
 from fdxd.model.limits import masks_w_hz
 from fdxd.model.profile import Profile
 
@@ -48,7 +49,6 @@ def _packed(
 
 
 def _usable_wires(channel: Channel, profile: Profile) -> Spectrum | None:
-    """1 where the precoder may use a wire, and 0 where it alone is silent; None if there is no such place."""
     if not profile.group and channel.line_is_active.all():
         return None
     allowed = masks_w_hz(profile, channel.tone, channel.lines, None)[1] > 0
@@ -75,7 +75,7 @@ class Paths:
     error_up: Spectrum | None  # the variance of each entry's error, by receiver
     error_down: Spectrum | None
     lengths: Lengths | None  # if the profile backs off
-    _wires: Spectrum | None
+    wires: Spectrum | None  # 0 where a wire alone is silent downstream, and 1 elsewhere; None if nowhere
     _errors: dict[str, Errors]  # by direction, if the profile derives them
     _stamps: dict[str, object] = field(default_factory=lambda: defaultdict(object))
 
@@ -107,7 +107,7 @@ class Paths:
             error_up=error_up,
             error_down=error_down,
             lengths=lengths or Lengths(channel, profile) if profile.backs_off else None,
-            _wires=wires,
+            wires=wires,
             _errors=errors,
         )
 
@@ -118,7 +118,7 @@ class Paths:
         if name == "h_next":
             self.next.put(rows, Coupling.of(values), given)
         elif kind == "h":
-            wires = take_tones(self._wires, rows) if way == "down" and self._wires is not None else None
+            wires = take_tones(self.wires, rows) if way == "down" and self.wires is not None else None
             getattr(self, way).put(rows, _packed(values, self.active, way == "down", wires), given)
         elif name == "noise_up" and self.noise_columns is not None:
             diagonal, columns = _split_covariance(values)
@@ -154,7 +154,7 @@ class Paths:
             if isinstance(value, Vectors | Coupling)
         }
         taken |= {name: take_tones(getattr(self, name), tones, 1) for name in ("noise_up", "noise_down")}
-        for name in ("error_up", "error_down"):
-            if (variance := getattr(self, name)) is not None:
-                taken[name] = take_tones(variance, tones)
-        return replace(self, tones=len(tones), _stamps=defaultdict(object), **taken)
+        for name in ("error_up", "error_down", "wires"):
+            if (values := getattr(self, name)) is not None:
+                taken[name] = take_tones(values, tones)
+        return altered(self, tones=len(tones), _stamps=defaultdict(object), **taken)

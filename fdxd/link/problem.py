@@ -4,8 +4,8 @@ PSDs are in pW/Hz, which keeps every intermediate value well inside single preci
 (lines, width); tones beyond `tones` are padding, with no channel and a mask of zero.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -21,6 +21,7 @@ from fdxd.kernels import (
 )
 from fdxd.kernels.layout import Indices, take_tones
 from fdxd.link.paths import PSD_UNIT_W_HZ, Paths
+from fdxd.model.frozen import altered
 from fdxd.model.limits import Limits
 from fdxd.model.profile import Profile
 from fdxd.model.settings import SolverSettings
@@ -29,6 +30,13 @@ _NO_CAP_SINR = 1e15
 
 PerLine = NDArray[np.float64]
 Table = NDArray[np.float64]  # (direction, line), upstream first
+
+
+@lru_cache(64)
+def _disturbers(lines: int, order: tuple[int, ...] | None) -> NDArray[np.bool_]:
+    pairs = disturbers(lines, None if order is None else np.array(order))
+    pairs.flags.writeable = False
+    return pairs
 
 
 def _cap_sinr(gap: Any, max_bits: Any) -> Any:
@@ -62,7 +70,7 @@ class Direction:
     @cached_property
     def disturbers(self) -> NDArray[np.bool_]:
         """[victim, source]."""
-        return disturbers(len(self.weights), self.order)
+        return _disturbers(len(self.weights), None if self.order is None else tuple(self.order.tolist()))
 
 
 class Bend(NamedTuple):
@@ -143,6 +151,8 @@ class Problem:
     @cached_property
     def silent_wires(self) -> NDArray[np.bool_] | None:
         """(line, tone): where a wire must be silent downstream while others are not; None if nowhere."""
+        if self.paths.wires is None:
+            return None
         silent = self.down.mask == 0
         silent &= ~silent.all(axis=0)
         return silent if silent.any() else None
@@ -181,14 +191,14 @@ class Problem:
 
     def ordered(self, up: Indices, down: Indices) -> Self:
         """With these decoding and encoding orders."""
-        return replace(self, up=replace(self.up, order=up), down=replace(self.down, order=down))
+        return altered(self, up=altered(self.up, order=up), down=altered(self.down, order=down))
 
     def with_budgets(self, up: PerLine, down: PerLine) -> Self:
-        return replace(self, up=replace(self.up, budget=up), down=replace(self.down, budget=down))
+        return altered(self, up=altered(self.up, budget=up), down=altered(self.down, budget=down))
 
     def only(self, up: NDArray[np.bool_], down: NDArray[np.bool_]) -> Self:
         """With weights for these transmitters alone, each (lines, tones)."""
-        narrowed = replace(self)
+        narrowed = altered(self)
         vars(narrowed).update(
             weights_up=self.weights_up * spectrum(up.T), weights_down=self.weights_down * spectrum(down.T)
         )
@@ -198,10 +208,10 @@ class Problem:
         """These tones (positions, which may repeat) alone, with the whole budget."""
         mask = take_tones(self.mask, tones)
         up, down = (
-            replace(way, mask=mask if way.mask is self.mask else take_tones(way.mask, tones))
+            altered(way, mask=mask if way.mask is self.mask else take_tones(way.mask, tones))
             for way in (self.up, self.down)
         )
-        return replace(self, paths=self.paths.take(tones), up=up, down=down, mask=mask)
+        return altered(self, paths=self.paths.take(tones), up=up, down=down, mask=mask)
 
 
 def column(per_line: PerLine) -> NDArray[np.float32]:

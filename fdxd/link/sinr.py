@@ -38,26 +38,26 @@ def spill_up(problem: Problem, filters: Vectors) -> Spectrum:
     return filters.remembered("spill", problem.paths.stamp("error_up"), lambda: quadratic(filters, variance))
 
 
-def disturbance_up(
+def beyond_fext_up(
     problem: Problem, filters: Vectors, psd_up: Spectrum, beams: Vectors, psd_down: Spectrum
-) -> tuple[Spectrum, Spectrum]:
-    """Equation (4) for any filters: a lower bound on its numerator and an upper bound on its denominator."""
-    paths = problem.paths
-    signal, noise = problem.crosstalk_up(filters).bounds(psd_up, at_filters=True)
-    noise += noise_at_filters(problem, filters)
+) -> Spectrum:
+    """An upper bound on the denominator of (4) without FEXT, for any filters. Leave it unchanged."""
+    paths, noise = problem.paths, noise_at_filters(problem, filters)
     if paths.error_up is not None:
-        noise += spill_up(problem, filters) * psd_up.sum(axis=0)
+        noise = noise + spill_up(problem, filters) * psd_up.sum(axis=0)
     if paths.echo is not None:
         heard = crosstalk(transform(paths.echo, beams), filters, True).bounds(psd_down, at_filters=True)[1]
         # E t can be a null as well, so the rounding of E needs a bound of its own.
         size = quadratic(paths.echo, 1.0).sum(axis=0) * wire_psd(beams, psd_down).sum(axis=0)
-        noise += (np.sqrt(heard) + 1.1 * ROUNDING * np.sqrt(size * quadratic(filters, 1.0))) ** 2
-    return signal, noise
+        noise = noise + (np.sqrt(heard) + 1.1 * ROUNDING * np.sqrt(size * quadratic(filters, 1.0))) ** 2
+    return noise
 
 
 def outside_noise(problem: Problem, psd_up: Spectrum) -> Spectrum:
     """The denominator of (10) without FEXT: NEXT and noise."""
-    return couple(problem.paths.next, psd_up) + problem.paths.noise_down
+    noise = couple(problem.paths.next, psd_up)
+    noise += problem.paths.noise_down
+    return noise
 
 
 def with_spill_down(problem: Problem, fext: Spectrum, wire: Spectrum) -> Spectrum:

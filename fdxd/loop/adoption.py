@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fdxd.kernels.layout import Indices
-from fdxd.link.gate import Checked, check
+from fdxd.link.gate import Both, Checked, check
 from fdxd.link.loading import whole_bits, within_rates
 from fdxd.link.mode import Proposal
 from fdxd.link.problem import Problem, Table
 from fdxd.loop.driver import Step
 from fdxd.loop.entry import Entry
 from fdxd.loop.fallback import safe_allocation
-from fdxd.loop.holding import Holding, Slack, Values
+from fdxd.loop.holding import Holding, Slack
 from fdxd.loop.in_force import InForce, Totals
 from fdxd.loop.situation import Situation
 from fdxd.model.allocation import Allocation
@@ -99,12 +99,15 @@ class Adoption:
         tones = np.arange(problem.tones) if tones is None else tones
         if (unsafe := self._unsafe) is not None and len(unsafe):
             part = problem if len(unsafe) == len(tones) else problem.take(np.searchsorted(tones, unsafe))
-            holding.note_measured(part, unsafe, *in_force.measure(part, unsafe))
+            if measured := in_force.measure(part, unsafe):
+                holding.note_measured(part, unsafe, in_force.bits.at(unsafe), *measured)
+            else:
+                holding.note_unsafe(unsafe)
             if holding.must_all_go(tones):
                 return False
         bits, minimum = in_force.bits.sums, service.pursued_minimum
         slack = Slack(in_force.spare, bits, np.where(minimum > 0, bits - minimum, np.inf))
-        chosen = holding.choose(problem, tones, checked, in_force.wires.values.take(tones, axis=2), slack)
+        chosen = holding.choose(problem, tones, checked, in_force.wires.at(tones), slack)
         if chosen.all():
             return False
         if len(rows := np.flatnonzero(chosen)):
@@ -130,7 +133,7 @@ class Adoption:
         return loaded.bits
 
     def _adopt(
-        self, tones: Indices | None, problem: Problem, checked: Checked, basis: Values | None = None
+        self, tones: Indices | None, problem: Problem, checked: Checked, basis: Both | None = None
     ) -> Table:
         """Returns the bits as loaded. `basis` is the mode's own continuous bits, if `checked` has others."""
         others = self._nothing if tones is None else self.in_force.totals_without(tones)
@@ -158,20 +161,21 @@ class Adoption:
     def _is_better(self, books: InForce, totals: Totals) -> bool:
         return self._situation.service.rank(*books.totals) > self._situation.service.rank(*totals)
 
-    def _books(self, problem: Problem, sent: Checked, basis: Values) -> tuple[InForce, Holding | None]:
+    def _books(self, problem: Problem, sent: Checked, basis: Both) -> tuple[InForce, Holding | None]:
         situation = self._situation
         holding = Holding(basis, sent.sinrs, problem.tones) if situation.has_band else None
         return InForce(problem, sent, situation.tone, situation.budgets), holding
 
     def _commit(
-        self, tones: Indices | None, problem: Problem, sent: Checked, others: Totals, basis: Values
+        self, tones: Indices | None, problem: Problem, sent: Checked, others: Totals, basis: Both
     ) -> None:
-        if self._unsafe is None and self._is_better(self.in_force, others.plus(sent)):
+        totals = others.plus(sent)
+        if self._unsafe is None and self._is_better(self.in_force, totals):
             return
         if tones is None:
             self.in_force, self._holding = self._books(problem, sent, basis)
         else:
-            self.in_force.rewrite(tones, problem, sent)
+            self.in_force.rewrite(tones, problem, sent, totals)
             if self._holding:
                 self._holding.note_written(tones, basis, sent.sinrs)
         self._is_empty, self._unsafe, self._start = False, None, None

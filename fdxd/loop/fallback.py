@@ -21,6 +21,4 @@ def safe_allocation(problem: Problem, last: Allocation | None) -> Checked:
         return check(problem, flat_start(separated(problem)))
     nothing = np.zeros_like(problem.mask)
     vectors = Vectors.of(np.zeros((problem.tones, problem.lines, problem.lines)))
-    return Checked(
-        Proposal(nothing, nothing, vectors), vectors, nothing, nothing, nothing, np.array([nothing, nothing])
-    )
+    return check(problem, Proposal(nothing, nothing, vectors, vectors))

@@ -1,14 +1,15 @@
 """The allocation in force, and its books: what each line spends and carries on each tone."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels import take_tones
-from fdxd.kernels.layout import Indices
-from fdxd.link.gate import Checked, bits_for, measure, publish
+from fdxd.kernels import Vectors, spectrum, take_tones
+from fdxd.kernels.layout import Indices, aligned, span
+from fdxd.link.gate import Both, Checked, bits_for, measure_down, measure_up, publish
 from fdxd.link.mode import Proposal
 from fdxd.link.paths import PSD_UNIT_W_HZ
 from fdxd.link.problem import Problem, Table
@@ -22,7 +23,7 @@ def _orders_of(problem: Problem) -> list[list[int]]:
     return [way.listed_order.tolist() for way in (problem.up, problem.down)]
 
 
-def _margins(bits: NDArray[np.float32], sinrs: NDArray[np.float32]) -> NDArray[np.float32]:
+def _margins(bits: Both, sinrs: Both) -> Both:
     """Each SINR over what its bits would need with no gap; infinite where there is less than a bit."""
     return np.where(bits >= 1, sinrs / (np.exp2(bits) - 1), np.float32(np.inf))
 
@@ -40,17 +41,19 @@ class Totals(NamedTuple):
 class Book:
     """One quantity as (direction, line, tone), with its sums over the tones kept by difference."""
 
-    def __init__(self, values: NDArray[np.float32], sums: Table | None = None) -> None:
-        self.values = values
-        self.sums: Table = values.sum(axis=2, dtype=float) if sums is None else sums
+    def __init__(self, values: Both, sums: Table) -> None:
+        self.values, self.sums = values, sums
+
+    def at(self, tones: Indices) -> Both:
+        """It may be no copy."""
+        return self.values[:, :, span(tones)]
 
     def on(self, tones: Indices) -> Table:
-        return self.values.take(tones, axis=2).sum(axis=2, dtype=float)
+        return self.at(tones).sum(axis=2, dtype=float)
 
-    def write(self, tones: Indices, values: NDArray[np.float32]) -> None:
-        values = values[:, :, : len(tones)]
-        self.sums = np.maximum(self.sums + (values.sum(axis=2, dtype=float) - self.on(tones)), 0)
-        self.values[:, :, tones] = values
+    def write(self, tones: Indices, values: Both, sums: Table) -> None:
+        """`sums` are those of the whole afterwards."""
+        self.values[:, :, span(tones)], self.sums = values[:, :, : len(tones)], np.maximum(sums, 0)
 
 
 class InForce:
@@ -74,34 +77,38 @@ class InForce:
     def spare(self) -> Table:
         return np.maximum(self._budgets * (1 - _UNSPENT) - self.wires.sums, 1e-20)
 
-    def measure(
-        self, part: Problem, tones: Indices
-    ) -> tuple[NDArray[np.float32], NDArray[np.float32], NDArray[np.bool_]]:
-        """These tones' bits, their SINRs on the channel that `part` has for them, and which are unsafe."""
-        sent = Proposal.of(self.edition.rows(tones))
-        assert sent.filters is not None
-        sinrs = measure(part, sent, sent.filters, take_tones(self.wires.values[1], tones))
-        carried = np.array([bits_for(sinr, part.up.least_gap, part.up.max_bits) for sinr in sinrs])
-        bits, sinrs = self.bits.values.take(tones, axis=2), sinrs[:, :, : len(tones)]
-        self._margins[:, :, tones] = _margins(bits, sinrs)
-        return bits, sinrs, np.asarray((bits > carried[:, :, : len(tones)]).any(axis=(0, 1)))
+    def measure(self, part: Problem, tones: Indices) -> tuple[Both, NDArray[np.bool_]] | None:
+        """These tones' SINRs on the channel that `part` has for them, and which are unsafe; None if all."""
+        rows, bits, way = self.edition.rows(tones), self.bits.at(tones), part.up
+        psd_up, wire = (take_tones(values, tones) for values in self.wires.values)
+        beams, filters = Vectors.of(rows.precoder), Vectors.of(rows.receiver)
+        sent = Proposal(psd_up, spectrum(rows.psd_down / np.float64(PSD_UNIT_W_HZ)), beams)
+        sinrs, unsafe = aligned(2, *psd_up.shape), np.zeros(len(tones), bool)
+        for index, measure in enumerate(
+            (partial(measure_up, filters=filters), partial(measure_down, wire=wire))
+        ):
+            measure(part, sent, out=sinrs[index])
+            carried = bits_for(sinrs[index], way.least_gap, way.max_bits)[:, : len(tones)]
+            unsafe |= ~(bits[index] <= carried).all(axis=0)
+            if unsafe.all():
+                return None
+        self._margins[:, :, span(tones)] = _margins(bits, sinrs := sinrs[:, :, : len(tones)])
+        return sinrs, unsafe
 
     @property
     def totals(self) -> Totals:
         return Totals(self.bits.sums, self.wires.sums)
 
-    def totals_without(self, tones: Indices | None) -> Totals:
+    def totals_without(self, tones: Indices) -> Totals:
         """Of the other tones."""
-        if tones is None:
-            return Totals(0 * self.bits.sums, 0 * self.wires.sums)
         return Totals(self.bits.sums - self.bits.on(tones), self.wires.sums - self.wires.on(tones))
 
-    def rewrite(self, tones: Indices, part: Problem, checked: Checked) -> None:
-        """`checked` must be within the `room` of these tones."""
+    def rewrite(self, tones: Indices, part: Problem, checked: Checked, totals: Totals) -> None:
+        """`checked` must be within the `room` of these tones. `totals` are those with it."""
         self.edition = Edition(publish(part, checked, self._tone[tones]), self.edition, tones)
-        self.wires.write(tones, checked.wires)
-        self.bits.write(tones, checked.loadings)
-        self._margins[:, :, tones] = _margins(checked.loadings, checked.sinrs)[:, :, : len(tones)]
+        self.wires.write(tones, checked.wires, totals.spent)
+        self.bits.write(tones, checked.loadings, totals.bits)
+        self._margins[:, :, span(tones)] = _margins(checked.loadings, checked.sinrs)[:, :, : len(tones)]
 
     def figures(self, profile: Profile) -> dict[str, Any]:
         """Its part of a `Result`."""

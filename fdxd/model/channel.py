@@ -1,6 +1,5 @@
 """A binder's channel and noise on every tone."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -86,10 +85,3 @@ class Channel:
 
     def __repr__(self) -> str:
         return f"<Channel of {self.lines} lines and {self.tones} tones>"
-
-
-def with_checked(channel: Channel, **fields: Any) -> Channel:
-    """Like `dataclasses.replace` for fields that are already validated: it reads no array."""
-    changed = copy.copy(channel)
-    vars(changed).update(fields)
-    return changed

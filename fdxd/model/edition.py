@@ -1,13 +1,13 @@
 """An allocation that changes a few tones at a time, at a cost that follows the change."""
 
 import threading
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.model.allocation import Allocation
+from fdxd.model.frozen import altered
 
 Positions = NDArray[np.int64]
 
@@ -17,7 +17,7 @@ _PER_TONE = (*_SPECTRA, *_MATRICES)
 
 def _rows(allocation: Allocation, positions: Positions) -> Allocation:
     taken = {name: getattr(allocation, name).take(positions, axis=0) for name in ("tone", *_PER_TONE)}
-    return replace(allocation, **taken)
+    return altered(allocation, **taken)
 
 
 def _differ(new: Allocation, old: Allocation, positions: Positions) -> NDArray[np.bool_]:
@@ -72,7 +72,7 @@ class Edition:
                 _, here, there = np.intersect1d(positions, patch._positions, True, return_indices=True)
                 for name in _PER_TONE:
                     getattr(taken, name)[here] = getattr(patch._rows, name)[there]
-            return replace(taken, order_up=self._rows.order_up, order_down=self._rows.order_down)
+            return altered(taken, order_up=self._rows.order_up, order_down=self._rows.order_down)
 
     def differences_from(self, older: "Edition") -> Positions | None:
         """The tones that differ from a settled edition; None if that has other tones or lines."""
@@ -102,7 +102,7 @@ class Edition:
                 for patch in patches:
                     arrays[name][patch._positions] = getattr(patch._rows, name)
             self._rows, self._parent, self._positions = (
-                replace(self._rows, tone=root._rows.tone, **arrays),
+                altered(self._rows, tone=root._rows.tone, **arrays),
                 None,
                 None,
             )

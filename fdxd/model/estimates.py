@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.model.channel import Channel, noise_psd, with_checked
+from fdxd.model.channel import Channel, noise_psd
+from fdxd.model.frozen import altered
 from fdxd.model.profile import Profile, dbm_to_w
 
 ByTone = NDArray[np.float64]  # (tones, lines)
@@ -34,4 +35,4 @@ def with_errors(channel: Channel, profile: Profile) -> Channel:
         return channel
     up = error_variance(profile, channel.error_up, mean_gain(channel.h_up), noise_psd(channel.noise_up))
     down = error_variance(profile, channel.error_down, mean_gain(channel.h_down), channel.noise_down)
-    return with_checked(channel, error_up=up, error_down=down)
+    return altered(channel, error_up=up, error_down=down)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fdxd.model.channel import Channel, with_checked
+from fdxd.model.channel import Channel
 from fdxd.model.checks import check_active, check_arrays, check_tones, require_known
 from fdxd.model.errors import InputError
+from fdxd.model.frozen import altered
 
 
 class Rows(NamedTuple):
@@ -71,7 +72,7 @@ class LiveChannel:
                 fields[name] = self._written(name, rows, array)
         if "active" in fields and not np.array_equal(fields["active"], self.line_is_active):
             self._dirty = None
-        self._channel = with_checked(self._channel, **fields)
+        self._channel = altered(self._channel, **fields)
 
     def _written(self, name: str, rows: NDArray[np.int64], values: NDArray[Any]) -> NDArray[Any]:
         target = getattr(self._channel, name)

@@ -1,0 +1,78 @@
+"""Copies tones from one place to another. These kernels check their positions themselves."""
+
+from typing import Any
+
+import numpy as np
+
+from fdxd.kernels.jit import inline, kernel
+from fdxd.kernels.lanes import WIDTH, real_lanes, where
+
+_SHORTEST_RUN = 3  # fewer neighbouring tones are quicker one by one
+
+
+@inline
+def _are_within(positions: Any, width: int) -> bool:
+    for position in positions:  # noqa: SIM110, Numba has no generators
+        if not 0 <= position < width:
+            return False
+    return True
+
+
+@kernel
+def gather_columns(source: Any, tones: Any, out: Any, padding: float) -> None:
+    if not _are_within(tones, source.shape[1]):
+        raise IndexError("a tone position is outside the spectrum")
+    for row in range(len(out)):
+        for column in range(len(tones)):
+            out[row, column] = source[row, np.uint64(tones[column])]
+        for column in range(len(tones), out.shape[1]):
+            out[row, column] = padding
+
+
+@kernel
+def move_columns(source: Any, source_tones: Any, target: Any, tones: Any) -> None:
+    if len(tones) != len(source_tones) or len(source) != len(target):
+        raise ValueError("source and target do not match")
+    if not (_are_within(source_tones, source.shape[1]) and _are_within(tones, target.shape[1])):
+        raise IndexError("a tone position is outside the spectrum")
+    for row in range(len(target)):
+        for column in range(len(tones)):
+            target[row, np.uint64(tones[column])] = source[row, np.uint64(source_tones[column])]
+
+
+@kernel
+def move_lanes(source: Any, source_tones: Any, target: Any, tones: Any) -> None:
+    """The arrays are (blocks, entries * WIDTH). Neighbouring tones move together, as shifted lanes."""
+    if len(tones) != len(source_tones):
+        raise ValueError("source and target do not match")
+    if not (_are_within(source_tones, len(source) * WIDTH) and _are_within(tones, len(target) * WIDTH)):
+        raise IndexError("a tone position is outside the blocks")
+    size, first, numbers = source.shape[1], 0, np.arange(WIDTH).astype(np.float32)
+    while first < len(tones):
+        (from_block, from_lane), (to_block, to_lane) = (
+            divmod(source_tones[first], WIDTH),
+            divmod(tones[first], WIDTH),
+        )
+        run, longest = 1, min(WIDTH - max(from_lane, to_lane), len(tones) - first)
+        while (
+            run < longest
+            and source_tones[first + run] - source_tones[first] == run == tones[first + run] - tones[first]
+        ):
+            run += 1
+        first += run
+        # Shifted lanes would reach outside the block at its first and last entry.
+        together = run >= _SHORTEST_RUN and size > 2 * WIDTH
+        for start in range(0, size, size - WIDTH if together else WIDTH):
+            for lane in range(run):
+                target[to_block, start + to_lane + lane] = source[from_block, start + from_lane + lane]
+        if together:
+            shift = from_lane - to_lane
+            given = real_lanes(source[from_block, WIDTH + shift : size - WIDTH + shift])
+            kept, offset = (
+                real_lanes(target[to_block, WIDTH : size - WIDTH]),
+                real_lanes(numbers)[0] - to_lane,
+            )
+            inside = where(offset < 0.0, np.float32(WIDTH), offset) < run
+            for entry in range(len(kept)):
+                kept[entry] = where(inside, given[entry], kept[entry])
+    numbers[0] = 0  # the view of it counts no reference
