@@ -158,7 +158,7 @@ class Search:
             won[winners[_worth_adopting(problem.bend, now, gains[winners], moves)]] = True
         state.put(tones[won], rivals, best[won])
 
-        renewed = tones[won | (self._tried[tones] == 0)]
+        renewed = tones[won | ~self._touched[tones] | (self._tried[tones] == 0)]
         self._searched_at[:, renewed] = _fingerprint(problem, state, renewed)
         self._reweighed[tones] = False
         self._tried[tones] += copies

@@ -157,7 +157,7 @@ class Problem:
         silent &= ~silent.all(axis=0)
         return silent if silent.any() else None
 
-    @property
+    @cached_property
     def weights(self) -> Table:
         return np.array([self.up.weights, self.down.weights])
 

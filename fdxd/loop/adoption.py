@@ -13,7 +13,7 @@ from fdxd.link.problem import Problem, Table
 from fdxd.loop.driver import Step
 from fdxd.loop.entry import Entry
 from fdxd.loop.fallback import safe_allocation
-from fdxd.loop.holding import Holding, Slack
+from fdxd.loop.holding import Holding
 from fdxd.loop.in_force import InForce, Totals
 from fdxd.loop.situation import Situation
 from fdxd.model.allocation import Allocation
@@ -105,9 +105,7 @@ class Adoption:
                 holding.note_unsafe(unsafe)
             if holding.must_all_go(tones):
                 return False
-        bits, minimum = in_force.bits.sums, service.pursued_minimum
-        slack = Slack(in_force.spare, bits, np.where(minimum > 0, bits - minimum, np.inf))
-        chosen = holding.choose(problem, tones, checked, in_force.wires.at(tones), slack)
+        chosen = holding.choose(problem, tones, checked, in_force, service)
         if chosen.all():
             return False
         if len(rows := np.flatnonzero(chosen)):
@@ -163,7 +161,7 @@ class Adoption:
 
     def _books(self, problem: Problem, sent: Checked, basis: Both) -> tuple[InForce, Holding | None]:
         situation = self._situation
-        holding = Holding(basis, sent.sinrs, problem.tones) if situation.has_band else None
+        holding = Holding(basis, sent.sinrs, problem.tones, self.may_hold) if situation.has_band else None
         return InForce(problem, sent, situation.tone, situation.budgets), holding
 
     def _commit(

@@ -3,40 +3,32 @@
 A DPU must rewrite its tables for each tone that differs, so it wants few. Arrays are (direction, line, tone).
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels.layout import Indices, span
 from fdxd.link.gate import Both, Checked
 from fdxd.link.problem import Problem, Table, column
+from fdxd.loop.in_force import InForce
+from fdxd.loop.service import Service
 
 Tones = NDArray[np.bool_]
 
 _SHARE_OF_BAND = 0.25  # a mean gain below this much of the margin's band is next to nothing
 _STILL_SETTLING_BITS = 0.015  # but a tone that was just rewritten follows its mode down to this gain
-_LAG = 0.02  # of a user's rate: the most that its held tones may leave it behind the mode
+_LAG = 0.005  # of the service's value: the most that small gains, each not worth a rewrite, may add up to
 _SCALED_AWAY = 0.1  # of the rewritten tones' power. For a larger want, further tones are rewritten.
 _ROUNDS = 4
-
-
-class Slack(NamedTuple):
-    """Of the whole allocation in force, (direction, line)."""
-
-    power: Table  # what is left of each budget
-    bits: Table
-    above_minimum: Table  # bits beyond the minimum rate; infinite where there is none
 
 
 class Holding:
     """What each tone was like when it was written."""
 
-    def __init__(self, basis: Both, sinrs: Both, tones: int) -> None:
+    def __init__(self, basis: Both, sinrs: Both, tones: int, settling: bool) -> None:
         """`basis` is the mode's continuous bits, before any scaling, rounding or trimming."""
         self._basis, self._sinrs = basis[:, :, :tones].copy(), sinrs[:, :, :tones].copy()
         self._drift_bits = np.zeros_like(self._basis)  # what the channel has since added to what it carries
-        self._must_go, self._settling = np.zeros(tones, bool), np.ones(tones, bool)
+        self._must_go, self._settling = np.zeros(tones, bool), np.full(tones, settling)
 
     def note_written(self, tones: Indices, basis: Both, sinrs: Both) -> None:
         at, count = span(tones), len(tones)
@@ -59,27 +51,34 @@ class Holding:
     def must_all_go(self, tones: Indices) -> bool:
         return bool(self._must_go[tones].all())
 
-    def choose(self, problem: Problem, tones: Indices, new: Checked, wires: Both, slack: Slack) -> Tones:
-        """Which of these tones to rewrite. `wires` is what they now send."""
-        way, bits = problem.up, new.loadings[:, :, : len(tones)]
-        more_bits = bits - self._basis[:, :, span(tones)]
+    def choose(self, problem: Problem, tones: Indices, new: Checked, old: InForce, service: Service) -> Tones:
+        """Which of these tones to rewrite."""
+        way, at, bits = problem.up, span(tones), new.loadings[:, :, : len(tones)]
+        more_bits = bits - self._basis[:, :, at]
+        gains = more_bits - self._drift_bits[:, :, at]  # what the mode adds, as against the channel
         weights = problem.weights.astype(np.float32).ravel()
-        gain = weights @ (more_bits - self._drift_bits[:, :, span(tones)]).reshape(len(weights), -1)
-        users = weights @ np.minimum(bits, 1).reshape(len(weights), -1)
+        gain, users = (weights @ values.reshape(len(weights), -1) for values in (gains, np.minimum(bits, 1)))
         band_bits = _SHARE_OF_BAND * float(np.log2(way.gap / way.least_gap).mean())
-        least = np.where(self._settling[tones], min(_STILL_SETTLING_BITS, band_bits), band_bits)
-        chosen = self._must_go[tones] | (gain > least * users + 1e-3 * weights.max())
-        self._settling[tones] = False
-        return _enough(chosen, new.wires[:, :, : len(tones)], wires, more_bits, slack)
+        least = np.where(self._settling[at], min(_STILL_SETTLING_BITS, band_bits), band_bits)
+        better, must_go = gain > least * users + 1e-3 * weights.max(), self._must_go[at]
+        self._settling[at] = False
+
+        # One tone's gain may only be another's loss of power, or come from weights that have overshot.
+        now, lead = old.bits.sums, gains.sum(axis=2, dtype=float)
+        progress = service.progress(now, now + lead)
+        is_real = progress > 0 and 2 * gain.sum() > gain[better].sum()
+        chosen = must_go | (better & is_real)
+        within_reach = more_bits.sum(axis=2, dtype=float)
+        wanted = np.minimum(service.floors(now + within_reach) - now, within_reach)
+        if progress > _LAG:
+            wanted = np.maximum(wanted, np.minimum(lead, within_reach) - _LAG * now)
+        frees = old.wires.at(tones) - (1 - _SCALED_AWAY) * new.wires[:, :, : len(tones)]
+        return _enough(chosen, np.concatenate([frees, more_bits]), np.concatenate([old.spare, -wanted]))
 
 
-def _enough(chosen: Tones, new_wires: Both, wires: Both, more_bits: Both, slack: Slack) -> Tones:
-    """With enough further tones to give the chosen their power, and each user nearly the mode's rate."""
-    # What rewriting a tone brings towards each need, and how much of each is there with none rewritten.
-    brings = np.concatenate([wires - (1 - _SCALED_AWAY) * new_wires, more_bits]).reshape(-1, len(chosen))
-    lead = more_bits.sum(axis=2, dtype=float)
-    wanted = np.maximum(lead - _LAG * slack.bits - 1, np.minimum(-slack.above_minimum, lead))
-    have = np.concatenate([slack.power, -wanted]).ravel()
+def _enough(chosen: Tones, brings: NDArray[np.float32], have: Table) -> Tones:
+    """With enough further tones that `have`, plus what each of them `brings`, is nowhere negative."""
+    brings, have = brings.reshape(-1, len(chosen)), have.ravel() + 1e-3
     for _ in range(_ROUNDS):
         if chosen.all() or not (short := (now := have + brings @ chosen) < 0).any():
             return chosen

@@ -13,6 +13,7 @@ from fdxd.loop.weights import Aims, Weights
 _LEAST_WEIGHT, _FIRST_WEIGHT = 1e-5, 1e-2  # of a line that has a minimum and no weight
 _POWER_PRICE = 3e-3  # under a maximum: nats on each tone that a whole budget is worth to the lightest user
 _WHOLE_GRAIN_BITS = 2.0
+_NEARLY = 0.992  # of a maximum rate
 _PATIENCE = 5  # iterations at the highest weight before a minimum is given up
 _RETRY_CHANGE = 0.05
 
@@ -46,7 +47,7 @@ class Service:
         self._configured = settings.both_ways("weights_{}", problem.lines)
         self.maximum = settings.both_ways("max_rate_{}_bps", problem.lines) / self._symbol_rate_hz
         # A minimum that equals its maximum is met by the most that fits under that.
-        fits = np.floor(self.maximum) if settings.whole_bits else self.maximum * (1 - 1e-6)
+        self._fits = fits = np.floor(self.maximum) if settings.whole_bits else self.maximum * (1 - 1e-6)
         self._minimum = np.minimum(
             settings.both_ways("min_rate_{}_bps", problem.lines) / self._symbol_rate_hz, fits
         )
@@ -111,9 +112,15 @@ class Service:
             off = self._weights.are_off(self._aims, in_force + self._lead) | (in_force < self._aims.minimum)
             self.steady = not off.any()
 
-    @property
-    def pursued_minimum(self) -> Table:
-        return self._aims.minimum
+    def progress(self, bits: Table, other: Table) -> float:
+        """By what share `other` has the higher value, within the maximum rates."""
+        return self.value(np.clip(other, 0, self.maximum)) / (self.value(bits) + 1e-30) - 1
+
+    def floors(self, possible: Table) -> Table:
+        """What each user must have of the `possible` bits: its minimum, nearly its maximum, or -inf."""
+        at_most = np.where(possible >= self.maximum * _NEARLY, self.maximum * _NEARLY, -np.inf)
+        least = np.where(self._aims.minimum > 0, self._aims.minimum + self._grain / 2, -np.inf)
+        return np.maximum(at_most, np.minimum(least, self._fits))
 
     def adapt(self, problem: Problem, bits: Table, carried: Table, hurry: bool) -> bool:
         """After a step on all tones. Returns whether to start cold, for users pushed aside in vain."""

@@ -22,7 +22,9 @@ _ABOVE_A_KINK = 0.004  # the aim, as a share of the minimum or the maximum; the 
 _BAND = 0.003  # a rate this near its aim is left alone
 _FAIR_BAND, _FAIR_PULL = 0.01, 0.2  # of the way to the free slope
 _FIRST_GAIN, _GROWTH, _GAINS = 0.1, 1.4, (1e-3, 1e3)
-_USUAL_MOVE, _LARGEST_MOVE = 0.3, 1.2  # the second is for a rate that is far from its aim
+# By the error. A small one gets a small move, as a few percent of weight can flip every tone's direction.
+_LARGEST_MOVE = 1.2
+_LARGEST_MOVES = (0.004, 0.04, 0.3, 1.2), (0.03, 0.3, 0.3, _LARGEST_MOVE)
 _HIGHEST, _LOWEST = np.log(50.0), np.log(1e-10)  # against the largest configured weight
 _STILL = 1e-4  # a smaller move is none
 _EAGER_MOVES, _MOST_MOVES = 120, 300  # rates can swing, and the adaptation must end
@@ -87,7 +89,7 @@ class Weights:
         at_least, at_most = wanted < self._gain * to_least, wanted > self._gain * to_most
         error = np.clip(np.where(at_least, to_least, np.where(at_most, to_most, 0)), -3, 3)
         error = np.where(off, error, 0)
-        largest = np.clip(abs(error), _USUAL_MOVE, _LARGEST_MOVE)
+        largest = np.interp(abs(error), *_LARGEST_MOVES)
         self._gain = np.clip(self._gain * _agreement(error, self._error), *_GAINS)
         self._gain = np.minimum(self._gain, largest / np.maximum(abs(error), 1e-3))
         move = np.where(

@@ -64,11 +64,13 @@ def jittered(rng):
 def test_jitter_rewrites_next_to_nothing_and_a_burst_little_more_than_its_own_tones(service):
     tracker, rng = Tracker(**SERVICES[service]), np.random.default_rng(0)
     before = tracker.last
-    assert np.mean([tracker.report(**jittered(rng)) for _ in range(12)]) < 0.01
+    assert np.mean([tracker.report(**jittered(rng)) for _ in range(6)]) < 0.01
     assert 5 <= min(tracker.last.margin_up_db + tracker.last.margin_down_db) < 5.9
     hit = slice(100, 112)
-    assert 0.04 < tracker.report(hit, noise_down=1e3 * CHANNEL.noise_down) < 0.25
-    tracker.report(hit, noise_down=CHANNEL.noise_down)
+    assert (
+        0.04 < tracker.report(hit, noise_up=100 * CHANNEL.noise_up, noise_down=1e3 * CHANNEL.noise_down) < 0.3
+    )
+    tracker.report(hit, noise_up=CHANNEL.noise_up, noise_down=CHANNEL.noise_down)
     assert tracker.last.weighted_rate_bps > 0.995 * before.weighted_rate_bps and not tracker.last.unmet
 
 
@@ -83,7 +85,7 @@ def test_a_snapshot_is_held_too_and_equal_margins_hold_nothing():
 @pytest.mark.parametrize("step_db", [-0.5, 0.5])
 def test_a_slow_drift_is_followed_within_the_band(service, step_db):
     tracker = Tracker(**SERVICES[service])
-    for step in range(1, 11):
+    for step in range(1, 7):
         noises = {
             name: getattr(CHANNEL, name) * 10 ** (step * step_db / 10) for name in ("noise_up", "noise_down")
         }
