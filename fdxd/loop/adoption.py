@@ -51,7 +51,9 @@ class Adoption:
 
     def doubt(self, changed: Indices | None, keep_holding: bool) -> None:
         """The channel has changed on these tones, or on any. The next step must cover them."""
-        self._unsafe = np.arange(len(self._situation.tone)) if changed is None else changed
+        self._unsafe = (
+            changed if changed is not None and len(changed) else np.arange(len(self._situation.tone))
+        )
         self._withheld = None
         self.may_hold &= keep_holding
 
@@ -97,14 +99,15 @@ class Adoption:
         """Hold what can be held and rewrite the rest; or return False if all these tones should go."""
         in_force, service = self.in_force, self._situation.service
         tones = np.arange(problem.tones) if tones is None else tones
-        if (unsafe := self._unsafe) is not None and len(unsafe):
+        if (unsafe := self._unsafe) is not None:
             part = problem if len(unsafe) == len(tones) else problem.take(np.searchsorted(tones, unsafe))
             if measured := in_force.measure(part, unsafe):
                 holding.note_measured(part, unsafe, in_force.bits.at(unsafe), *measured)
             else:
                 holding.note_unsafe(unsafe)
-            if holding.must_all_go(tones):
+            if (must_go := holding.must_go(tones)).all():
                 return False
+            self._unsafe = tones[must_go] if must_go.any() else None
         chosen = holding.choose(problem, tones, checked, in_force, service)
         if chosen.all():
             return False
@@ -114,7 +117,6 @@ class Adoption:
             if (over := (checked.spent > room * (1 - _ROUNDING_ROOM)).any()) or self._is_whole:
                 problem = problem.take(rows).with_budgets(*room)
             self._adopt(tones, problem, check(problem, checked.proposal) if over else checked, basis)
-        self._unsafe = None
         return True
 
     def _adopt_gently(self, entry: Entry, problem: Problem, checked: Checked) -> Table:

@@ -48,37 +48,40 @@ class Holding:
     def note_unsafe(self, tones: Indices) -> None:
         self._must_go[tones] = True
 
-    def must_all_go(self, tones: Indices) -> bool:
-        return bool(self._must_go[tones].all())
+    def must_go(self, tones: Indices) -> Tones:
+        return self._must_go[tones]
 
     def choose(self, problem: Problem, tones: Indices, new: Checked, old: InForce, service: Service) -> Tones:
         """Which of these tones to rewrite."""
         way, at, bits = problem.up, span(tones), new.loadings[:, :, : len(tones)]
         more_bits = bits - self._basis[:, :, at]
         gains = more_bits - self._drift_bits[:, :, at]  # what the mode adds, as against the channel
-        weights = problem.weights.astype(np.float32).ravel()
-        gain, users = (weights @ values.reshape(len(weights), -1) for values in (gains, np.minimum(bits, 1)))
+        now = old.bits.sums
+        slopes = service.slopes(now).astype(np.float32).ravel()
+        gain, users = (slopes @ values.reshape(len(slopes), -1) for values in (gains, np.minimum(bits, 1)))
         band_bits = _SHARE_OF_BAND * float(np.log2(way.gap / way.least_gap).mean())
         least = np.where(self._settling[at], min(_STILL_SETTLING_BITS, band_bits), band_bits)
-        better, must_go = gain > least * users + 1e-3 * weights.max(), self._must_go[at]
+        better, must_go = gain > least * users + 1e-3 * slopes.max(), self.must_go(tones)
         self._settling[at] = False
 
-        # One tone's gain may only be another's loss of power, or come from weights that have overshot.
-        now, lead = old.bits.sums, gains.sum(axis=2, dtype=float)
-        progress = service.progress(now, now + lead)
-        is_real = progress > 0 and 2 * gain.sum() > gain[better].sum()
-        chosen = must_go | (better & is_real)
+        # The needs: power for the rewritten tones, each user's floor, and a value near the mode's.
+        progress, lag = service.progress(now, now + gains.sum(axis=2, dtype=float)), _LAG * service.value(now)
         within_reach = more_bits.sum(axis=2, dtype=float)
-        wanted = np.minimum(service.floors(now + within_reach) - now, within_reach)
-        if progress > _LAG:
-            wanted = np.maximum(wanted, np.minimum(lead, within_reach) - _LAG * now)
+        wanted_bits = np.minimum(service.floors(now + within_reach) - now, within_reach)
         frees = old.wires.at(tones) - (1 - _SCALED_AWAY) * new.wires[:, :, : len(tones)]
-        return _enough(chosen, np.concatenate([frees, more_bits]), np.concatenate([old.spare, -wanted]))
+        brings = np.vstack([np.concatenate([frees, more_bits]).reshape(-1, len(tones)), gain])
+        have = np.append([old.spare, -wanted_bits], lag / 2 - progress if progress > lag else np.inf)
+
+        if progress > 0 and better.any() and 2 * gain.sum() > gain[better].sum():  # else others pay for it
+            chosen = _enough(must_go | better, brings, have)
+            if progress > lag or chosen.sum() <= 2 * (must_go | better).sum():
+                return chosen
+        return _enough(must_go, brings, have)
 
 
 def _enough(chosen: Tones, brings: NDArray[np.float32], have: Table) -> Tones:
     """With enough further tones that `have`, plus what each of them `brings`, is nowhere negative."""
-    brings, have = brings.reshape(-1, len(chosen)), have.ravel() + 1e-3
+    have = have + 1e-3
     for _ in range(_ROUNDS):
         if chosen.all() or not (short := (now := have + brings @ chosen) < 0).any():
             return chosen

@@ -113,8 +113,15 @@ class Service:
             self.steady = not off.any()
 
     def progress(self, bits: Table, other: Table) -> float:
-        """By what share `other` has the higher value, within the maximum rates."""
-        return self.value(np.clip(other, 0, self.maximum)) / (self.value(bits) + 1e-30) - 1
+        """How much more `other` is worth, within the maximum rates."""
+        return self.value(np.clip(other, 0, self.maximum)) - self.value(bits)
+
+    def slopes(self, bits: Table) -> Table:
+        """What one more bit of each user adds to the value."""
+        if not self._fair:
+            return self._base * (bits < self.maximum * _NEARLY)
+        mean = self.value(bits) / (self._base.sum() or 1)
+        return self._base * mean / (bits + 0.5) * (bits < self.maximum * _NEARLY)
 
     def floors(self, possible: Table) -> Table:
         """What each user must have of the `possible` bits: its minimum, nearly its maximum, or -inf."""

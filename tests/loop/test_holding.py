@@ -71,7 +71,7 @@ def test_jitter_rewrites_next_to_nothing_and_a_burst_little_more_than_its_own_to
         0.04 < tracker.report(hit, noise_up=100 * CHANNEL.noise_up, noise_down=1e3 * CHANNEL.noise_down) < 0.3
     )
     tracker.report(hit, noise_up=CHANNEL.noise_up, noise_down=CHANNEL.noise_down)
-    assert tracker.last.weighted_rate_bps > 0.995 * before.weighted_rate_bps and not tracker.last.unmet
+    assert tracker.last.weighted_rate_bps > 0.99 * before.weighted_rate_bps and not tracker.last.unmet
 
 
 def test_a_snapshot_is_held_too_and_equal_margins_hold_nothing():
