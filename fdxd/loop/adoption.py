@@ -113,10 +113,10 @@ class Adoption:
             return False
         if len(rows := np.flatnonzero(chosen)):
             tones, checked = tones[rows], checked.take(rows)
-            basis, room = checked.loadings, in_force.room(tones)
+            room = in_force.room(tones)
             if (over := (checked.spent > room * (1 - _ROUNDING_ROOM)).any()) or self._is_whole:
                 problem = problem.take(rows).with_budgets(*room)
-            self._adopt(tones, problem, check(problem, checked.proposal) if over else checked, basis)
+            self._adopt(tones, problem, check(problem, checked.proposal) if over else checked)
         return True
 
     def _adopt_gently(self, entry: Entry, problem: Problem, checked: Checked) -> Table:
@@ -132,13 +132,11 @@ class Adoption:
                 self._commit(None, problem, sent, self._nothing, mixed.loadings)
         return loaded.bits
 
-    def _adopt(
-        self, tones: Indices | None, problem: Problem, checked: Checked, basis: Both | None = None
-    ) -> Table:
-        """Returns the bits as loaded. `basis` is the mode's own continuous bits, if `checked` has others."""
+    def _adopt(self, tones: Indices | None, problem: Problem, checked: Checked) -> Table:
+        """Returns the bits as loaded."""
         others = self._nothing if tones is None else self.in_force.totals_without(tones)
         loaded, sent = self._load(problem, checked, others)
-        self._commit(tones, problem, sent, others, checked.loadings if basis is None else basis)
+        self._commit(tones, problem, sent, others, checked.loadings)
         if tones is None:
             self._rounding_bits = loaded.bits - checked.bits
         return loaded.bits

@@ -17,7 +17,7 @@ Tones = NDArray[np.bool_]
 _SHARE_OF_BAND = 0.25  # a mean gain below this much of the margin's band is next to nothing
 _STILL_SETTLING_BITS = 0.015  # but a tone that was just rewritten follows its mode down to this gain
 _LAG = 0.005  # of the service's value: the most that small gains, each not worth a rewrite, may add up to
-_SCALED_AWAY = 0.1  # of the rewritten tones' power. For a larger want, further tones are rewritten.
+_SCALED_AWAY = 0.05  # of the rewritten tones' power. For a larger want, further tones are rewritten.
 _ROUNDS = 4
 
 
@@ -25,7 +25,7 @@ class Holding:
     """What each tone was like when it was written."""
 
     def __init__(self, basis: Both, sinrs: Both, tones: int, settling: bool) -> None:
-        """`basis` is the mode's continuous bits, before any scaling, rounding or trimming."""
+        """`basis` is the continuous bits, before any rounding or trimming."""
         self._basis, self._sinrs = basis[:, :, :tones].copy(), sinrs[:, :, :tones].copy()
         self._drift_bits = np.zeros_like(self._basis)  # what the channel has since added to what it carries
         self._must_go, self._settling = np.zeros(tones, bool), np.full(tones, settling)

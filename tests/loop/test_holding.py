@@ -48,6 +48,12 @@ class Tracker:
             self.last = result
         return rewritten.mean()
 
+    def value(self):
+        rates = np.array([self.last.rate_up_bps, self.last.rate_down_bps])
+        weights = self.plan.settings.both_ways("weights_{}", CHANNEL.lines)
+        fair = self.plan.settings.objective == "fair"
+        return np.exp(np.average(np.log(rates), weights=weights)) if fair else self.last.weighted_rate_bps
+
     def report(self, rows=slice(None), **arrays):
         self.live.patch({"tone": CHANNEL.tone[rows]} | {name: array[rows] for name, array in arrays.items()})
         return self.rest()
@@ -63,15 +69,16 @@ def jittered(rng):
 @pytest.mark.parametrize("service", SERVICES)
 def test_jitter_rewrites_next_to_nothing_and_a_burst_little_more_than_its_own_tones(service):
     tracker, rng = Tracker(**SERVICES[service]), np.random.default_rng(0)
-    before = tracker.last
+    before = tracker.value()
     assert np.mean([tracker.report(**jittered(rng)) for _ in range(6)]) < 0.01
     assert 5 <= min(tracker.last.margin_up_db + tracker.last.margin_down_db) < 5.9
     hit = slice(100, 112)
+    rewritten = tracker.report(hit, noise_up=100 * CHANNEL.noise_up, noise_down=1e3 * CHANNEL.noise_down)
     assert (
-        0.04 < tracker.report(hit, noise_up=100 * CHANNEL.noise_up, noise_down=1e3 * CHANNEL.noise_down) < 0.3
-    )
+        0.04 < rewritten < (0.5 if service == "plans" else 0.3)
+    )  # minimums take their rate from other tones
     tracker.report(hit, noise_up=CHANNEL.noise_up, noise_down=CHANNEL.noise_down)
-    assert tracker.last.weighted_rate_bps > 0.99 * before.weighted_rate_bps and not tracker.last.unmet
+    assert tracker.value() > 0.99 * before and not tracker.last.unmet
 
 
 def test_a_snapshot_is_held_too_and_equal_margins_hold_nothing():
