@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from fdxd.model.allocation import Allocation
     from fdxd.model.channel import Channel
     from fdxd.model.errors import InputError, ModeFault
+    from fdxd.model.feedback import Feedback
     from fdxd.model.profile import Group, Profile
     from fdxd.model.result import Result
     from fdxd.model.settings import SolverSettings
@@ -22,6 +23,7 @@ __all__ = [
     "Channel",
     "Client",
     "DaemonError",
+    "Feedback",
     "Group",
     "InputError",
     "ModeFault",
@@ -39,6 +41,7 @@ _HOMES = {
     "model.allocation": ("Allocation",),
     "model.channel": ("Channel",),
     "model.errors": ("InputError", "ModeFault"),
+    "model.feedback": ("Feedback",),
     "model.profile": ("Group", "Profile"),
     "model.result": ("Result",),
     "model.settings": ("SolverSettings",),

@@ -6,12 +6,12 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from fdxd.daemon.tuning import keep_freed_memory
 from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure
-from fdxd_tools.studies.common import Case, Scale, markdown
-from fdxd_tools.synthetic.binder import SCENARIOS, Binder
+from fdxd_tools.studies.common import NEAR_AND_FAR, Case, Scale, markdown
+from fdxd_tools.synthetic.binder import SCENARIOS
 
 _BINDERS = {
     "building-short": SCENARIOS["building-short"],
-    "near and far": Binder((20, 30, 40, 60, 80, 100, 130, 160, 200, 250), fext_db=6, next_db=3, seed=2),
+    "near and far": NEAR_AND_FAR,
 }
 
 

@@ -1,0 +1,66 @@
+"""What a data path needs beside an allocation: each user's gain, and the crosstalk to subtract."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.model.allocation import Allocation
+from fdxd.model.channel import Channel
+from fdxd.model.errors import InputError
+
+Complex = NDArray[np.complex128]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Feedback:
+    """For K tones and N lines. Users are indexed by line, whatever the orders.
+
+    G is the transfer from the users' symbols to the users' detectors: receiver^H h_up upstream, and
+    h_down precoder downstream. User n's gain is G[n, n], and its feedback from user m is G[n, m] / G[n, n]
+    if m comes before n in the order, and zero otherwise. Symbols are in the root of W/Hz.
+
+    A user with no bits on a tone has a gain of zero and a row of zeros. One with no PSD has a zero column.
+    """
+
+    up: Complex  # (K, N, N) for the equaliser: decide (r_n^H y) / gain_up[n] - up[n] @ decided
+    down: Complex  # (K, N, N) for the precoder: send modulo(symbol[n] - down[n] @ sent) along beam n
+    gain_up: Complex  # (K, N)
+    gain_down: Complex  # (K, N); NT n divides what it receives by this
+
+    @classmethod
+    def of(
+        cls,
+        channel: Channel,
+        allocation: Allocation,
+        transceiver: Literal["nonlinear", "linear"] = "nonlinear",
+    ) -> Self:
+        """`channel` is the one that the allocation was made for. A linear transceiver has only the gains."""
+        if transceiver not in ("nonlinear", "linear"):
+            raise InputError(f"transceiver must be nonlinear or linear, not {transceiver!r}")
+        if (lines := len(allocation.order_up)) != channel.lines:
+            raise InputError(f"the allocation has {lines} lines, but the channel has {channel.lines}")
+        if not np.array_equal(allocation.tone, channel.tone):
+            raise InputError("the allocation and the channel are for different tones")
+        through_up = allocation.receiver.astype(complex).conj().swapaxes(1, 2) @ channel.h_up
+        through_down = channel.h_down @ allocation.precoder.astype(complex)
+        up, gain_up = _one_way(through_up, allocation.psd_up, allocation.bits_up, allocation.order_up)
+        down, gain_down = _one_way(
+            through_down, allocation.psd_down, allocation.bits_down, allocation.order_down
+        )
+        if transceiver == "linear":
+            up, down = np.zeros_like(up), np.zeros_like(down)
+        return cls(up, down, gain_up, gain_down)
+
+    def __repr__(self) -> str:
+        return f"<Feedback for {self.up.shape[1]} lines and {len(self.up)} tones>"
+
+
+def _one_way(
+    through: Complex, psd: NDArray[Any], bits: NDArray[Any], order: NDArray[Any]
+) -> tuple[Complex, Complex]:
+    gain = np.where((psd > 0) & (bits > 0), np.einsum("knn->kn", through), 0)
+    place = np.argsort(order)
+    counted = (place[None, :] < place[:, None]) & (gain != 0)[:, :, None] & (psd > 0)[:, None, :]
+    return np.divide(through, gain[:, :, None], out=np.zeros_like(through), where=counted), gain
