@@ -17,7 +17,7 @@ _quick_option = click.option("--quick", is_flag=True, help="Few tones and settin
 def _run(name: str, folder: Path, quick: bool) -> None:
     from fdxd_tools.studies.common import Scale
 
-    studies, sections = import_extra(f"fdxd_tools.studies.{name}", "plot").STUDIES, []
+    studies, sections = import_extra(f"fdxd_tools.studies.{name.replace('-', '_')}", "plot").STUDIES, []
     folder.mkdir(parents=True, exist_ok=True)
     for study in studies:
         with notices.status(study.__doc__):
@@ -36,14 +36,18 @@ def paper(out: Path, quick: bool) -> None:
 
 
 @click.command()
-@click.argument("name", type=click.Choice(["gains", "race"]))
+@click.argument("name", type=click.Choice(["data-path", "gains", "race", "tracking"]))
 @_out_option
 @_quick_option
 def study(name: str, out: Path, quick: bool) -> None:
     """Rerun a measurement from the docs.
 
+    data-path: the error rate of QAM symbols sent with an allocation, and what the precoder's modulo costs.
+
     gains: the rate over the paper's algorithm and over zero-forcing, on seeded binders.
 
     race: rate against time for each real-time mode.
+
+    tracking: a daemon's rate under steady reports, through a burst of noise and a line's return.
     """
     _run(name, out, quick)

@@ -4,13 +4,16 @@ from typing import Any
 
 import numpy as np
 
+import fdxd
 from fdxd_tools.studies.common import AS_IN_THE_PAPER, Case, Scale, markdown
-from fdxd_tools.synthetic.binder import Binder
+from fdxd_tools.studies.objective import objective_bps, rates_of
+from fdxd_tools.synthetic.binder import SCENARIOS, Binder
 
 _SERVICES: dict[str, dict[str, Any]] = {
     "equal weights": {},
     "equal weights, linear": {"transceiver": "linear"},
     "upstream weight 0.5": {"weights_up": 0.5},
+    "fair": {"objective": "fair"},
 }
 
 
@@ -21,11 +24,11 @@ def _binder(seed: int) -> Binder:
 
 
 def gains(scale: Scale) -> str:
-    """Weighted rate of the defaults on seeded synthetic binders: median, worst and best."""
+    """The objective that the defaults reach on seeded synthetic binders: median, worst and best."""
     cases = [Case.of(_binder(seed), 256 if scale.quick else 16) for seed in range(2 if scale.quick else 40)]
     rows = []
     for name, service in _SERVICES.items():
-        ours, papers, zf, whole, rounded = np.transpose([_rates_bps(case, service) for case in cases])
+        ours, papers, zf, whole, rounded = np.transpose([_objectives_bps(case, service) for case in cases])
         spreads = (
             ", ".join(f"{100 * (pick(ratio) - 1):+.2f}%" for pick in (np.median, min, max))
             for ratio in (ours / papers, ours / zf)
@@ -42,14 +45,27 @@ def gains(scale: Scale) -> str:
     return markdown(header, rows)
 
 
-def _rates_bps(case: Case, service: dict[str, Any]) -> list[float]:
+def _objectives_bps(case: Case, service: dict[str, Any]) -> list[float]:
     ours = case.solve(**service)
     others = (
         case.solve(**service, **change) for change in (AS_IN_THE_PAPER, {"mode": "zf"}, {"whole_bits": True})
     )
-    up, down = (np.floor(bits).sum() for bits in (ours.allocation.bits_up, ours.allocation.bits_down))
-    rounded = (service.get("weights_up", 1) * up + down) * case.profile.symbol_rate_hz
-    return [ours.weighted_rate_bps, *(result.weighted_rate_bps for result in others), rounded]
+    bits = np.floor([ours.allocation.bits_up, ours.allocation.bits_down]).sum(axis=1, dtype=float)
+    rates = [rates_of(ours), *map(rates_of, others), bits * case.profile.symbol_rate_hz]
+    return [objective_bps(each, fdxd.SolverSettings(**service)) for each in rates]
 
 
-STUDIES = (gains,)
+def default_binder(scale: Scale) -> str:
+    """The gain over zero-forcing on the binder of `fdxd simulate`, with profile 212a."""
+    case, rows = Case.of(SCENARIOS["building-long"], 256 if scale.quick else 1, "212a"), []
+    for settings in (fdxd.SolverSettings(), fdxd.SolverSettings(objective="fair")):
+        ours, zf = (
+            rates_of(case.solve(mode=mode, objective=settings.objective)) for mode in ("pd-dsb", "zf")
+        )
+        means = (", ".join(f"{case.gbps(bps):.2f}" for bps in rates.mean(axis=1)) for rates in (ours, zf))
+        gain = objective_bps(ours, settings) / objective_bps(zf, settings) - 1
+        rows.append([settings.objective, *means, f"{gain:+.1%}"])
+    return markdown(["objective", "`pd-dsb`: Gbit/s a line, up and down", "`zf`", "gain"], rows)
+
+
+STUDIES = (gains, default_binder)

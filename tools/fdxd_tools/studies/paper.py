@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure
-from fdxd_tools.studies.common import AS_IN_THE_PAPER, NO_MASK_NO_CAP, Case, Scale, markdown
-from fdxd_tools.synthetic.binder import SCENARIOS, Binder
+from fdxd_tools.studies.common import AS_IN_THE_PAPER, NO_MASK_NO_CAP, Case, Scale, markdown, some_lines
+from fdxd_tools.studies.regions import next_level, rate_region
+from fdxd_tools.synthetic.binder import SCENARIOS
 
 _LONG, _SHORT = SCENARIOS["building-long"], SCENARIOS["building-short"]
 _RULES: dict[str, tuple[str, dict[str, Any]]] = {
@@ -22,17 +23,13 @@ _RULES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def _some(binder: Binder, *lines: int) -> Binder:
-    return replace(binder, lengths_m=tuple(binder.lengths_m[line] for line in lines))
-
-
 def _weighted(down: float) -> dict[str, Any]:
     return AS_IN_THE_PAPER | {"weights_up": 1 - down, "weights_down": down}
 
 
 def optimality(scale: Scale) -> str:
     """Table 1 and Fig. 3: OSB against both DSBs, for three lines with linear transceivers."""
-    binder, solver = _some(_SHORT, 0, 1, 2), AS_IN_THE_PAPER | {"transceiver": "linear"}
+    binder, solver = some_lines(_SHORT, 0, 1, 2), AS_IN_THE_PAPER | {"transceiver": "linear"}
     case = Case.of(binder, 512 if scale.quick else 16, **NO_MASK_NO_CAP)
     results = {mode: case.solve({}, mode=mode, **solver) for mode in ("osb", "dd-dsb", "pd-dsb")}
     figure, axes = new_figure("Bit loading of three users (synthetic binder)", 3, 2, sharex=True, sharey=True)
@@ -73,44 +70,28 @@ def update_rules(scale: Scale) -> str:
         results = [case.solve(table, mode=mode, tolerance=1e-3, **_weighted(down)) for down in weights]
         count = [result.details["dual_evaluations" if mode == "pd-dsb" else "sweeps"] for result in results]
         gbps = [case.gbps(result.weighted_rate_bps) for result in results]
-        counts.plot(weights, count, marker=marker, fillstyle="none", label=label)
-        rates.plot(weights, gbps, marker=marker, fillstyle="none", linewidth=0.7)
-        rows.append([label, *(f"{f(count):.0f}" for f in (min, np.median, max)), f"{np.mean(gbps):.2f}"])
+        counts.plot(weights, count, marker=marker, fillstyle="none")
+        rates.plot(weights, gbps, marker=marker, fillstyle="none", linewidth=0.7, label=label)
+        spread = (f"{pick(count):.0f}" for pick in (min, np.median, max))
+        rows.append([label, *spread, f"{np.mean(gbps):.2f}", f"{gbps[-1]:.2f}"])
+    gbps = [
+        case.gbps(case.solve(weights_up=1 - down, weights_down=down).weighted_rate_bps) for down in weights
+    ]
+    rates.plot(weights, gbps, "k--", linewidth=2, label="fdxd's defaults, with the search")
+    rows.append(["fdxd's defaults", "", "", "", f"{np.mean(gbps):.2f}", f"{gbps[-1]:.2f}"])
     counts.set(xlabel="downstream weight", ylabel="iterations I", ylim=(0, None))
     rates.set(xlabel="downstream weight", ylabel="weighted sum rate, Gbit/s")
-    legend_below(figure, counts)
+    legend_below(figure, rates)
     save_figure(figure, scale.folder / "fig4-update-rules.png")
-    return markdown(["rule", "least I", "median I", "most I", "mean weighted rate, Gbit/s"], rows)
-
-
-def rate_region(scale: Scale) -> str:
-    """Fig. 5: the rates of FDX, relative to what TDD reaches with all the time in one direction."""
-    binders = {
-        "long separation, 10 users": _LONG,
-        "short separation, 10 users": _SHORT,
-        "long separation, 4 users": _some(_LONG, 0, 3, 6, 8),
-        "long separation, 2 users": _some(_LONG, 0, 8),
-        "long, 10 users, NEXT 20 dB weaker": replace(_LONG, next_db=_LONG.next_db - 20),
-    }
-    weights = (
-        [0, 0.5, 1]
-        if scale.quick
-        else [0, 0.05, 0.15, 0.3, 0.4, 0.45, 0.48, 0.5, 0.52, 0.55, 0.6, 0.7, 0.85, 0.95, 1]
-    )
-    figure, (panel,) = new_figure("FDX against TDD (synthetic binders)")
-    rows = []
-    for label, binder in binders.items():
-        case = Case.of(binder, 256 if scale.quick else 4)
-        results = [case.solve(**_weighted(down)) for down in reversed(weights)]
-        up, down = np.transpose([(sum(result.rate_up_bps), sum(result.rate_down_bps)) for result in results])
-        up, down = 100 * up / up[-1], 100 * down / down[0]
-        panel.plot(up, down, ".-", label=label)
-        rows.append([label, f"{np.interp(50, np.sort(up), down[np.argsort(up)]):.1f}%"])
-    panel.plot([0, 100], [100, 0], "k--", label="TDD")
-    panel.set(xlabel="upstream rate, % of TDD's maximum", ylabel="downstream rate, %", aspect="equal")
-    panel.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    save_figure(figure, scale.folder / "fig5-rate-region.png")
-    return markdown(["binder", "downstream at 50% upstream"], rows)
+    header = [
+        "rule",
+        "least I",
+        "median I",
+        "most I",
+        "mean weighted rate, Gbit/s",
+        f"at weight {weights[-1]:g}",
+    ]
+    return markdown(header, rows)
 
 
 def wmmse(scale: Scale) -> str:
@@ -143,4 +124,4 @@ def wmmse(scale: Scale) -> str:
     return markdown([f"lead after {iterations} iterations, at downstream weight", *map(str, weights)], rows)
 
 
-STUDIES = (optimality, update_rules, rate_region, wmmse)
+STUDIES = (optimality, update_rules, rate_region, next_level, wmmse)
