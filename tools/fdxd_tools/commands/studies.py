@@ -36,13 +36,15 @@ def paper(out: Path, quick: bool) -> None:
 
 
 @click.command()
-@click.argument("name", type=click.Choice(["data-path", "gains", "race", "tracking"]))
+@click.argument("name", type=click.Choice(["data-path", "estimates", "gains", "race", "tracking"]))
 @_out_option
 @_quick_option
 def study(name: str, out: Path, quick: bool) -> None:
     """Rerun a measurement from the docs.
 
     data-path: the error rate of QAM symbols sent with an allocation, and what the precoder's modulo costs.
+
+    estimates: rate and overloaded tones against the error of a channel estimate.
 
     gains: the rate over the paper's algorithm and over zero-forcing, on seeded binders.
 

@@ -80,7 +80,8 @@ def error_rates(scale: Scale) -> str:
         "real feedback",
     ]
     predicted = predicted_error_rate(_COUNTABLE_GAP_DB)
-    return f"{markdown(header, rows)}\n\nA gap of {_COUNTABLE_GAP_DB:g} dB predicts {predicted:.2%} for even bits."
+    table = markdown(header, rows)
+    return f"{table}\n\nFor even bits, {_COUNTABLE_GAP_DB:g} dB of gap predicts {predicted:.2%}."
 
 
 def modulo_cost(scale: Scale) -> str:
