@@ -1,5 +1,6 @@
 """Logs on standard error: for a terminal, for the journal, or as JSON."""
 
+import json
 import os
 import sys
 import threading
@@ -58,13 +59,18 @@ def _goes_to_journal() -> bool:
     return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
 
 
+def _as_json(entry: EventDict, **_: Any) -> str:
+    """Infinity, which JSON lacks, becomes null."""
+    return json.dumps(json.loads(json.dumps(entry, default=repr), parse_constant=lambda _: None))
+
+
 def configure_logs(settings: DaemonSettings) -> None:
     processors: list[Any] = [_RateLimit()]
     journal = _goes_to_journal()
     if settings.log_format == "json" or not journal:
         processors += [structlog.processors.add_log_level, structlog.processors.TimeStamper(fmt="iso")]
     if settings.log_format == "json":
-        processors.append(structlog.processors.JSONRenderer())
+        processors.append(structlog.processors.JSONRenderer(_as_json))
     else:
         colours = sys.stderr.isatty()
         processors.append(structlog.dev.ConsoleRenderer(16, colours, repr_native_str=True, sort_keys=False))

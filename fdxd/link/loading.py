@@ -4,19 +4,22 @@ Rounding down and sending only the power that those bits need frees some of each
 crosstalk. That is spent on the cheapest further bits. Beams and filters are held.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels import Crosstalk, Spectrum, couple, crosstalk, transform
 from fdxd.kernels.crosstalk import ROUNDING
 from fdxd.kernels.loading import Gains, Users, load_whole_bits
-from fdxd.link.gate import Checked, check
+from fdxd.link.gate import Both, Checked, check
 from fdxd.link.mode import Proposal
 from fdxd.link.problem import Problem, Table, column
 from fdxd.link.sinr import TINY, noise_at_filters, spill_up
 
 _SINR_MARGIN = 1.002  # so that the gate, which rounds against itself, still finds each bit
 _POWER_MARGIN = 1 - 1e-4  # so that it scales nothing
+_SATED = 0.97  # of the most that a user may have
 _START_BELOW = 0.01  # bits: with the margins, a start this far below what is carried needs no more power
 
 
@@ -25,7 +28,7 @@ def _doubt(heard: Crosstalk, psd: Spectrum, at_filters: bool) -> Spectrum:
     return 2 * np.maximum(heard.bounds(psd, at_filters)[1] - couple(heard.leakage, psd, at_filters), 0)
 
 
-def within_rates(checked: Checked, most: Table, whole: bool) -> Checked:
+def _within_rates(checked: Checked, most: Table, whole: bool) -> Checked:
     """With no user above `most` bits per symbol. Its tones give up bits in proportion, and gain margin."""
     if not (over := checked.bits > np.maximum(most, 0)).any():
         return checked
@@ -38,7 +41,7 @@ def within_rates(checked: Checked, most: Table, whole: bool) -> Checked:
     return checked.with_loadings(loadings)
 
 
-def whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | bool = False) -> Checked:
+def _whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | bool) -> Checked:
     """A feasible continuous loading as a whole one, which has been through the gate again.
 
     Users who are `sated` (direction, line) only round to the nearest bit, and leave spare power unspent.
@@ -70,3 +73,26 @@ def whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | bo
     psd_up, psd_down = np.split(load_whole_bits(gains, users, heaviest_first, least)[1], 2)
     loaded = check(problem, Proposal(psd_up, psd_down, start.beams, filters))
     return loaded.with_loadings(np.floor(loaded.loadings))
+
+
+class Loaded(NamedTuple):
+    sent: Checked
+    untrimmed: Table  # bits per symbol, had there been no maximum
+    basis: Both  # the continuous bits behind those sent, trimmed alike
+
+
+def load(problem: Problem, checked: Checked, whole: bool, most: Table | None, share: float = 1.0) -> Loaded:
+    """What to send for a continuous loading, with no user above `most` bits per symbol.
+
+    These tones are a `share` of all, and whole bits get no more than that share of the spare power.
+    """
+    loaded = checked
+    if whole:
+        budgets = checked.spent + share * (problem.budgets - checked.spent)
+        sated = most is not None and checked.bits > _SATED * most
+        loaded = _whole_bits(problem.with_budgets(*budgets), checked, sated)
+    if most is None:
+        return Loaded(loaded, loaded.bits, checked.loadings)
+    sent = _within_rates(loaded, most, whole)
+    kept = np.where(sent.bits < loaded.bits, sent.bits / loaded.bits, 1).astype(np.float32)
+    return Loaded(sent, loaded.bits, checked.loadings * kept[:, :, None])

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fdxd.kernels.layout import Indices
-from fdxd.link.gate import Both, Checked, check
-from fdxd.link.loading import whole_bits, within_rates
+from fdxd.link.gate import Checked, check
+from fdxd.link.loading import Loaded, load
 from fdxd.link.mode import Proposal
 from fdxd.link.problem import Problem, Table
 from fdxd.loop.driver import Step
@@ -19,7 +19,6 @@ from fdxd.loop.situation import Situation
 from fdxd.model.allocation import Allocation
 
 _ROUNDING_ROOM = 1e-5  # of a budget: what the gate's sums of PSDs may be short by
-_SATED = 0.97  # of a maximum rate
 
 
 class Verdict(NamedTuple):
@@ -120,60 +119,51 @@ class Adoption:
         return True
 
     def _adopt_gently(self, entry: Entry, problem: Problem, checked: Checked) -> Table:
-        loaded, sent = self._load(problem, checked, self._nothing)
-        if entry.allows(sent.bits, self.in_force):
-            self._commit(None, problem, sent, self._nothing, checked.loadings)
-            return loaded.bits
-        if not (self._withheld and self._is_better(self._withheld[0], self._nothing.plus(sent))):
-            self._withheld = self._books(problem, sent, checked.loadings)
-        if mixed := entry.tempered(problem, checked, sent.bits, self.in_force):
-            sent = self._load(problem, mixed, self._nothing)[1]
-            if entry.allows(sent.bits, self.in_force):
-                self._commit(None, problem, sent, self._nothing, mixed.loadings)
-        return loaded.bits
+        loaded = self._load(problem, checked, self._nothing)
+        if entry.allows(loaded.sent.bits, self.in_force):
+            self._commit(None, problem, loaded, self._nothing)
+            return loaded.untrimmed
+        if not (self._withheld and self._is_better(self._withheld[0], self._nothing.plus(loaded.sent))):
+            self._withheld = self._books(problem, loaded)
+        if mixed := entry.tempered(problem, checked, loaded.sent.bits, self.in_force):
+            gentle = self._load(problem, mixed, self._nothing)
+            if entry.allows(gentle.sent.bits, self.in_force):
+                self._commit(None, problem, gentle, self._nothing)
+        return loaded.untrimmed
 
     def _adopt(self, tones: Indices | None, problem: Problem, checked: Checked) -> Table:
         """Returns the bits as loaded."""
         others = self._nothing if tones is None else self.in_force.totals_without(tones)
-        loaded, sent = self._load(problem, checked, others)
-        self._commit(tones, problem, sent, others, checked.loadings)
+        self._commit(tones, problem, loaded := self._load(problem, checked, others), others)
         if tones is None:
-            self._rounding_bits = loaded.bits - checked.bits
-        return loaded.bits
+            self._rounding_bits = loaded.untrimmed - checked.bits
+        return loaded.untrimmed
 
     @property
     def _is_whole(self) -> bool:
         return self._situation.plan.settings.whole_bits
 
-    def _load(self, problem: Problem, checked: Checked, others: Totals) -> tuple[Checked, Checked]:
-        """With the bits that a modem can load; and with no more than the maximum rates leave."""
-        service = self._situation.service
-        if self._is_whole:  # a few tones get no more than their share of the spare power
-            spare = (problem.budgets - checked.spent) * (problem.tones / len(self._situation.tone))
-            sated = others.bits + checked.bits > _SATED * service.maximum
-            checked = whole_bits(problem.with_budgets(*checked.spent + spare), checked, sated)
-        if not service.has_maximum:
-            return checked, checked
-        return checked, within_rates(checked, service.maximum - others.bits, self._is_whole)
+    def _load(self, problem: Problem, checked: Checked, others: Totals) -> Loaded:
+        service, share = self._situation.service, problem.tones / len(self._situation.tone)
+        most = service.maximum - others.bits if service.has_maximum else None
+        return load(problem, checked, self._is_whole, most, share)
 
     def _is_better(self, books: InForce, totals: Totals) -> bool:
         return self._situation.service.rank(*books.totals) > self._situation.service.rank(*totals)
 
-    def _books(self, problem: Problem, sent: Checked, basis: Both) -> tuple[InForce, Holding | None]:
+    def _books(self, problem: Problem, loaded: Loaded) -> tuple[InForce, Holding | None]:
         situation = self._situation
-        holding = Holding(basis, sent.sinrs, problem.tones, self.may_hold) if situation.has_band else None
-        return InForce(problem, sent, situation.tone, situation.budgets), holding
+        holding = Holding(loaded, problem.tones, self.may_hold) if situation.has_band else None
+        return InForce(problem, loaded.sent, situation.tone, situation.budgets), holding
 
-    def _commit(
-        self, tones: Indices | None, problem: Problem, sent: Checked, others: Totals, basis: Both
-    ) -> None:
-        totals = others.plus(sent)
+    def _commit(self, tones: Indices | None, problem: Problem, loaded: Loaded, others: Totals) -> None:
+        totals = others.plus(loaded.sent)
         if self._unsafe is None and self._is_better(self.in_force, totals):
             return
         if tones is None:
-            self.in_force, self._holding = self._books(problem, sent, basis)
+            self.in_force, self._holding = self._books(problem, loaded)
         else:
-            self.in_force.rewrite(tones, problem, sent, totals)
+            self.in_force.rewrite(tones, problem, loaded.sent, totals)
             if self._holding:
-                self._holding.note_written(tones, basis, sent.sinrs)
+                self._holding.note_written(tones, loaded)
         self._is_empty, self._unsafe, self._start = False, None, None

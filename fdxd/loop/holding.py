@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from fdxd.kernels.layout import Indices, span
 from fdxd.link.gate import Both, Checked
+from fdxd.link.loading import Loaded
 from fdxd.link.problem import Problem, Table, column
 from fdxd.loop.in_force import InForce
 from fdxd.loop.service import Service
@@ -24,15 +25,17 @@ _ROUNDS = 4
 class Holding:
     """What each tone was like when it was written."""
 
-    def __init__(self, basis: Both, sinrs: Both, tones: int, settling: bool) -> None:
-        """`basis` is the continuous bits, before any rounding or trimming."""
-        self._basis, self._sinrs = basis[:, :, :tones].copy(), sinrs[:, :, :tones].copy()
+    def __init__(self, loaded: Loaded, tones: int, settling: bool) -> None:
+        self._basis, self._sinrs = loaded.basis[:, :, :tones].copy(), loaded.sent.sinrs[:, :, :tones].copy()
         self._drift_bits = np.zeros_like(self._basis)  # what the channel has since added to what it carries
         self._must_go, self._settling = np.zeros(tones, bool), np.full(tones, settling)
 
-    def note_written(self, tones: Indices, basis: Both, sinrs: Both) -> None:
+    def note_written(self, tones: Indices, loaded: Loaded) -> None:
         at, count = span(tones), len(tones)
-        self._basis[:, :, at], self._sinrs[:, :, at] = basis[:, :, :count], sinrs[:, :, :count]
+        self._basis[:, :, at], self._sinrs[:, :, at] = (
+            loaded.basis[:, :, :count],
+            loaded.sent.sinrs[:, :, :count],
+        )
         self._drift_bits[:, :, at], self._must_go[at], self._settling[at] = 0, False, True
 
     def note_measured(self, problem: Problem, tones: Indices, bits: Both, sinrs: Both, unsafe: Tones) -> None:
