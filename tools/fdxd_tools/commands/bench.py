@@ -6,6 +6,10 @@ import numpy as np
 from fdxd_tools.commands.options import listed, notices, results
 from fdxd_tools.commands.tables import plain_table
 
+Sizes = tuple[tuple[int, int], ...]  # lines and tones
+
+_LARGEST_DEPLOYED = 50_000  # lines times tones; beyond it, the first search alone takes minutes
+
 
 def _size(text: str) -> tuple[int, int]:
     lines, tones = map(int, text.lower().split("x"))
@@ -30,14 +34,52 @@ def _spread_ms(samples_s: list[float]) -> str:
 @click.option("--modes", default="pd-dsb,co-asb,iwf,zf", callback=listed(str))
 @click.option("--seconds", type=click.FloatRange(0, 3600), default=4.0, help="For each figure.")
 @click.option("--threads", type=click.IntRange(0, 1024), default=0, help="0 is one for each core.")
-def bench(sizes: tuple[tuple[int, int], ...], modes: tuple[str, ...], seconds: float, threads: int) -> None:
-    """Measure iteration time, reaction time and memory on this machine, with daemons of its own."""
-    from fdxd.kernels.threads import using_threads
+@click.option(
+    "--only",
+    type=click.Choice(["whole", "live"]),
+    help="Only the table for whole allocations, or only that for a subscriber to changes.",
+)
+def bench(sizes: Sizes, modes: tuple[str, ...], seconds: float, threads: int, only: str | None) -> None:
+    """Measure iteration time, reaction time, CPU time and memory on this machine, with daemons of its own."""
     from fdxd.loop.plan import load_mode
-    from fdxd_tools.rig.bench import binder_of, kernel_gflops, time_daemon, time_twin
 
     for mode in modes:
         load_mode(mode)
+    if only != "live":
+        _whole(sizes, modes, seconds, threads)
+    if only != "whole":
+        _live(sizes, modes, seconds, threads)
+
+
+def _live(sizes: Sizes, modes: tuple[str, ...], seconds: float, threads: int) -> None:
+    from fdxd_tools.rig.bench import binder_of
+    from fdxd_tools.rig.live_bench import CHANGED_TONES, track
+
+    table = plain_table(
+        "size", "mode", "reaction, ms", "under load, ms", "CPU, ms", "cost", "rate", "peak MB"
+    )
+    for lines, tones in sizes:
+        (channel, spacing_hz), size, first = binder_of(lines, tones), f"{lines}x{tones}", None
+        deployed = [("pd-dsb", "deployed")] * ("pd-dsb" in modes and lines * tones <= _LARGEST_DEPLOYED)
+        for mode, service in [(mode, "plain") for mode in modes] + deployed:
+            with notices.status(f"{size}: tracking with {mode}, {service}"):
+                run = track(channel, spacing_hz, mode, service, threads, seconds)
+            first = first or run
+            shares = [f"{run.cpu_s / first.cpu_s:.2f}", f"{run.rate_bps / first.rate_bps:.3f}"]
+            name, shares = (mode, shares) if service == "plain" else (service, ["", ""])
+            spreads = map(_spread_ms, (run.reaction_s, run.loaded_reaction_s))
+            table.add_row(size, name, *spreads, f"{1e3 * run.cpu_s:.1f}", *shares, f"{run.peak_mb:.0f}")
+    results.print(table)
+    results.print(
+        f"Each update has new matrices for {CHANGED_TONES} tones. cost, rate: over the first mode's."
+    )
+    results.print("deployed: pd-dsb with the search, fair, in whole bits, on an estimate.")
+
+
+def _whole(sizes: Sizes, modes: tuple[str, ...], seconds: float, threads: int) -> None:
+    from fdxd.kernels.threads import using_threads
+    from fdxd_tools.rig.bench import binder_of, kernel_gflops, time_daemon, time_twin
+
     table, notes = plain_table("size", "mode", "iteration, ms", "reaction, ms", "peak MB", "twin"), []
     for lines, tones in sizes:
         size = f"{lines}x{tones}"

@@ -81,3 +81,8 @@ class PrivateDaemon:
         """Resident memory now, or with `VmHWM` at its peak."""
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(status.split(f"{field}:")[1].split()[0]) / 1024
+
+    def cpu_s(self) -> float:
+        """Of all its threads so far."""
+        tasks = Path(f"/proc/{self.process.pid}/task").iterdir()
+        return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
