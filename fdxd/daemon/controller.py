@@ -162,7 +162,8 @@ class Controller:
         if header["fault"]:
             self._faults += 1
             self._event("fault", header["fault"])
-        elif header["status"] != "running" and not was_settled:  # or each small update would be logged
+        elif header["status"] != "running" and not was_settled:  # not after each small update
+            self.save_state()
             log.info(
                 header["status"],
                 iteration=header["iteration"],

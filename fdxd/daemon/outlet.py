@@ -13,7 +13,8 @@ from fdxd.model.edition import Edition
 from fdxd.wire.codec import Header, encode
 
 _ALLOCATION_TOPICS = (b"allocation", b"changes", b"summary")
-_EVENTS, _POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)  # arithmetic on the enums is slow
+_EVENTS, _POLLIN, _MORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.SNDMORE)  # the enums are slow
+_COPIED_BYTES = 400_000  # copying less is quicker than having ZeroMQ report when it has sent it
 _GREETINGS_AT_ONCE = 256
 _SEND_BUFFER_BYTES = 2**21
 
@@ -65,9 +66,12 @@ class Outlet:
     def _send_arrays(self, topic: bytes, header: Header, allocation: Allocation) -> None:
         assert self.edition is not None
         frames, (tones, lines) = encode(header, allocation.arrays()), self.edition.shape
-        self._laggards.before_sending(frames[1:], whole_bytes=16 * tones * lines * (lines + 1))
-        # No copy: nothing ever writes to these arrays.
-        self._socket.send_multipart([topic, *frames], copy=False)
+        tone_bytes = 16 * lines * (lines + 1)
+        if not (copy := len(allocation.tone) * tone_bytes <= _COPIED_BYTES):  # nothing writes to the arrays
+            self._laggards.before_sending(frames[1:], whole_bytes=tones * tone_bytes)
+        for frame in (topic, *frames[:-1]):
+            self._socket.send(frame, _MORE, copy)
+        self._socket.send(frames[-1], 0, copy)
 
     def greet(self) -> None:
         """Serve the subscriptions that are waiting, a crowd of them with one message."""

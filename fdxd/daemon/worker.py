@@ -109,6 +109,8 @@ class Worker(threading.Thread):
             published, self._progressed = self._loop.advance(), True
             if published is not None and job is not None:
                 self._hand_over(Outcome(published, job, time.monotonic() - began_s))
-                if unanswered:  # further work would only compete with the answer for the GIL and the cores
+                if (
+                    unanswered and not self._loop.resting
+                ):  # more work would compete with the answer for the GIL
                     self._sent.wait(_SENDING_S)
                 published = unanswered = None

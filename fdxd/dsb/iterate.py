@@ -196,7 +196,7 @@ class Iterate:
         """Bring the upstream gains up to date, but keep the filters."""
         heard = problem.crosstalk_up(self.filters)
         noise = couple(heard.leakage, self.psd_up, transposed=True)
-        noise += beyond_fext_up(problem, self.filters, self.psd_up, self.beams, self.psd_down)
+        noise += beyond_fext_up(problem, self.filters, self)
         self.direct_up = heard.direct
         self.gain_up = self.direct_up / (noise + TINY)
 

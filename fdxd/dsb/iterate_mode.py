@@ -1,6 +1,5 @@
 """What every mode that keeps an `Iterate` can offer the loop."""
 
-import copy
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +19,7 @@ class IterateMode(Tonewise, Admitting):
     """Set `state` in `__init__`. A subclass with further arrays for each tone narrows them in `narrowed`."""
 
     state: Iterate
+    is_narrow = False
 
     def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:
         super().__init__(problem, settings, previous)
@@ -29,8 +29,8 @@ class IterateMode(Tonewise, Admitting):
 
     def narrowed(self, part: Problem, tones: Indices) -> Self:
         """The tones pay the whole binder's price for power, or more if too little is left for them."""
-        narrow, state = copy.copy(self), self.state
-        narrow.state = state.take(tones)
+        narrow, state = object.__new__(type(self)), self.state
+        vars(narrow).update(vars(self), is_narrow=True, state=state.take(tones))
         narrow._spent_since = -narrow.state.spent()
         narrow.problem = altered(
             part,

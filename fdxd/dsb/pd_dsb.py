@@ -50,7 +50,7 @@ class PdDsb(IterateMode, TriesOrders):
         if previous is None and start == "by-weight" and favours_downstream:
             self.state.quieten_upstream(problem, 1.0)
         self._search = Search(problem)
-        self._step_size, self._evaluations = 1.0, 0
+        self._step_size, self._evaluations, self._answers = 1.0, 0, False
         self._heard = self._filters_follow()
 
     def update(self, problem: Problem, tones: Indices) -> None:
@@ -67,9 +67,7 @@ class PdDsb(IterateMode, TriesOrders):
         narrow = super().narrowed(part, tones)
         narrow._step_size = 1.0
         self._search.touch(tones)
-        if (heard := self._filters_follow()) != self._heard:
-            narrow.state.listen(part)
-            self._heard = heard
+        self._heard, narrow._answers = self._filters_follow(), True
         return narrow
 
     def widen(self, narrow: Self, tones: Indices) -> float:
@@ -83,6 +81,11 @@ class PdDsb(IterateMode, TriesOrders):
     def _move(self) -> int:
         """One outer iteration. Returns the evaluations of the downstream dual function."""
         problem, state, settings, step = self.problem, self.state, self.settings, self._step_size
+        if self._answers:  # new beams and filters win back nearly all, and the upstream's spectra can wait
+            self._answers, served = False, state.best_downstream(problem, settings.passes, settings.accuracy)
+            state.move_downstream(problem, served)
+            state.listen(problem)
+            return served.passes
         rule, _ = settings.resolved(problem.as_in_the_paper)
         if rule == "balanced":
             return balanced_step(problem, state, settings.passes, settings.accuracy, step)

@@ -184,7 +184,7 @@ class Vectors(_Blocked):
     def matrices(self, tones: int) -> NDArray[np.complex64]:
         """A read-only array (tones, lines, count) with the vectors as columns. It never changes."""
 
-        def unpack() -> NDArray[np.complex64]:
+        def unpack() -> Any:
             place = _placing(self.lines, self.count, False)[0]
             rows = to_rows(self.data.reshape(len(self.data), -1, WIDTH), place)
             rows.flags.writeable = False

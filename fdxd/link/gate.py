@@ -19,7 +19,7 @@ from fdxd.kernels.rounding import rounded
 from fdxd.link.mode import Proposal
 from fdxd.link.paths import PSD_UNIT_W_HZ
 from fdxd.link.problem import PerLine, Problem, Table, column
-from fdxd.link.sinr import beyond_fext_up, listen, outside_noise, with_spill_down
+from fdxd.link.sinr import Sent, beyond_fext_up, listen, outside_noise, with_spill_down
 from fdxd.model.allocation import Allocation
 
 
@@ -88,13 +88,13 @@ def _limit_power(problem: Problem, proposal: Proposal) -> tuple[Proposal, Both, 
     return Proposal(wires[0], psd_down, beams, proposal.filters), wires, np.array([spent_up, spent])
 
 
-def measure_up(problem: Problem, sent: Proposal, filters: Vectors, out: Spectrum) -> None:
+def measure_up(problem: Problem, sent: Sent, filters: Vectors, out: Spectrum) -> None:
     """Equation (4) for these very numbers."""
-    other = beyond_fext_up(problem, filters, sent.psd_up, sent.beams, sent.psd_down)
+    other = beyond_fext_up(problem, filters, sent)
     problem.crosstalk_up(filters).least_sinr(sent.psd_up, other, True, out)
 
 
-def measure_down(problem: Problem, sent: Proposal, wire: Spectrum, out: Spectrum) -> None:
+def measure_down(problem: Problem, sent: Sent, wire: Spectrum, out: Spectrum) -> None:
     """Equation (10) likewise."""
     other = with_spill_down(problem, outside_noise(problem, sent.psd_up), wire)
     problem.crosstalk_down(sent.beams).least_sinr(sent.psd_down, other, False, out)
@@ -129,7 +129,7 @@ def check(problem: Problem, proposal: Proposal) -> Checked:
 def publish(problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> Allocation:
     """The checked values in arrays that nothing writes to afterwards."""
 
-    def by_tone(values: Spectrum) -> NDArray[np.float32]:
+    def by_tone(values: Spectrum) -> Spectrum:
         return np.ascontiguousarray(values[:, : len(tone)].T)
 
     return Allocation(

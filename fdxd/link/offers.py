@@ -19,7 +19,7 @@ class Tonewise(Mode):
     `update` then comes only before a step on all tones, and names those that `narrowed` was not given.
     """
 
-    settling_steps = 6  # the most that a changed tone gets alone
+    settling_steps = 8  # the most that a changed tone gets alone
 
     @abstractmethod
     def narrowed(self, part: Problem, tones: Indices) -> Self:

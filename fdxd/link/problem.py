@@ -5,7 +5,7 @@ PSDs are in pW/Hz, which keeps every intermediate value well inside single preci
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -21,7 +21,7 @@ from fdxd.kernels import (
 )
 from fdxd.kernels.layout import Indices, take_tones
 from fdxd.link.paths import PSD_UNIT_W_HZ, Paths
-from fdxd.model.frozen import altered
+from fdxd.model.frozen import altered, cached
 from fdxd.model.limits import Limits
 from fdxd.model.profile import Profile
 from fdxd.model.settings import SolverSettings
@@ -62,12 +62,12 @@ class Direction:
         """The order in which each user is disturbed by those whom it disturbs here."""
         return None if self.order is None else self.order[::-1]
 
-    @property
+    @cached
     def listed_order(self) -> NDArray[np.int32]:
         """As in an allocation, where a linear transceiver lists the lines by index."""
         return np.array(np.arange(len(self.weights)) if self.order is None else self.order, np.int32)
 
-    @cached_property
+    @cached
     def disturbers(self) -> NDArray[np.bool_]:
         """[victim, source]."""
         return _disturbers(len(self.weights), None if self.order is None else tuple(self.order.tolist()))
@@ -139,16 +139,16 @@ class Problem:
         """That of `gap` and `max_bits`."""
         return float(_cap_sinr(self.gap, self.max_bits))
 
-    @cached_property
+    @cached
     def weights_up(self) -> Spectrum:
         """Each line's weight on the tones that it may use, and zero elsewhere."""
         return column(self.up.weights) * (self.up.mask > 0)
 
-    @cached_property
+    @cached
     def weights_down(self) -> Spectrum:
         return column(self.down.weights) * (self.down.mask > 0)
 
-    @cached_property
+    @cached
     def silent_wires(self) -> NDArray[np.bool_] | None:
         """(line, tone): where a wire must be silent downstream while others are not; None if nowhere."""
         if self.paths.wires is None:
@@ -157,11 +157,11 @@ class Problem:
         silent &= ~silent.all(axis=0)
         return silent if silent.any() else None
 
-    @cached_property
+    @cached
     def weights(self) -> Table:
         return np.array([self.up.weights, self.down.weights])
 
-    @property
+    @cached
     def budgets(self) -> Table:
         return np.array([self.up.budget, self.down.budget])
 
@@ -206,10 +206,14 @@ class Problem:
 
     def take(self, tones: Indices) -> Self:
         """These tones (positions, which may repeat) alone, with the whole budget."""
+        return self.part(tones, self.up.budget, self.down.budget)
+
+    def part(self, tones: Indices, budget_up: PerLine, budget_down: PerLine) -> Self:
+        """As `take`, with these budgets."""
         mask = take_tones(self.mask, tones)
         up, down = (
-            altered(way, mask=mask if way.mask is self.mask else take_tones(way.mask, tones))
-            for way in (self.up, self.down)
+            altered(way, budget=budget, mask=mask if way.mask is self.mask else take_tones(way.mask, tones))
+            for way, budget in ((self.up, budget_up), (self.down, budget_down))
         )
         return altered(self, paths=self.paths.take(tones), up=up, down=down, mask=mask)
 

@@ -1,5 +1,7 @@
 """What each receiver hears: the terms of the SINRs (4) and (10)."""
 
+from typing import Protocol
+
 import numpy as np
 
 from fdxd.kernels import Filters, Spectrum, Vectors, couple, crosstalk, mmse, quadratic, transform, wire_psd
@@ -38,14 +40,24 @@ def spill_up(problem: Problem, filters: Vectors) -> Spectrum:
     return filters.remembered("spill", problem.paths.stamp("error_up"), lambda: quadratic(filters, variance))
 
 
-def beyond_fext_up(
-    problem: Problem, filters: Vectors, psd_up: Spectrum, beams: Vectors, psd_down: Spectrum
-) -> Spectrum:
+class Sent(Protocol):
+    """What the transmitters send."""
+
+    @property
+    def psd_up(self) -> Spectrum: ...
+    @property
+    def psd_down(self) -> Spectrum: ...
+    @property
+    def beams(self) -> Vectors: ...
+
+
+def beyond_fext_up(problem: Problem, filters: Vectors, sent: Sent) -> Spectrum:
     """An upper bound on the denominator of (4) without FEXT, for any filters. Leave it unchanged."""
     paths, noise = problem.paths, noise_at_filters(problem, filters)
     if paths.error_up is not None:
-        noise = noise + spill_up(problem, filters) * psd_up.sum(axis=0)
+        noise = noise + spill_up(problem, filters) * sent.psd_up.sum(axis=0)
     if paths.echo is not None:
+        beams, psd_down = sent.beams, sent.psd_down
         heard = crosstalk(transform(paths.echo, beams), filters, True).bounds(psd_down, at_filters=True)[1]
         # E t can be a null as well, so the rounding of E needs a bound of its own.
         size = quadratic(paths.echo, 1.0).sum(axis=0) * wire_psd(beams, psd_down).sum(axis=0)

@@ -1,6 +1,5 @@
 """Makes the mode, keeps it informed, and steps it on all tones or on a few."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,6 +11,7 @@ from fdxd.kernels.layout import Indices
 from fdxd.link.mode import Mode, Proposal
 from fdxd.link.offers import Admitting, Tonewise
 from fdxd.link.problem import Problem
+from fdxd.loop.convergence import Convergence
 from fdxd.loop.improver import Improver
 from fdxd.loop.in_force import InForce
 from fdxd.loop.situation import Situation
@@ -30,7 +30,7 @@ class _Focus:
     tones: Indices
     part: Problem
     narrow: Tonewise
-    rate: float = math.nan  # at its last step
+    convergence: Convergence | None = None
 
 
 class Driver:
@@ -73,8 +73,8 @@ class Driver:
         """Call it once for each step on a few tones."""
         if self._focus is None:
             return False
-        last, self._focus.rate = self._focus.rate, rate
-        return abs(rate - last) <= tolerance * rate
+        self._focus.convergence = self._focus.convergence or Convergence(tolerance)
+        return self._focus.convergence.reached(rate)
 
     def close_focus(self) -> None:
         """Hand the work on a few tones back to the whole mode."""
@@ -102,7 +102,7 @@ class Driver:
             return None
         if self._focus is None or not np.array_equal(self._focus.tones, tones):
             self.close_focus()
-            part = self._told.take(tones).with_budgets(*in_force.room(tones))
+            part = self._told.part(tones, *in_force.room(tones))
             if not isinstance(self.mode, Tonewise):
                 proposal = self.mode.answer(part, tones)
                 return Step(tones, part, proposal) if proposal else None

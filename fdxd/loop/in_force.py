@@ -1,19 +1,20 @@
 """The allocation in force, and its books: what each line spends and carries on each tone."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels import Vectors, spectrum, take_tones
+from fdxd.kernels import Spectrum, Vectors, spectrum, take_tones
 from fdxd.kernels.layout import Indices, aligned, span
 from fdxd.link.gate import Both, Checked, bits_for, measure_down, measure_up, publish
-from fdxd.link.mode import Proposal
 from fdxd.link.paths import PSD_UNIT_W_HZ
 from fdxd.link.problem import Problem, Table
 from fdxd.model.edition import Edition
+from fdxd.model.frozen import cached
 from fdxd.model.profile import Profile
 
 _UNSPENT = 1e-4  # of a budget: far more than the rounding in the sum over the other tones
@@ -26,6 +27,21 @@ def _orders_of(problem: Problem) -> list[list[int]]:
 def _margins(bits: Both, sinrs: Both) -> Both:
     """Each SINR over what its bits would need with no gap; infinite where there is less than a bit."""
     return np.where(bits >= 1, sinrs / (np.exp2(bits) - 1), np.float32(np.inf))
+
+
+class _Sent:
+    """Some tones in force, laid out for the kernels only as far as they are looked at."""
+
+    def __init__(self, psd_up: Spectrum, values: Callable[[str], NDArray[Any]]) -> None:
+        self.psd_up, self._values = psd_up, values
+
+    @cached
+    def psd_down(self) -> Spectrum:
+        return spectrum(self._values("psd_down") / np.float64(PSD_UNIT_W_HZ))
+
+    @cached
+    def beams(self) -> Vectors:
+        return Vectors.of(self._values("precoder"))
 
 
 class Totals(NamedTuple):
@@ -79,15 +95,14 @@ class InForce:
 
     def measure(self, part: Problem, tones: Indices) -> tuple[Both, NDArray[np.bool_]] | None:
         """These tones' SINRs on the channel that `part` has for them, and which are unsafe; None if all."""
-        rows, bits, way = self.edition.rows(tones), self.bits.at(tones), part.up
-        psd_up, wire = (take_tones(values, tones) for values in self.wires.values)
-        beams, filters = Vectors.of(rows.precoder), Vectors.of(rows.receiver)
-        sent = Proposal(psd_up, spectrum(rows.psd_down / np.float64(PSD_UNIT_W_HZ)), beams)
-        sinrs, unsafe = aligned(2, *psd_up.shape), np.zeros(len(tones), bool)
-        for index, measure in enumerate(
-            (partial(measure_up, filters=filters), partial(measure_down, wire=wire))
-        ):
-            measure(part, sent, out=sinrs[index])
+        bits, way, values = self.bits.at(tones), part.up, partial(self.edition.values, positions=tones)
+        sent = _Sent(take_tones(self.wires.values[0], tones), values)
+        sinrs, unsafe = aligned(2, *sent.psd_up.shape), np.zeros(len(tones), bool)
+        for index in range(2):
+            if index:
+                measure_down(part, sent, take_tones(self.wires.values[1], tones), sinrs[1])
+            else:
+                measure_up(part, sent, Vectors.of(values("receiver")), sinrs[0])
             carried = bits_for(sinrs[index], way.least_gap, way.max_bits)[:, : len(tones)]
             unsafe |= ~(bits[index] <= carried).all(axis=0)
             if unsafe.all():

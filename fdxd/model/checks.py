@@ -59,7 +59,8 @@ def check_active(values: ArrayLike, lines: int) -> NDArray[np.bool_]:
 
 def _check_matrices(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDArray[Any]:
     single = values.dtype in (np.complex64, np.float32)
-    matrices = np.require(values, np.complex64 if single else np.complex128, ["C", "A"])
+    matrices = np.ascontiguousarray(values, np.complex64 if single else np.complex128)
+    matrices = matrices if matrices.flags.aligned else matrices.copy()
     parts = matrices.view(matrices.real.dtype)
     if not -_MAX_TRANSFER <= parts.min() <= parts.max() <= _MAX_TRANSFER:
         _refuse(name, ~np.isfinite(matrices), tone, "is not finite")

@@ -11,24 +11,19 @@ from fdxd.model.frozen import altered
 
 Positions = NDArray[np.int64]
 
-_SPECTRA, _MATRICES = ("psd_up", "psd_down", "bits_up", "bits_down"), ("precoder", "receiver")
+_SPECTRA, _MATRICES = ("psd_down", "psd_up", "bits_up", "bits_down"), ("precoder", "receiver")
 _PER_TONE = (*_SPECTRA, *_MATRICES)
-
-
-def _rows(allocation: Allocation, positions: Positions) -> Allocation:
-    taken = {name: getattr(allocation, name).take(positions, axis=0) for name in ("tone", *_PER_TONE)}
-    return altered(allocation, **taken)
 
 
 def _differ(new: Allocation, old: Allocation, positions: Positions) -> NDArray[np.bool_]:
     """Which tones of `new` are unlike `old` at `positions`. Matrices are read only where all else agrees."""
-    differ = np.zeros(len(positions), bool)
-    for name in _PER_TONE:
+    differ = (new.psd_down != old.psd_down.take(positions, axis=0)).any(axis=1)
+    for name in _PER_TONE[1:]:
         if not len(alike := np.flatnonzero(~differ)):
             break
         unlike = getattr(new, name).take(alike, axis=0) != getattr(old, name).take(positions[alike], axis=0)
         differ[alike] = unlike.reshape(len(alike), -1).any(axis=1)
-    return differ
+    return np.asarray(differ)
 
 
 class Edition:
@@ -57,6 +52,22 @@ class Edition:
         """Tones and lines."""
         return self._lineage()[0]._rows.bits_up.shape
 
+    def values(self, name: str, positions: Positions) -> NDArray[Any]:
+        """One array of `rows`. Read it at once: it may be no copy."""
+        if self._parent is None and (first := int(positions[0])) + len(positions) - 1 == positions[-1]:
+            return getattr(self._rows, name)[first : first + len(positions)]
+        with self._lock:
+            return self._gathered(name, positions)
+
+    def _gathered(self, name: str, positions: Positions) -> NDArray[Any]:
+        root, *patches = self._lineage()
+        taken = getattr(root._rows, name).take(positions, axis=0)
+        for patch in patches:
+            assert patch._positions is not None
+            _, here, there = np.intersect1d(positions, patch._positions, True, return_indices=True)
+            taken[here] = getattr(patch._rows, name)[there]
+        return taken
+
     def rows(self, positions: Positions | None = None) -> Allocation:
         """These tones (increasing positions), or all. Read all of them at once: they may be no copy."""
         with self._lock:
@@ -66,13 +77,9 @@ class Edition:
             if patches and positions is self._positions:
                 return self._rows
             positions = np.arange(len(root._rows.tone)) if positions is None else positions
-            taken = _rows(root._rows, positions)
-            for patch in patches:
-                assert patch._positions is not None
-                _, here, there = np.intersect1d(positions, patch._positions, True, return_indices=True)
-                for name in _PER_TONE:
-                    getattr(taken, name)[here] = getattr(patch._rows, name)[there]
-            return altered(taken, order_up=self._rows.order_up, order_down=self._rows.order_down)
+            return altered(
+                self._rows, **{name: self._gathered(name, positions) for name in ("tone", *_PER_TONE)}
+            )
 
     def differences_from(self, older: "Edition") -> Positions | None:
         """The tones that differ from a settled edition; None if that has other tones or lines."""

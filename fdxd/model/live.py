@@ -64,15 +64,27 @@ class LiveChannel:
         if arrays:
             if "tone" not in arrays:
                 raise InputError("tone is missing: it says which tones the arrays are for")
-            tone = check_tones(arrays["tone"])
-            rows = np.minimum(np.searchsorted(self._channel.tone, tone), self.tones - 1)
-            if len(unknown := tone[self._channel.tone[rows] != tone]):
-                raise InputError(f"tone {unknown[0]} is not in the last snapshot")
+            tone, rows = self._find(arrays["tone"])
             for name, array in check_arrays(values, tone, self.lines).items():
                 fields[name] = self._written(name, rows, array)
         if "active" in fields and not np.array_equal(fields["active"], self.line_is_active):
             self._dirty = None
         self._channel = altered(self._channel, **fields)
+
+    def _find(self, given: ArrayLike) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
+        """The tones, checked, and their positions."""
+        known, listed = self._channel.tone, np.asarray(given)
+        if listed.dtype.kind == "i" and listed.ndim == 1 and len(listed):
+            first = int(
+                known.searchsorted(listed[0])
+            )  # mostly they are a stretch, which needs no further check
+            if (stretch := known[first : first + len(listed)]).tolist() == listed.tolist():
+                return stretch, np.arange(first, first + len(listed))
+        tone = check_tones(listed)
+        rows = np.minimum(np.searchsorted(known, tone), self.tones - 1)
+        if len(unknown := tone[known[rows] != tone]):
+            raise InputError(f"tone {unknown[0]} is not in the last snapshot")
+        return tone, rows
 
     def _written(self, name: str, rows: NDArray[np.int64], values: NDArray[Any]) -> NDArray[Any]:
         target = getattr(self._channel, name)

@@ -82,18 +82,19 @@ class ConstantPrices(IterateMode):
 
     def step(self) -> Proposal:
         problem, state = self.problem, self.state
-        state.move_upstream(state.best_upstream(problem, price=self.price_up))
+        search = not self.is_narrow  # a few tones take the binder's price of power as one more constant
+        state.move_upstream(state.best_upstream(problem, search, self.price_up))
         if self._aimed_at is None or _moved(state.diagonal, self._aimed_at, state.wire):
             self._aimed_at, self._held, beams_for = state.diagonal, None, self.best_beams()
         else:
             beams_for = self._held = self._held or hold(problem, state.beams, self.beam_price())
         # With A constant the multipliers chase no moving target, so one pass in each iteration does.
-        state.move_downstream(problem, state.best_downstream(problem, passes=1, beams_for=beams_for))
+        state.move_downstream(problem, state.best_downstream(problem, 1, search=search, beams_for=beams_for))
         echo_moved = problem.paths.echo is not None and (
             not self._held or _moved(state.psd_down, self._heard[1])
         )
         if echo_moved or _moved(state.psd_up, self._heard[0]):
             self._listen()
-        else:
+        elif not self.is_narrow:  # else there is no next step before they listen again
             state.listen_as_before(problem)
         return state.proposal
