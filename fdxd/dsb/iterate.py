@@ -235,10 +235,11 @@ class Iterate:
         self.gain_down = np.where(new_down, direct / self.diagonal, self.gain_down)
         self.listen(problem)
 
-    def take(self, tones: Indices) -> Self:
-        """A copy of these tones (positions, which may repeat) alone."""
+    def take(self, tones: Indices, when_read: bool = False) -> Self:
+        """A copy of these tones (positions, which may repeat) alone; see `Vectors.take_when_read`."""
+        take = Vectors.take_when_read if when_read else Vectors.take
         taken = {
-            name: value.take(tones)
+            name: take(value, tones)
             if isinstance(value, Vectors)
             else take_tones(value, tones, name == "diagonal")
             for name, value in vars(self).items()

@@ -30,7 +30,7 @@ class IterateMode(Tonewise, Admitting):
     def narrowed(self, part: Problem, tones: Indices) -> Self:
         """The tones pay the whole binder's price for power, or more if too little is left for them."""
         narrow, state = object.__new__(type(self)), self.state
-        vars(narrow).update(vars(self), is_narrow=True, state=state.take(tones))
+        vars(narrow).update(vars(self), is_narrow=True, state=state.take(tones, when_read=True))
         narrow._spent_since = -narrow.state.spent()
         narrow.problem = altered(
             part,

@@ -19,6 +19,7 @@ from fdxd.kernels.lanes import WIDTH, abs2, complex_lanes, real_lanes
 from fdxd.kernels.moves import gather_columns, move_columns, move_lanes
 from fdxd.kernels.threads import Work, claimed, share
 from fdxd.kernels.transpose import to_lanes, to_rows
+from fdxd.model.frozen import cached
 
 Spectrum = NDArray[np.float32]
 Indices = NDArray[np.int64]
@@ -101,7 +102,7 @@ def _square(work: Work, vectors_: Any, out_: Any) -> None:
 
 class _Blocked:
     def __init__(self, data: NDArray[np.float32]) -> None:
-        self.data = data  # (blocks, ..., WIDTH)
+        vars(self)["data"] = data
         self._changed()
 
     def _changed(self) -> None:
@@ -143,6 +144,20 @@ class _Blocked:
         taken.put(np.arange(len(tones)), self, tones)
         taken.word_bits = self.word_bits
         return taken
+
+    def take_when_read(self, tones: Indices) -> Self:
+        """As `take`, for numbers that will mostly be replaced unread. These must not change until then."""
+        taken = object.__new__(type(self))
+        vars(taken).update(vars(self), _to_take=(self, tones))
+        del taken.data
+        taken._changed()
+        return taken
+
+    @cached
+    def data(self) -> NDArray[np.float32]:
+        """(blocks, ..., WIDTH)."""
+        source, tones = vars(self).pop("_to_take")
+        return source.take(tones).data
 
     def put(self, tones: Indices, source: Self, source_tones: Indices) -> None:
         """Overwrite `tones` with `source_tones` of `source`."""
@@ -208,7 +223,7 @@ class Vectors(_Blocked):
 
     def keep_lines(self, keep: Spectrum) -> None:
         """Multiply each line's entry in every vector by `keep`, which is 0 or 1 on each tone."""
-        self.data *= self._by_entry(keep)
+        self.data[:] *= self._by_entry(keep)
         self._changed()
 
     def joined(self, other: Self) -> Self:

@@ -77,6 +77,7 @@ class Paths:
     lengths: Lengths | None  # if the profile backs off
     wires: Spectrum | None  # 0 where a wire alone is silent downstream, and 1 elsewhere; None if nowhere
     _errors: dict[str, Errors]  # by direction, if the profile derives them
+    _last_put: dict[str, tuple[Indices, Vectors]] = field(default_factory=dict)  # which `take` mostly wants
     _stamps: dict[str, object] = field(default_factory=lambda: defaultdict(object))
 
     @classmethod
@@ -119,7 +120,8 @@ class Paths:
             self.next.put(rows, Coupling.of(values), given)
         elif kind == "h":
             wires = take_tones(self.wires, rows) if way == "down" and self.wires is not None else None
-            getattr(self, way).put(rows, _packed(values, self.active, way == "down", wires), given)
+            self._last_put[way] = rows, _packed(values, self.active, way == "down", wires)
+            getattr(self, way).put(rows, self._last_put[way][1], given)
         elif name == "noise_up" and self.noise_columns is not None:
             diagonal, columns = _split_covariance(values)
             self.noise_up[:, rows] = diagonal.T
@@ -149,12 +151,14 @@ class Paths:
     def take(self, tones: Indices) -> Self:
         """These tones (positions, which may repeat) alone."""
         taken: dict[str, Any] = {
-            name: value.take(tones)
-            for name, value in vars(self).items()
-            if isinstance(value, Vectors | Coupling)
+            way: vectors for way, (rows, vectors) in self._last_put.items() if np.array_equal(rows, tones)
         }
+        self._last_put.clear()
+        for name, value in vars(self).items():
+            if isinstance(value, Vectors | Coupling) and name not in taken:
+                taken[name] = value.take(tones)
         taken |= {name: take_tones(getattr(self, name), tones, 1) for name in ("noise_up", "noise_down")}
         for name in ("error_up", "error_down", "wires"):
             if (values := getattr(self, name)) is not None:
                 taken[name] = take_tones(values, tones)
-        return altered(self, tones=len(tones), _stamps=defaultdict(object), **taken)
+        return altered(self, tones=len(tones), _last_put={}, _stamps=defaultdict(object), **taken)

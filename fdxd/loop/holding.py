@@ -69,13 +69,16 @@ class Holding:
 
         # The needs: power for the rewritten tones, each user's floor, and a value near the mode's.
         progress, lag = service.progress(now, now + gains.sum(axis=2, dtype=float)), _LAG * service.value(now)
+        is_real = progress > 0 and better.any() and 2 * gain.sum() > gain[better].sum()  # else others pay
+        if not (is_real or must_go.any() or progress > lag or service.has_floors):
+            return must_go
         within_reach = more_bits.sum(axis=2, dtype=float)
         wanted_bits = np.minimum(service.floors(now + within_reach) - now, within_reach)
         frees = old.wires.at(tones) - (1 - _SCALED_AWAY) * new.wires[:, :, : len(tones)]
         brings = np.vstack([np.concatenate([frees, more_bits]).reshape(-1, len(tones)), gain])
         have = np.append([old.spare, -wanted_bits], lag / 2 - progress if progress > lag else np.inf)
 
-        if progress > 0 and better.any() and 2 * gain.sum() > gain[better].sum():  # else others pay for it
+        if is_real:
             chosen = _enough(must_go | better, brings, have)
             if progress > lag or chosen.sum() <= 2 * (must_go | better).sum():
                 return chosen

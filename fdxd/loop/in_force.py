@@ -129,8 +129,8 @@ class InForce:
         """Its part of a `Result`."""
         rates_bps = (self.bits.sums * profile.symbol_rate_hz).tolist()
         powers_w = (self.wires.sums * (PSD_UNIT_W_HZ * profile.tone_spacing_hz)).tolist()
-        least_db = (10 * np.log10(self._margins.min(axis=2), dtype=float) - profile.snr_gap_db).tolist()
-        margins_db = [[None if db == math.inf else round(db, 3) for db in way] for way in least_db]
+        least_db = 10 * np.log10(self._margins.min(axis=2), dtype=float) - profile.snr_gap_db
+        margins_db = [[None if db == math.inf else db for db in way] for way in least_db.round(3).tolist()]
         figures = {"rate_{}_bps": rates_bps, "power_{}_w": powers_w, "margin_{}_db": margins_db}
         return {
             key.format(way): tuple(values[index])

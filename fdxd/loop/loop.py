@@ -23,7 +23,6 @@ from fdxd.model.channel import Channel
 from fdxd.model.edition import Edition
 from fdxd.model.errors import InputError
 from fdxd.model.live import Changes
-from fdxd.model.profile import Profile
 from fdxd.model.result import Result, Status
 
 _STEPS_TO_FOLLOW = 2  # on all tones: enough for the multipliers to follow what some of them did
@@ -53,7 +52,7 @@ class Loop:
         self._start = start
         self._agenda, self._steadiness = Agenda(), Steadiness()
         self._driver: Driver | None = None  # None until there is a mode, and after it has failed
-        self._profile: Profile | None = None  # of the last change
+        self._plan: Plan | None = None  # of the last change
         self._iteration = 0
 
     @property
@@ -62,11 +61,12 @@ class Loop:
 
     def needs_whole_channel(self, plan: Plan) -> bool:
         """If so, the next `change` reads all of the channel, whatever the changes."""
-        return plan.profile is not self._profile and plan.profile != self._profile
+        return plan is not self._plan and (self._plan is None or plan.profile != self._plan.profile)
 
     def change(self, channel: Channel, plan: Plan, changes: Changes | None = None) -> None:
         """Go on with this channel and plan. `changes` says how the channel differs; None is anyhow."""
-        plan.require_fit(channel.lines, channel.tones, channel.arrays())
+        if changes is None or plan is not self._plan:
+            plan.require_fit(channel.lines, channel.tones, channel.arrays())
         if (start := self._start) and not (
             len(start.order_up) == channel.lines and np.array_equal(start.tone, channel.tone)
         ):
@@ -75,7 +75,7 @@ class Loop:
             self._agenda.hear(News(channel, plan, True, ()))
         else:
             self._agenda.hear(News(channel, plan, False, (changes,)))
-        self._profile = plan.profile
+        self._plan = plan
 
     def step(self) -> Result | None:
         """One outer iteration, feasible whatever the mode does; or None after a slice of improving."""

@@ -123,6 +123,10 @@ class Service:
         mean = self.value(bits) / (self._base.sum() or 1)
         return self._base * mean / (bits + 0.5) * (bits < self.maximum * _NEARLY)
 
+    @property
+    def has_floors(self) -> bool:
+        return self.has_maximum or bool(self._asked.any())
+
     def floors(self, possible: Table) -> Table:
         """What each user must have of the `possible` bits: its minimum, nearly its maximum, or -inf."""
         at_most = np.where(possible >= self.maximum * _NEARLY, self.maximum * _NEARLY, -np.inf)
