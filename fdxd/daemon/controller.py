@@ -52,6 +52,7 @@ class Controller:
         self.intake = Intake(config.plan(), settings)
         self._run_id = uuid.uuid4().hex
         self._seq = self._faults = self._answered_revision = self._sets = 0
+        self._settled_at_s = time.monotonic()
         self._recorder: Recorder | None = None
         self._metrics: Metrics | None = None
         self._keeper = Keeper(stack, settings.state_dir)
@@ -91,15 +92,21 @@ class Controller:
         return State(self.config.overrides, self.intake.progress(), self.intake.channel(), allocation)
 
     def save_state(self, now: bool = False) -> None:
-        """A channel of a new size replaces the saved one only once the solver has survived it."""
+        """A channel of a new size replaces the saved one only once the solver has survived it.
+
+        While the rate is still climbing, a save waits for up to an interval: it would soon be outdated, and
+        would hold one more allocation when the solver needs the most memory.
+        """
         if self._out_of_memory:
             return
+        interval_s, outlet = self.config.file.daemon.state_interval_s, self._outlet
+        if is_settled := outlet.header.get("settled", True):
+            self._settled_at_s = time.monotonic()
+        is_calm = is_settled or time.monotonic() - self._settled_at_s > interval_s
         if now:
             self._keeper.save_now(self._state_version(), self._state)
-        elif self.intake.shape == (self._outlet.edition and self._outlet.edition.shape):
-            self._keeper.save_if_due(
-                self._state_version(), self._state, self.config.file.daemon.state_interval_s
-            )
+        elif is_calm and self.intake.shape == (outlet.edition and outlet.edition.shape):
+            self._keeper.save_if_due(self._state_version(), self._state, interval_s)
 
     def _event(self, kind: str, error: str) -> None:
         log.warning(kind, error=error)

@@ -9,14 +9,16 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
 
 import structlog
 
 from fdxd.daemon.logs import cause_of
 from fdxd.daemon.memory import available_bytes
 from fdxd.daemon.probation import MAX_DEATHS, Probation
-from fdxd.daemon.state import State, load_state, save_state
+from fdxd.daemon.state import State, load_state, packed
 from fdxd.model.errors import InputError
+from fdxd.wire.files import save_arrays
 
 log = structlog.get_logger()
 
@@ -81,7 +83,7 @@ class Keeper:
         due = time.monotonic() - self._saved_at_s >= interval_s
         if self._path is not None and version != self._saved_version and due and not busy:
             self._saved_at_s = time.monotonic()
-            arguments = self._path, version, state()
+            arguments = self._path, version, packed(state())
             thread = threading.Thread(target=self._save, args=arguments, name="fdxd-state", daemon=True)
             try:
                 thread.start()
@@ -98,10 +100,10 @@ class Keeper:
         if self._thread is not None:
             self._thread.join(20)
 
-    def _save(self, path: Path, version: object, state: State) -> None:
+    def _save(self, path: Path, version: object, arrays: dict[str, Any]) -> None:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            save_state(path, state)
+            save_arrays(path, arrays)
             self.mark_saved(version)
         except Exception as error:
             log.warning("state not saved", error=cause_of(error))

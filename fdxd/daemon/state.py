@@ -11,7 +11,6 @@ import numpy as np
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
-from fdxd.wire.files import save_arrays
 
 FORMAT_VERSION = 1
 
@@ -45,7 +44,8 @@ class State:
     allocation: Allocation | None = None  # to start from: it may be for an earlier channel
 
 
-def save_state(path: Path, state: State) -> None:
+def packed(state: State) -> dict[str, Any]:
+    """The arrays of its file."""
     # Python's own JSON, since msgspec would write an infinite maximum rate as null.
     record = json.dumps(
         msgspec.to_builtins(_Record(FORMAT_VERSION, state.overrides, state.progress))
@@ -56,7 +56,7 @@ def save_state(path: Path, state: State) -> None:
         arrays["active"] = state.channel.line_is_active
     if state.allocation is not None:
         arrays |= {f"allocation.{name}": array for name, array in state.allocation.arrays().items()}
-    save_arrays(path, arrays)
+    return arrays
 
 
 def load_state(path: Path) -> State:

@@ -3,7 +3,8 @@
 import codecs
 import os
 import secrets
-from collections.abc import Iterator, Mapping
+import zipfile
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -47,9 +48,12 @@ def replacing(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
-def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    with replacing(path) as partial, partial.open("wb") as file:
-        np.savez(file, **arrays)
+def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """As an .npz. It empties `arrays` as it goes, so that each can be freed once it is written."""
+    with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+        for name in list(arrays):
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(arrays.pop(name)), allow_pickle=False)
 
 
 def read_text(path: Path, max_bytes: int) -> str:

@@ -8,8 +8,9 @@ import pytest
 
 from fdxd import InputError
 from fdxd.daemon import state
-from fdxd.daemon.state import State, load_state, save_state
+from fdxd.daemon.state import State, load_state, packed
 from fdxd.model.live import LiveChannel
+from fdxd.wire.files import save_arrays
 from fdxd.wire.recording import Recording
 from support import ROOT, altered, assert_feasible, binder, eventually, running, settle
 
@@ -64,7 +65,7 @@ def test_state_is_saved_sparingly_and_at_shutdown_and_damage_is_set_aside():
 def test_state_of_a_later_format_is_not_misread(tmp_path, monkeypatch):
     with monkeypatch.context() as patched:
         patched.setattr(state, "FORMAT_VERSION", 99)
-        save_state(tmp_path / "state.npz", State({}))
+        save_arrays(tmp_path / "state.npz", packed(State({})))
     with pytest.raises(InputError, match="format 99 needs a newer fdxd"):
         load_state(tmp_path / "state.npz")
 
