@@ -14,6 +14,7 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import structlog
+from numpy.typing import NDArray
 
 log = structlog.get_logger()
 
@@ -32,9 +33,9 @@ class Laggards:
         with suppress(OSError):
             self._connections[descriptor] = os.fstat(descriptor).st_ino
 
-    def before_sending(self, arrays: Sequence[memoryview], whole_bytes: int) -> None:
-        """ZeroMQ keeps what these views show alive until every subscriber has been sent it."""
-        self._held.update({id(view.obj): view.obj for view in arrays})
+    def before_sending(self, arrays: Sequence[NDArray[Any]], whole_bytes: int) -> None:
+        """ZeroMQ keeps these arrays alive until every subscriber has been sent it."""
+        self._held.update({id(array): array for array in arrays})
         held_bytes = sum(array.nbytes for array in self._held.values())
         if held_bytes <= max(_BUDGET_BYTES, _BUDGET_ALLOCATIONS * whole_bytes):
             self._strikes.clear()

@@ -10,7 +10,7 @@ import zmq
 from fdxd.daemon.laggards import Laggards
 from fdxd.model.allocation import Allocation
 from fdxd.model.edition import Edition
-from fdxd.wire.codec import Header, encode
+from fdxd.wire.codec import Header, encode, encode_own
 
 _ALLOCATION_TOPICS = (b"allocation", b"changes", b"summary")
 _EVENTS, _POLLIN, _MORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.SNDMORE)  # the enums are slow
@@ -65,7 +65,7 @@ class Outlet:
 
     def _send_arrays(self, topic: bytes, header: Header, allocation: Allocation) -> None:
         assert self.edition is not None
-        frames, (tones, lines) = encode(header, allocation.arrays()), self.edition.shape
+        frames, (tones, lines) = encode_own(header, vars(allocation)), self.edition.shape
         tone_bytes = 16 * lines * (lines + 1)
         if not (copy := len(allocation.tone) * tone_bytes <= _COPIED_BYTES):  # nothing writes to the arrays
             self._laggards.before_sending(frames[1:], whole_bytes=tones * tone_bytes)

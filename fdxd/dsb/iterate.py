@@ -1,6 +1,7 @@
 """The state of FDX-PD-DSB, and the moves that Algorithm 3 makes on it."""
 
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Self
 
 import numpy as np
@@ -16,15 +17,28 @@ from fdxd.dsb.downstream import (
 )
 from fdxd.dsb.upstream import Filled, fill_up, sensitivity_up
 from fdxd.kernels import Filters, Spectrum, Vectors, couple, transform, wire_psd
-from fdxd.kernels.layout import Indices, floats, put_tones, take_tones
+from fdxd.kernels.layout import Indices, floats, put_all, take_all
 from fdxd.kernels.products import blend
 from fdxd.link.mode import Proposal
 from fdxd.link.nulling import flat_start
 from fdxd.link.problem import PerLine, Problem, Table, column
 from fdxd.link.sinr import TINY, beyond_fext_up, listen, outside_noise, spill_up, with_spill_down
 from fdxd.link.spread import evenly_spread
+from fdxd.model.frozen import altered
 
-_LEVELS = ("level_up", "level_down")
+_SPECTRA = (
+    "psd_up",
+    "cost_up",
+    "gain_up",
+    "direct_up",
+    "psd_down",
+    "gain_down",
+    "signal",
+    "fext",
+    "wire",
+    "diagonal",
+)
+_spectra_of = attrgetter(*_SPECTRA)
 _RECOVERY_ROUNDS = 8
 _QUIET_START = 1e-4  # of the flat upstream PSD
 _ENTRY_PRICE = 2  # times the multiplier of a flat spectrum
@@ -238,20 +252,14 @@ class Iterate:
     def take(self, tones: Indices, when_read: bool = False) -> Self:
         """A copy of these tones (positions, which may repeat) alone; see `Vectors.take_when_read`."""
         take = Vectors.take_when_read if when_read else Vectors.take
-        taken = {
-            name: take(value, tones)
-            if isinstance(value, Vectors)
-            else take_tones(value, tones, name == "diagonal")
-            for name, value in vars(self).items()
-            if name not in _LEVELS
-        }
-        return type(self)(**taken, level_up=self.level_up, level_down=self.level_down)  # type: ignore[arg-type]
+        taken = dict(zip(_SPECTRA, take_all(_spectra_of(self), tones), strict=True))
+        taken["diagonal"][:, len(tones) :] = 1
+        return altered(self, filters=take(self.filters, tones), beams=take(self.beams, tones), **taken)
 
     def put(self, tones: Indices, source: Self, source_tones: Indices) -> None:
         """Overwrite `tones` with `source_tones` of `source`. The levels stay."""
-        for name, mine in vars(self).items():
-            if isinstance(mine, Vectors):
-                mine.put(tones, getattr(source, name), source_tones)
-            elif name not in _LEVELS:
-                setattr(self, name, mine := floats(mine))  # a copy, if it is one that the vectors remember
-                put_tones(mine, tones, getattr(source, name), source_tones)
+        self.filters.put(tones, source.filters, source_tones)
+        self.beams.put(tones, source.beams, source_tones)
+        mine = tuple(map(floats, _spectra_of(self)))  # copies of those that the vectors remember
+        vars(self).update(zip(_SPECTRA, mine, strict=True))
+        put_all(mine, tones, _spectra_of(source), source_tones)

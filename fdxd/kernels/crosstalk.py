@@ -173,9 +173,9 @@ def crosstalk(channels: Vectors, vectors: Vectors, counted: ArrayLike) -> Crosst
     """`counted` is [n, m]. The result is read-only, and is not computed again until an argument changes."""
     if channels.data.shape != vectors.data.shape:
         raise ValueError("the channels and the vectors differ in shape")
-    blocks, users, lines = channels.data.shape[:3]
-    pairs = np.empty((users, users), bool)
-    pairs[:] = counted
+    (blocks, users, lines), pairs = channels.data.shape[:3], np.asarray(counted, bool)
+    if pairs.shape != (users, users):
+        pairs = np.broadcast_to(pairs, (users, users))
 
     def compute() -> Crosstalk:
         leakage, spectra = Coupling(blocks, pairs), aligned(3, users, channels.width)

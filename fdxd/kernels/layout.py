@@ -7,7 +7,7 @@ carry nothing. `Vectors` and `Coupling` hold a matrix for each tone and are opaq
 import ctypes
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache, lru_cache
 from typing import Any, Self, TypeVar
 
@@ -61,14 +61,22 @@ def span(tones: Indices) -> slice | Indices:
 
 def take_tones(values: Spectrum, tones: Indices, padding: float = 0.0) -> Spectrum:
     """The spectrum of these tones (positions, which may repeat) alone."""
-    taken = aligned(len(values), blocks_for(len(tones)) * WIDTH)
-    gather_columns(floats(values), _positions(tones), taken, float(padding))
+    return take_all((values,), tones, padding)[0]
+
+
+def take_all(spectra: Iterable[Spectrum], tones: Indices, padding: float = 0.0) -> NDArray[np.float32]:
+    """`take_tones` of each of these spectra, which have one shape, in one array."""
+    sources = tuple(map(floats, spectra))
+    taken = aligned(len(sources), len(sources[0]), blocks_for(len(tones)) * WIDTH)
+    gather_columns(sources, _positions(tones), taken, float(padding))
     return taken
 
 
-def put_tones(target: Spectrum, tones: Indices, source: Spectrum, source_tones: Indices) -> None:
-    """Overwrite `tones` of `target` with `source_tones` of `source`."""
-    move_columns(floats(source), _positions(source_tones), target, _positions(tones))
+def put_all(
+    targets: tuple[Spectrum, ...], tones: Indices, sources: Iterable[Spectrum], source_tones: Indices
+) -> None:
+    """Overwrite `tones` of each target with `source_tones` of its source."""
+    move_columns(tuple(map(floats, sources)), _positions(source_tones), targets, _positions(tones))
 
 
 def _positions(tones: Indices) -> Indices:
@@ -101,8 +109,10 @@ def _square(work: Work, vectors_: Any, out_: Any) -> None:
 
 
 class _Blocked:
+    width = 0
+
     def __init__(self, data: NDArray[np.float32]) -> None:
-        vars(self)["data"] = data
+        vars(self)["data"], self.width = data, len(data) * WIDTH
         self._changed()
 
     def _changed(self) -> None:
@@ -121,10 +131,6 @@ class _Blocked:
     def recalled(self, name: str) -> Any:
         """What is remembered under this name with no key, or None."""
         return self._remembered.get((name, None))
-
-    @property
-    def width(self) -> int:
-        return len(self.data) * WIDTH
 
     def _like(self, blocks: int) -> Self:
         other = object.__new__(type(self))
@@ -148,7 +154,7 @@ class _Blocked:
     def take_when_read(self, tones: Indices) -> Self:
         """As `take`, for numbers that will mostly be replaced unread. These must not change until then."""
         taken = object.__new__(type(self))
-        vars(taken).update(vars(self), _to_take=(self, tones))
+        vars(taken).update(vars(self), _to_take=(self, tones), width=blocks_for(len(tones)) * WIDTH)
         del taken.data
         taken._changed()
         return taken
@@ -163,28 +169,28 @@ class _Blocked:
         """Overwrite `tones` with `source_tones` of `source`."""
         if source.data.shape[1:] != self.data.shape[1:]:
             raise ValueError("source and target do not match")
-        flat_source, flat_target = (
-            source.data.reshape(len(source.data), -1),
-            self.data.reshape(len(self.data), -1),
+        size = self.data[0].size
+        move_lanes(
+            source.data.reshape(-1, size),
+            _positions(source_tones),
+            self.data.reshape(-1, size),
+            _positions(tones),
         )
-        move_lanes(flat_source, _positions(source_tones), flat_target, _positions(tones))
         self._changed()
 
 
 class Vectors(_Blocked):
     """For each tone, `count` complex vectors with one entry for each line: channels, beams or filters."""
 
-    @property
-    def count(self) -> int:
-        return self.data.shape[1]
+    count = lines = 0
 
-    @property
-    def lines(self) -> int:
-        return self.data.shape[2]
+    def __init__(self, data: NDArray[np.float32]) -> None:
+        _, self.count, self.lines, _, _ = data.shape
+        _Blocked.__init__(self, data)
 
     @classmethod
     def empty(cls, tones: int, count: int, lines: int) -> Self:
-        return cls(aligned(blocks_for(tones), count, lines, 2, WIDTH))
+        return cls(aligned(-(-tones // WIDTH), count, lines, 2, WIDTH))
 
     @classmethod
     def of(cls, matrices: ArrayLike, adjoint: bool = False) -> Self:
@@ -267,8 +273,13 @@ class Coupling(_Blocked):
 
 def checked(values: ArrayLike, rows: int, width: int) -> Spectrum:
     """`values` as a spectrum (rows, width), broadcast if need be. Kernels check no bounds themselves."""
-    if getattr(values, "shape", None) == (rows, width):
-        return floats(values)
+    if (
+        type(values) is np.ndarray
+        and values.shape == (rows, width)
+        and values.dtype is _FLOAT
+        and values.flags.carray
+    ):
+        return values
     result = aligned(rows, width)
     result[:] = values
     return result

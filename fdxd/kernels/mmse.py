@@ -9,6 +9,7 @@ terms, by Bierman's update. That keeps single precision accurate at SINRs where 
 inverse itself, or any downdate, has cancelled to noise.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,6 +109,11 @@ def _mmse(work: Work, vectors: Any, spectra: Any, order: Any, linear: bool) -> N
             gains[n, b], direct[n, b] = gain, amplitude * amplitude
 
 
+@lru_cache(64)
+def _no_extra(width: int, lines: int) -> tuple[Vectors, Spectrum]:
+    return Vectors.empty(width, 0, lines), aligned(0, width)
+
+
 def mmse(
     channels: Vectors,
     loads: ArrayLike,
@@ -121,7 +127,7 @@ def mmse(
     their loads, disturb everyone.
     """
     users, lines, width = channels.count, channels.lines, channels.width
-    others, other_loads = extra or (Vectors.empty(width, 0, lines), aligned(0, width))
+    others, other_loads = extra or _no_extra(width, lines)
     ranked = np.arange(users) if order is None else np.array(order, np.int64)
     if (others.width, others.lines) != (width, lines) or sorted(ranked.tolist()) != list(range(users)):
         raise ValueError("the extra vectors or the order do not fit the channels")

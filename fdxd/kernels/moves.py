@@ -19,25 +19,29 @@ def _are_within(positions: Any, width: int) -> bool:
 
 
 @kernel
-def gather_columns(source: Any, tones: Any, out: Any, padding: float) -> None:
-    if not _are_within(tones, source.shape[1]):
-        raise IndexError("a tone position is outside the spectrum")
-    for row in range(len(out)):
-        for column in range(len(tones)):
-            out[row, column] = source[row, np.uint64(tones[column])]
-        for column in range(len(tones), out.shape[1]):
-            out[row, column] = padding
+def gather_columns(sources: Any, tones: Any, out: Any, padding: float) -> None:
+    for number in range(len(sources)):
+        source = sources[number]
+        if len(source) != out.shape[1] or not _are_within(tones, source.shape[1]):
+            raise IndexError("a tone position is outside the spectrum, or the spectra differ")
+        for row in range(len(source)):
+            for column in range(len(tones)):
+                out[number, row, column] = source[row, np.uint64(tones[column])]
+            for column in range(len(tones), out.shape[2]):
+                out[number, row, column] = padding
 
 
 @kernel
-def move_columns(source: Any, source_tones: Any, target: Any, tones: Any) -> None:
-    if len(tones) != len(source_tones) or len(source) != len(target):
-        raise ValueError("source and target do not match")
-    if not (_are_within(source_tones, source.shape[1]) and _are_within(tones, target.shape[1])):
-        raise IndexError("a tone position is outside the spectrum")
-    for row in range(len(target)):
-        for column in range(len(tones)):
-            target[row, np.uint64(tones[column])] = source[row, np.uint64(source_tones[column])]
+def move_columns(sources: Any, source_tones: Any, targets: Any, tones: Any) -> None:
+    for number in range(len(targets)):
+        source, target = sources[number], targets[number]
+        if len(tones) != len(source_tones) or len(source) != len(target) or len(sources) != len(targets):
+            raise ValueError("source and target do not match")
+        if not (_are_within(source_tones, source.shape[1]) and _are_within(tones, target.shape[1])):
+            raise IndexError("a tone position is outside the spectrum")
+        for row in range(len(target)):
+            for column in range(len(tones)):
+                target[row, np.uint64(tones[column])] = source[row, np.uint64(source_tones[column])]
 
 
 @kernel

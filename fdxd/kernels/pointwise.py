@@ -16,7 +16,7 @@ from fdxd.kernels.jit import inline, kernel
 from fdxd.kernels.lanes import WIDTH, LaneType
 from fdxd.kernels.layout import aligned, floats
 
-_LANE, _DOUBLE = LaneType(32, 1), np.dtype(float)
+_LANE, _SINGLE, _DOUBLE = LaneType(32, 1), np.dtype(np.float32), np.dtype(float)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, line: Any, tone: Any) -> Any:
@@ -65,15 +65,11 @@ def _sweep(inputs: Any, outputs: Any) -> None:
             _write(outputs, line, tone, _formula(*_read(inputs, line, tone)))
 
 
-def _argument(value: Any, shape: tuple[int, ...]) -> Any:
+def _converted(value: Any) -> Any:
     """In the one type that the kernel is compiled for."""
     if not isinstance(value, np.ndarray):
         return float(value)
-    if value.shape == shape:
-        return floats(value)
-    if value.shape != shape[:1]:
-        raise ValueError(f"an array of shape {value.shape} does not go with a spectrum of shape {shape}")
-    return value if value.dtype is _DOUBLE and value.flags.carray else np.array(value, _DOUBLE)
+    return floats(value) if value.ndim == 2 else np.array(value, float)
 
 
 def pointwise(outputs: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -88,11 +84,15 @@ def pointwise(outputs: int = 1) -> Callable[[Callable[..., Any]], Callable[..., 
         compiled = kernel(sweep, inlines=formula)
 
         def apply(*arguments: Any) -> Any:
-            shape = arguments[0].shape
-            if shape[1] % WIDTH:
-                raise ValueError(f"a spectrum of shape {shape} does not have whole blocks of tones")
-            results = tuple([aligned(*shape) for _ in range(outputs)])
-            compiled(tuple([_argument(value, shape) for value in arguments]), results)
+            shape, given = arguments[0].shape, list(arguments)
+            for index, value in enumerate(arguments):
+                size, kind = (value.shape, value.dtype) if isinstance(value, np.ndarray) else (None, None)
+                if size not in (shape, shape[:1], None) or shape[1] % WIDTH:
+                    raise ValueError(f"an array of shape {size} does not go with a spectrum of shape {shape}")
+                if kind is not (_SINGLE if size == shape else _DOUBLE) or not value.flags.carray:
+                    given[index] = _converted(value)
+            results = (aligned(*shape),) if outputs == 1 else tuple(aligned(outputs, *shape))
+            compiled(tuple(given), results)
             return results if outputs > 1 else results[0]
 
         return apply

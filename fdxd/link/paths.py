@@ -151,14 +151,16 @@ class Paths:
     def take(self, tones: Indices) -> Self:
         """These tones (positions, which may repeat) alone."""
         taken: dict[str, Any] = {
-            way: vectors for way, (rows, vectors) in self._last_put.items() if np.array_equal(rows, tones)
+            way: vectors
+            for way, (rows, vectors) in self._last_put.items()
+            if rows.tobytes() == tones.tobytes()
         }
         self._last_put.clear()
-        for name, value in vars(self).items():
-            if isinstance(value, Vectors | Coupling) and name not in taken:
-                taken[name] = value.take(tones)
-        taken |= {name: take_tones(getattr(self, name), tones, 1) for name in ("noise_up", "noise_down")}
-        for name in ("error_up", "error_down", "wires"):
-            if (values := getattr(self, name)) is not None:
-                taken[name] = take_tones(values, tones)
+        values = vars(self)
+        for name in ("up", "down", "next", "echo", "noise_columns"):
+            if name not in taken and values[name] is not None:
+                taken[name] = values[name].take(tones)
+        for name in ("noise_up", "noise_down", "error_up", "error_down", "wires"):
+            if values[name] is not None:
+                taken[name] = take_tones(values[name], tones, padding=name.startswith("noise"))
         return altered(self, tones=len(tones), _last_put={}, _stamps=defaultdict(object), **taken)

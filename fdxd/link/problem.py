@@ -180,9 +180,9 @@ class Problem:
 
     def level_bounds(self, direction: Direction) -> tuple[PerLine, PerLine]:
         """A floor for lambda, which reaches zero under a mask or a cap, and a level too high to spend."""
-        per_psd = self.tones / direction.budget
+        per_psd = self.paths.tones / direction.budget
         floor = np.maximum(1e-7 * per_psd, direction.least_level)
-        return floor, np.maximum(max(direction.weights.sum(), 1) * per_psd, floor)
+        return floor, np.maximum(max(sum(direction.weights.tolist()), 1) * per_psd, floor)
 
     def flat_level(self, direction: Direction) -> PerLine:
         """A first guess at lambda: the one under which `flat_psd` is what a clean line would choose."""

@@ -13,6 +13,7 @@ from fdxd.model.channel import Channel
 from fdxd.model.live import Changes
 
 _FEW_TONES_SHARE = 1 / 3  # with more, an iteration on all of them is about as quick
+_MOST_STEPS = 100
 _HEAD_START = 8  # iterations after a cold start in which there is nothing yet to improve on
 
 
@@ -44,7 +45,7 @@ class Agenda:
         self.news: News | None = None
         self.sweep: Convergence | None = None  # while iterations on all tones are due
         self.improvable = False  # whether a trial of orders or the search may have something to do
-        self._steps_due: NDArray[np.int64] = np.zeros(0, int)  # for each tone
+        self._steps_due: NDArray[np.int8] = np.zeros(0, np.int8)  # for each tone
         self._last = Work.REST  # of the work that published
         self._iterations = 0  # since the last cold start
         self._owed_s: float | None = None  # to improving; None unless updates cut work short
@@ -62,7 +63,7 @@ class Agenda:
 
     @property
     def unsettled(self) -> bool:
-        return self.sweep is not None or bool(self._steps_due.any())
+        return self.sweep is not None or bool(np.count_nonzero(self._steps_due))
 
     def hear(self, news: News) -> None:
         if self._last is not Work.REST and self._owed_s is None:
@@ -70,11 +71,11 @@ class Agenda:
         self.news = news.after(self.news)
 
     def start_cold(self, tones: int) -> None:
-        self._steps_due, self._iterations = np.zeros(tones, int), 0
+        self._steps_due, self._iterations = np.zeros(tones, np.int8), 0
 
     def mark(self, tones: Indices | slice, steps: int) -> None:
         """They get so many iterations, unless they are `calm` sooner."""
-        self._steps_due[tones] = steps
+        self._steps_due[tones] = min(steps, _MOST_STEPS)
 
     def calm(self, tones: Indices | None) -> None:
         self._steps_due[slice(None) if tones is None else tones] = 0

@@ -17,16 +17,20 @@ from fdxd.model.edition import Edition
 from fdxd.model.frozen import cached
 from fdxd.model.profile import Profile
 
+_INFINITE = np.float32(np.inf)
 _UNSPENT = 1e-4  # of a budget: far more than the rounding in the sum over the other tones
 
 
-def _orders_of(problem: Problem) -> list[list[int]]:
-    return [way.listed_order.tolist() for way in (problem.up, problem.down)]
+def _orders_of(problem: Problem) -> tuple[bytes, ...] | None:
+    up, down = problem.up.order, problem.down.order
+    return None if up is None or down is None else (up.tobytes(), down.tobytes())
 
 
 def _margins(bits: Both, sinrs: Both) -> Both:
     """Each SINR over what its bits would need with no gap; infinite where there is less than a bit."""
-    return np.where(bits >= 1, sinrs / (np.exp2(bits) - 1), np.float32(np.inf))
+    needed = np.exp2(bits)
+    needed -= 1
+    return np.where(bits >= 1, sinrs / needed, _INFINITE)
 
 
 class _Sent:

@@ -26,7 +26,7 @@ from fdxd.model.live import Changes
 from fdxd.model.result import Result, Status
 
 _STEPS_TO_FOLLOW = 2  # on all tones: enough for the multipliers to follow what some of them did
-_WORTH_A_SWEEP = 3e-4  # of the rate; for less, the tones that did not change are left alone
+_WORTH_A_SWEEP = 1e-3  # of the rate; for less, the tones that did not change are left alone
 
 
 @dataclass(frozen=True, eq=False)

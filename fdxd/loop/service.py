@@ -51,6 +51,7 @@ class Service:
         self._minimum = np.minimum(
             settings.both_ways("min_rate_{}_bps", problem.lines) / self._symbol_rate_hz, fits
         )
+        self._has_minimum = bool(self._minimum.any())
         self._base, self._fair = problem.weights, settings.objective == "fair"
         self._grain = _WHOLE_GRAIN_BITS * settings.whole_bits
         self.has_maximum = bool(np.isfinite(self.maximum).any())
@@ -125,7 +126,7 @@ class Service:
 
     @property
     def has_floors(self) -> bool:
-        return self.has_maximum or bool(self._asked.any())
+        return self.has_maximum or self._has_minimum
 
     def floors(self, possible: Table) -> Table:
         """What each user must have of the `possible` bits: its minimum, nearly its maximum, or -inf."""
@@ -184,7 +185,7 @@ class Service:
 
     def figures(self, bits: Table) -> dict[str, Any]:
         """Its part of a `Result`."""
-        short = np.argwhere(bits < self._minimum).tolist()
+        short = np.argwhere(bits < self._minimum).tolist() if self._has_minimum else ()
         return {
             "weighted_rate_bps": float((bits * self._configured).sum()) * self._symbol_rate_hz,
             "unmet": tuple(f"{('up', 'down')[way]}:{line}" for way, line in short),

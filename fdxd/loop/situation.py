@@ -36,7 +36,7 @@ def _apply(news: News, paths: Paths) -> Indices:
         for name, (rows, values) in changes.items():
             paths.put(name, rows, values)
             changed[rows] = True
-    return np.flatnonzero(changed)
+    return changed.nonzero()[0]
 
 
 def _upheaval(old_plan: Plan, old: Problem, plan: Plan, new: Problem) -> Upheaval:

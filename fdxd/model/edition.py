@@ -83,6 +83,8 @@ class Edition:
 
     def differences_from(self, older: "Edition") -> Positions | None:
         """The tones that differ from a settled edition; None if that has other tones or lines."""
+        if self is older:
+            return np.empty(0, int)
         root, *patches = self._lineage()
         old = older._rows
         if root is not older:

@@ -13,6 +13,7 @@ from fdxd.model.errors import InputError
 
 VERSION = 1
 DTYPES = ("<i4", "<i8", "<f4", "<f8", "<c8", "<c16")
+_NAMES = {np.dtype(name): name for name in DTYPES}
 MAX_HEADER_BYTES = 65536
 
 Header = dict[str, Any]
@@ -28,12 +29,23 @@ def _sendable(name: str, values: ArrayLike) -> NDArray[Any]:
     return np.ascontiguousarray(array, array.dtype if array.dtype.str in DTYPES else widest)
 
 
+def encode_own(header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> list[Any]:
+    """The frames after the topic, for contiguous arrays of the protocol's types. Each is its own frame."""
+    listed = [
+        {"name": name, "dtype": _NAMES[array.dtype], "shape": array.shape} for name, array in arrays.items()
+    ]
+    return [
+        msgpack.packb({"v": VERSION, **header} | ({"arrays": listed} if listed else {})),
+        *arrays.values(),
+    ]
+
+
 def encode(header: Mapping[str, Any], arrays: Mapping[str, ArrayLike] | None = None) -> list[Any]:
-    """The frames after the topic. They share memory with the arrays."""
-    sent = {name: _sendable(name, values) for name, values in (arrays or {}).items()}
-    listed = [{"name": name, "dtype": array.dtype.str, "shape": array.shape} for name, array in sent.items()]
-    packed = msgpack.packb({"v": VERSION, **header} | ({"arrays": listed} if listed else {}))
-    return [packed, *(array.reshape(-1).view(np.uint8).data for array in sent.values())]
+    """The frames after the topic, as bytes. They share memory with the arrays."""
+    packed, *sent = encode_own(
+        header, {name: _sendable(name, values) for name, values in (arrays or {}).items()}
+    )
+    return [packed, *(array.reshape(-1).view(np.uint8).data for array in sent)]
 
 
 def unpack_map(frame: Any, what: str) -> Header:
