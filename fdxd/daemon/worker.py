@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from fdxd.daemon.intake import Intake, Job
 from fdxd.loop.loop import Loop, Published
 
-_SENDING_S = 0.002
+_GIVEN_WAY_S = (0.0012, 0.005)  # the least and the most
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,6 @@ class Worker(threading.Thread):
         self._outcomes: queue.Queue[Outcome | OutOfMemory | BaseException] = queue.Queue(maxsize=2)
         self._readable, self._writable = os.pipe()
         self._revision = 0
-        self._sent = threading.Event()  # the main thread has dealt with what was handed over
         loop.progress = self._note_progress
         self._stopping = self._asleep = self._progressed = False
 
@@ -51,7 +50,6 @@ class Worker(threading.Thread):
             if isinstance(outcome := self._outcomes.get_nowait(), BaseException):
                 raise outcome
             yield outcome
-        self._sent.set()
 
     def has_progressed(self) -> bool:
         """Whether the solver is resting, or has got somewhere since this was last asked."""
@@ -72,7 +70,6 @@ class Worker(threading.Thread):
         return self._stopping or self._intake.revision != self._revision
 
     def _hand_over(self, outcome: Outcome | OutOfMemory | BaseException) -> None:
-        self._sent.clear()
         self._outcomes.put(outcome)
         os.write(self._writable, b".")
 
@@ -94,6 +91,11 @@ class Worker(threading.Thread):
         self._loop.change(channel, job.plan, changes)
         return replace(job, waiting_since_s=unanswered.waiting_since_s) if unanswered else job
 
+    def _give_way(self, seconds: float) -> None:
+        """Leave the GIL and the cores to an answer on its way out, unless the next update is already here."""
+        with self._intake.changed:
+            self._intake.changed.wait_for(self._interrupted, seconds)
+
     def _solve(self) -> None:
         job = unanswered = None
         while True:
@@ -108,9 +110,7 @@ class Worker(threading.Thread):
                 job = unanswered = self._take(unanswered)
             published, self._progressed = self._loop.advance(), True
             if published is not None and job is not None:
-                self._hand_over(Outcome(published, job, time.monotonic() - began_s))
-                if (
-                    unanswered and not self._loop.resting
-                ):  # more work would compete with the answer for the GIL
-                    self._sent.wait(_SENDING_S)
+                self._hand_over(Outcome(published, job, took_s := time.monotonic() - began_s))
+                if unanswered and not self._loop.resting:
+                    self._give_way(min(max(_GIVEN_WAY_S[0], took_s / 4), _GIVEN_WAY_S[1]))
                 published = unanswered = None

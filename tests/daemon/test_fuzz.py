@@ -13,9 +13,10 @@ from fdxd.loop.plan import Plan
 from fdxd.model.checks import ARRAYS
 from fdxd.wire.codec import DTYPES
 from fdxd.wire.update import Update
-from support import PROFILE, binder, raw_socket, running
+from support import PROFILE, altered, binder, raw_socket, running
 
 CHANNEL = binder((30, 40), every=1500, echo_db=30)
+CHANNEL = altered(CHANNEL, error_up=1e6 * CHANNEL.noise_down, error_down=1e6 * CHANNEL.noise_down)
 PLAN = Plan.of(PROFILE, SolverSettings(), {})
 
 scalars = (

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from fdxd import kernels
 from fdxd.kernels import Coupling, Vectors, spectrum
 from fdxd.kernels.duplex import Vessel, balance
+from fdxd.kernels.layout import put_all
+from fdxd.kernels.limits import limit_all_lines, limit_each_line
 from fdxd.kernels.loading import Gains, Users, load_whole_bits
 from fdxd.kernels.pointwise import pointwise
 from fdxd.kernels.products import blend, keep_squares, wire_psds
@@ -209,6 +211,56 @@ def test_whole_bits_get_the_least_psds_within_mask_and_power(drawn, with_echo):
     assert (needed(bits)[1] <= 1.501 * wire).all()
     assert (needed(bits)[1].sum(axis=0) <= 1.001 * wire.sum(axis=0)).all()
     assert tones < 16 or bits.sum() > np.floor(carried).sum()
+
+
+@given(draws(), st.booleans())
+def test_tones_move_whether_in_runs_or_scattered(drawn, in_runs):
+    rng, a, b, loads = drawn
+    count = rng.integers(1, len(a) + 1)
+    source, target = (
+        np.arange(count) + rng.integers(len(a) - count + 1) if in_runs else rng.permutation(len(a))[:count]
+        for _ in range(2)
+    )
+    vectors, spectra = Vectors.of(a), (spectrum(loads),)
+    vectors.put(target, Vectors.of(b), source)
+    put_all(spectra, target, [spectrum(2 * loads)], source)
+    a[target], loads[target] = b[source], 2 * loads[source]
+    assert_array_equal(vectors.take_when_read(source).matrices(count), a[source])
+    assert_allclose(kernels.take_tones(spectra[0], source)[:, :count].T, loads[source], rtol=1e-6)
+    for outside in (-1, vectors.width):
+        with pytest.raises(IndexError):
+            vectors.take(np.array([outside]))
+        with pytest.raises(IndexError):
+            kernels.take_tones(spectra[0], np.array([outside]))
+
+
+@given(draws())
+def test_psds_are_scaled_into_masks_and_budgets(drawn):
+    rng, a, _, psd = drawn
+    wire, mask = rng.uniform(0.5, 2, (2, *psd.shape))
+    budget, out = rng.uniform(0.3, 1.5, psd.shape[1]) * len(psd), spectrum(psd)
+    spent = limit_each_line(spectrum(psd), spectrum(mask), budget, 1.0, out)
+    cut = np.minimum(psd, mask)
+    assert_allclose(by_tone(out, a), cut * np.minimum(budget / cut.sum(axis=0), 1), rtol=1e-5)
+    assert_allclose(spent, by_tone(out, a).sum(axis=0), rtol=1e-5)
+
+    scaled, spent = limit_all_lines(spectrum(psd), spectrum(wire), spectrum(mask), budget, 1.0, out)
+    factor = np.minimum((mask / wire).min(axis=1, keepdims=True), 1)
+    factor *= min((budget / (wire * factor).sum(axis=0)).min(), 1)
+    assert_allclose([by_tone(scaled, a), by_tone(out, a)], [psd * factor, wire * factor], rtol=1e-5)
+    assert_allclose(spent, (wire * factor).sum(axis=0), rtol=1e-5)
+
+
+@given(draws(), st.booleans())
+def test_the_least_sinr_is_just_below_the_true_one(drawn, at_filters):
+    rng, a, b, loads = drawn
+    others, noise, out = ~np.eye(a.shape[1], dtype=bool), rng.uniform(0.1, 1, loads.shape), spectrum(loads)
+    heard = kernels.crosstalk(Vectors.of(a), Vectors.of(b), others)
+    heard.least_sinr(spectrum(loads), spectrum(noise, 1), at_filters, out)
+    pair = (b, a) if at_filters else (a, b)
+    sinr = naive.overhear(*pair, loads, ~others) / (naive.overhear(*pair, loads, others) + noise)
+    assert (by_tone(out, a) <= sinr).all()
+    assert_allclose(by_tone(out, a), sinr, rtol=1e-3, atol=1e-5)
 
 
 def test_a_pointwise_formula_takes_spectra_lines_and_numbers():

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -21,7 +23,8 @@ def test_what_is_replayed_is_recorded_again_unchanged(recorded, tmp_path):
         daemon.process.terminate()
         daemon.process.wait()
     for sent, kept in zip(Recording(recorded), Recording(tmp_path / "again.mcap"), strict=True):
-        assert list(map(bytes, sent.update.frames())) == list(map(bytes, kept.update.frames()))
+        again = replace(kept.update, receipt="")  # that one is the replaying client's own
+        assert list(map(bytes, sent.update.frames())) == list(map(bytes, again.frames()))
 
 
 def test_a_file_cut_anywhere_reads_up_to_the_cut(recorded):
