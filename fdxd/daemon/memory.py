@@ -13,8 +13,8 @@ _RLIMITS = (("RLIMIT_AS", resource.RLIMIT_AS, "VmSize"), ("RLIMIT_DATA", resourc
 
 
 def solver_need_bytes(lines: int, tones: int) -> int:
-    """The peak of a whole solve with `pd-dsb`, the search and the channel itself included."""
-    return 400 * tones * lines**2
+    """The peak of a solve with `pd-dsb`, for a channel in double precision, which it includes."""
+    return 160 * tones * lines**2
 
 
 def _figures(path: Path) -> dict[str, int]:

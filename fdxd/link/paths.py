@@ -120,8 +120,10 @@ class Paths:
             self.next.put(rows, Coupling.of(values), given)
         elif kind == "h":
             wires = take_tones(self.wires, rows) if way == "down" and self.wires is not None else None
-            self._last_put[way] = rows, _packed(values, self.active, way == "down", wires)
-            getattr(self, way).put(rows, self._last_put[way][1], given)
+            getattr(self, way).put(rows, packed := _packed(values, self.active, way == "down", wires), given)
+            self._last_put.pop(way, None)
+            if 2 * len(rows) < self.tones:
+                self._last_put[way] = rows, packed
         elif name == "noise_up" and self.noise_columns is not None:
             diagonal, columns = _split_covariance(values)
             self.noise_up[:, rows] = diagonal.T

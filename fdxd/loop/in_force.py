@@ -125,7 +125,9 @@ class InForce:
     def rewrite(self, tones: Indices, part: Problem, checked: Checked, totals: Totals) -> None:
         """`checked` must be within the `room` of these tones. `totals` are those with it."""
         self.edition = Edition(publish(part, checked, self._tone[tones]), self.edition, tones)
-        self.wires.write(tones, checked.wires, totals.spent)
+        # The sums of the very numbers that will later be subtracted, so that no error builds up.
+        spent = totals.spent - checked.spent + checked.wires.sum(axis=2, dtype=float)
+        self.wires.write(tones, checked.wires, spent)
         self.bits.write(tones, checked.loadings, totals.bits)
         self._margins[:, :, span(tones)] = _margins(checked.loadings, checked.sinrs)[:, :, : len(tones)]
 

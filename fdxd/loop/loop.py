@@ -231,7 +231,9 @@ class Loop:
             self._adoption.end_entry()
         situation, in_force = self._situation, self._adoption.in_force
         header = in_force.figures(situation.plan.profile) | situation.service.figures(in_force.bits.sums)
-        self._steadiness.note_rate(header["weighted_rate_bps"], at_rest=status != "running")
+        self._steadiness.note_rate(
+            header["weighted_rate_bps"], self._iteration == 1, at_rest=status != "running"
+        )
         self._adoption.may_hold |= self._steadiness.settled and not fault
         header |= {"mode": situation.plan.settings.mode, "iteration": self._iteration, "status": status}
         header |= {"fault": fault, "details": details, "settled": self._steadiness.settled}
