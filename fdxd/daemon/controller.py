@@ -1,5 +1,10 @@
-"""What the daemon does with each update, result and command. `service` calls it from the main thread."""
+"""What the daemon does with each update, result and command.
 
+Results come from the solver's thread, and all else from the main one. Both hold `turn` while they call,
+except for `receive`, so that updates never wait for an allocation to be sent.
+"""
+
+import threading
 import time
 import uuid
 from contextlib import ExitStack
@@ -10,6 +15,7 @@ import numpy as np
 import structlog
 
 from fdxd.config import Config
+from fdxd.daemon.bell import Bell
 from fdxd.daemon.control import Command
 from fdxd.daemon.intake import Intake
 from fdxd.daemon.keeper import Keeper
@@ -46,8 +52,8 @@ _OUT_OF_MEMORY = "the solver ran out of memory, and rests until the channel or t
 
 
 class Controller:
-    def __init__(self, stack: ExitStack, config: Config, outlet: Outlet) -> None:
-        settings = config.daemon
+    def __init__(self, stack: ExitStack, config: Config, outlet: Outlet, bell: Bell) -> None:
+        settings, self.turn, self._bell = config.daemon, threading.RLock(), bell
         self.config, self._outlet = LiveConfig(config), outlet
         self.intake = Intake(config.plan(), settings)
         self._run_id = uuid.uuid4().hex
@@ -61,7 +67,7 @@ class Controller:
         self._receipts = Receipts(progress.counters if (progress := self.intake.progress()) else {})
         self._starved_revision: int | None = None  # for which the solver ran out of memory
         self._keeper.mark_saved(self._state_version())
-        self.worker = Worker(self.intake, Loop(self._restored_allocation))
+        self.worker = Worker(self.intake, Loop(self._restored_allocation), self._deliver, self.turn, bell)
         if settings.record:
             self._recorder = Recorder(Path(settings.record), int(settings.record_max_mb * 1e6))
             stack.callback(self._recorder.close)
@@ -110,7 +116,8 @@ class Controller:
 
     def _event(self, kind: str, error: str) -> None:
         log.warning(kind, error=error)
-        self._outlet.send(b"event", {"kind": kind, "error": error})
+        with self.turn:
+            self._outlet.send(b"event", {"kind": kind, "error": error})
 
     def receive(self, message: Message) -> None:
         frames = message.frames[1:]
@@ -141,12 +148,14 @@ class Controller:
     def _out_of_memory(self) -> bool:
         return self._starved_revision == self.intake.revision
 
-    def report_out_of_memory(self, failure: OutOfMemory) -> None:
-        self._starved_revision = failure.revision
+    def _deliver(self, outcome: Outcome | OutOfMemory) -> None:
+        if isinstance(outcome, Outcome):
+            return self._publish(outcome)
+        self._starved_revision = outcome.revision
         self._faults += 1
         self._event("fault", _OUT_OF_MEMORY)
 
-    def publish(self, outcome: Outcome) -> None:
+    def _publish(self, outcome: Outcome) -> None:
         header, job, was_settled = outcome.published.header, outcome.job, self._outlet.header.get("settled")
         if job.plan is not self.intake.plan:
             return  # it was computed under limits that no longer hold
@@ -170,7 +179,7 @@ class Controller:
             self._faults += 1
             self._event("fault", header["fault"])
         elif header["status"] != "running" and not was_settled:  # not after each small update
-            self.save_state()
+            self._bell.ring()  # for `save_state`, which must not read the intake while it changes
             log.info(
                 header["status"],
                 iteration=header["iteration"],

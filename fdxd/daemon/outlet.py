@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import zmq
 
+from fdxd.daemon.bell import Bell
 from fdxd.daemon.laggards import Laggards
 from fdxd.model.allocation import Allocation
 from fdxd.model.edition import Edition
@@ -27,25 +28,38 @@ def _widen(descriptor: int) -> None:
 
 
 class Outlet:
-    """A whole allocation is only built for those who ask for one."""
+    """A whole allocation is only built for those who ask for one. One thread at a time may use it."""
 
-    def __init__(self, socket: "zmq.Socket[bytes]") -> None:
-        self._socket = socket
+    def __init__(self, socket: "zmq.Socket[bytes]", bell: Bell) -> None:
+        """Call `greet` when `fileno` is readable, and when the bell rings."""
+        self._socket, self._bell = socket, bell
         self.header: Header = {}
         self.edition: Edition | None = None
         self.tones_rewritten = 0
         self._laggards = Laggards()
         self._prefixes: set[bytes] = set()  # of our topics, that someone subscribes to
 
+    def fileno(self) -> int:
+        return int(self._socket.getsockopt(zmq.FD))
+
+    def _is_called(self) -> bool:
+        return bool(int(self._socket.getsockopt(_EVENTS)) & _POLLIN)
+
+    def _pass_on_calls(self) -> None:
+        """Any use of the socket may swallow the signal that `fileno` was to give."""
+        if self._is_called():
+            self._bell.ring()
+
     def send(self, topic: bytes, header: Header) -> None:
         self._socket.send_multipart([topic, *encode(header)])
+        self._pass_on_calls()
 
     def _is_wanted(self, topic: bytes, prefixes: Collection[bytes]) -> bool:
         """A program that subscribes to everything may be older than `changes`, so that needs its name."""
         return topic in prefixes if topic == b"changes" else topic.startswith(tuple(prefixes))
 
     def publish(self, header: Header, edition: Edition) -> None:
-        if int(self._socket.getsockopt(_EVENTS)) & _POLLIN:
+        if self._is_called():
             self.greet()  # a newcomer to `changes` must have its base first
         base_seq, changed = (
             self.header.get("seq"),
@@ -61,6 +75,7 @@ class Outlet:
             self.send(b"summary", header)
         if self._is_wanted(b"allocation", self._prefixes):
             self._send_arrays(b"allocation", header, edition.whole())
+        self._pass_on_calls()
         edition.settle()
 
     def _send_arrays(self, topic: bytes, header: Header, allocation: Allocation) -> None:
@@ -88,11 +103,14 @@ class Outlet:
                     with suppress(zmq.ZMQError):
                         self._laggards.watch(descriptor := int(frame.get(zmq.SRCFD)))
                         _widen(descriptor)
-        if self.edition is None:
-            return
+        if self.edition is not None:
+            self._send_latest(self.edition, prefixes)
+        self._pass_on_calls()
+
+    def _send_latest(self, edition: Edition, prefixes: Collection[bytes]) -> None:
         if self._is_wanted(b"summary", prefixes):
             self.send(b"summary", self.header)
         if self._is_wanted(b"allocation", prefixes):
-            self._send_arrays(b"allocation", self.header, self.edition.whole())
+            self._send_arrays(b"allocation", self.header, edition.whole())
         if self._is_wanted(b"changes", prefixes):
-            self._send_arrays(b"changes", self.header | {"base_seq": None}, self.edition.whole())
+            self._send_arrays(b"changes", self.header | {"base_seq": None}, edition.whole())

@@ -12,6 +12,7 @@ import structlog
 import zmq
 
 from fdxd.config import Config
+from fdxd.daemon.bell import Bell
 from fdxd.daemon.control import answer
 from fdxd.daemon.controller import Controller
 from fdxd.daemon.logs import configure_logs
@@ -21,7 +22,6 @@ from fdxd.daemon.sockets import Sockets
 from fdxd.daemon.systemd import notify, watchdog_s
 from fdxd.daemon.tuning import keep_freed_memory, prepare_for_first_update
 from fdxd.daemon.warm_up import warm_up
-from fdxd.daemon.worker import OutOfMemory
 from fdxd.model.errors import InputError
 
 log = structlog.get_logger()
@@ -44,8 +44,9 @@ def _signal_pipe() -> int:
 class _Service:
     def __init__(self, stack: ExitStack, config: Config) -> None:
         self._sockets = Sockets(stack, config.daemon)
-        self._outlet = Outlet(self._sockets.allocations)
-        self._controller = Controller(stack, config, self._outlet)
+        self._bell = Bell()
+        self._outlet = Outlet(self._sockets.allocations, self._bell)
+        self._controller = Controller(stack, config, self._outlet, self._bell)
         self._signals = _signal_pipe()
         self._status_due_s = 0.0
         self._stopping = False
@@ -73,12 +74,12 @@ class _Service:
             self._dispatch(
                 {
                     self._signals: self._obey_signals,
-                    controller.worker.fileno(): self._publish,
-                    sockets.updates.pollable: self._receive_updates,
-                    sockets.allocations: self._outlet.greet,
+                    self._bell.fileno(): self._answer_bell,
+                    self._outlet.fileno(): self._outlet.greet,
                     sockets.control: self._answer,
                 }
             )
+            controller.worker.stop()
             controller.probation.end()
         finally:
             notify("STOPPING=1")
@@ -88,16 +89,22 @@ class _Service:
             controller.worker.join(2)
 
     def _dispatch(self, handlers: dict[Any, Callable[[], None]]) -> None:
+        """Updates come first. The `handlers` and the clock take turns with the solver's thread."""
         poller, tick_due_s = zmq.Poller(), 0.0
-        for source in handlers:
+        updates, turn = self._sockets.updates.pollable, self._controller.turn
+        for source in (updates, *handlers):
             poller.register(source, zmq.POLLIN)
         while not self._stopping:
             ready = dict(poller.poll(max(math.ceil(1e3 * (tick_due_s - time.monotonic())), 0)))
+            if updates in ready:
+                self._receive_updates()
             for source, handle in handlers.items():
                 if source in ready:
-                    handle()
+                    with turn:
+                        handle()
             if time.monotonic() >= tick_due_s:
-                tick_due_s = self._tick()
+                with turn:
+                    tick_due_s = self._tick()
 
     def _tick(self) -> float:
         """Do what goes by the clock, and return when to do it again."""
@@ -121,12 +128,12 @@ class _Service:
             with suppress(InputError):  # it is logged
                 self._controller.reload()
 
-    def _publish(self) -> None:
-        for outcome in self._controller.worker.outcomes():
-            if isinstance(outcome, OutOfMemory):
-                self._controller.report_out_of_memory(outcome)
-            else:
-                self._controller.publish(outcome)
+    def _answer_bell(self) -> None:
+        self._bell.clear()
+        if failure := self._controller.worker.failure:
+            raise failure
+        self._outlet.greet()
+        self._controller.save_state()
 
     def _receive_updates(self) -> None:
         until_s = time.monotonic() + _UPDATE_BURST_S

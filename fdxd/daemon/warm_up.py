@@ -10,6 +10,7 @@ from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan, installed_modes, is_shipped
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
+from fdxd.model.live import Rows
 from fdxd.model.profile import Profile
 from fdxd.model.settings import SolverSettings
 
@@ -17,12 +18,25 @@ _TAKEN_BY_ALL = Profile(snr_gap_db=0, max_bits=np.inf)
 _STEPS = 3
 
 
+def _track(channel: Channel) -> None:
+    """Updates for one tone under a band of margin: one that lets it be held, and one that does not."""
+    plan = Plan.of(Profile(margin_db=6, min_margin_db=5), SolverSettings(tolerance=0.1, search=False), {})
+    loop, tone = Loop(), np.zeros(1, np.int64)
+    for changes in (
+        None,
+        *({"noise_down": Rows(tone, channel.noise_down[:1] * rise)} for rise in (1.01, 1e9)),
+    ):
+        loop.change(channel, plan, changes)
+        while not loop.resting:
+            loop.step()
+
+
 def warm_up(plan: Plan) -> None:
     """Solve a tiny binder that takes every path through the kernels, and then give each mode a turn.
 
     Those are the plan's, and all that come with fdxd, so that a live switch does not stall to compile.
     """
-    tones, lines = 2, 2
+    tones, lines = 3, 2
     h = np.full((tones, lines, lines), 0.01) + 0.1 * np.eye(lines)
     noise = np.full((tones, lines), 1e-17)
     covariance = noise[:, :, None] * np.eye(lines)
@@ -33,6 +47,7 @@ def warm_up(plan: Plan) -> None:
     solve(channel, Profile(coefficient_bits=16, probes=16), thorough, modes={"pd-dsb": {"step_decay": 0.1}})
 
     plain = replace(channel, h_echo=None)
+    _track(plain)
     plans = [
         Plan.of(_TAKEN_BY_ALL, SolverSettings(mode=name, transceiver="linear"), {})
         for name, point in installed_modes().items()

@@ -1,14 +1,13 @@
 """The solver's thread."""
 
 import gc
-import os
-import queue
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 
+from fdxd.daemon.bell import Bell
 from fdxd.daemon.intake import Intake, Job
 from fdxd.loop.loop import Loop, Published
 
@@ -30,26 +29,26 @@ class OutOfMemory:
 
 
 class Worker(threading.Thread):
-    """Iterates while there is something to gain, and sleeps otherwise. `fileno` is readable after each."""
+    """Iterates while there is something to gain, and sleeps otherwise.
 
-    def __init__(self, intake: Intake, loop: Loop) -> None:
+    It delivers each outcome itself, holding `turn`: waking the main thread would add a tenth to an answer.
+    """
+
+    def __init__(
+        self,
+        intake: Intake,
+        loop: Loop,
+        deliver: Callable[[Outcome | OutOfMemory], None],
+        turn: AbstractContextManager[object],
+        bell: Bell,
+    ) -> None:
         super().__init__(name="fdxd-solver", daemon=True)
         self._intake, self._loop = intake, loop
-        self._outcomes: queue.Queue[Outcome | OutOfMemory | BaseException] = queue.Queue(maxsize=2)
-        self._readable, self._writable = os.pipe()
+        self._deliver, self._turn, self._bell = deliver, turn, bell
+        self.failure: BaseException | None = None  # outside the mode; it ends the thread, and rings the bell
         self._revision = 0
         loop.progress = self._note_progress
         self._stopping = self._asleep = self._progressed = False
-
-    def fileno(self) -> int:
-        return self._readable
-
-    def outcomes(self) -> Iterator[Outcome | OutOfMemory]:
-        """For the main thread, once `fileno` is readable. A failure outside the mode is raised here."""
-        for _ in os.read(self._readable, 16):
-            if isinstance(outcome := self._outcomes.get_nowait(), BaseException):
-                raise outcome
-            yield outcome
 
     def has_progressed(self) -> bool:
         """Whether the solver is resting, or has got somewhere since this was last asked."""
@@ -57,11 +56,10 @@ class Worker(threading.Thread):
         return progressed or self._asleep
 
     def stop(self) -> None:
-        with self._intake.changed:
+        """Nothing is delivered once this returns."""
+        with self._turn, self._intake.changed:
             self._stopping = True
             self._intake.changed.notify()
-        with suppress(queue.Empty):
-            self._outcomes.get_nowait()  # it may be waiting for room
 
     def _note_progress(self, _share: float) -> None:
         self._progressed = True
@@ -69,9 +67,10 @@ class Worker(threading.Thread):
     def _interrupted(self) -> bool:
         return self._stopping or self._intake.revision != self._revision
 
-    def _hand_over(self, outcome: Outcome | OutOfMemory | BaseException) -> None:
-        self._outcomes.put(outcome)
-        os.write(self._writable, b".")
+    def _hand_over(self, outcome: Outcome | OutOfMemory) -> None:
+        with self._turn:
+            if not self._stopping:
+                self._deliver(outcome)
 
     def run(self) -> None:
         try:
@@ -83,7 +82,8 @@ class Worker(threading.Thread):
                 gc.collect()  # the old loop and its generators hold each other
                 self._hand_over(OutOfMemory(self._revision))
         except BaseException as error:
-            self._hand_over(error)
+            self.failure = error
+            self._bell.ring()
 
     def _take(self, unanswered: Job | None) -> Job:
         job, channel, changes = self._intake.take(self._loop.needs_whole_channel)
@@ -92,7 +92,7 @@ class Worker(threading.Thread):
         return replace(job, waiting_since_s=unanswered.waiting_since_s) if unanswered else job
 
     def _give_way(self, seconds: float) -> None:
-        """Leave the GIL and the cores to an answer on its way out, unless the next update is already here."""
+        """Leave the cores to an answer on its way out, unless the next update is already here."""
         with self._intake.changed:
             self._intake.changed.wait_for(self._interrupted, seconds)
 

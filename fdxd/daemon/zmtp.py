@@ -18,6 +18,7 @@ from fdxd.daemon.messages import MAX_FRAMES, TOO_MANY_FRAMES, Message
 from fdxd.wire.update import TOPIC
 
 _MORE, _LONG, _COMMAND = 1, 2, 4
+_DONTWAIT, _WAITALL = int(socket.MSG_DONTWAIT), int(socket.MSG_WAITALL)
 _GREETING = (b"\xff" + bytes(8) + b"\x7f\x03\x00NULL").ljust(64, b"\0")
 _READY = b"\x05READY\x0bSocket-Type\0\0\0\x03SUB"
 _PUBLISHER_TYPES = (b"socket-type\0\0\0\x03pub", b"socket-type\0\0\0\x04xpub")
@@ -46,20 +47,22 @@ class Connection:
     def read(self, messages: list[Message]) -> None:
         """Append what one read completes. Raises `EOFError` at the end, and `OSError` if it is broken."""
         with suppress(BlockingIOError):
+            flags = _DONTWAIT
             while True:
                 if self._body is None:
-                    if not (chunk := self._peer.recv(_CHUNK_BYTES, socket.MSG_DONTWAIT)):
+                    if not (chunk := self._peer.recv(_CHUNK_BYTES, flags)):
                         raise EOFError
                     self._parse(self._unparsed + chunk, messages)
                 if self._body is None:
                     return
                 self._fill(*self._body, messages)
-                if messages or self._body is not None:  # else on to the message's next frame, with no poll
+                if messages or self._body is not None:
                     return
+                flags = 0  # the message's next frame is on its way, and waiting is quicker than polling
 
     def _fill(self, flags: int, body: memoryview, messages: list[Message]) -> None:
         # One call for the whole frame: after each, this thread may have to wait for the solver's GIL.
-        if not (count := self._peer.recv_into(body[self._filled_bytes :], 0, socket.MSG_WAITALL)):
+        if not (count := self._peer.recv_into(body[self._filled_bytes :], 0, _WAITALL)):
             raise EOFError
         self._filled_bytes += count
         if self._filled_bytes == len(body):

@@ -8,12 +8,15 @@ import numpy as np
 
 from fdxd.dsb.downstream import aim, sensitivity_down
 from fdxd.dsb.iterate import Iterate
-from fdxd.dsb.upstream import fill_up, floor_and_top
+from fdxd.dsb.upstream import fill_up
 from fdxd.kernels import Spectrum, couple, water_level
 from fdxd.kernels.duplex import Vessel, balance
+from fdxd.kernels.pointwise import pointwise
+from fdxd.kernels.waterfill import vessel
 from fdxd.link.problem import Problem, column
 
 _SWEEPS = (2, 4, 6, 8)  # between searches for the upstream lambda, which moves most at first
+_floor_and_top = pointwise(outputs=2)(vessel)
 
 
 def expected_gain(problem: Problem, state: Iterate) -> Spectrum:
@@ -29,9 +32,9 @@ def balanced_step(
     """Move `state` by one outer iteration, and return the passes taken. Without `search`, lambda stays."""
     gains, limits = problem.paths.next, (problem.up.gap, problem.up.cap_sinr)
     gain_down, fext_price = expected_gain(problem, state), state.fext_price_up(problem)
-    floor, top = floor_and_top(state.gain_up, problem.up.mask, *limits)
+    floor, top = _floor_and_top(state.gain_up, problem.up.mask, *limits)
     noise = problem.paths.noise_down + state.fext
-    down = Vessel(problem.weights_down, noise, *floor_and_top(gain_down, np.inf, *limits))
+    down = Vessel(problem.weights_down, noise, *_floor_and_top(gain_down, np.inf, *limits))
 
     phi = sensitivity_down(problem, state.signal, state.noise_down(problem), gain_down)
     price, level = couple(gains, phi, transposed=True), state.level_up

@@ -1,21 +1,20 @@
 """The downstream half of an iteration: beams, their powers, and the multipliers. Rates are in nats here."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels import Filters, Spectrum, Vectors, mmse, quadratic, water_level
-from fdxd.kernels.lanes import Lane, where
+from fdxd.kernels import Filters, Spectrum, Vectors, mmse, quadratic
+from fdxd.kernels.lanes import Lane
 from fdxd.kernels.pointwise import pointwise
-from fdxd.kernels.products import keep_squares, wire_psds
+from fdxd.kernels.products import keep_squares
+from fdxd.kernels.serving import load_beams, step_multipliers
 from fdxd.link.problem import PerLine, Problem
 from fdxd.link.sinr import TINY
 
 Aim = Callable[[Spectrum], Filters]  # equation (46a): the beams for a diagonal of multipliers
-
-_MAX_STEP = 4.0  # a multiplier rises by this factor at most in one pass, and falls by it in one iteration
 
 
 class Multipliers(NamedTuple):
@@ -67,62 +66,6 @@ def sensitivity_down(problem: Problem, signal: Spectrum, noise: Spectrum, gain: 
     return _phi(signal, noise, gain, problem.weights_down, problem.down.gap, problem.down.cap_sinr)
 
 
-@pointwise(outputs=2)
-def _power(gain: Lane, direct: Lane, noise: Lane, weight: Lane, gap: float, cap_sinr: float) -> Any:
-    """Equation (46b) under the cap; and the term of that PSD which goes as one over the multipliers."""
-    floor = noise / (gain + TINY)
-    at_cap = min(floor, 1e15) * (gap + cap_sinr)
-    worth = min(at_cap, weight)
-    spend = max(worth - gap * floor, 0.0)  # t^H (A + Lambda) t times the power
-    psd_per_spend = gain / (direct + TINY)
-    return spend * psd_per_spend, where(spend > 0.0, where(worth < at_cap, worth * psd_per_spend, 0.0), 0.0)
-
-
-@pointwise(outputs=2)
-def _model(wire: Lane, slope: Lane, diagonal: Lane, at_start: Lane) -> tuple[Lane, Lane]:
-    """c and b of `newton_step`.
-
-    Users at the cap answer a multiplier only in the next iteration, through their prices. Unless that answer
-    is foreseen, here as the multiplier to the power -4, it overshoots and the iteration oscillates.
-    """
-    capped, squared = max(wire - slope, 0.0), (at_start / diagonal) * (at_start / diagonal)
-    foreseen = capped * squared * squared
-    wire, slope = wire - capped + foreseen, slope + 4.0 * foreseen
-    return slope * diagonal, slope - wire
-
-
-@pointwise(outputs=2)
-def _next_diagonal(
-    height: Lane, floor: Lane, diagonal: Lane, at_start: Lane, mask: Lane, wire: Lane, level: float
-) -> tuple[Lane, Lane]:
-    at_mask = height / max(mask + floor, height / (diagonal * _MAX_STEP) + TINY)
-    moved = max(max(at_mask, level), at_start / _MAX_STEP)
-    return moved, max(moved - diagonal, diagonal - moved) * wire
-
-
-def newton_step(
-    problem: Problem, start: Multipliers, now: Multipliers, wire: Spectrum, slope: Spectrum, search: bool
-) -> tuple[Multipliers, float]:
-    """One step on problem (44) and on the mask's multipliers, in an iteration that began at `start`.
-
-    Each line's PSD on each tone is modelled as c / d - b in its own multiplier d, with `slope` = c / d.
-    That makes (44) one water-filling for each line. Without `search`, lambda stays. The number returned is
-    how far the step moved the price of the power in use, as a share of the weights.
-    """
-    level, diagonal = now
-    height, floor = _model(wire, slope, diagonal, start.diagonal)
-    if search:
-        low, high = problem.level_bounds(problem.down)
-        bounds = np.minimum(np.maximum([start.level / _MAX_STEP, level * _MAX_STEP], low), high)
-        level = water_level(
-            height, 0.0, floor, problem.down.mask, problem.down.budget, level, (bounds[0], bounds[1])
-        )
-    diagonal, moved = _next_diagonal(height, floor, diagonal, start.diagonal, problem.down.mask, wire, level)
-    return Multipliers(level, diagonal), float(moved.sum()) / (
-        problem.tones * problem.down.weights.sum() + TINY
-    )
-
-
 def serve(
     problem: Problem,
     beams_for: Aim,
@@ -132,15 +75,22 @@ def serve(
     accuracy: float = 0.0,
     search: bool = True,
 ) -> Served:
-    """Function mDS of Algorithm 3: evaluate (46) and step the multipliers, up to `passes` times."""
-    start, done = multipliers, 0
+    """Function mDS of Algorithm 3: evaluate (46) and step the multipliers, up to `passes` times.
+
+    It ends early once a step moves the price of the power in use by less than `accuracy` of the weights.
+    Without `search`, lambda stays.
+    """
+    way, (level, diagonal), done = problem.down, multipliers, 0
+    limits = (way.budget, *problem.level_bounds(way)) if search else None
+    enough = accuracy * (problem.tones * sum(way.weights.tolist()) + TINY)
     while True:
-        beams, gain, direct = beams_for(multipliers.diagonal)
-        psd, elastic = _power(
-            gain, direct, noise, problem.weights_down, problem.down.gap, problem.down.cap_sinr
+        beams, diagonals, levels = (
+            beams_for(diagonal),
+            (diagonal, multipliers.diagonal),
+            (level, multipliers.level),
         )
-        wire, slope = wire_psds(beams, psd, elastic)
-        multipliers, misfit = newton_step(problem, start, multipliers, wire, slope, search)
+        loaded = load_beams(beams, noise, problem.weights_down, diagonals, way.gap, way.cap_sinr)
+        level, diagonal, moved = step_multipliers(loaded[1:], diagonals, levels, way.mask, limits)
         done += 1
-        if done >= passes or misfit < accuracy:
-            return Served(beams, psd, gain, wire, multipliers, done)
+        if done >= passes or moved < enough:
+            return Served(beams[0], loaded[0], beams[1], loaded[1], Multipliers(level, diagonal), done)

@@ -2,13 +2,10 @@
 
 from typing import NamedTuple
 
-from fdxd.kernels import (
-    Filters,
-    Spectrum,
-    water_level,
-)
+from fdxd.kernels import Filters, Spectrum
 from fdxd.kernels.lanes import Lane, where
 from fdxd.kernels.pointwise import pointwise
+from fdxd.kernels.waterfill import fill
 from fdxd.link.problem import PerLine, Problem
 from fdxd.link.sinr import TINY
 
@@ -39,24 +36,8 @@ def sensitivity_up(problem: Problem, filters: Filters, psd: Spectrum, cost: Spec
     return _sensitivity(filters.gain, filters.direct, psd, cost, *limits)
 
 
-@pointwise(outputs=2)
-def floor_and_top(gain: Lane, mask: Lane, gap: float, cap_sinr: float) -> tuple[Lane, Lane]:
-    """The bounds of the water in (36a): where it begins, and how deep mask and cap let it be."""
-    per_sinr = 1.0 / (gain + TINY)
-    return gap * per_sinr, min(cap_sinr * per_sinr, mask)
-
-
-@pointwise(outputs=2)
-def _pour(weight: Lane, price: Lane, floor: Lane, top: Lane, level: float) -> tuple[Lane, Lane]:
-    cost = level + price
-    return min(max(weight / cost - floor, 0.0), top), cost
-
-
 def fill_up(problem: Problem, gain: Spectrum, price: Spectrum, level: PerLine, search: bool = True) -> Filled:
     """Equation (36a) under mask and cap. With `search`, lambda moves from `level` to the solution of (42)."""
-    floor, top = floor_and_top(gain, problem.up.mask, problem.up.gap, problem.up.cap_sinr)
-    if search:
-        bounds = problem.level_bounds(problem.up)
-        level = water_level(problem.weights_up, price, floor, top, problem.up.budget, level, bounds)
-    psd, cost = _pour(problem.weights_up, price, floor, top, level)
-    return Filled(psd, cost, level)
+    way = problem.up
+    limits = (way.budget, *problem.level_bounds(way)) if search else None
+    return Filled(*fill(problem.weights_up, gain, price, (way.mask, way.gap, way.cap_sinr), level, limits))

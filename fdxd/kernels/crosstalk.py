@@ -12,6 +12,7 @@ from fdxd.kernels.lanes import (
     abs2,
     complex_lanes,
     conj,
+    plus_product,
     real_lanes,
     real_scratch,
     single,
@@ -35,18 +36,13 @@ def disturbers(lines: int, order: Indices | None) -> NDArray[np.bool_]:
 
 
 @inline
-def _four_dots(a: Lanes, vectors: Lanes, which: Any, out: Lanes) -> None:
-    """|a^H b|^2 for four vectors at once, so that one sum need not wait for another."""
-    p, q, r, s = vectors[which[0]], vectors[which[1]], vectors[which[2]], vectors[which[3]]
-    first = conj(a[0])
-    one, two, three, four = first * p[0], first * q[0], first * r[0], first * s[0]
+def _two_dots(a: Lanes, p: Lanes, q: Lanes) -> tuple[Lane, Lane]:
+    """|a^H p|^2 and |a^H q|^2. Neither sum waits for the other, and both fit in registers."""
+    one, two = conj(a[0]) * p[0], conj(a[0]) * q[0]
     for i in range(1, len(a)):
         entry = conj(a[i])
-        one += entry * p[i]
-        two += entry * q[i]
-        three += entry * r[i]
-        four += entry * s[i]
-    out[0], out[1], out[2], out[3] = abs2(one), abs2(two), abs2(three), abs2(four)
+        one, two = plus_product(one, entry, p[i]), plus_product(two, entry, q[i])
+    return abs2(one), abs2(two)
 
 
 @kernel
@@ -54,15 +50,15 @@ def _crosstalk(work: Work, channels_: Any, vectors_: Any, slot: Any, leakage_: A
     channels, vectors, leakage = complex_lanes(channels_), complex_lanes(vectors_), real_lanes(leakage_)
     direct, channel_norms, norms = real_lanes(spectra[0]), real_lanes(spectra[1]), real_lanes(spectra[2])
     users = channels.shape[1]
-    # For each channel: its own vector, then the others that count, then its own again to fill a four.
-    partners, counts = np.empty((users, users + 3), np.uint64), np.ones(users, np.int64)
+    # For each channel: its own vector, then the others that count, then its own again to fill a pair.
+    partners, counts = np.empty((users, users + 1), np.uint64), np.ones(users, np.int64)
     for n in range(users):
         partners[n] = n
         for m in range(users):
             if slot[n, m] >= 0 and m != n:
                 partners[n, counts[n]] = m
                 counts[n] += 1
-    gains = real_scratch(1, users + 3, np.float32)[0]
+    gains = real_scratch(1, users + 1, np.float32)[0]
     for b in claimed(work):
         _block_crosstalk(channels[b], vectors[b], slot, partners, counts, gains, leakage[b], direct[:, b])
         for n in range(users):
@@ -81,8 +77,9 @@ def _block_crosstalk(
     direct: Lanes,
 ) -> None:
     for n in range(len(channels)):
-        for first in range(0, counts[n], 4):
-            _four_dots(channels[n], vectors, partners[n, first:], gains[first:])
+        for first in range(0, counts[n], 2):
+            p, q = vectors[partners[n, first]], vectors[partners[n, first + 1]]
+            gains[first], gains[first + 1] = _two_dots(channels[n], p, q)
         direct[n] = gains[0]
         for place in range(counts[n]):
             at = slot[n, partners[n, place]]

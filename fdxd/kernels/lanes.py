@@ -146,7 +146,8 @@ def _llvm(function: str) -> Callable[..., list[Any]]:
         name, kind = f"llvm.{function}.v{WIDTH}{a[0].type.element.intrinsic_name}", a[0].type
         return [
             builder.call(
-                cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), a
+                cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * len(a)), name),
+                a,
             )
         ]
 
@@ -163,6 +164,43 @@ sqrt, rint, fabs = (_unary(_llvm(function)) for function in ("sqrt", "rint", "fa
 single = _unary(lambda _, a: a, bits=32)  # these two also turn a scalar into lanes
 double = _unary(lambda _, a: a, bits=64)
 zero_like = _unary(lambda _, a: [part.type(None) for part in a])
+
+_WORDS, _MANTISSA_BITS, _BIAS = ir.VectorType(ir.IntType(32), WIDTH), 23, 127
+
+
+def _exponent(builder: Any, a: list[Any]) -> list[Any]:
+    biased = builder.ashr(builder.bitcast(a[0], _WORDS), _WORDS([_MANTISSA_BITS] * WIDTH))
+    return [builder.sitofp(builder.sub(biased, _WORDS([_BIAS] * WIDTH)), a[0].type)]
+
+
+def _two_to(builder: Any, a: list[Any]) -> list[Any]:
+    biased = builder.add(builder.fptosi(a[0], _WORDS), _WORDS([_BIAS] * WIDTH))
+    return [builder.bitcast(builder.shl(biased, _WORDS([_MANTISSA_BITS] * WIDTH)), a[0].type)]
+
+
+exponent = _unary(_exponent, bits=32)  # floor(log2 x) of a positive number
+two_to = _unary(_two_to, bits=32)  # of a whole number from -126 to 127
+
+
+@intrinsic
+def plus_product(_: Any, start: Any, a: Any, b: Any) -> Any:
+    """start + a * b for complex values, as four fused operations in a fixed order.
+
+    Left to regroup the sums, LLVM splits some of them, and then runs out of registers.
+    """
+    if not (start == a == b and start.parts == 2):
+        return None
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        (real, imag), (a_re, a_im), (b_re, b_im) = (
+            _split(context, builder, v, start, start.bits) for v in values
+        )
+        fused = _llvm("fmuladd")
+        real = fused(builder, [builder.fneg(a_im), b_im, *fused(builder, [a_re, b_re, real])])
+        imag = fused(builder, [a_im, b_re, *fused(builder, [a_re, b_im, imag])])
+        return _join(builder, real + imag)
+
+    return start(start, a, b), lower
 
 
 @intrinsic
@@ -191,31 +229,64 @@ def total(_: Any, kind: Any) -> Any:
     return types.float64(kind), lower
 
 
+def _view_type(array: Any, parts: int, dropped_axes: int) -> Any:
+    return types.Array(LaneType(array.dtype.bitwidth, parts), array.ndim - dropped_axes, "C", aligned=False)
+
+
+def _view(context: Any, builder: Any, array: Any, value: Any, result: Any, borrowed: bool) -> Any:
+    source, view = (
+        context.make_array(array)(context, builder, value),
+        context.make_array(result)(context, builder),
+    )
+    shape = cgutils.unpack_tuple(builder, source.shape)[: result.ndim]
+    strides = cgutils.unpack_tuple(builder, source.strides)[: result.ndim]
+    size = cgutils.intp_t(WIDTH * result.dtype.parts * result.dtype.bits // 8)
+    if result.ndim == array.ndim:
+        shape[-1] = builder.udiv(shape[-1], cgutils.intp_t(WIDTH))
+    if not borrowed:
+        context.nrt.incref(builder, array, value)
+    data = builder.bitcast(source.data, view.data.type)
+    populate_array(view, data, shape, [*strides[:-1], size], size, None if borrowed else source.meminfo)
+    return view._getvalue()
+
+
 def _viewer(parts: int, dropped_axes: int, borrowed: bool) -> Any:
     def define(_: Any, array: Any) -> Any:
         if array.layout != "C":
             return None
-        lane = LaneType(array.dtype.bitwidth, parts)
-        result = types.Array(lane, array.ndim - dropped_axes, "C", aligned=False)
-
-        def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            source = context.make_array(array)(context, builder, values[0])
-            view = context.make_array(result)(context, builder)
-            shape = cgutils.unpack_tuple(builder, source.shape)[: result.ndim]
-            strides = cgutils.unpack_tuple(builder, source.strides)[: result.ndim]
-            size = cgutils.intp_t(WIDTH * parts * lane.bits // 8)
-            if not dropped_axes:
-                shape[-1] = builder.udiv(shape[-1], cgutils.intp_t(WIDTH))
-            if not borrowed:
-                context.nrt.incref(builder, array, values[0])
-            data = builder.bitcast(source.data, view.data.type)
-            owner = None if borrowed else source.meminfo
-            populate_array(view, data, shape, [*strides[:-1], size], size, owner)
-            return view._getvalue()
-
-        return result(array), lower
+        result = _view_type(array, parts, dropped_axes)
+        return result(array), lambda c, builder, _, values: _view(
+            c, builder, array, values[0], result, borrowed
+        )
 
     return intrinsic(define)
+
+
+@intrinsic
+def alike(_: Any, arrays: Any) -> Any:
+    """`real_lanes` of each spectrum in a tuple, which may also hold one number for each line.
+
+    It raises `ValueError` unless all fit the first. The check is free here, and in Python it is not.
+    """
+    if any(array.layout != "C" for array in arrays):
+        return None
+    result = types.Tuple([_view_type(array, 1, 0) if array.ndim == 2 else array for array in arrays])
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        items, views = list(zip(arrays, cgutils.unpack_tuple(builder, values[0]), strict=True)), []
+        shapes = [
+            cgutils.unpack_tuple(builder, context.make_array(a)(context, builder, v).shape) for a, v in items
+        ]
+        for (array, value), shape, kind in zip(items, shapes, result, strict=True):
+            for size, wanted in zip(shape, shapes[0], strict=False):
+                with cgutils.if_unlikely(builder, builder.icmp_signed("!=", size, wanted)):
+                    context.call_conv.return_user_exc(builder, ValueError, ("the arrays differ in shape",))
+            views.append(value if kind is array else _view(context, builder, array, value, kind, True))
+        for kind, view in zip(result, views, strict=True):
+            context.nrt.incref(builder, kind, view)
+        return context.make_tuple(builder, result, views)
+
+    return result(arrays), lower
 
 
 # Views of a kernel's arguments. The caller keeps those alive, so the views count no references, which

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fdxd.kernels.jit import kernel
 from fdxd.kernels.lanes import WIDTH, abs2, complex_lanes, real_lanes
-from fdxd.kernels.moves import gather_columns, move_columns, move_lanes
+from fdxd.kernels.moves import gather_columns, move_columns, move_lanes, transpose_columns
 from fdxd.kernels.threads import Work, claimed, share
 from fdxd.kernels.transpose import to_lanes, to_rows
 from fdxd.model.frozen import cached
@@ -26,7 +26,7 @@ Indices = NDArray[np.int64]
 T = TypeVar("T")
 
 _REMEMBERED = 5  # results for one set of numbers: the most that one iteration needs
-_WORTH_ALIGNING = 8192  # floats
+_WORTH_ALIGNING = 16384  # floats
 _FLOAT, _POSITION = np.dtype(np.float32), np.dtype(np.int64)
 _stamps = itertools.count()
 
@@ -52,11 +52,11 @@ def spectrum(values: ArrayLike, padding: float = 0.0) -> Spectrum:
     return result
 
 
-def span(tones: Indices) -> slice | Indices:
-    """An index for these increasing positions. NumPy takes a slice, where there is one, far more quickly."""
-    if len(tones) and (last := int(tones[-1])) - (first := int(tones[0])) == len(tones) - 1:
-        return slice(first, last + 1)
-    return tones
+def by_tone(spectra: tuple[Spectrum, ...], factors: NDArray[np.float32], tones: int) -> NDArray[np.float32]:
+    """The converse for several spectra, each times its factor: a new array (spectrum, tones, lines)."""
+    values = np.empty((len(spectra), tones, len(spectra[0])), _FLOAT)
+    transpose_columns(spectra, factors, values)
+    return values
 
 
 def take_tones(values: Spectrum, tones: Indices, padding: float = 0.0) -> Spectrum:
@@ -68,7 +68,7 @@ def take_all(spectra: Iterable[Spectrum], tones: Indices, padding: float = 0.0) 
     """`take_tones` of each of these spectra, which have one shape, in one array."""
     sources = tuple(map(floats, spectra))
     taken = aligned(len(sources), len(sources[0]), blocks_for(len(tones)) * WIDTH)
-    gather_columns(sources, _positions(tones), taken, float(padding))
+    gather_columns(sources, positions(tones), taken, float(padding))
     return taken
 
 
@@ -76,10 +76,10 @@ def put_all(
     targets: tuple[Spectrum, ...], tones: Indices, sources: Iterable[Spectrum], source_tones: Indices
 ) -> None:
     """Overwrite `tones` of each target with `source_tones` of its source."""
-    move_columns(tuple(map(floats, sources)), _positions(source_tones), targets, _positions(tones))
+    move_columns(tuple(map(floats, sources)), positions(source_tones), targets, positions(tones))
 
 
-def _positions(tones: Indices) -> Indices:
+def positions(tones: Indices) -> Indices:
     """In the one type that the kernels are compiled for."""
     fits = type(tones) is np.ndarray and tones.dtype is _POSITION and tones.flags.carray
     return tones if fits else np.array(tones, _POSITION)
@@ -93,11 +93,10 @@ def floats(values: ArrayLike) -> NDArray[np.float32]:
 
 
 @cache
-def _placing(rows: int, columns: int, adjoint: bool) -> tuple[Indices, NDArray[np.float32]]:
-    """For each float of a block, in order: its place in a C-ordered complex matrix, and its sign."""
-    place = np.arange(rows * columns * 2).reshape(rows, columns, 2)
-    sign = np.tile(np.array([1, -1 if adjoint else 1], np.float32), rows * columns)
-    return (place if adjoint else place.transpose(1, 0, 2)).flatten(), sign
+def _placing(rows: int, columns: int, adjoint: bool) -> Indices:
+    """For each float of a C-ordered complex matrix, where its lanes begin in a block."""
+    place = WIDTH * np.arange(rows * columns * 2)
+    return place if adjoint else place.reshape(columns, rows, 2).transpose(1, 0, 2).flatten()
 
 
 @kernel
@@ -106,6 +105,19 @@ def _square(work: Work, vectors_: Any, out_: Any) -> None:
     for b in claimed(work):
         for entry in range(vectors.shape[1]):
             out[b, entry, 0] = abs2(vectors[b, entry])
+
+
+def _move(
+    source: NDArray[np.float32], source_tones: Indices, target: NDArray[np.float32], tones: Indices
+) -> None:
+    if source.shape[1:] != target.shape[1:]:
+        raise ValueError("source and target do not match")
+    move_lanes(
+        source.reshape(len(source), -1),
+        positions(source_tones),
+        target.reshape(len(target), -1),
+        positions(tones),
+    )
 
 
 class _Blocked:
@@ -154,28 +166,35 @@ class _Blocked:
     def take_when_read(self, tones: Indices) -> Self:
         """As `take`, for numbers that will mostly be replaced unread. These must not change until then."""
         taken = object.__new__(type(self))
-        vars(taken).update(vars(self), _to_take=(self, tones), width=blocks_for(len(tones)) * WIDTH)
-        del taken.data
-        taken._changed()
+        vars(taken).update(vars(self), width=blocks_for(len(tones)) * WIDTH)
+        taken._postpone(lambda: self.take(tones).data)
         return taken
+
+    def put_when_read(self, tones: Indices, source: Self) -> None:
+        """As `put` of the first tones of `source`, which must not change until these are next read."""
+        data = self.data
+
+        def write() -> NDArray[np.float32]:
+            _move(source.data, np.arange(len(tones)), data, tones)
+            return data
+
+        self._postpone(write)
+
+    def _postpone(self, make_data: Callable[[], NDArray[np.float32]]) -> None:
+        vars(self).pop("data", None)
+        self._make_data = make_data
+        self._changed()
 
     @cached
     def data(self) -> NDArray[np.float32]:
         """(blocks, ..., WIDTH)."""
-        source, tones = vars(self).pop("_to_take")
-        return source.take(tones).data
+        data = self._make_data()
+        del self._make_data
+        return data
 
     def put(self, tones: Indices, source: Self, source_tones: Indices) -> None:
         """Overwrite `tones` with `source_tones` of `source`."""
-        if source.data.shape[1:] != self.data.shape[1:]:
-            raise ValueError("source and target do not match")
-        size = self.data[0].size
-        move_lanes(
-            source.data.reshape(-1, size),
-            _positions(source_tones),
-            self.data.reshape(-1, size),
-            _positions(tones),
-        )
+        _move(source.data, source_tones, self.data, tones)
         self._changed()
 
 
@@ -195,21 +214,24 @@ class Vectors(_Blocked):
     @classmethod
     def of(cls, matrices: ArrayLike, adjoint: bool = False) -> Self:
         """The columns of `matrices` (tones, lines, count), or of their conjugate transposes."""
-        tones, rows, columns = np.shape(matrices)
-        packed = cls.empty(tones, *((rows, columns) if adjoint else (columns, rows)))
         single = np.ascontiguousarray(matrices, np.complex64)
+        tones, rows, columns = single.shape
+        packed = cls.empty(tones, rows, columns) if adjoint else cls.empty(tones, columns, rows)
         entries = (single if single.flags.aligned else single.copy()).view(_FLOAT).reshape(tones, -1)
-        to_lanes(entries, *_placing(rows, columns, adjoint), packed.data.reshape(len(packed.data), -1, WIDTH))
+        to_lanes(
+            entries, _placing(rows, columns, adjoint), adjoint, packed.data.reshape(len(packed.data), -1)
+        )
         return packed
 
     def matrices(self, tones: int) -> NDArray[np.complex64]:
         """A read-only array (tones, lines, count) with the vectors as columns. It never changes."""
 
         def unpack() -> Any:
-            place = _placing(self.lines, self.count, False)[0]
-            rows = to_rows(self.data.reshape(len(self.data), -1, WIDTH), place)
+            rows = to_rows(
+                self.data.reshape(len(self.data), -1), _placing(self.lines, self.count, False), tones
+            )
             rows.flags.writeable = False
-            return rows.view(np.complex64).reshape(-1, self.lines, self.count)[:tones]
+            return rows.view(np.complex64).reshape(-1, self.lines, self.count)
 
         return self.remembered("matrices", tones, unpack)
 

@@ -1,4 +1,4 @@
-"""Scales PSDs into their masks and budgets. Each kernel sets `spent`, which is NaN if a PSD was unsound."""
+"""Scales PSDs into their masks and budgets."""
 
 from typing import Any
 
@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels.jit import inline, kernel
-from fdxd.kernels.lanes import Lane, double, real_lanes, single, total, where
-from fdxd.kernels.layout import Spectrum, aligned, checked
+from fdxd.kernels.lanes import Lane, Lanes, abs2, alike, complex_lanes, double, single, total, where
+from fdxd.kernels.layout import Spectrum, Vectors, aligned, floats
+from fdxd.kernels.threads import Work, claimed, share
 
-PerLine = NDArray[np.float64]
+Table = NDArray[np.float64]  # (direction, line)
 
 
 @inline
@@ -23,61 +24,71 @@ def _shrink(used: float, budget: float) -> float:
     return budget / used if used > budget else 1.0
 
 
-@kernel
-def _each_line(spectra: Any, budget: Any, margin: float, spent: Any) -> None:
-    psd, mask, out = real_lanes(spectra[0]), real_lanes(spectra[1]), real_lanes(spectra[2])
-    for n in range(len(psd)):
-        summed = double(0.0)
-        for b in range(psd.shape[1]):
-            summed += min(psd[n, b], mask[n, b]) + _unsound(psd[n, b])
-        factor = np.float32(margin * _shrink(total(summed), budget[n]))
-        for b in range(psd.shape[1]):
-            out[n, b] = min(psd[n, b], mask[n, b]) * factor
-        spent[n] = total(summed) * factor
+@inline
+def _sum(values: Lanes) -> float:
+    summed = double(0.0)
+    for b in range(len(values)):
+        summed += values[b]
+    return total(summed)
+
+
+@inline
+def _scale(values: Lanes, factor: float) -> None:
+    for b in range(len(values)):
+        values[b] *= factor
 
 
 @kernel
-def _all_lines(spectra: Any, factors_: Any, budget: Any, margin: float, spent: Any) -> None:
-    psd, wire, mask = real_lanes(spectra[0]), real_lanes(spectra[1]), real_lanes(spectra[2])
-    psd_out, wire_out, factors = real_lanes(spectra[3]), real_lanes(spectra[4]), real_lanes(factors_)
-    lines, blocks = psd.shape
-    for b in range(blocks):
-        factors[b] = single(1.0)
-    for n in range(lines):
-        for b in range(blocks):
-            factors[b] = min(factors[b], mask[n, b] / wire[n, b])  # it stays where both are zero
+def _into_masks(work: Work, beams_: Any, spectra: Any, out: Any) -> None:
+    given_up, given_down, mask_up, mask_down = alike(spectra)
+    beams, (psd_up, wire, psd_down) = complex_lanes(beams_), alike((out[0], out[1], out[2]))
+    for b in claimed(work):
+        factor = single(1.0)
+        for n in range(len(wire)):
+            psd_up[n, b] = min(given_up[n, b], mask_up[n, b]) + _unsound(given_up[n, b])
+            psd_down[n, b] = given_down[n, b] * where(mask_down[n, b] > 0.0, 1.0, 0.0)
+        for i in range(len(wire)):
+            sent = _unsound(psd_down[i, b])
+            for n in range(len(wire)):
+                sent += abs2(beams[b, n, i]) * psd_down[n, b]
+            wire[i, b], factor = sent, min(factor, mask_down[i, b] / sent)  # it stays where both are zero
+        for n in range(len(wire)):
+            wire[n, b] *= factor
+            psd_down[n, b] *= factor
+
+
+@kernel
+def _into_budgets(out: Any, budgets: Any, margin: float, spent: Any) -> None:
+    psd_up, wire, psd_down, budget_up, budget_down = alike((out[0], out[1], out[2], budgets[0], budgets[1]))
     common = 1.0
-    for n in range(lines):
-        summed = double(0.0)
-        for b in range(blocks):
-            summed += wire[n, b] * factors[b] + _unsound(psd[n, b])
-        spent[n] = total(summed)
-        common = min(common, _shrink(spent[n], budget[n]))
-    scale = np.float32(common * margin)
-    for n in range(lines):
-        spent[n] *= scale
-        for b in range(blocks):
-            psd_out[n, b], wire_out[n, b] = (
-                psd[n, b] * (factors[b] * scale),
-                wire[n, b] * (factors[b] * scale),
-            )
+    for n in range(len(wire)):
+        spent[0, n], spent[1, n] = _sum(psd_up[n]), _sum(wire[n])
+        common = min(common, _shrink(spent[1, n], budget_down[n]))
+    for n in range(len(wire)):
+        own, shared = np.float32(margin * _shrink(spent[0, n], budget_up[n])), np.float32(margin * common)
+        _scale(psd_up[n], own)
+        _scale(wire[n], shared)
+        _scale(psd_down[n], shared)
+        spent[0, n], spent[1, n] = _sum(psd_up[n]), _sum(wire[n])
 
 
-def limit_each_line(psd: Spectrum, mask: Spectrum, budget: PerLine, margin: float, out: Spectrum) -> PerLine:
-    """Set `out` to the PSDs cut to the mask, and scaled line by line. Returns their sums."""
-    spent, spectra = np.empty(len(out)), (checked(psd, *out.shape), checked(mask, *out.shape), out)
-    _each_line(spectra, np.full(len(out), budget, float), margin, spent)
-    return spent
+def within_limits(
+    psds: tuple[Spectrum, Spectrum],
+    beams: Vectors,
+    masks: tuple[Spectrum, Spectrum],
+    budgets: Table,
+    margin: float,
+) -> tuple[NDArray[np.float32], Spectrum, Table]:
+    """Returns the PSDs on the wires (direction, line, tone), those of the beams, and the wires' sums.
 
-
-def limit_all_lines(
-    psd: Spectrum, wire: Spectrum, mask: Spectrum, budget: PerLine, margin: float, wire_out: Spectrum
-) -> tuple[Spectrum, PerLine]:
-    """Scale all beams of a tone by one factor into the masks, and then all tones by one into the budgets.
-
-    Scaling one line alone would undo the crosstalk cancellation. Returns the symbol PSDs and the wires' sums.
+    Upstream, each line is cut to its mask and scaled into its budget. Downstream, that would undo the
+    crosstalk cancellation, so all beams of a tone are scaled by one factor, and then all tones by one.
+    A direction with a negative PSD, or anything that is not finite, has NaN among its sums.
     """
-    shape, spent = wire_out.shape, np.empty(len(wire_out))
-    spectra = checked(psd, *shape), checked(wire, *shape), checked(mask, *shape), aligned(*shape), wire_out
-    _all_lines(spectra, aligned(shape[1]), np.full(len(spent), budget, float), margin, spent)
-    return spectra[3], spent
+    if masks[0].shape != (beams.count, beams.width) or beams.count != beams.lines:
+        raise ValueError("the beams do not fit the masks")
+    out, spent = aligned(3, beams.lines, beams.width), np.empty((2, beams.lines))
+    spectra = floats(psds[0]), floats(psds[1]), *masks
+    share(_into_masks, len(beams.data), 2 * beams.lines**2, beams.data, spectra, out)
+    _into_budgets(out, budgets, margin, spent)
+    return out[:2], out[2], spent

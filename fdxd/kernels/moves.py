@@ -11,7 +11,7 @@ _SHORTEST_RUN = 3  # fewer neighbouring tones are quicker one by one
 
 
 @inline
-def _are_within(positions: Any, width: int) -> bool:
+def are_within(positions: Any, width: int) -> bool:
     for position in positions:  # noqa: SIM110, Numba has no generators
         if not 0 <= position < width:
             return False
@@ -22,7 +22,7 @@ def _are_within(positions: Any, width: int) -> bool:
 def gather_columns(sources: Any, tones: Any, out: Any, padding: float) -> None:
     for number in range(len(sources)):
         source = sources[number]
-        if len(source) != out.shape[1] or not _are_within(tones, source.shape[1]):
+        if len(source) != out.shape[1] or not are_within(tones, source.shape[1]):
             raise IndexError("a tone position is outside the spectrum, or the spectra differ")
         for row in range(len(source)):
             for column in range(len(tones)):
@@ -32,12 +32,23 @@ def gather_columns(sources: Any, tones: Any, out: Any, padding: float) -> None:
 
 
 @kernel
+def transpose_columns(sources: Any, factors: Any, out: Any) -> None:
+    for number in range(len(sources)):
+        source, target = sources[number], out[number]
+        if len(factors) != len(sources) or len(source) != target.shape[1] or source.shape[1] < len(target):
+            raise ValueError("source and target do not match")
+        for column in range(len(target)):
+            for row in range(len(source)):
+                target[column, row] = source[row, column] * factors[number]
+
+
+@kernel
 def move_columns(sources: Any, source_tones: Any, targets: Any, tones: Any) -> None:
     for number in range(len(targets)):
         source, target = sources[number], targets[number]
         if len(tones) != len(source_tones) or len(source) != len(target) or len(sources) != len(targets):
             raise ValueError("source and target do not match")
-        if not (_are_within(source_tones, source.shape[1]) and _are_within(tones, target.shape[1])):
+        if not (are_within(source_tones, source.shape[1]) and are_within(tones, target.shape[1])):
             raise IndexError("a tone position is outside the spectrum")
         for row in range(len(target)):
             for column in range(len(tones)):
@@ -49,7 +60,7 @@ def move_lanes(source: Any, source_tones: Any, target: Any, tones: Any) -> None:
     """The arrays are (blocks, entries * WIDTH). Neighbouring tones move together, as shifted lanes."""
     if len(tones) != len(source_tones):
         raise ValueError("source and target do not match")
-    if not (_are_within(source_tones, len(source) * WIDTH) and _are_within(tones, len(target) * WIDTH)):
+    if not (are_within(source_tones, len(source) * WIDTH) and are_within(tones, len(target) * WIDTH)):
         raise IndexError("a tone position is outside the blocks")
     size, first, numbers = source.shape[1], 0, np.arange(WIDTH).astype(np.float32)
     while first < len(tones):

@@ -36,20 +36,6 @@ def _weigh(work: Work, vectors_: Any, values_: Any, over_vectors: bool, out_: An
 
 
 @kernel
-def _two_wires(work: Work, beams_: Any, spectra: Any) -> None:
-    beams, first, second = complex_lanes(beams_), real_lanes(spectra[0]), real_lanes(spectra[1])
-    first_wire, second_wire = real_lanes(spectra[2]), real_lanes(spectra[3])
-    for b in claimed(work):
-        for i in range(beams.shape[2]):
-            one, other = single(0.0), single(0.0)
-            for n in range(beams.shape[1]):
-                part = abs2(beams[b, n, i])
-                one += part * first[n, b]
-                other += part * second[n, b]
-            first_wire[i, b], second_wire[i, b] = one, other
-
-
-@kernel
 def _transform(work: Work, columns_: Any, vectors_: Any, adjoint: bool, out_: Any) -> None:
     columns, vectors, out = complex_lanes(columns_), complex_lanes(vectors_), complex_lanes(out_)
     count, lines = vectors.shape[1:]
@@ -73,7 +59,7 @@ def couple(gains: Coupling, values: ArrayLike, transposed: bool = False) -> Spec
 
 
 def keep_squares(beams: Vectors) -> None:
-    """For beams that stay: the three functions below then read their squared magnitudes, half the memory."""
+    """For beams that stay: the two functions below then read their squared magnitudes, half the memory."""
     beams.remembered("squares", None, lambda: Coupling.squares(beams))
 
 
@@ -84,16 +70,6 @@ def wire_psd(beams: Vectors, psd: ArrayLike) -> Spectrum:
     out, psd = aligned(beams.lines, beams.width), checked(psd, beams.count, beams.width)
     share(_weigh, len(beams.data), 2 * beams.count * beams.lines, beams.data, psd, True, out)
     return out
-
-
-def wire_psds(beams: Vectors, first: Spectrum, second: Spectrum) -> tuple[Spectrum, Spectrum]:
-    """`wire_psd` of two spectra, for one reading of the beams."""
-    if beams.recalled("squares"):
-        return wire_psd(beams, first), wire_psd(beams, second)
-    wires = aligned(beams.lines, beams.width), aligned(beams.lines, beams.width)
-    psds = (checked(psd, beams.count, beams.width) for psd in (first, second))
-    share(_two_wires, len(beams.data), 2 * beams.count * beams.lines, beams.data, (*psds, *wires))
-    return wires
 
 
 def quadratic(vectors: Vectors, diagonal: ArrayLike) -> Spectrum:

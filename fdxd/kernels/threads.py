@@ -12,14 +12,17 @@ from typing import Any
 
 import numpy as np
 from numba import types
+from numba.core import cgutils
 from numba.core.imputils import RefType, impl_ret_borrowed, iternext_impl
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from fdxd.kernels.helpers import cores, offer
 
-Work = tuple[Any, int]  # every region's (next block, end), and this thread's own region
+# Every region's (next block, end), and this thread's own region; or no regions, and all the blocks there are.
+Work = tuple[Any, int]
 
 _MAX_THREADS = 64
+_NO_REGIONS = np.zeros((0, 16), np.int64)
 _MIN_COST_PER_THREAD = 40_000  # in complex lane operations, about 0.1 ms: less does not repay a wake-up
 _threads: ContextVar[int] = ContextVar("threads", default=0)
 
@@ -46,7 +49,7 @@ def share(compiled: Any, blocks: int, cost_per_block: int, *arguments: Any) -> N
     """Call `compiled(work, *arguments)` on several threads; it takes its blocks from `claimed(work)`."""
     worthwhile = blocks * cost_per_block // _MIN_COST_PER_THREAD
     if worthwhile < 2:
-        return compiled((_regions(blocks, 1).copy(), 0), *arguments)
+        return compiled((_NO_REGIONS, blocks), *arguments)
     threads = max(1, min(_threads.get() or len(cores()), _MAX_THREADS, blocks, worthwhile))
     regions = _regions(blocks, threads).copy()
     offers = [offer(region, compiled, ((regions, region), *arguments)) for region in range(1, threads)]
@@ -66,9 +69,11 @@ def _fetch_and_increment(_: Any, counter: Any) -> Any:
     return types.int64(counter), lower
 
 
-def _claim(work: Work) -> int:
-    """The next block that no thread has taken, or -1."""
+def _claim(work: Work, taken: int) -> int:
+    """The next block that no thread has taken, or -1. This one has `taken` so many."""
     regions, own = work
+    if not len(regions):
+        return taken if taken < own else -1
     for offset in range(len(regions)):
         region = regions[(own + offset) % len(regions)]
         if region[0] < region[1]:
@@ -84,13 +89,19 @@ class _ClaimsType(types.SimpleIteratorType):
         super().__init__(f"claims({work})", types.int64)
 
 
-register_model(_ClaimsType)(lambda manager, kind: models.TupleModel(manager, kind.work))
+@register_model(_ClaimsType)
+class _ClaimsModel(models.StructModel):
+    def __init__(self, manager: Any, kind: _ClaimsType) -> None:
+        super().__init__(manager, kind, [("work", kind.work), ("taken", types.EphemeralPointer(types.int64))])
 
 
 @lower_builtin("iternext", _ClaimsType)
 @iternext_impl(RefType.UNTRACKED)
 def _next_claim(context: Any, builder: Any, signature: Any, values: Any, result: Any) -> None:
-    block = context.compile_internal(builder, _claim, types.int64(signature.args[0].work), values)
+    claims = context.make_helper(builder, signature.args[0], values[0])
+    taken, claim = builder.load(claims.taken), types.int64(signature.args[0].work, types.int64)
+    block = context.compile_internal(builder, _claim, claim, [claims.work, taken])
+    builder.store(builder.add(taken, taken.type(1)), claims.taken)
     result.set_valid(builder.icmp_signed(">=", block, block.type(0)))
     result.yield_(block)
 
@@ -101,6 +112,11 @@ def claimed(_: Any, work: Any) -> Any:
     claims = _ClaimsType(work)
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return impl_ret_borrowed(context, builder, claims, *values)
+        made = context.make_helper(builder, claims)
+        made.work, made.taken = (
+            values[0],
+            cgutils.alloca_once_value(builder, context.get_constant(types.int64, 0)),
+        )
+        return impl_ret_borrowed(context, builder, claims, made._getvalue())
 
     return claims(work), lower

@@ -1,4 +1,7 @@
-"""Between one row for each tone, as in messages, and one lane for each tone, 16 by 16 numbers at a time."""
+"""Between one row for each tone, as in messages, and one lane for each tone, 8 by 8 numbers at a time.
+
+A row holds complex numbers as pairs of floats. `place` says where in its block each float's lanes begin.
+"""
 
 from typing import Any
 
@@ -9,87 +12,107 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from fdxd.kernels.jit import inline, kernel
-from fdxd.kernels.lanes import WIDTH, real_lanes, real_scratch
+from fdxd.kernels.lanes import WIDTH
 from fdxd.kernels.threads import Work, claimed, share
 
 Floats = NDArray[np.float32]
 
+_SIGNS = np.float32(1), np.float32(-1)
+_TILE = 8  # it fits in the registers of AVX2 and of NEON
+# Each round pairs the vectors that are so far apart. Only the last moves numbers between their halves.
+_ROUNDS = (
+    (2, (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)),
+    (1, (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)),
+    (4, (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)),
+)
+
 
 @intrinsic
-def _transpose_tile(_: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
-    """The arrays say where the tile begins, and the strides, in floats, where its further rows are."""
+def _transpose_tile(_: Any, source: Any, target: Any, odd_sign: Any) -> Any:
+    """Each side is an array, an offset into it, and a table with a further offset for each of 8 vectors."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def row(argument: int, index: int) -> Any:
-            data = context.make_array(signature.args[argument])(context, builder, values[argument]).data
-            offset = builder.mul(values[argument + 1], values[argument + 1].type(index))
-            first = builder.gep(builder.bitcast(data, ir.FloatType().as_pointer()), [offset])
-            return builder.bitcast(first, ir.VectorType(ir.FloatType(), WIDTH).as_pointer())
+        vector, indices = ir.VectorType(ir.FloatType(), _TILE), ir.VectorType(ir.IntType(32), _TILE)
 
-        half, indices = WIDTH // 2, ir.VectorType(ir.IntType(32), WIDTH)
-        zips = [indices([start + i // 2 + i % 2 * WIDTH for i in range(WIDTH)]) for start in (0, half)]
-        rows = [builder.load(row(0, index), align=4) for index in range(WIDTH)]
-        for _ in range(WIDTH.bit_length() - 1):  # four perfect shuffles are a transposition
-            rows = [
-                builder.shuffle_vector(rows[i], rows[i + half], mask) for i in range(half) for mask in zips
-            ]
-        for index, vector in enumerate(rows):
-            builder.store(vector, row(2, index), align=4)
+        def addresses(side: int) -> list[Any]:
+            array, table = (
+                context.make_array(signature.args[side][i])(
+                    context, builder, builder.extract_value(values[side], i)
+                )
+                for i in (0, 2)
+            )
+            first = builder.gep(array.data, [builder.extract_value(values[side], 1)])
+            offsets = [builder.load(builder.gep(table.data, [ir.IntType(64)(i)])) for i in range(_TILE)]
+            return [builder.bitcast(builder.gep(first, [offset]), vector.as_pointer()) for offset in offsets]
+
+        rows = [builder.load(address, align=4) for address in addresses(0)]
+        for apart, *masks in _ROUNDS:
+            for i in (i for i in range(_TILE) if not i & apart):
+                pair = rows[i], rows[i + apart]
+                rows[i], rows[i + apart] = (
+                    builder.shuffle_vector(*pair, indices(list(mask))) for mask in masks
+                )
+        sign = builder.insert_element(vector(ir.Undefined), values[2], ir.IntType(32)(0))
+        sign = builder.shuffle_vector(sign, sign, indices(None))
+        for i, address in enumerate(addresses(1)):
+            builder.store(builder.fmul(rows[i], sign) if i % 2 else rows[i], address, align=4)
         return context.get_dummy_value()
 
-    return types.void(source, types.intp, target, types.intp), lower
+    return types.void(source, target, types.float32), lower
 
 
 @inline
-def _transpose_rows(rows: Any, lanes: Any) -> None:
-    entries = rows.shape[1]
-    for start in range(0, entries, WIDTH):
-        first = min(start, entries - WIDTH)  # the last tile overlaps the one before
-        _transpose_tile(rows[0, first:], entries, lanes[first:], WIDTH)
-
-
-@kernel
-def _to_lanes(work: Work, rows: Any, place: Any, sign: Any, out_: Any) -> None:
-    out, entries = real_lanes(out_), rows.shape[1]
-    lanes, spare = (
-        real_scratch(1, max(entries, WIDTH), np.float32)[0],
-        np.zeros((WIDTH, max(entries, WIDTH)), np.float32),
-    )
-    for b in claimed(work):
-        count = len(rows) - b * WIDTH
-        if min(count, entries) > WIDTH - 1:
-            _transpose_rows(rows[b * WIDTH :], lanes)
+def _tiles(rows: Any, blocks: Any, b: int, lane: int, tables: Any, sign: np.float32, inwards: bool) -> None:
+    """Move the 8 tones that begin at this lane of block `b`."""
+    entries, (place, row_starts) = rows.shape[1], tables
+    for start in range(0, entries, _TILE):
+        first = min(start, entries - _TILE)  # the last tile overlaps the one before
+        in_rows = rows, (b * WIDTH + lane) * entries + first, row_starts
+        in_lanes = blocks, b * entries * WIDTH + lane, place[first:]
+        if inwards:
+            _transpose_tile(in_rows, in_lanes, sign)
         else:
-            for row in range(WIDTH):
-                for entry in range(entries):
-                    spare[row, entry] = rows[b * WIDTH + row, entry] if row < count else 0
-            _transpose_rows(spare, lanes)
-        for entry in range(out.shape[1]):
-            out[b, entry, 0] = lanes[place[entry]] * sign[entry]
+            _transpose_tile(in_lanes, in_rows, sign)
 
 
 @kernel
-def _to_rows(work: Work, blocks_: Any, place: Any, rows: Any) -> None:
-    blocks, entries = real_lanes(blocks_), rows.shape[1]
-    lanes = real_scratch(1, entries, np.float32)[0]
+def _to_lanes(work: Work, rows: Any, place: Any, imaginary_sign: np.float32, out: Any) -> None:
+    entries = rows.shape[1]
+    tables = place, np.arange(_TILE) * entries
     for b in claimed(work):
-        for entry in range(blocks.shape[1]):
-            lanes[place[entry]] = blocks[b, entry, 0]
-        for start in range(0, entries, WIDTH):
-            first = min(start, entries - WIDTH)
-            _transpose_tile(lanes[first:], WIDTH, rows[b * WIDTH, first:], entries)
+        whole = min(len(rows) - b * WIDTH, WIDTH) // _TILE * _TILE if entries >= _TILE else 0
+        for lane in range(0, whole, _TILE):
+            _tiles(rows, out, b, lane, tables, imaginary_sign, True)
+        for entry in range(entries if whole < WIDTH else 0):
+            sign = imaginary_sign if entry % 2 else np.float32(1)
+            for lane in range(whole, WIDTH):
+                tone = b * WIDTH + lane
+                out[b, place[entry] + lane] = sign * rows[tone, entry] if tone < len(rows) else 0
 
 
-def to_lanes(rows: Floats, place: NDArray[np.int64], sign: Floats, out: Floats) -> None:
-    """out[block, entry, lane] = sign[entry] * rows[block * WIDTH + lane, place[entry]], or zero."""
-    source = rows.view()
-    source.flags.writeable = False  # as received frames are; Numba would compile the other kind too
-    share(_to_lanes, len(out), 2 * rows.shape[1], source, place, sign, out)
+@kernel
+def _to_rows(work: Work, blocks: Any, place: Any, rows: Any) -> None:
+    entries = rows.shape[1]
+    tables = place, np.arange(_TILE) * entries
+    for b in claimed(work):
+        count = min(len(rows) - b * WIDTH, WIDTH)
+        whole = count // _TILE * _TILE if entries >= _TILE else 0
+        for lane in range(0, whole, _TILE):
+            _tiles(rows, blocks, b, lane, tables, np.float32(1), False)
+        for lane in range(whole, count):
+            for entry in range(entries):
+                rows[b * WIDTH + lane, entry] = blocks[b, place[entry] + lane]
 
 
-def to_rows(blocks: Floats, place: NDArray[np.int64]) -> Floats:
-    """The converse, in a new array with a row for every lane."""
-    entries = blocks.shape[1]
-    rows = np.empty((len(blocks) * WIDTH, max(entries, WIDTH)), np.float32)
-    share(_to_rows, len(blocks), 2 * entries, blocks, place, rows)
-    return np.ascontiguousarray(rows[:, :entries])
+def to_lanes(rows: Floats, place: NDArray[np.int64], conjugate: bool, out: Floats) -> None:
+    """out[block, place[entry] + lane] = rows[block * WIDTH + lane, entry], or zero beyond the last row."""
+    if rows.flags.writeable:  # received frames are not, and Numba would compile for both kinds
+        (rows := rows.view()).flags.writeable = False
+    share(_to_lanes, len(out), 2 * rows.shape[1], rows, place, _SIGNS[conjugate], out)
+
+
+def to_rows(blocks: Floats, place: NDArray[np.int64], tones: int) -> Floats:
+    """The converse for the first `tones`, in a new array."""
+    rows = np.empty((min(tones, len(blocks) * WIDTH), len(place)), np.float32)
+    share(_to_rows, -(-len(rows) // WIDTH), 2 * len(place), blocks, place, rows)
+    return rows

@@ -11,16 +11,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels import Spectrum, Vectors, wire_psd
+from fdxd.kernels import Spectrum, Vectors
+from fdxd.kernels.bits import carried
 from fdxd.kernels.crosstalk import ROUNDING
-from fdxd.kernels.layout import Indices, aligned, floats, take_tones
-from fdxd.kernels.limits import limit_all_lines, limit_each_line
+from fdxd.kernels.layout import Indices, aligned, by_tone, floats, take_tones
+from fdxd.kernels.limits import within_limits
 from fdxd.kernels.rounding import rounded
 from fdxd.link.mode import Proposal
 from fdxd.link.paths import PSD_UNIT_W_HZ
-from fdxd.link.problem import PerLine, Problem, Table, column
-from fdxd.link.sinr import Sent, beyond_fext_up, listen, outside_noise, with_spill_down
+from fdxd.link.problem import Problem, Table
+from fdxd.link.sinr import beyond_fext_up, listen, outside_noise, with_spill_down
 from fdxd.model.allocation import Allocation
+
+_UNITS = np.array([PSD_UNIT_W_HZ, PSD_UNIT_W_HZ, 1, 1], np.float32)
 
 
 class BadProposal(Exception):
@@ -39,7 +42,9 @@ class Checked:
     wires: Both  # the PSD on each wire
     sinrs: Both  # rounded against itself
     loadings: Both
-    spent: Table  # the wires' sums over the tones
+    spent: (
+        Table  # the wires' sums over the tones, in double precision, so that books kept with them stay exact
+    )
     bits: Table  # the loadings' sums: bits per symbol
 
     def with_loadings(self, loadings: Both) -> "Checked":
@@ -66,47 +71,36 @@ def _require_shapes(problem: Problem, proposal: Proposal) -> None:
             raise BadProposal(f"{name} do not have the channel's tones and lines")
 
 
+def _has_nan(sums: Table) -> bool:
+    return math.isnan(sum(sums.ravel().tolist()))
+
+
 def _limit_power(problem: Problem, proposal: Proposal) -> tuple[Proposal, Both, Table]:
     """The proposal within masks and budgets, its PSDs on the wires, and their sums."""
     margin = 1 - (problem.lines + 16) * ROUNDING  # the sum over beams, the scalings and the change of unit
-    up, down, wires = problem.up, problem.down, aligned(2, *problem.mask.shape)
-    spent_up = limit_each_line(proposal.psd_up, up.mask, up.budget, margin, wires[0])
-    if math.isnan(spent_up.sum()):
-        raise BadProposal("psd_up is negative or not finite")
-
-    beams, psd_down = proposal.beams, floats(proposal.psd_down) * (down.mask > 0)
+    beams, psd_down = proposal.beams, proposal.psd_down
     if problem.silent_wires is not None and beams.uses_lines(problem.silent_wires):
         (beams := beams.copy()).keep_lines(floats(~problem.silent_wires))  # scaling would silence everybody
     if problem.coefficient_bits:
         beams, shrink = rounded(beams, problem.coefficient_bits)
-        psd_down *= shrink
-    psd_down, spent = limit_all_lines(
-        psd_down, wire_psd(beams, psd_down), down.mask, down.budget, margin, wires[1]
-    )
-    if math.isnan(spent.sum()):
+        psd_down = psd_down * shrink
+    masks = problem.up.mask, problem.down.mask
+    wires, psd_down, spent = within_limits((proposal.psd_up, psd_down), beams, masks, problem.budgets, margin)
+    if _has_nan(spent):
+        if _has_nan(spent[0]):
+            raise BadProposal("psd_up is negative or not finite")
         raise BadProposal("psd_down is negative, or it or the beams are not finite")
-    return Proposal(wires[0], psd_down, beams, proposal.filters), wires, np.array([spent_up, spent])
+    return Proposal(wires[0], psd_down, beams, proposal.filters), wires, spent
 
 
-def measure_up(problem: Problem, sent: Sent, filters: Vectors, out: Spectrum) -> None:
-    """Equation (4) for these very numbers."""
+def measure(problem: Problem, sent: Proposal, filters: Vectors, wire_down: Spectrum) -> Both:
+    """The SINRs (4) and (10) for these very numbers, rounded down."""
+    sinrs = aligned(2, *wire_down.shape)
     other = beyond_fext_up(problem, filters, sent)
-    problem.crosstalk_up(filters).least_sinr(sent.psd_up, other, True, out)
-
-
-def measure_down(problem: Problem, sent: Sent, wire: Spectrum, out: Spectrum) -> None:
-    """Equation (10) likewise."""
-    other = with_spill_down(problem, outside_noise(problem, sent.psd_up), wire)
-    problem.crosstalk_down(sent.beams).least_sinr(sent.psd_down, other, False, out)
-
-
-def bits_for(sinrs: NDArray[np.float32], gap: PerLine, max_bits: PerLine) -> NDArray[np.float32]:
-    """Equation (11) under the cap, for one direction or both."""
-    bits = sinrs * column(1 / gap)
-    bits += np.float32(1 - 4 * ROUNDING)  # the sum may round up
-    np.log(np.maximum(bits, 1, out=bits), out=bits)  # NumPy vectorises this one on more CPUs than log2
-    bits *= np.float32(1 / math.log(2))
-    return np.minimum(bits, column(max_bits), out=bits)
+    problem.crosstalk_up(filters).least_sinr(sent.psd_up, other, True, sinrs[0])
+    other = with_spill_down(problem, outside_noise(problem, sent.psd_up), wire_down)
+    problem.crosstalk_down(sent.beams).least_sinr(sent.psd_down, other, False, sinrs[1])
+    return sinrs
 
 
 def check(problem: Problem, proposal: Proposal) -> Checked:
@@ -117,29 +111,27 @@ def check(problem: Problem, proposal: Proposal) -> Checked:
         filters = sent.filters or listen(problem, sent.psd_up, (sent.beams, sent.psd_down)).vectors
         if problem.coefficient_bits:
             filters = rounded(filters, problem.coefficient_bits)[0]
-        sinrs = aligned(*wires.shape)
-        measure_up(problem, sent, filters, sinrs[0])
-        measure_down(problem, sent, wires[1], sinrs[1])
-        loadings = bits_for(sinrs, problem.up.gap, problem.up.max_bits)
-    if math.isnan((bits := loadings.sum(axis=2, dtype=float)).sum()):
+        sinrs = measure(problem, sent, filters, wires[1])
+    loadings, bits = carried(sinrs, problem.up.gap, problem.up.max_bits)
+    if _has_nan(bits):
         raise BadProposal("filters or beams are not finite, or overflow on this channel")
     return Checked(sent, filters, wires, sinrs, loadings, spent, bits)
 
 
 def publish(problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> Allocation:
     """The checked values in arrays that nothing writes to afterwards."""
-
-    def by_tone(values: Spectrum) -> Spectrum:
-        return np.ascontiguousarray(values[:, : len(tone)].T)
-
+    tones, sent = len(tone), checked.proposal
+    psd_up, psd_down, bits_up, bits_down = by_tone(
+        (sent.psd_up, sent.psd_down, checked.loadings[0], checked.loadings[1]), _UNITS, tones
+    )
     return Allocation(
         tone=tone,
-        psd_up=by_tone(checked.proposal.psd_up * PSD_UNIT_W_HZ),
-        psd_down=by_tone(checked.proposal.psd_down * PSD_UNIT_W_HZ),
-        precoder=checked.proposal.beams.matrices(len(tone)),
-        receiver=checked.filters.matrices(len(tone)),
-        bits_up=by_tone(checked.loadings[0]),
-        bits_down=by_tone(checked.loadings[1]),
+        psd_up=psd_up,
+        psd_down=psd_down,
+        precoder=sent.beams.matrices(tones),
+        receiver=checked.filters.matrices(tones),
+        bits_up=bits_up,
+        bits_down=bits_down,
         order_up=problem.up.listed_order,
         order_down=problem.down.listed_order,
     )

@@ -41,7 +41,7 @@ def _packed(
     h: NDArray[Any], active: NDArray[np.bool_], adjoint: bool = False, wires: Spectrum | None = None
 ) -> Vectors:
     vectors = Vectors.of(h, adjoint)
-    if not active.all():
+    if False in active.tolist():
         vectors.clear(vectors=np.flatnonzero(~active))
     if wires is not None:
         vectors.keep_lines(wires)
@@ -114,20 +114,22 @@ class Paths:
 
     def put(self, name: str, rows: Indices, values: NDArray[Any]) -> None:
         """Overwrite these tones of the channel's array of this name, which the paths must already have."""
-        (kind, way), given = name.split("_"), np.arange(len(rows))
+        kind, way = name.split("_")
         self._stamps.pop(name, None)
         if name == "h_next":
-            self.next.put(rows, Coupling.of(values), given)
+            self.next.put_when_read(rows, Coupling.of(values))
         elif kind == "h":
             wires = take_tones(self.wires, rows) if way == "down" and self.wires is not None else None
-            getattr(self, way).put(rows, packed := _packed(values, self.active, way == "down", wires), given)
+            getattr(self, way).put_when_read(
+                rows, packed := _packed(values, self.active, way == "down", wires)
+            )
             self._last_put.pop(way, None)
             if 2 * len(rows) < self.tones:
                 self._last_put[way] = rows, packed
         elif name == "noise_up" and self.noise_columns is not None:
             diagonal, columns = _split_covariance(values)
             self.noise_up[:, rows] = diagonal.T
-            self.noise_columns.put(rows, Vectors.of(columns), given)
+            self.noise_columns.put_when_read(rows, Vectors.of(columns))
         else:
             getattr(self, name)[:, rows] = (_noise(values) if kind == "noise" else values).T
         if name == "h_up" and self.lengths:
@@ -136,6 +138,10 @@ class Paths:
             errors.put(kind, rows, values)
             getattr(self, f"error_{way}")[:, rows] = np.minimum(errors.variance(rows), _MAX_VARIANCE).T
             self._stamps.pop(f"error_{way}", None)
+
+    def catch_up(self) -> None:
+        """Finish what `put` left for later, since an answer reads only the changed tones."""
+        _ = self.up.data, self.down.data
 
     def stamp(self, name: str) -> object:
         """The same object for as long as the channel's array of this name is unchanged."""

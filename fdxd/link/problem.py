@@ -221,3 +221,8 @@ class Problem:
 def column(per_line: PerLine) -> NDArray[np.float32]:
     """Per-line values, shaped to combine with a spectrum."""
     return per_line.astype(np.float32)[:, None]
+
+
+def weighted(weights: Table, values: Table) -> float:
+    """The sum of their products."""
+    return float(np.vdot(weights, values))

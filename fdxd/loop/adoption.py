@@ -100,17 +100,20 @@ class Adoption:
         tones = np.arange(problem.tones) if tones is None else tones
         if (unsafe := self._unsafe) is not None:
             part = problem if len(unsafe) == len(tones) else problem.take(np.searchsorted(tones, unsafe))
-            if measured := in_force.measure(part, unsafe):
-                holding.note_measured(part, unsafe, in_force.bits.at(unsafe), *measured)
-            else:
+            measured = in_force.measure(part, unsafe)
+            if measured is None and part is problem:
+                return False
+            if measured is None:
                 holding.note_unsafe(unsafe)
+            else:
+                holding.note_measured(part, unsafe, in_force.bits.at(unsafe), *measured)
             if (must_go := holding.must_go(tones)).all():
                 return False
             self._unsafe = tones[must_go] if must_go.any() else None
-        chosen = holding.choose(problem, tones, checked, in_force, service)
-        if chosen.all():
+        rows = holding.choose(tones, checked, in_force, service).nonzero()[0]
+        if len(rows) == len(tones):
             return False
-        if len(rows := np.flatnonzero(chosen)):
+        if len(rows):
             tones, checked = tones[rows], checked.take(rows)
             room = in_force.room(tones)
             if (over := (checked.spent > room * (1 - _ROUNDING_ROOM)).any()) or self._is_whole:
@@ -153,7 +156,7 @@ class Adoption:
 
     def _books(self, problem: Problem, loaded: Loaded) -> tuple[InForce, Holding | None]:
         situation = self._situation
-        holding = Holding(loaded, problem.tones, self.may_hold) if situation.has_band else None
+        holding = Holding(problem, loaded, self.may_hold) if situation.has_band else None
         return InForce(problem, loaded.sent, situation.tone, situation.budgets), holding
 
     def _commit(self, tones: Indices | None, problem: Problem, loaded: Loaded, others: Totals) -> None:

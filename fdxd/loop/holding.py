@@ -6,12 +6,14 @@ A DPU must rewrite its tables for each tone that differs, so it wants few. Array
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels.layout import Indices, span
+from fdxd.kernels import books
+from fdxd.kernels.layout import Indices
 from fdxd.link.gate import Both, Checked
 from fdxd.link.loading import Loaded
 from fdxd.link.problem import Problem, Table, column
 from fdxd.loop.in_force import InForce
 from fdxd.loop.service import Service
+from fdxd.model.positions import span
 
 Tones = NDArray[np.bool_]
 
@@ -25,18 +27,15 @@ _ROUNDS = 4
 class Holding:
     """What each tone was like when it was written."""
 
-    def __init__(self, loaded: Loaded, tones: int, settling: bool) -> None:
-        self._basis, self._sinrs = loaded.basis[:, :, :tones].copy(), loaded.sent.sinrs[:, :, :tones].copy()
+    def __init__(self, problem: Problem, loaded: Loaded, settling: bool) -> None:
+        self._basis, self._sinrs = loaded.basis.copy(), loaded.sent.sinrs.copy()
         self._drift_bits = np.zeros_like(self._basis)  # what the channel has since added to what it carries
-        self._must_go, self._settling = np.zeros(tones, bool), np.full(tones, settling)
+        self._must_go, self._settling = np.zeros(problem.tones, bool), np.full(problem.tones, settling)
+        self._band_bits = _SHARE_OF_BAND * float(np.log2(problem.up.gap / problem.up.least_gap).mean())
 
     def note_written(self, tones: Indices, loaded: Loaded) -> None:
-        at, count = span(tones), len(tones)
-        self._basis[:, :, at], self._sinrs[:, :, at] = (
-            loaded.basis[:, :, :count],
-            loaded.sent.sinrs[:, :, :count],
-        )
-        self._drift_bits[:, :, at], self._must_go[at], self._settling[at] = 0, False, True
+        books.write(tones, (self._basis, loaded.basis), (self._sinrs, loaded.sent.sinrs))
+        self._drift_bits[:, :, (at := span(tones))], self._must_go[at], self._settling[at] = 0, False, True
 
     def note_measured(self, problem: Problem, tones: Indices, bits: Both, sinrs: Both, unsafe: Tones) -> None:
         """The tones in force have these SINRs now. A margin may leave the band on either side."""
@@ -54,28 +53,31 @@ class Holding:
     def must_go(self, tones: Indices) -> Tones:
         return self._must_go[tones]
 
-    def choose(self, problem: Problem, tones: Indices, new: Checked, old: InForce, service: Service) -> Tones:
+    def choose(self, tones: Indices, new: Checked, old: InForce, service: Service) -> Tones:
         """Which of these tones to rewrite."""
-        way, at, bits = problem.up, span(tones), new.loadings[:, :, : len(tones)]
-        more_bits = bits - self._basis[:, :, at]
-        gains = more_bits - self._drift_bits[:, :, at]  # what the mode adds, as against the channel
-        now = old.bits.sums
-        slopes = service.slopes(now).astype(np.float32).ravel()
-        gain, users = (slopes @ values.reshape(len(slopes), -1) for values in (gains, np.minimum(bits, 1)))
-        band_bits = _SHARE_OF_BAND * float(np.log2(way.gap / way.least_gap).mean())
-        least = np.where(self._settling[at], min(_STILL_SETTLING_BITS, band_bits), band_bits)
-        better, must_go = gain > least * users + 1e-3 * slopes.max(), self.must_go(tones)
+        at, now = span(tones), old.bits.sums
+        slopes = service.slopes(now)
+        # What the mode adds, as against the channel.
+        gain, users, more = books.gains(self._basis, self._drift_bits, tones, new.loadings, slopes)
+        users *= np.where(self._settling[at], min(_STILL_SETTLING_BITS, self._band_bits), self._band_bits)
+        better, must_go = gain > users + 1e-3 * max(slopes.ravel().tolist()), self.must_go(tones)
         self._settling[at] = False
 
         # The needs: power for the rewritten tones, each user's floor, and a value near the mode's.
-        progress, lag = service.progress(now, now + gains.sum(axis=2, dtype=float)), _LAG * service.value(now)
-        is_real = progress > 0 and better.any() and 2 * gain.sum() > gain[better].sum()  # else others pay
-        if not (is_real or must_go.any() or progress > lag or service.has_floors):
+        value = service.value(now)
+        progress, lag = service.capped_value(now + more) - value, _LAG * value
+        is_real = (
+            progress > 0 and np.count_nonzero(better) and 2 * gain.sum() > gain[better].sum()
+        )  # else others pay
+        if not (is_real or np.count_nonzero(must_go) or progress > lag or service.has_floors):
             return must_go
+        more_bits = new.loadings[:, :, : len(tones)] - self._basis[:, :, at]
         within_reach = more_bits.sum(axis=2, dtype=float)
         wanted_bits = np.minimum(service.floors(now + within_reach) - now, within_reach)
         frees = old.wires.at(tones) - (1 - _SCALED_AWAY) * new.wires[:, :, : len(tones)]
-        brings = np.vstack([np.concatenate([frees, more_bits]).reshape(-1, len(tones)), gain])
+        brings = np.vstack(
+            [np.concatenate([frees, more_bits]).reshape(-1, len(tones)), gain], dtype=np.float32
+        )
         have = np.append([old.spare, -wanted_bits], lag / 2 - progress if progress > lag else np.inf)
 
         if is_real:

@@ -1,23 +1,24 @@
 """The allocation in force, and its books: what each line spends and carries on each tone."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels import Spectrum, Vectors, spectrum, take_tones
-from fdxd.kernels.layout import Indices, aligned, span
-from fdxd.link.gate import Both, Checked, bits_for, measure_down, measure_up, publish
+from fdxd.kernels import Vectors, spectrum
+from fdxd.kernels.bits import carried, margins
+from fdxd.kernels.books import Minima, sums_on
+from fdxd.kernels.layout import Indices, take_all
+from fdxd.kernels.overload import all_overloaded
+from fdxd.link.gate import Both, Checked, measure, publish
+from fdxd.link.mode import Proposal
 from fdxd.link.paths import PSD_UNIT_W_HZ
 from fdxd.link.problem import Problem, Table
 from fdxd.model.edition import Edition
-from fdxd.model.frozen import cached
+from fdxd.model.positions import span
 from fdxd.model.profile import Profile
 
-_INFINITE = np.float32(np.inf)
 _UNSPENT = 1e-4  # of a budget: far more than the rounding in the sum over the other tones
 
 
@@ -26,26 +27,8 @@ def _orders_of(problem: Problem) -> tuple[bytes, ...] | None:
     return None if up is None or down is None else (up.tobytes(), down.tobytes())
 
 
-def _margins(bits: Both, sinrs: Both) -> Both:
-    """Each SINR over what its bits would need with no gap; infinite where there is less than a bit."""
-    needed = np.exp2(bits)
-    needed -= 1
-    return np.where(bits >= 1, sinrs / needed, _INFINITE)
-
-
-class _Sent:
-    """Some tones in force, laid out for the kernels only as far as they are looked at."""
-
-    def __init__(self, psd_up: Spectrum, values: Callable[[str], NDArray[Any]]) -> None:
-        self.psd_up, self._values = psd_up, values
-
-    @cached
-    def psd_down(self) -> Spectrum:
-        return spectrum(self._values("psd_down") / np.float64(PSD_UNIT_W_HZ))
-
-    @cached
-    def beams(self) -> Vectors:
-        return Vectors.of(self._values("precoder"))
+def _margin_db(ratio: float, gap_db: float) -> float | None:
+    return round(1e3 * (10 * math.log10(ratio) - gap_db)) / 1e3 if 0 < ratio < math.inf else None
 
 
 class Totals(NamedTuple):
@@ -69,22 +52,19 @@ class Book:
         return self.values[:, :, span(tones)]
 
     def on(self, tones: Indices) -> Table:
-        return self.at(tones).sum(axis=2, dtype=float)
-
-    def write(self, tones: Indices, values: Both, sums: Table) -> None:
-        """`sums` are those of the whole afterwards."""
-        self.values[:, :, span(tones)], self.sums = values[:, :, : len(tones)], np.maximum(sums, 0)
+        return sums_on(self.values, tones)
 
 
 class InForce:
     """Every tone of it has passed the gate on the channel as it was last taken in."""
 
     def __init__(self, problem: Problem, checked: Checked, tone: NDArray[np.int32], budgets: Table) -> None:
-        self._tone, self._budgets = tone, budgets
+        self._tone, self._spendable = tone, budgets * (1 - _UNSPENT)
         self._orders = _orders_of(problem)
         self.edition = Edition(publish(problem, checked, tone))
         self.wires, self.bits = Book(checked.wires, checked.spent), Book(checked.loadings, checked.bits)
-        self._margins = _margins(checked.loadings, checked.sinrs)
+        self._margins = Minima(margins(checked.loadings, checked.sinrs))
+        self._figures: tuple[Profile, dict[str, Any]] | None = None
 
     def has_orders_of(self, problem: Problem) -> bool:
         return self._orders == _orders_of(problem)
@@ -95,24 +75,26 @@ class InForce:
 
     @property
     def spare(self) -> Table:
-        return np.maximum(self._budgets * (1 - _UNSPENT) - self.wires.sums, 1e-20)
+        return np.maximum(self._spendable - self.wires.sums, 1e-20)
 
     def measure(self, part: Problem, tones: Indices) -> tuple[Both, NDArray[np.bool_]] | None:
         """These tones' SINRs on the channel that `part` has for them, and which are unsafe; None if all."""
-        bits, way, values = self.bits.at(tones), part.up, partial(self.edition.values, positions=tones)
-        sent = _Sent(take_tones(self.wires.values[0], tones), values)
-        sinrs, unsafe = aligned(2, *sent.psd_up.shape), np.zeros(len(tones), bool)
-        for index in range(2):
-            if index:
-                measure_down(part, sent, take_tones(self.wires.values[1], tones), sinrs[1])
-            else:
-                measure_up(part, sent, Vectors.of(values("receiver")), sinrs[0])
-            carried = bits_for(sinrs[index], way.least_gap, way.max_bits)[:, : len(tones)]
-            unsafe |= ~(bits[index] <= carried).all(axis=0)
-            if unsafe.all():
-                return None
-        self._margins[:, :, span(tones)] = _margins(bits, sinrs := sinrs[:, :, : len(tones)])
-        return sinrs, unsafe
+        paths, way, receiver = part.paths, part.up, self.edition.values("receiver", tones)
+        taken = take_all((self.wires.values[0], self.bits.values[0]), tones)
+        spectra = taken[0], taken[1], paths.noise_up
+        if all_overloaded(paths.up, receiver, spectra, way.least_gap, way.disturbers, way.listed_order):
+            return None
+        psd_down = spectrum(self.edition.values("psd_down", tones) / np.float64(PSD_UNIT_W_HZ))
+        sent = Proposal(taken[0], psd_down, Vectors.of(self.edition.values("precoder", tones)))
+        wire, bits_down = take_all((self.wires.values[1], self.bits.values[1]), tones)
+        sinrs, bits = measure(part, sent, Vectors.of(receiver), wire), np.array([taken[1], bits_down])
+        fits = bits <= carried(sinrs, way.least_gap, way.max_bits)[0]
+        unsafe = ~np.asarray(fits[:, :, : len(tones)].all(axis=(0, 1)))
+        if unsafe.all():
+            return None
+        self._margins.write(tones, margins(bits, sinrs))
+        self._figures = None
+        return sinrs[:, :, : len(tones)], unsafe
 
     @property
     def totals(self) -> Totals:
@@ -125,21 +107,26 @@ class InForce:
     def rewrite(self, tones: Indices, part: Problem, checked: Checked, totals: Totals) -> None:
         """`checked` must be within the `room` of these tones. `totals` are those with it."""
         self.edition = Edition(publish(part, checked, self._tone[tones]), self.edition, tones)
-        # The sums of the very numbers that will later be subtracted, so that no error builds up.
-        spent = totals.spent - checked.spent + checked.wires.sum(axis=2, dtype=float)
-        self.wires.write(tones, checked.wires, spent)
-        self.bits.write(tones, checked.loadings, totals.bits)
-        self._margins[:, :, span(tones)] = _margins(checked.loadings, checked.sinrs)[:, :, : len(tones)]
+        others = (self.wires.values, checked.wires), (self.bits.values, checked.loadings)
+        self._margins.write(tones, margins(checked.loadings, checked.sinrs), *others)
+        self.bits.sums, self.wires.sums = np.maximum(totals.bits, 0), np.maximum(totals.spent, 0)
+        self._figures = None
 
     def figures(self, profile: Profile) -> dict[str, Any]:
-        """Its part of a `Result`."""
-        rates_bps = (self.bits.sums * profile.symbol_rate_hz).tolist()
-        powers_w = (self.wires.sums * (PSD_UNIT_W_HZ * profile.tone_spacing_hz)).tolist()
-        least_db = 10 * np.log10(self._margins.min(axis=2), dtype=float) - profile.snr_gap_db
-        margins_db = [[None if db == math.inf else db for db in way] for way in least_db.round(3).tolist()]
-        figures = {"rate_{}_bps": rates_bps, "power_{}_w": powers_w, "margin_{}_db": margins_db}
-        return {
-            key.format(way): tuple(values[index])
-            for key, values in figures.items()
-            for index, way in enumerate(("up", "down"))
-        }
+        """Its part of a `Result`. Leave it unchanged: it is remembered."""
+        if self._figures is None or self._figures[0] is not profile:
+            rates_bps = (self.bits.sums * profile.symbol_rate_hz).tolist()
+            powers_w = (self.wires.sums * (PSD_UNIT_W_HZ * profile.tone_spacing_hz)).tolist()
+            figures = {}
+            for index, (way, least) in enumerate(
+                zip(("up", "down"), self._margins.least.tolist(), strict=True)
+            ):
+                figures[f"rate_{way}_bps"], figures[f"power_{way}_w"] = (
+                    tuple(rates_bps[index]),
+                    tuple(powers_w[index]),
+                )
+                figures[f"margin_{way}_db"] = tuple(
+                    [_margin_db(ratio, profile.snr_gap_db) for ratio in least]
+                )
+            self._figures = profile, figures
+        return self._figures[1]

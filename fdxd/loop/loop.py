@@ -1,5 +1,6 @@
 """The loop that drives any mode. `Agenda.next` says what it does next, and this file does it."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 from fdxd.kernels.layout import Indices
 from fdxd.kernels.threads import using_threads
 from fdxd.link.mode import Proposal
+from fdxd.link.problem import weighted
 from fdxd.loop.adoption import Adoption, Verdict
 from fdxd.loop.agenda import Agenda, News, Work
 from fdxd.loop.convergence import Convergence
@@ -183,12 +185,15 @@ class Loop:
         """Its tones have settled once their own rate stands still. The others may then be worth a sweep."""
         agenda, tolerance = self._agenda, self._situation.plan.settings.tolerance
         self._situation.service.check(self._adoption.in_force.bits.sums)
-        if driver.focus_is_calm(float((step.problem.weights * verdict.carried).sum()), tolerance):
+        if driver.focus_is_calm(weighted(step.problem.weights, verdict.carried), tolerance):
             agenda.calm(step.tones)
         if not agenda.unsettled:
             driver.close_focus()
-        nats = float((step.problem.weights * self._adoption.in_force.bits.sums).sum()) * np.log(2)
-        if driver.regret_nats > max(_WORTH_A_SWEEP, tolerance) * nats:
+            self._situation.configured.paths.catch_up()
+        worth_nats = max(_WORTH_A_SWEEP, tolerance) * math.log(2)
+        if driver.regret_nats > worth_nats * weighted(
+            step.problem.weights, self._adoption.in_force.bits.sums
+        ):
             agenda.mark(slice(None), _STEPS_TO_FOLLOW)
 
     def _improve(self) -> None:

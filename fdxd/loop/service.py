@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fdxd.kernels import quadratic
-from fdxd.link.problem import Problem, Table, column
+from fdxd.link.problem import Problem, Table, column, weighted
 from fdxd.loop.plan import Plan
 from fdxd.loop.weights import Aims, Weights
 
@@ -113,16 +113,14 @@ class Service:
             off = self._weights.are_off(self._aims, in_force + self._lead) | (in_force < self._aims.minimum)
             self.steady = not off.any()
 
-    def progress(self, bits: Table, other: Table) -> float:
-        """How much more `other` is worth, within the maximum rates."""
-        return self.value(np.clip(other, 0, self.maximum)) - self.value(bits)
+    def capped_value(self, bits: Table) -> float:
+        """`value`, within the maximum rates."""
+        return self.value(np.minimum(np.maximum(bits, 0), self.maximum))
 
     def slopes(self, bits: Table) -> Table:
         """What one more bit of each user adds to the value."""
-        if not self._fair:
-            return self._base * (bits < self.maximum * _NEARLY)
-        mean = self.value(bits) / (self._base.sum() or 1)
-        return self._base * mean / (bits + 0.5) * (bits < self.maximum * _NEARLY)
+        slopes = self._base * (bits < self.maximum * _NEARLY) if self.has_maximum else self._base
+        return slopes * (self.value(bits) / (self._base.sum() or 1)) / (bits + 0.5) if self._fair else slopes
 
     @property
     def has_floors(self) -> bool:
@@ -175,7 +173,7 @@ class Service:
     def value(self, bits: Table) -> float:
         """The weighted sum, or for fairness the weighted geometric mean times the weights' sum."""
         if not self._fair or not (total := self._base.sum()):
-            return float((bits * self._base).sum())
+            return weighted(self._base, bits)
         return float(total * np.exp((self._base * np.log(bits + 0.5)).sum() / total))
 
     def rank(self, bits: Table, spent: Table) -> tuple[int, float]:
@@ -187,6 +185,6 @@ class Service:
         """Its part of a `Result`."""
         short = np.argwhere(bits < self._minimum).tolist() if self._has_minimum else ()
         return {
-            "weighted_rate_bps": float((bits * self._configured).sum()) * self._symbol_rate_hz,
+            "weighted_rate_bps": weighted(self._configured, bits) * self._symbol_rate_hz,
             "unmet": tuple(f"{('up', 'down')[way]}:{line}" for way, line in short),
         }

@@ -1,6 +1,5 @@
 """An allocation that changes a few tones at a time, at a cost that follows the change."""
 
-import threading
 from typing import Any, Self
 
 import numpy as np
@@ -8,8 +7,7 @@ from numpy.typing import NDArray
 
 from fdxd.model.allocation import Allocation
 from fdxd.model.frozen import altered
-
-Positions = NDArray[np.int64]
+from fdxd.model.positions import Positions, span
 
 _SPECTRA, _MATRICES = ("psd_down", "psd_up", "bits_up", "bits_down"), ("precoder", "receiver")
 _PER_TONE = (*_SPECTRA, *_MATRICES)
@@ -17,9 +15,9 @@ _PER_TONE = (*_SPECTRA, *_MATRICES)
 
 def _differ(new: Allocation, old: Allocation, positions: Positions) -> NDArray[np.bool_]:
     """Which tones of `new` are unlike `old` at `positions`. Matrices are read only where all else agrees."""
-    differ = (new.psd_down != old.psd_down.take(positions, axis=0)).any(axis=1)
-    for name in _PER_TONE[1:]:
-        if not len(alike := np.flatnonzero(~differ)):
+    differ = new.psd_down[:, 0] != old.psd_down[span(positions), 0]
+    for name in _PER_TONE:
+        if not len(alike := (~differ).nonzero()[0]):
             break
         unlike = getattr(new, name).take(alike, axis=0) != getattr(old, name).take(positions[alike], axis=0)
         differ[alike] = unlike.reshape(len(alike), -1).any(axis=1)
@@ -29,16 +27,15 @@ def _differ(new: Allocation, old: Allocation, positions: Positions) -> NDArray[n
 class Edition:
     """One version of an allocation: whole arrays, and the tones rewritten since they were last brought up.
 
-    The solver's thread makes each from the one before, and may read the newest. One other thread may `settle`
-    them in order, which hands the arrays on, so that the editions before are of no further use.
+    The solver makes each from the one before. To `settle` one hands the arrays on to it, so that the editions
+    before are of no further use.
     """
-
-    _lock = threading.Lock()
 
     def __init__(self, rows: Allocation, parent: Self | None = None, positions: Positions | None = None):
         """A whole allocation, or the `rows` that replace those at `positions` of `parent`."""
         self._rows, self._parent, self._positions = rows, parent, positions
         self._lent = False
+        self.shape: tuple[int, ...] = parent.shape if parent else rows.bits_up.shape  # tones and lines
 
     def _lineage(self) -> list["Edition"]:
         """From the edition that holds the whole arrays to this one."""
@@ -47,19 +44,10 @@ class Edition:
             editions.append(parent)
         return editions[::-1]
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """Tones and lines."""
-        return self._lineage()[0]._rows.bits_up.shape
-
     def values(self, name: str, positions: Positions) -> NDArray[Any]:
         """One array of `rows`. Read it at once: it may be no copy."""
-        if self._parent is None and (first := int(positions[0])) + len(positions) - 1 == positions[-1]:
-            return getattr(self._rows, name)[first : first + len(positions)]
-        with self._lock:
-            return self._gathered(name, positions)
-
-    def _gathered(self, name: str, positions: Positions) -> NDArray[Any]:
+        if self._parent is None:
+            return getattr(self._rows, name)[span(positions)]
         root, *patches = self._lineage()
         taken = getattr(root._rows, name).take(positions, axis=0)
         for patch in patches:
@@ -70,16 +58,17 @@ class Edition:
 
     def rows(self, positions: Positions | None = None) -> Allocation:
         """These tones (increasing positions), or all. Read all of them at once: they may be no copy."""
-        with self._lock:
-            root, *patches = self._lineage()
-            if not patches and positions is None:
-                return root._rows
-            if patches and positions is self._positions:
-                return self._rows
-            positions = np.arange(len(root._rows.tone)) if positions is None else positions
+        if self._parent is not None and positions is self._positions:
+            return self._rows
+        root, *patches = self._lineage()
+        if not patches and positions is None:
+            return root._rows
+        positions = np.arange(len(root._rows.tone)) if positions is None else positions
+        if not len(positions):
             return altered(
-                self._rows, **{name: self._gathered(name, positions) for name in ("tone", *_PER_TONE)}
+                self._rows, **{name: getattr(self._rows, name)[:0] for name in ("tone", *_PER_TONE)}
             )
+        return altered(self._rows, **{name: self.values(name, positions) for name in ("tone", *_PER_TONE)})
 
     def differences_from(self, older: "Edition") -> Positions | None:
         """The tones that differ from a settled edition; None if that has other tones or lines."""
@@ -96,25 +85,24 @@ class Edition:
         else:
             positions = np.unique(np.concatenate([np.empty(0, int), *(p._positions for p in patches)]))
         differ = _differ(self.rows(positions if root is older else None), old, positions)
-        return positions if differ.all() else positions[differ]
+        return positions if np.count_nonzero(differ) == len(differ) else positions[differ]
 
     def settle(self) -> None:
         """Write the rewritten tones into the whole arrays, or into a copy if someone else may hold those."""
-        with self._lock:
-            root, *patches = self._lineage()
-            if not patches:
-                return
-            arrays: dict[str, Any] = {}
-            for name in _PER_TONE:
-                array = getattr(root._rows, name)
-                arrays[name] = array.copy() if root._lent or not array.flags.writeable else array
-                for patch in patches:
-                    arrays[name][patch._positions] = getattr(patch._rows, name)
-            self._rows, self._parent, self._positions = (
-                altered(self._rows, tone=root._rows.tone, **arrays),
-                None,
-                None,
-            )
+        root, *patches = self._lineage()
+        if not patches:
+            return
+        arrays = {name: getattr(root._rows, name) for name in _PER_TONE}
+        for name, array in arrays.items():
+            if root._lent or not array.flags.writeable:
+                arrays[name] = array.copy()
+        for patch in patches:
+            assert patch._positions is not None
+            at = span(patch._positions)
+            for name, array in arrays.items():
+                array[at] = getattr(patch._rows, name)
+        self._rows = altered(self._rows, tone=root._rows.tone, **arrays)
+        self._parent = self._positions = None
 
     def whole(self) -> Allocation:
         """Arrays that nothing writes to afterwards."""

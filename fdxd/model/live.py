@@ -10,12 +10,13 @@ from fdxd.model.channel import Channel
 from fdxd.model.checks import check_active, check_arrays, check_tones, require_known
 from fdxd.model.errors import InputError
 from fdxd.model.frozen import altered
+from fdxd.model.positions import Positions
 
 
 class Rows(NamedTuple):
     """New values for some tones of one array."""
 
-    positions: NDArray[np.int64]
+    positions: Positions
     values: NDArray[Any]
 
 
@@ -64,29 +65,33 @@ class LiveChannel:
         if arrays:
             if "tone" not in arrays:
                 raise InputError("tone is missing: it says which tones the arrays are for")
-            tone, rows = self._find(arrays["tone"])
+            tone, rows, at = self._find(arrays["tone"])
             for name, array in check_arrays(values, tone, self.lines).items():
-                fields[name] = self._written(name, rows, array)
+                fields[name] = self._written(name, rows, at, array)
         if "active" in fields and not np.array_equal(fields["active"], self.line_is_active):
             self._dirty = None
         self._channel = altered(self._channel, **fields)
 
-    def _find(self, given: ArrayLike) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
-        """The tones, checked, and their positions."""
+    def _find(self, given: ArrayLike) -> tuple[NDArray[np.int32], Positions, slice | Positions]:
+        """The tones, checked; their positions; and the quickest index for those."""
         known, listed = self._channel.tone, np.asarray(given)
         if listed.dtype.kind == "i" and listed.ndim == 1 and len(listed):
-            first = int(
-                known.searchsorted(listed[0])
-            )  # mostly they are a stretch, which needs no further check
-            if (stretch := known[first : first + len(listed)]).tolist() == listed.tolist():
-                return stretch, np.arange(first, first + len(listed))
+            # Mostly they are a stretch, which needs no further check.
+            at = slice(first := int(known.searchsorted(listed[0])), first + len(listed))
+            if (
+                listed.itemsize >= known.itemsize
+                and known[at].astype(listed.dtype).tobytes() == listed.tobytes()
+            ):
+                return known[at], np.arange(at.start, at.stop), at
         tone = check_tones(listed)
         rows = np.minimum(np.searchsorted(known, tone), self.tones - 1)
         if len(unknown := tone[known[rows] != tone]):
             raise InputError(f"tone {unknown[0]} is not in the last snapshot")
-        return tone, rows
+        return tone, rows, rows
 
-    def _written(self, name: str, rows: NDArray[np.int64], values: NDArray[Any]) -> NDArray[Any]:
+    def _written(
+        self, name: str, rows: Positions, at: slice | Positions, values: NDArray[Any]
+    ) -> NDArray[Any]:
         target = getattr(self._channel, name)
         if target is None or target.ndim < values.ndim:
             self._dirty = None
@@ -94,8 +99,9 @@ class LiveChannel:
             target = np.zeros((self.tones, *values.shape[1:]), values.dtype)
         if target.ndim != values.ndim:
             target, values = _as_covariance(target), _as_covariance(values)
-        target = target.astype(np.result_type(target, values), copy=name not in self._private)
-        target[rows] = values
+        if name not in self._private or target.dtype != values.dtype:
+            target = target.astype(np.result_type(target, values), copy=name not in self._private)
+        target[at] = values
         self._private.add(name)
         if self._dirty is not None:
             self._dirty[name] = (
@@ -103,7 +109,7 @@ class LiveChannel:
             )
         return target
 
-    def _marked(self, dirty: Rows | NDArray[np.bool_], rows: NDArray[np.int64]) -> NDArray[np.bool_]:
+    def _marked(self, dirty: Rows | NDArray[np.bool_], rows: Positions) -> NDArray[np.bool_]:
         if isinstance(dirty, Rows):
             dirty = self._marked(np.zeros(self.tones, bool), dirty.positions)
         dirty[rows] = True

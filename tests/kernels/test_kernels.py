@@ -1,4 +1,4 @@
-"""Each kernel against its NumPy twin."""
+"""The layouts and the linear algebra, each kernel against its NumPy twin."""
 
 import numpy as np
 import pytest
@@ -7,29 +7,16 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fdxd import kernels
-from fdxd.kernels import Coupling, Vectors, spectrum
+from fdxd.kernels import Coupling, Vectors, layout, spectrum
 from fdxd.kernels.duplex import Vessel, balance
 from fdxd.kernels.layout import put_all
-from fdxd.kernels.limits import limit_all_lines, limit_each_line
 from fdxd.kernels.loading import Gains, Users, load_whole_bits
 from fdxd.kernels.pointwise import pointwise
-from fdxd.kernels.products import blend, keep_squares, wire_psds
+from fdxd.kernels.products import blend, keep_squares
 from fdxd.kernels.threads import using_threads
 from fdxd_tools.reference import naive
+from kernels.draws import by_tone, draws
 from support import complex_normal
-
-
-@st.composite
-def draws(draw):
-    """A generator, two sets of vectors and their loads; the tones straddle a block's edge."""
-    tones, lines = draw(st.integers(1, 40)), draw(st.integers(1, 9))
-    rng = np.random.default_rng(draw(st.integers(0, 1000)))
-    a, b = complex_normal(rng, 2, tones, lines, lines).astype(np.complex64).astype(complex)
-    return rng, a, b, rng.uniform(0.1, 2, (tones, lines))
-
-
-def by_tone(values, like):
-    return values[:, : len(like)].T
 
 
 @given(draws())
@@ -44,6 +31,24 @@ def test_layouts_round_trip(drawn):
     vectors.put(rows, Vectors.of(b), rows)
     a[rows] = b[rows]
     assert_array_equal(vectors.matrices(len(a)), a)
+
+
+@given(draws())
+def test_postponed_writes_land_in_order(drawn):
+    rng, a, b, _ = drawn
+    vectors = Vectors.of(a)
+    for values in (b, 2 * b):
+        rows = np.unique(rng.integers(len(a), size=9))
+        vectors.put_when_read(rows, Vectors.of(values[rows]))
+        a[rows] = values[rows]
+    assert_array_equal(vectors.matrices(len(a)), a)
+
+
+@given(draws())
+def test_spectra_are_turned_by_tone(drawn):
+    *_, loads = drawn
+    turned = layout.by_tone((spectrum(loads), spectrum(1 / loads)), np.float32([2, 3]), len(loads))
+    assert_allclose(turned, [2 * loads, 3 / loads], rtol=1e-6)
 
 
 @given(draws(), st.booleans())
@@ -134,8 +139,6 @@ def test_products(drawn, held):
     assert_allclose(by_tone(kernels.couple(gains, values), a), forward, rtol=1e-5)
     assert_allclose(by_tone(kernels.quadratic(vectors, values), a), backward, rtol=1e-5)
     assert_allclose(by_tone(kernels.couple(gains, values, transposed=True), a), backward, rtol=1e-5)
-    both = wire_psds(vectors, values, 2 * values)
-    assert_allclose([by_tone(wire, a) for wire in both], [forward, 2 * forward], rtol=1e-5)
     for adjoint, matrix in ((False, a), (True, a.mT.conj())):
         assert_allclose(
             kernels.transform(vectors, Vectors.of(b), adjoint).matrices(len(a)), matrix @ b, atol=1e-5
@@ -232,23 +235,6 @@ def test_tones_move_whether_in_runs_or_scattered(drawn, in_runs):
             vectors.take(np.array([outside]))
         with pytest.raises(IndexError):
             kernels.take_tones(spectra[0], np.array([outside]))
-
-
-@given(draws())
-def test_psds_are_scaled_into_masks_and_budgets(drawn):
-    rng, a, _, psd = drawn
-    wire, mask = rng.uniform(0.5, 2, (2, *psd.shape))
-    budget, out = rng.uniform(0.3, 1.5, psd.shape[1]) * len(psd), spectrum(psd)
-    spent = limit_each_line(spectrum(psd), spectrum(mask), budget, 1.0, out)
-    cut = np.minimum(psd, mask)
-    assert_allclose(by_tone(out, a), cut * np.minimum(budget / cut.sum(axis=0), 1), rtol=1e-5)
-    assert_allclose(spent, by_tone(out, a).sum(axis=0), rtol=1e-5)
-
-    scaled, spent = limit_all_lines(spectrum(psd), spectrum(wire), spectrum(mask), budget, 1.0, out)
-    factor = np.minimum((mask / wire).min(axis=1, keepdims=True), 1)
-    factor *= min((budget / (wire * factor).sum(axis=0)).min(), 1)
-    assert_allclose([by_tone(scaled, a), by_tone(out, a)], [psd * factor, wire * factor], rtol=1e-5)
-    assert_allclose(spent, (wire * factor).sum(axis=0), rtol=1e-5)
 
 
 @given(draws(), st.booleans())

@@ -1,0 +1,21 @@
+"""Lets another thread wake the main one."""
+
+import os
+from contextlib import suppress
+
+
+class Bell:
+    """`fileno` is readable from `ring` until `clear`."""
+
+    def __init__(self) -> None:
+        self._descriptor = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+
+    def fileno(self) -> int:
+        return self._descriptor
+
+    def ring(self) -> None:
+        os.eventfd_write(self._descriptor, 1)
+
+    def clear(self) -> None:
+        with suppress(BlockingIOError):
+            os.eventfd_read(self._descriptor)
