@@ -53,17 +53,17 @@ class Intake:
     def apply(self, update: Update) -> str | None:
         """Raises `InputError` and changes nothing if the update is bad. Returns the gap before it, if any."""
         arrived_s = time.monotonic()
-        for name, array in update.arrays.items():
-            tones, *lines = np.shape(array) or (1,)
-            self._limits.require_within_limits(name, tones, max(lines, default=0))
-        if update.snapshot:
+        if update.snapshot:  # any other update must fit the channel, which has passed these checks
+            for name, array in update.arrays.items():
+                tones, *lines = np.shape(array) or (1,)
+                self._limits.require_within_limits(name, tones, max(lines, default=0))
             if len(shape := np.shape(update.arrays.get("h_up", ()))) == 3:
                 self._require_room(shape[1], shape[0])  # before the checks, which make copies
             channel = Channel.from_arrays(update.arrays, update.active)
             self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
         elif self._live is None:
             raise InputError("there is no channel yet: the first update must be a snapshot")
-        elif any(name in update.arrays for name in OPTIONAL):
+        elif not update.arrays.keys().isdisjoint(OPTIONAL):
             self.plan.require_fit(self._live.lines, self._live.tones, update.arrays)
         with self.changed:
             if update.snapshot:

@@ -17,6 +17,7 @@ from fdxd.dsb.downstream import (
 )
 from fdxd.dsb.upstream import Filled, fill_up, sensitivity_up
 from fdxd.kernels import Filters, Spectrum, Vectors, couple, transform, wire_psd
+from fdxd.kernels.books import sums_on
 from fdxd.kernels.layout import Indices, floats, put_all, take_all
 from fdxd.kernels.products import blend
 from fdxd.link.mode import Proposal
@@ -24,7 +25,7 @@ from fdxd.link.nulling import flat_start
 from fdxd.link.problem import PerLine, Problem, Table, column
 from fdxd.link.sinr import TINY, beyond_fext_up, listen, outside_noise, spill_up, with_spill_down
 from fdxd.link.spread import evenly_spread
-from fdxd.model.frozen import altered
+from fdxd.model.frozen import copied
 
 _SPECTRA = (
     "psd_up",
@@ -36,7 +37,7 @@ _SPECTRA = (
     "signal",
     "fext",
     "wire",
-    "diagonal",
+    "diagonal",  # last, since it is padded with ones
 )
 _spectra_of = attrgetter(*_SPECTRA)
 _RECOVERY_ROUNDS = 8
@@ -131,13 +132,13 @@ class Iterate:
     def levels(self) -> Table:
         return np.array([self.level_up, self.level_down])
 
-    def spent(self) -> Table:
-        """The PSD on each wire, summed over the tones."""
-        return np.array([self.psd_up.sum(axis=1), self.wire.sum(axis=1)], float)
+    def spent_on(self, tones: Indices) -> Table:
+        """The PSD on each wire, summed over these tones."""
+        return sums_on((floats(self.psd_up), floats(self.wire)), tones)
 
     def noise_down(self, problem: Problem) -> Spectrum:
         """Psi in equation (37)."""
-        return outside_noise(problem, self.psd_up) + self.fext
+        return outside_noise(problem, self.psd_up, self.fext)
 
     def _sensitivity_up(self, problem: Problem) -> Spectrum:
         heard = Filters(self.filters, self.gain_up, self.direct_up)
@@ -252,9 +253,9 @@ class Iterate:
     def take(self, tones: Indices, when_read: bool = False) -> Self:
         """A copy of these tones (positions, which may repeat) alone; see `Vectors.take_when_read`."""
         take = Vectors.take_when_read if when_read else Vectors.take
-        taken = dict(zip(_SPECTRA, take_all(_spectra_of(self), tones), strict=True))
-        taken["diagonal"][:, len(tones) :] = 1
-        return altered(self, filters=take(self.filters, tones), beams=take(self.beams, tones), **taken)
+        taken = take_all(_spectra_of(self), tones, ones=1)
+        spectra = {name: taken[index] for index, name in enumerate(_SPECTRA)}
+        return copied(self, filters=take(self.filters, tones), beams=take(self.beams, tones), **spectra)
 
     def put(self, tones: Indices, source: Self, source_tones: Indices) -> None:
         """Overwrite `tones` with `source_tones` of `source`. The levels stay."""

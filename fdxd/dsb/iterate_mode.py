@@ -8,8 +8,7 @@ from fdxd.dsb.iterate import Iterate
 from fdxd.kernels.layout import Indices
 from fdxd.link.mode import Proposal
 from fdxd.link.offers import Admitting, Tonewise
-from fdxd.link.problem import Problem, Table
-from fdxd.model.frozen import altered
+from fdxd.link.problem import Problem, Table, weighted
 
 _OVERDRAFT = 1.001  # the gate takes it back; without it, tones that are all at their mask would raise lambda
 _LARGEST_LOG_RATIO = 2.0
@@ -31,26 +30,24 @@ class IterateMode(Tonewise, Admitting):
         """The tones pay the whole binder's price for power, or more if too little is left for them."""
         narrow, state = object.__new__(type(self)), self.state
         vars(narrow).update(vars(self), is_narrow=True, state=state.take(tones, when_read=True))
-        narrow._spent_since = -narrow.state.spent()
-        narrow.problem = altered(
-            part,
-            up=altered(part.up, budget=part.up.budget * _OVERDRAFT, least_level=state.level_up),
-            down=altered(part.down, budget=part.down.budget * _OVERDRAFT, least_level=state.level_down),
-        )
+        narrow.problem = part.rationed(part.budgets * _OVERDRAFT, state.level_up, state.level_down)
         return narrow
 
     def widen(self, narrow: Self, tones: Indices) -> float:
         """Freed power is worth lambda elsewhere, and a lambda that had to rise shows a want of power."""
         state, problem = self.state, self.problem
-        state.put(tones, narrow.state, np.arange(len(tones)))
         if self._levels_reckoned is not state.level_down:
             self._levels_reckoned, self._spent_since, self._starved_nats = state.level_down, 0.0, 0.0
-        self._spent_since = self._spent_since + narrow._spent_since + narrow.state.spent()
-        ours, theirs = state.levels, narrow.state.levels
-        at_stake = np.minimum(theirs * problem.budgets / problem.tones, problem.weights) * len(tones)
-        log_ratio = np.minimum(np.log(theirs / ours), _LARGEST_LOG_RATIO)
-        self._starved_nats += float((at_stake * log_ratio**2).sum() / 2)
-        return self._starved_nats + float((ours * abs(self._spent_since)).sum())
+        positions = np.arange(len(tones))
+        self._spent_since = self._spent_since + narrow.state.spent_on(positions) - state.spent_on(tones)
+        state.put(tones, narrow.state, positions)
+        ours = state.levels
+        if narrow.state.level_up is not state.level_up or narrow.state.level_down is not state.level_down:
+            theirs = narrow.state.levels
+            at_stake = np.minimum(theirs * problem.budgets / problem.tones, problem.weights) * len(tones)
+            log_ratio = np.minimum(np.log(theirs / ours), _LARGEST_LOG_RATIO)
+            self._starved_nats += weighted(at_stake, log_ratio**2) / 2
+        return self._starved_nats + weighted(ours, abs(self._spent_since))
 
     def admit(self, before: Problem) -> None:
         self.state.admit(self.problem, before)

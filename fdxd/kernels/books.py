@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fdxd.kernels.jit import inline, kernel
 from fdxd.kernels.lanes import WIDTH
 from fdxd.kernels.layout import Indices, aligned, positions
-from fdxd.kernels.moves import are_within
+from fdxd.kernels.moves import are_a_run, are_within, copy_row
 
 Floats = NDArray[np.float32]
 Table = NDArray[np.float64]  # (direction, line)
@@ -33,32 +33,33 @@ def _require_fit(book: Any, tones: Any, part: Any) -> None:
 
 
 @kernel
-def _sums_on(book: Any, tones: Any, sums: Any) -> None:
-    _require_within(book, tones)
-    for way in range(len(book)):
-        for n in range(book.shape[1]):
-            values, summed = book[way, n], 0.0
+def _sums_on(spectra: Any, tones: Any, sums: Any) -> None:
+    for number in range(len(spectra)):
+        spectrum = spectra[number]
+        if len(spectrum) != sums.shape[1] or not are_within(tones, spectrum.shape[1]):
+            raise IndexError("a tone position is outside the spectrum, or the spectra differ")
+        for n in range(len(spectrum)):
+            values, summed = spectrum[n], 0.0
             for place in range(len(tones)):
                 summed += values[np.uint64(tones[place])]
-            sums[way, n] = summed
+            sums[number, n] = summed
 
 
-def sums_on(book: Floats, tones: Indices) -> Table:
-    """Over these tones, in double precision."""
-    _sums_on(book, positions(tones), sums := np.empty(book.shape[:2]))
+def sums_on(spectra: tuple[Floats, ...], tones: Indices) -> NDArray[np.float64]:
+    """(spectrum, line): over these tones, in double precision."""
+    _sums_on(spectra, positions(tones), sums := np.empty((len(spectra), len(spectra[0]))))
     return sums
 
 
 @kernel
 def _write(books: Any, tones: Any, parts: Any) -> None:
+    in_a_run = are_a_run(tones)
     for number in range(len(books)):
         book, part = books[number], parts[number]
         _require_fit(book, tones, part)
         for way in range(len(book)):
             for n in range(book.shape[1]):
-                target, source = book[way, n], part[way, n]
-                for place in range(len(tones)):
-                    target[np.uint64(tones[place])] = source[place]
+                copy_row(part[way, n], None, book[way, n], tones, in_a_run)
 
 
 def write(tones: Indices, *pairs: tuple[Floats, Floats]) -> None:

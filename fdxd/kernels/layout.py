@@ -8,7 +8,7 @@ import ctypes
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -64,11 +64,13 @@ def take_tones(values: Spectrum, tones: Indices, padding: float = 0.0) -> Spectr
     return take_all((values,), tones, padding)[0]
 
 
-def take_all(spectra: Iterable[Spectrum], tones: Indices, padding: float = 0.0) -> NDArray[np.float32]:
-    """`take_tones` of each of these spectra, which have one shape, in one array."""
+def take_all(
+    spectra: Iterable[Spectrum], tones: Indices, padding: float = 0.0, ones: int = 0
+) -> NDArray[np.float32]:
+    """`take_tones` of spectra that have one shape, in one array. The last `ones` are padded with ones."""
     sources = tuple(map(floats, spectra))
-    taken = aligned(len(sources), len(sources[0]), blocks_for(len(tones)) * WIDTH)
-    gather_columns(sources, positions(tones), taken, float(padding))
+    taken = aligned(len(sources), len(sources[0]), -(-len(tones) // WIDTH) * WIDTH)
+    gather_columns(sources, positions(tones), taken, ones, float(padding))
     return taken
 
 
@@ -109,7 +111,7 @@ def _square(work: Work, vectors_: Any, out_: Any) -> None:
 
 def _move(
     source: NDArray[np.float32], source_tones: Indices, target: NDArray[np.float32], tones: Indices
-) -> None:
+) -> NDArray[np.float32]:
     if source.shape[1:] != target.shape[1:]:
         raise ValueError("source and target do not match")
     move_lanes(
@@ -118,6 +120,7 @@ def _move(
         target.reshape(len(target), -1),
         positions(tones),
     )
+    return target
 
 
 class _Blocked:
@@ -134,11 +137,11 @@ class _Blocked:
 
     def remembered(self, name: str, key: object, compute: Callable[[], T]) -> T:
         """`compute()`, or its earlier result for this key if these numbers have not changed since."""
-        if (name, key) not in self._remembered:
+        if (result := self._remembered.get((name, key))) is None:
             if len(self._remembered) >= _REMEMBERED:
                 del self._remembered[next(iter(self._remembered))]
-            self._remembered[name, key] = compute()
-        return self._remembered[name, key]
+            result = self._remembered[name, key] = compute()
+        return result
 
     def recalled(self, name: str) -> Any:
         """What is remembered under this name with no key, or None."""
@@ -159,7 +162,7 @@ class _Blocked:
         """These tones (positions, which may repeat) alone."""
         taken = self._like(blocks_for(len(tones)))
         taken.data[-1] = 0
-        taken.put(np.arange(len(tones)), self, tones)
+        _move(self.data, tones, taken.data, np.arange(len(tones)))
         taken.word_bits = self.word_bits
         return taken
 
@@ -172,13 +175,7 @@ class _Blocked:
 
     def put_when_read(self, tones: Indices, source: Self) -> None:
         """As `put` of the first tones of `source`, which must not change until these are next read."""
-        data = self.data
-
-        def write() -> NDArray[np.float32]:
-            _move(source.data, np.arange(len(tones)), data, tones)
-            return data
-
-        self._postpone(write)
+        self._postpone(partial(_move, source.data, np.arange(len(tones)), self.data, tones))
 
     def _postpone(self, make_data: Callable[[], NDArray[np.float32]]) -> None:
         vars(self).pop("data", None)

@@ -18,17 +18,41 @@ def are_within(positions: Any, width: int) -> bool:
     return True
 
 
+@inline
+def are_a_run(positions: Any) -> bool:
+    """Whether each is one more than the last, as most updates' tones are."""
+    for place in range(1, len(positions)):
+        if positions[place] != positions[0] + place:
+            return False
+    return len(positions) > 0
+
+
+@inline
+def copy_row(source: Any, source_tones: Any, target: Any, tones: Any, in_runs: bool) -> None:
+    """Either list of positions may be None, for the first so many."""
+    count = len(source_tones if tones is None else tones)
+    if in_runs:  # this loop is vectorised
+        given = source[0 if source_tones is None else source_tones[0] :]
+        kept = target[0 if tones is None else tones[0] :]
+        for place in range(count):
+            kept[place] = given[place]
+    else:
+        for place in range(count):
+            value = source[np.uint64(place if source_tones is None else source_tones[place])]
+            target[np.uint64(place if tones is None else tones[place])] = value
+
+
 @kernel
-def gather_columns(sources: Any, tones: Any, out: Any, padding: float) -> None:
+def gather_columns(sources: Any, tones: Any, out: Any, ones: int, padding: float) -> None:
+    in_a_run = are_a_run(tones)
     for number in range(len(sources)):
         source = sources[number]
         if len(source) != out.shape[1] or not are_within(tones, source.shape[1]):
             raise IndexError("a tone position is outside the spectrum, or the spectra differ")
         for row in range(len(source)):
-            for column in range(len(tones)):
-                out[number, row, column] = source[row, np.uint64(tones[column])]
+            copy_row(source[row], tones, out[number, row], None, in_a_run)
             for column in range(len(tones), out.shape[2]):
-                out[number, row, column] = padding
+                out[number, row, column] = padding if number < len(sources) - ones else 1
 
 
 @kernel
@@ -44,6 +68,7 @@ def transpose_columns(sources: Any, factors: Any, out: Any) -> None:
 
 @kernel
 def move_columns(sources: Any, source_tones: Any, targets: Any, tones: Any) -> None:
+    in_runs = are_a_run(source_tones) and are_a_run(tones)
     for number in range(len(targets)):
         source, target = sources[number], targets[number]
         if len(tones) != len(source_tones) or len(source) != len(target) or len(sources) != len(targets):
@@ -51,8 +76,7 @@ def move_columns(sources: Any, source_tones: Any, targets: Any, tones: Any) -> N
         if not (are_within(source_tones, source.shape[1]) and are_within(tones, target.shape[1])):
             raise IndexError("a tone position is outside the spectrum")
         for row in range(len(target)):
-            for column in range(len(tones)):
-                target[row, np.uint64(tones[column])] = source[row, np.uint64(source_tones[column])]
+            copy_row(source[row], source_tones, target[row], tones, in_runs)
 
 
 @kernel

@@ -5,11 +5,33 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fdxd.kernels.jit import kernel
-from fdxd.kernels.lanes import abs2, complex_lanes, conj, double, real_lanes, single, sqrt, where, zero_like
-from fdxd.kernels.layout import Coupling, Spectrum, Vectors, aligned, checked
+from fdxd.kernels.jit import inline, kernel
+from fdxd.kernels.lanes import (
+    Lane,
+    Lanes,
+    abs2,
+    alike,
+    complex_lanes,
+    conj,
+    double,
+    real_lanes,
+    single,
+    sqrt,
+    where,
+    zero_like,
+)
+from fdxd.kernels.layout import Coupling, Spectrum, Vectors, aligned, checked, floats
 from fdxd.kernels.threads import Work, claimed, share
 from fdxd.kernels.vectors import dot, normalise
+
+
+@inline
+def _coupled(gains: Lanes, slot: Any, values: Lanes) -> Lane:
+    summed = single(0.0)
+    for m in range(len(values)):
+        if slot[m] >= 0:
+            summed += gains[slot[m], 0] * values[m]
+    return summed
 
 
 @kernel
@@ -17,10 +39,18 @@ def _couple(work: Work, gains_: Any, slot: Any, values_: Any, out_: Any) -> None
     gains, values, out = real_lanes(gains_), real_lanes(values_), real_lanes(out_)
     for b in claimed(work):
         for n in range(len(out)):
-            summed = single(0.0)
-            for m in range(len(values)):
-                if slot[n, m] >= 0:
-                    summed += gains[b, slot[n, m], 0] * values[m, b]
+            out[n, b] = _coupled(gains[b], slot[n], values[:, b])
+
+
+@kernel
+def _couple_onto(work: Work, gains_: Any, slot: Any, spectra: Any) -> None:
+    gains, views = real_lanes(gains_), alike(spectra)
+    out, values = views[0], views[1]
+    for b in claimed(work):
+        for n in range(len(out)):
+            summed = _coupled(gains[b], slot[n], values[:, b])
+            for base in range(2, len(views)):
+                summed += views[base][n, b]
             out[n, b] = summed
 
 
@@ -55,6 +85,14 @@ def couple(gains: Coupling, values: ArrayLike, transposed: bool = False) -> Spec
     share(
         _couple, len(gains.data), 2 * gains.data.shape[1], gains.data, slot, checked(values, *out.shape), out
     )
+    return out
+
+
+def couple_onto(bases: tuple[Spectrum, ...], gains: Coupling, values: Spectrum) -> Spectrum:
+    """`couple`, plus each of `bases`."""
+    out = aligned(len(gains.slot), gains.width)
+    spectra = out, floats(values), *map(floats, bases)
+    share(_couple_onto, len(gains.data), 2 * gains.data.shape[1], gains.data, gains.slot, spectra)
     return out
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels import Coupling, Spectrum, Vectors, quadratic, spectrum, wire_psd
-from fdxd.kernels.layout import Indices, take_tones
+from fdxd.kernels.layout import Indices, take_all, take_tones
 from fdxd.link.survey import Errors, Lengths
 from fdxd.model.channel import Channel
 from fdxd.model.checks import cholesky
-from fdxd.model.frozen import altered
+from fdxd.model.frozen import copied
 from fdxd.model.limits import masks_w_hz
 from fdxd.model.profile import Profile
 
@@ -168,7 +168,9 @@ class Paths:
         for name in ("up", "down", "next", "echo", "noise_columns"):
             if name not in taken and values[name] is not None:
                 taken[name] = values[name].take(tones)
-        for name in ("noise_up", "noise_down", "error_up", "error_down", "wires"):
+        noises = take_all((self.noise_up, self.noise_down), tones, padding=1)
+        for name in ("error_up", "error_down", "wires"):
             if values[name] is not None:
-                taken[name] = take_tones(values[name], tones, padding=name.startswith("noise"))
-        return altered(self, tones=len(tones), _last_put={}, _stamps=defaultdict(object), **taken)
+                taken[name] = take_tones(values[name], tones)
+        taken["noise_up"], taken["noise_down"] = noises[0], noises[1]
+        return copied(self, tones=len(tones), _last_put={}, _stamps=defaultdict(object), **taken)

@@ -19,9 +19,9 @@ from fdxd.kernels import (
     disturbers,
     spectrum,
 )
-from fdxd.kernels.layout import Indices, take_tones
+from fdxd.kernels.layout import Indices, take_all
 from fdxd.link.paths import PSD_UNIT_W_HZ, Paths
-from fdxd.model.frozen import altered, cached
+from fdxd.model.frozen import altered, cached, copied
 from fdxd.model.limits import Limits
 from fdxd.model.profile import Profile
 from fdxd.model.settings import SolverSettings
@@ -66,6 +66,11 @@ class Direction:
     def listed_order(self) -> NDArray[np.int32]:
         """As in an allocation, where a linear transceiver lists the lines by index."""
         return np.array(np.arange(len(self.weights)) if self.order is None else self.order, np.int32)
+
+    @cached
+    def level_span(self) -> NDArray[np.float64]:
+        """The bounds on lambda as a column, for a budget of one on each tone."""
+        return np.array([[1e-7], [max(self.weights.sum(), 1)]])
 
     @cached
     def disturbers(self) -> NDArray[np.bool_]:
@@ -180,9 +185,8 @@ class Problem:
 
     def level_bounds(self, direction: Direction) -> tuple[PerLine, PerLine]:
         """A floor for lambda, which reaches zero under a mask or a cap, and a level too high to spend."""
-        per_psd = self.paths.tones / direction.budget
-        floor = np.maximum(1e-7 * per_psd, direction.least_level)
-        return floor, np.maximum(max(sum(direction.weights.tolist()), 1) * per_psd, floor)
+        bounds = np.maximum(direction.level_span * self.paths.tones / direction.budget, direction.least_level)
+        return bounds[0], bounds[1]
 
     def flat_level(self, direction: Direction) -> PerLine:
         """A first guess at lambda: the one under which `flat_psd` is what a clean line would choose."""
@@ -194,7 +198,13 @@ class Problem:
         return altered(self, up=altered(self.up, order=up), down=altered(self.down, order=down))
 
     def with_budgets(self, up: PerLine, down: PerLine) -> Self:
-        return altered(self, up=altered(self.up, budget=up), down=altered(self.down, budget=down))
+        return self.rationed(np.array([up, down]), self.up.least_level, self.down.least_level)
+
+    def rationed(self, budgets: Table, least_up: PerLine | float, least_down: PerLine | float) -> Self:
+        """With these budgets, and these floors for lambda."""
+        up = copied(self.up, budget=budgets[0], least_level=least_up)
+        down = copied(self.down, budget=budgets[1], least_level=least_down)
+        return copied(self, up=up, down=down, budgets=budgets)
 
     def only(self, up: NDArray[np.bool_], down: NDArray[np.bool_]) -> Self:
         """With weights for these transmitters alone, each (lines, tones)."""
@@ -206,16 +216,26 @@ class Problem:
 
     def take(self, tones: Indices) -> Self:
         """These tones (positions, which may repeat) alone, with the whole budget."""
-        return self.part(tones, self.up.budget, self.down.budget)
+        return self.part(tones, self.budgets)
 
-    def part(self, tones: Indices, budget_up: PerLine, budget_down: PerLine) -> Self:
+    def part(self, tones: Indices, budgets: Table) -> Self:
         """As `take`, with these budgets."""
-        mask = take_tones(self.mask, tones)
-        up, down = (
-            altered(way, budget=budget, mask=mask if way.mask is self.mask else take_tones(way.mask, tones))
-            for way, budget in ((self.up, budget_up), (self.down, budget_down))
+        spectra = self.weights_up, self.weights_down, self.mask
+        is_uniform = self.up.mask is self.down.mask is self.mask
+        taken = take_all(spectra if is_uniform else (*spectra, self.up.mask, self.down.mask), tones)
+        mask = taken[2]
+        part = copied(
+            self,
+            paths=self.paths.take(tones),
+            up=copied(self.up, budget=budgets[0], mask=mask if is_uniform else taken[3]),
+            down=copied(self.down, budget=budgets[1], mask=mask if is_uniform else taken[4]),
+            mask=mask,
+            weights_up=taken[0],
+            weights_down=taken[1],
+            budgets=budgets,
         )
-        return altered(self, paths=self.paths.take(tones), up=up, down=down, mask=mask)
+        vars(part).pop("silent_wires", None)
+        return part
 
 
 def column(per_line: PerLine) -> NDArray[np.float32]:

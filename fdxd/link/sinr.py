@@ -4,8 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
-from fdxd.kernels import Filters, Spectrum, Vectors, couple, crosstalk, mmse, quadratic, transform, wire_psd
+from fdxd.kernels import Filters, Spectrum, Vectors, crosstalk, mmse, quadratic, transform, wire_psd
 from fdxd.kernels.crosstalk import ROUNDING
+from fdxd.kernels.products import couple_onto
 from fdxd.link.problem import Problem
 
 TINY = 1e-20  # stands in for a gain of zero in a denominator
@@ -65,11 +66,9 @@ def beyond_fext_up(problem: Problem, filters: Vectors, sent: Sent) -> Spectrum:
     return noise
 
 
-def outside_noise(problem: Problem, psd_up: Spectrum) -> Spectrum:
-    """The denominator of (10) without FEXT: NEXT and noise."""
-    noise = couple(problem.paths.next, psd_up)
-    noise += problem.paths.noise_down
-    return noise
+def outside_noise(problem: Problem, psd_up: Spectrum, *more: Spectrum) -> Spectrum:
+    """The denominator of (10) without FEXT: NEXT and noise, and any `more`."""
+    return couple_onto((problem.paths.noise_down, *more), problem.paths.next, psd_up)
 
 
 def with_spill_down(problem: Problem, fext: Spectrum, wire: Spectrum) -> Spectrum:

@@ -117,7 +117,7 @@ class Adoption:
             tones, checked = tones[rows], checked.take(rows)
             room = in_force.room(tones)
             if (over := (checked.spent > room * (1 - _ROUNDING_ROOM)).any()) or self._is_whole:
-                problem = problem.part(rows, *room)
+                problem = problem.part(rows, room)
             self._adopt(tones, problem, check(problem, checked.proposal) if over else checked)
         return True
 

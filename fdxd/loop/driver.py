@@ -102,7 +102,7 @@ class Driver:
             return None
         if self._focus is None or not np.array_equal(self._focus.tones, tones):
             self.close_focus()
-            part = self._told.part(tones, *in_force.room(tones))
+            part = self._told.part(tones, in_force.room(tones))
             if not isinstance(self.mode, Tonewise):
                 proposal = self.mode.answer(part, tones)
                 return Step(tones, part, proposal) if proposal else None

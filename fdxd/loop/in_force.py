@@ -1,6 +1,6 @@
 """The allocation in force, and its books: what each line spends and carries on each tone."""
 
-import math
+from math import inf, log10
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,8 +27,9 @@ def _orders_of(problem: Problem) -> tuple[bytes, ...] | None:
     return None if up is None or down is None else (up.tobytes(), down.tobytes())
 
 
-def _margin_db(ratio: float, gap_db: float) -> float | None:
-    return round(1e3 * (10 * math.log10(ratio) - gap_db)) / 1e3 if 0 < ratio < math.inf else None
+def _margins_db(ratios: list[float], gap_db: float) -> tuple[float | None, ...]:
+    gap_mdb = 1e3 * gap_db
+    return tuple([round(1e4 * log10(ratio) - gap_mdb) / 1e3 if 0 < ratio < inf else None for ratio in ratios])
 
 
 class Totals(NamedTuple):
@@ -51,9 +52,6 @@ class Book:
         """It may be no copy."""
         return self.values[:, :, span(tones)]
 
-    def on(self, tones: Indices) -> Table:
-        return sums_on(self.values, tones)
-
 
 class InForce:
     """Every tone of it has passed the gate on the channel as it was last taken in."""
@@ -65,13 +63,21 @@ class InForce:
         self.wires, self.bits = Book(checked.wires, checked.spent), Book(checked.loadings, checked.bits)
         self._margins = Minima(margins(checked.loadings, checked.sinrs))
         self._figures: tuple[Profile, dict[str, Any]] | None = None
+        self._summed = (*checked.loadings, *checked.wires)
+        self._last_sums: tuple[Indices, Totals] | None = None  # an answer asks twice
 
     def has_orders_of(self, problem: Problem) -> bool:
         return self._orders == _orders_of(problem)
 
     def room(self, tones: Indices) -> Table:
         """The budgets of these tones: what they hold, and what is spare."""
-        return self.wires.on(tones) + self.spare
+        return self._totals_on(tones).spent + self.spare
+
+    def _totals_on(self, tones: Indices) -> Totals:
+        if self._last_sums is None or self._last_sums[0] is not tones:
+            sums = sums_on(self._summed, tones)
+            self._last_sums = tones, Totals(sums[:2], sums[2:])
+        return self._last_sums[1]
 
     @property
     def spare(self) -> Table:
@@ -102,7 +108,8 @@ class InForce:
 
     def totals_without(self, tones: Indices) -> Totals:
         """Of the other tones."""
-        return Totals(self.bits.sums - self.bits.on(tones), self.wires.sums - self.wires.on(tones))
+        bits, spent = self._totals_on(tones)
+        return Totals(self.bits.sums - bits, self.wires.sums - spent)
 
     def rewrite(self, tones: Indices, part: Problem, checked: Checked, totals: Totals) -> None:
         """`checked` must be within the `room` of these tones. `totals` are those with it."""
@@ -110,23 +117,23 @@ class InForce:
         others = (self.wires.values, checked.wires), (self.bits.values, checked.loadings)
         self._margins.write(tones, margins(checked.loadings, checked.sinrs), *others)
         self.bits.sums, self.wires.sums = np.maximum(totals.bits, 0), np.maximum(totals.spent, 0)
-        self._figures = None
+        self._figures = self._last_sums = None
 
     def figures(self, profile: Profile) -> dict[str, Any]:
         """Its part of a `Result`. Leave it unchanged: it is remembered."""
         if self._figures is None or self._figures[0] is not profile:
             rates_bps = (self.bits.sums * profile.symbol_rate_hz).tolist()
             powers_w = (self.wires.sums * (PSD_UNIT_W_HZ * profile.tone_spacing_hz)).tolist()
-            figures = {}
-            for index, (way, least) in enumerate(
-                zip(("up", "down"), self._margins.least.tolist(), strict=True)
-            ):
-                figures[f"rate_{way}_bps"], figures[f"power_{way}_w"] = (
-                    tuple(rates_bps[index]),
-                    tuple(powers_w[index]),
-                )
-                figures[f"margin_{way}_db"] = tuple(
-                    [_margin_db(ratio, profile.snr_gap_db) for ratio in least]
-                )
-            self._figures = profile, figures
+            least_up, least_down = self._margins.least.tolist()
+            self._figures = (
+                profile,
+                {
+                    "rate_up_bps": tuple(rates_bps[0]),
+                    "rate_down_bps": tuple(rates_bps[1]),
+                    "power_up_w": tuple(powers_w[0]),
+                    "power_down_w": tuple(powers_w[1]),
+                    "margin_up_db": _margins_db(least_up, profile.snr_gap_db),
+                    "margin_down_db": _margins_db(least_down, profile.snr_gap_db),
+                },
+            )
         return self._figures[1]

@@ -14,6 +14,7 @@ ERRORS = ("error_up", "error_down")
 ARRAYS = ("tone", *MATRICES, *NOISES, *ERRORS)
 OPTIONAL = ("h_echo", *ERRORS)
 
+_SINGLE = np.dtype(np.complex64)
 _MAX_TRANSFER = 1e6  # far above any passive cable, far below where single precision overflows
 
 
@@ -55,6 +56,13 @@ def check_active(values: ArrayLike, lines: int) -> NDArray[np.bool_]:
     if not all(isinstance(flag, bool | np.bool_) for flag in values):
         raise InputError("active must hold only true and false")
     return np.array(values, bool)
+
+
+def _are_plainly_sound(matrices: NDArray[Any]) -> bool:
+    """Ready for use, and below two: from there up, and for NaN, the top bit of a float's exponent is set."""
+    if matrices.dtype is not _SINGLE or not ((flags := matrices.flags).c_contiguous and flags.aligned):
+        return False
+    return not int(np.bitwise_or.reduce(matrices.view(np.uint32), axis=None)) & 1 << 30
 
 
 def _check_matrices(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDArray[Any]:
@@ -129,6 +137,9 @@ def check_arrays(arrays: Mapping[str, ArrayLike], tone: NDArray[np.int32], lines
         shapes = [square] if name in MATRICES else [flat, square] if name == "noise_up" else [flat]
         if array.shape not in shapes:
             raise InputError(f"{name} has shape {array.shape}, not {' or '.join(map(str, shapes))}")
+        if name in MATRICES and _are_plainly_sound(array):
+            result[name] = array
+            continue
         check = _check_matrices if name in MATRICES else _check_psd if array.ndim == 2 else _check_covariance
         check = _check_variance if name in ERRORS else check
         with np.errstate(invalid="ignore"):  # a signalling NaN would warn as it is converted

@@ -5,16 +5,23 @@ from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 
+_new, _set = object.__new__, object.__setattr__
+
+
+def copied(original: T, **changes: Any) -> T:
+    """As `altered`, for changes that nothing `cached` depends on: it is kept, or given anew."""
+    changed = _new(type(original))
+    _set(changed, "__dict__", original.__dict__ | changes)
+    return changed
+
 
 def altered(original: T, **changes: Any) -> T:
     """As `dataclasses.replace`, but it runs no `__post_init__`."""
     kind: Any = type(original)
-    changed = object.__new__(kind)
-    values = vars(changed)
-    values.update(vars(original), **changes)
+    changed, values = _new(kind), original.__dict__ | changes
     if len(values) > len(kind.__dataclass_fields__):  # what was cached may no longer hold
-        for name in values.keys() - kind.__dataclass_fields__.keys():
-            del values[name]
+        values = {name: value for name, value in values.items() if name in kind.__dataclass_fields__}
+    _set(changed, "__dict__", values)
     return changed
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from fdxd.model.channel import Channel
 from fdxd.model.checks import check_active, check_arrays, check_tones, require_known
 from fdxd.model.errors import InputError
-from fdxd.model.frozen import altered
+from fdxd.model.frozen import altered, cached
 from fdxd.model.positions import Positions
 
 
@@ -38,6 +38,10 @@ class LiveChannel:
         self._private: set[str] = set()
         # For each array, its one update or else which tones several have changed. None: more than values.
         self._dirty: dict[str, Rows | NDArray[np.bool_]] | None = None
+
+    @cached
+    def _position(self) -> dict[int, int]:
+        return {tone: position for position, tone in enumerate(self._channel.tone.tolist())}
 
     @property
     def lines(self) -> int:
@@ -77,12 +81,12 @@ class LiveChannel:
         known, listed = self._channel.tone, np.asarray(given)
         if listed.dtype.kind == "i" and listed.ndim == 1 and len(listed):
             # Mostly they are a stretch, which needs no further check.
-            at = slice(first := int(known.searchsorted(listed[0])), first + len(listed))
+            at = slice(first := self._position.get(listed.item(0), 0), first + len(listed))
             if (
                 listed.itemsize >= known.itemsize
-                and known[at].astype(listed.dtype).tobytes() == listed.tobytes()
+                and (tone := known[at]).astype(listed.dtype, copy=False).tobytes() == listed.tobytes()
             ):
-                return known[at], np.arange(at.start, at.stop), at
+                return tone, np.arange(at.start, at.stop), at
         tone = check_tones(listed)
         rows = np.minimum(np.searchsorted(known, tone), self.tones - 1)
         if len(unknown := tone[known[rows] != tone]):

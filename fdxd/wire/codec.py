@@ -13,7 +13,8 @@ from fdxd.model.errors import InputError
 
 VERSION = 1
 DTYPES = ("<i4", "<i8", "<f4", "<f8", "<c8", "<c16")
-_NAMES = {np.dtype(name): name for name in DTYPES}
+_TYPES = {name: np.dtype(name) for name in DTYPES}
+_NAMES = {dtype: name for name, dtype in _TYPES.items()}
 MAX_HEADER_BYTES = 65536
 
 Header = dict[str, Any]
@@ -73,16 +74,12 @@ def _array(entry: Any, frame: Any, least: int) -> tuple[str, NDArray[Any]]:
     name, dtype, shape = entry["name"][:40], entry.get("dtype"), entry.get("shape")
     if dtype not in DTYPES:
         raise InputError(f"{name}: dtype must be one of {' '.join(DTYPES)}, not {brief(dtype)}")
-    if not (
-        isinstance(shape, list) and len(shape) <= 3 and all(type(n) is int and n >= least for n in shape)
-    ):
+    if type(shape) is not list or len(shape) > 3 or [n for n in shape if type(n) is not int or n < least]:
         raise InputError(f"{name}: shape must list up to three positive whole numbers")
-    needed, size = math.prod(shape) * np.dtype(dtype).itemsize, memoryview(frame).nbytes
-    if needed != size:
+    kind, memory = _TYPES[dtype], memoryview(frame).toreadonly()
+    if (needed := math.prod(shape) * kind.itemsize) != (size := memory.nbytes):
         raise InputError(f"{name}: shape {shape} of {dtype} needs {needed} bytes, but its frame has {size}")
-    array = np.frombuffer(frame, dtype).reshape(shape)
-    array.flags.writeable = False
-    return name, array
+    return name, np.frombuffer(memory, kind).reshape(shape)
 
 
 def decode(frames: Frames, allow_empty: bool = False) -> tuple[Header, Arrays]:

@@ -12,7 +12,7 @@ from fdxd.kernels.duplex import Vessel, balance
 from fdxd.kernels.layout import put_all
 from fdxd.kernels.loading import Gains, Users, load_whole_bits
 from fdxd.kernels.pointwise import pointwise
-from fdxd.kernels.products import blend, keep_squares
+from fdxd.kernels.products import blend, couple_onto, keep_squares
 from fdxd.kernels.threads import using_threads
 from fdxd_tools.reference import naive
 from kernels.draws import by_tone, draws
@@ -139,6 +139,7 @@ def test_products(drawn, held):
     assert_allclose(by_tone(kernels.couple(gains, values), a), forward, rtol=1e-5)
     assert_allclose(by_tone(kernels.quadratic(vectors, values), a), backward, rtol=1e-5)
     assert_allclose(by_tone(kernels.couple(gains, values, transposed=True), a), backward, rtol=1e-5)
+    assert_allclose(by_tone(couple_onto((values, values), gains, values), a), forward + 2 * loads, rtol=1e-5)
     for adjoint, matrix in ((False, a), (True, a.mT.conj())):
         assert_allclose(
             kernels.transform(vectors, Vectors.of(b), adjoint).matrices(len(a)), matrix @ b, atol=1e-5

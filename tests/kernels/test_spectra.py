@@ -141,8 +141,9 @@ def test_one_tone_that_carries_its_bits_is_found(drawn):
 def test_books(seed, count):
     rng = np.random.default_rng(seed)
     book, basis, drift, part = rng.uniform(0, 3, (4, 2, 3, 208)).astype(np.float32)
-    tones, slopes = np.sort(rng.permutation(208)[:count]), rng.random((2, 3))
-    assert_allclose(books.sums_on(book, tones), book[..., tones].sum(axis=2, dtype=float))
+    tones = np.sort(rng.permutation(208)[:count]) if seed % 2 else np.arange(count) + rng.integers(8)
+    slopes = rng.random((2, 3))
+    assert_allclose(books.sums_on(tuple(book), tones), book[..., tones].sum(axis=2, dtype=float))
 
     more = part[..., :count] - (basis + drift)[..., tones]
     gain, users, by_user = books.gains(basis, drift, tones, part, slopes)
@@ -160,7 +161,7 @@ def test_books(seed, count):
 def test_kernels_refuse_what_does_not_fit():
     book, lines = np.ones((2, 3, 16), np.float32), np.ones(3)
     with pytest.raises(IndexError):
-        books.sums_on(book, np.array([16]))
+        books.sums_on(tuple(book), np.array([16]))
     with pytest.raises(IndexError):
         books.write(np.array([-1]), (book, book))
     with pytest.raises(ValueError, match="fit"):
