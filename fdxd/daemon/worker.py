@@ -111,6 +111,8 @@ class Worker(threading.Thread):
             published, self._progressed = self._loop.advance(), True
             if published is not None and job is not None:
                 self._hand_over(Outcome(published, job, took_s := time.monotonic() - began_s))
-                if unanswered and not self._loop.resting:
+                if self._loop.resting:
+                    self._loop.catch_up()
+                elif unanswered:
                     self._give_way(min(max(_GIVEN_WAY_S[0], took_s / 4), _GIVEN_WAY_S[1]))
                 published = unanswered = None

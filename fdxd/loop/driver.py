@@ -16,6 +16,8 @@ from fdxd.loop.improver import Improver
 from fdxd.loop.in_force import InForce
 from fdxd.loop.situation import Situation
 
+_CALM_STEPS = 2  # fewer than for all tones, since a part starts beside its optimum
+
 
 class Step(NamedTuple):
     tones: Indices | None  # None is all
@@ -73,7 +75,7 @@ class Driver:
         """Call it once for each step on a few tones."""
         if self._focus is None:
             return False
-        self._focus.convergence = self._focus.convergence or Convergence(tolerance)
+        self._focus.convergence = self._focus.convergence or Convergence(tolerance, _CALM_STEPS)
         return self._focus.convergence.reached(rate)
 
     def close_focus(self) -> None:

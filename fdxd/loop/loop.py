@@ -103,6 +103,11 @@ class Loop:
         agenda.book(work, time.perf_counter() - began_s, settings.improve_share)
         return published
 
+    def catch_up(self) -> None:
+        """Call it at rest, once the last allocation has left, to take some work off the next answer."""
+        if self._iteration:
+            self._situation.configured.paths.catch_up()
+
     def _take_in(self) -> tuple[Indices | None, Upheaval]:
         """Returns the tones that changed, or None for all, and what else the mode is in for."""
         news, self._agenda.news = self._agenda.news, None
@@ -189,7 +194,6 @@ class Loop:
             agenda.calm(step.tones)
         if not agenda.unsettled:
             driver.close_focus()
-            self._situation.configured.paths.catch_up()
         worth_nats = max(_WORTH_A_SWEEP, tolerance) * math.log(2)
         if driver.regret_nats > worth_nats * weighted(
             step.problem.weights, self._adoption.in_force.bits.sums

@@ -7,9 +7,10 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdxd.model.errors import InputError
 
@@ -48,12 +49,20 @@ def replacing(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
+def _write_array(file: IO[bytes], array: NDArray[Any]) -> None:
+    """Into an archive NumPy would write by way of two copies."""
+    if not (array.flags.c_contiguous and array.dtype.kind in "iufc" and array.size):
+        return np.lib.format.write_array(file, array, allow_pickle=False)
+    np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+    file.write(array.reshape(-1).view(np.uint8).data)
+
+
 def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
     """As an .npz. It empties `arrays` as it goes, so that each can be freed once it is written."""
     with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
         for name in list(arrays):
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(arrays.pop(name)), allow_pickle=False)
+                _write_array(member, np.asarray(arrays.pop(name)))
 
 
 def read_text(path: Path, max_bytes: int) -> str:
