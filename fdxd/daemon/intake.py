@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,7 @@ _LARGEST_COUNT = 2**63 - 1  # that msgpack can carry
 _MAX_SOURCES = 1024  # counters kept; a publisher that invents a name for each update cannot fill memory
 
 
-@dataclass(frozen=True, eq=False)
-class Job:
+class Job(NamedTuple):
     """What the worker is answering."""
 
     plan: Plan

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from fdxd.daemon.bell import Bell
 from fdxd.daemon.intake import Intake, Job
@@ -14,15 +14,13 @@ from fdxd.loop.loop import Loop, Published
 _GIVEN_WAY_S = (0.0012, 0.005)  # the least and the most
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
+class Outcome(NamedTuple):
     published: Published
     job: Job
     took_s: float
 
 
-@dataclass(frozen=True)
-class OutOfMemory:
+class OutOfMemory(NamedTuple):
     """The solver has let go of all it held, and rests until the next change."""
 
     revision: int
@@ -89,7 +87,7 @@ class Worker(threading.Thread):
         job, channel, changes = self._intake.take(self._loop.needs_whole_channel)
         self._revision = job.revision
         self._loop.change(channel, job.plan, changes)
-        return replace(job, waiting_since_s=unanswered.waiting_since_s) if unanswered else job
+        return job._replace(waiting_since_s=unanswered.waiting_since_s) if unanswered else job
 
     def _give_way(self, seconds: float) -> None:
         """Leave the cores to an answer on its way out, unless the next update is already here."""

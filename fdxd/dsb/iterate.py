@@ -261,6 +261,10 @@ class Iterate:
         """Overwrite `tones` with `source_tones` of `source`. The levels stay."""
         self.filters.put(tones, source.filters, source_tones)
         self.beams.put(tones, source.beams, source_tones)
+        self.put_spectra(tones, source, source_tones)
+
+    def put_spectra(self, tones: Indices, source: Self, source_tones: Indices) -> None:
+        """As `put`, for a caller that will make new beams and filters before it uses any."""
         mine = tuple(map(floats, _spectra_of(self)))  # copies of those that the vectors remember
         vars(self).update(zip(_SPECTRA, mine, strict=True))
         put_all(mine, tones, _spectra_of(source), source_tones)

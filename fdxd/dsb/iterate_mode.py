@@ -19,6 +19,7 @@ class IterateMode(Tonewise, Admitting):
 
     state: Iterate
     is_narrow = False
+    keeps_vectors = True  # whether `widen` brings back the beams and filters too
 
     def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:
         super().__init__(problem, settings, previous)
@@ -40,7 +41,7 @@ class IterateMode(Tonewise, Admitting):
             self._levels_reckoned, self._spent_since, self._starved_nats = state.level_down, 0.0, 0.0
         positions = np.arange(len(tones))
         self._spent_since = self._spent_since + narrow.state.spent_on(positions) - state.spent_on(tones)
-        state.put(tones, narrow.state, positions)
+        (state.put if self.keeps_vectors else state.put_spectra)(tones, narrow.state, positions)
         ours = state.levels
         if narrow.state.level_up is not state.level_up or narrow.state.level_down is not state.level_down:
             theirs = narrow.state.levels

@@ -75,7 +75,7 @@ class PdDsb(IterateMode, TriesOrders):
         return super().widen(narrow, tones)
 
     def _filters_follow(self) -> object:
-        stamps = [self.problem.paths.stamp(name) for name in ("h_up", "h_echo", "noise_up", "error_up")]
+        stamps = list(map(self.problem.paths.stamp, ("h_up", "h_echo", "noise_up", "error_up")))
         return stamps, self.problem.up.disturbers.tobytes()
 
     def _move(self) -> int:

@@ -1,5 +1,6 @@
 """Who hears whom: the sums of |a^H b|^2 in the SINRs (4) and (10) and in the prices (40)."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,9 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from fdxd.kernels.jit import inline, kernel
 from fdxd.kernels.lanes import (
+    WIDTH,
     Lane,
     Lanes,
     abs2,
+    alike,
     complex_lanes,
     conj,
     plus_product,
@@ -19,7 +22,7 @@ from fdxd.kernels.lanes import (
     sqrt,
     where,
 )
-from fdxd.kernels.layout import Coupling, Indices, Spectrum, Vectors, aligned, checked
+from fdxd.kernels.layout import Coupling, Indices, Spectrum, Vectors, aligned, checked, floats
 from fdxd.kernels.threads import Work, claimed, share
 from fdxd.kernels.vectors import norm2
 
@@ -108,29 +111,40 @@ def _reach(given: Any, loads: Lanes, b: int, error: np.float32) -> Lane:
     return error * sqrt(sent)
 
 
+@inline
+def _error(lines: int) -> np.float32:
+    return np.float32((3 * lines + 2) * ROUNDING)
+
+
 @kernel
-def _bounds(work: Work, leakage_: Any, slot: Any, given: Any, error: np.float32, spectra: Any) -> None:
-    leakage, loads = real_lanes(leakage_), real_lanes(spectra[0])
-    signal, noise = real_lanes(spectra[1]), real_lanes(spectra[2])
+def _bounds(work: Work, heard: Any, spectra: Any) -> None:
+    leakage, slot, given = real_lanes(heard[0]), heard[1], heard[2]
+    loads, signal, noise = alike(spectra)
+    error = _error(len(loads))
     for b in claimed(work):
         reach = _reach(given, loads, b, error)
         for n in range(len(loads)):
             signal[n, b], noise[n, b] = _bound(leakage, slot, given, loads, b, n, reach)
 
 
+@inline
+def _least_sinr(heard: Any, b: int, error: np.float32, loads: Lanes, other: Lanes, sinr: Lanes) -> None:
+    leakage, slot, given = real_lanes(heard[0]), heard[1], heard[2]
+    reach = _reach(given, loads, b, error)
+    for n in range(len(loads)):
+        signal, noise = _bound(leakage, slot, given, loads, b, n, reach)
+        noise += other[n, b]
+        ratio = where(noise < 1e-30, 0.0, signal / noise)  # a filter that passes no noise is a zero filter
+        sinr[n, b] = ratio * _SINR_MARGIN + (ratio + noise) * 0.0  # an overflow leaves NaN
+
+
 @kernel
-def _least_sinr(work: Work, leakage_: Any, slot: Any, given: Any, error: np.float32, spectra: Any) -> None:
-    leakage, loads = real_lanes(leakage_), real_lanes(spectra[0])
-    other, sinr = real_lanes(spectra[1]), real_lanes(spectra[2])
+def _least_sinrs(work: Work, up: Any, down: Any, spectra: Any, sinrs: Any) -> None:
+    psd_up, other_up, psd_down, other_down, sinr_up, sinr_down = alike((*spectra, sinrs[0], sinrs[1]))
+    error = _error(len(psd_up))
     for b in claimed(work):
-        reach = _reach(given, loads, b, error)
-        for n in range(len(loads)):
-            signal, noise = _bound(leakage, slot, given, loads, b, n, reach)
-            noise += other[n, b]
-            ratio = where(
-                noise < 1e-30, 0.0, signal / noise
-            )  # a filter that passes no noise is a zero filter
-            sinr[n, b] = ratio * _SINR_MARGIN + (ratio + noise) * 0.0  # an overflow leaves NaN
+        _least_sinr(up, b, error, psd_up, other_up, sinr_up)
+        _least_sinr(down, b, error, psd_down, other_down, sinr_down)
 
 
 class Crosstalk(NamedTuple):
@@ -150,35 +164,45 @@ class Crosstalk(NamedTuple):
         """
         shape = self.direct.shape
         spectra = checked(loads, *shape), aligned(*shape), aligned(*shape)
-        self._run(_bounds, at_filters, spectra)
+        heard = self._as_heard(at_filters)
+        share(_bounds, len(heard[0]), 2 * shape[0] ** 2, heard, spectra)
         return spectra[1:]
 
-    def least_sinr(self, loads: Spectrum, other_noise: Spectrum, at_filters: bool, out: Spectrum) -> None:
-        """Set `out` to the ratio of those bounds, with `other_noise` added to the leakage."""
-        if out.shape != (shape := self.direct.shape):
-            raise ValueError("the SINRs do not fit the users and tones")
-        self._run(_least_sinr, at_filters, (checked(loads, *shape), checked(other_noise, *shape), out))
+    def _as_heard(self, at_filters: bool) -> tuple[Any, ...]:
+        leakage, direct, channel_norms, norms = self
+        if at_filters:
+            return leakage.data, leakage.transposed_slot, (direct, norms, channel_norms)
+        return leakage.data, leakage.slot, (direct, channel_norms, norms)
 
-    def _run(self, compiled: Any, at_filters: bool, spectra: tuple[Spectrum, ...]) -> None:
-        gains, slot = self.leakage.data, self.leakage.transposed_slot if at_filters else self.leakage.slot
-        norms = (self.norms, self.channel_norms) if at_filters else (self.channel_norms, self.norms)
-        error = np.float32((3 * len(slot) + 2) * ROUNDING)
-        share(compiled, len(gains), 2 * slot.size, gains, slot, (self.direct, *norms), error, spectra)
+
+def least_sinrs(up: Crosstalk, down: Crosstalk, spectra: tuple[Spectrum, ...]) -> NDArray[np.float32]:
+    """(direction, line, tone): the ratio of the `bounds` at the filters of `up` and the channels of `down`.
+
+    `spectra` are the upstream's loads and the noise to add to its leakage, and then the downstream's.
+    """
+    lines, width = shape = up.direct.shape
+    if down.direct.shape != shape:
+        raise ValueError("the directions differ in shape")
+    sinrs, given = aligned(2, lines, width), tuple(map(floats, spectra))
+    share(_least_sinrs, width // WIDTH, 4 * lines**2, up._as_heard(True), down._as_heard(False), given, sinrs)
+    return sinrs
+
+
+def _overheard(channels: Vectors, vectors: Vectors, pairs: NDArray[np.bool_]) -> Crosstalk:
+    blocks, users, lines, _, _ = shape = channels.data.shape
+    if vectors.data.shape != shape:
+        raise ValueError("the channels and the vectors differ in shape")
+    leakage, spectra = Coupling(blocks, pairs), aligned(3, users, channels.width)
+    cost = (leakage.data.shape[1] + 2 * users) * lines
+    share(_crosstalk, blocks, cost, channels.data, vectors.data, leakage.slot, leakage.data, spectra)
+    spectra.setflags(write=False)
+    return Crosstalk(leakage, spectra[0], spectra[1], spectra[2])
 
 
 def crosstalk(channels: Vectors, vectors: Vectors, counted: ArrayLike) -> Crosstalk:
     """`counted` is [n, m]. The result is read-only, and is not computed again until an argument changes."""
-    if channels.data.shape != vectors.data.shape:
-        raise ValueError("the channels and the vectors differ in shape")
-    (blocks, users, lines), pairs = channels.data.shape[:3], np.asarray(counted, bool)
+    users, pairs = channels.count, np.asarray(counted, bool)
     if pairs.shape != (users, users):
         pairs = np.broadcast_to(pairs, (users, users))
-
-    def compute() -> Crosstalk:
-        leakage, spectra = Coupling(blocks, pairs), aligned(3, users, channels.width)
-        cost = (leakage.data.shape[1] + 2 * users) * lines
-        share(_crosstalk, blocks, cost, channels.data, vectors.data, leakage.slot, leakage.data, spectra)
-        spectra.flags.writeable = False
-        return Crosstalk(leakage, spectra[0], spectra[1], spectra[2])
-
-    return vectors.remembered("crosstalk", (channels.stamp, pairs.tobytes()), compute)
+    key = channels.stamp, pairs.tobytes()
+    return vectors.remembered("crosstalk", key, partial(_overheard, channels, vectors, pairs))

@@ -4,11 +4,10 @@ A *spectrum* is a plain float32 array (lines, width): the tones, padded to whole
 carry nothing. `Vectors` and `Coupling` hold a matrix for each tone and are opaque outside this package.
 """
 
-import ctypes
 import itertools
-import math
 from collections.abc import Callable, Iterable
 from functools import cache, lru_cache, partial
+from math import prod
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -18,8 +17,8 @@ from fdxd.kernels.jit import kernel
 from fdxd.kernels.lanes import WIDTH, abs2, complex_lanes, real_lanes
 from fdxd.kernels.moves import gather_columns, move_columns, move_lanes, transpose_columns
 from fdxd.kernels.threads import Work, claimed, share
-from fdxd.kernels.transpose import to_lanes, to_rows
-from fdxd.model.frozen import cached
+from fdxd.kernels.transpose import to_lanes, to_matrices
+from fdxd.model.frozen import cached, copied
 
 Spectrum = NDArray[np.float32]
 Indices = NDArray[np.int64]
@@ -35,13 +34,17 @@ def blocks_for(tones: int) -> int:
     return -(-tones // WIDTH)
 
 
+@kernel
+def _floats_to_a_cache_line(memory: Any) -> Any:
+    return -np.int64(memory.ctypes.data) % 64 // 4
+
+
 def aligned(*shape: int) -> NDArray[np.float32]:
     """Uninitialised float32 memory. It starts on a cache line, unless it is too small for that to pay."""
-    if (count := math.prod(shape)) < _WORTH_ALIGNING:
+    if (count := prod(shape)) < _WORTH_ALIGNING:
         return np.empty(shape, _FLOAT)
-    memory = np.empty(count + WIDTH, _FLOAT)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % 64 // 4
-    return np.ndarray(shape, _FLOAT, memory, 4 * skip)
+    skip = _floats_to_a_cache_line(memory := np.empty(count + WIDTH, _FLOAT))
+    return memory[skip : skip + count].reshape(shape)
 
 
 def spectrum(values: ArrayLike, padding: float = 0.0) -> Spectrum:
@@ -112,14 +115,7 @@ def _square(work: Work, vectors_: Any, out_: Any) -> None:
 def _move(
     source: NDArray[np.float32], source_tones: Indices, target: NDArray[np.float32], tones: Indices
 ) -> NDArray[np.float32]:
-    if source.shape[1:] != target.shape[1:]:
-        raise ValueError("source and target do not match")
-    move_lanes(
-        source.reshape(len(source), -1),
-        positions(source_tones),
-        target.reshape(len(target), -1),
-        positions(tones),
-    )
+    move_lanes(source, positions(source_tones), target, positions(tones))
     return target
 
 
@@ -127,7 +123,7 @@ class _Blocked:
     width = 0
 
     def __init__(self, data: NDArray[np.float32]) -> None:
-        vars(self)["data"], self.width = data, len(data) * WIDTH
+        self.__dict__["data"], self.width = data, len(data) * WIDTH
         self._changed()
 
     def _changed(self) -> None:
@@ -148,8 +144,7 @@ class _Blocked:
         return self._remembered.get((name, None))
 
     def _like(self, blocks: int) -> Self:
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
+        other = copied(self)
         _Blocked.__init__(other, aligned(blocks, *self.data.shape[1:]))
         return other
 
@@ -168,8 +163,7 @@ class _Blocked:
 
     def take_when_read(self, tones: Indices) -> Self:
         """As `take`, for numbers that will mostly be replaced unread. These must not change until then."""
-        taken = object.__new__(type(self))
-        vars(taken).update(vars(self), width=blocks_for(len(tones)) * WIDTH)
+        taken = copied(self, width=blocks_for(len(tones)) * WIDTH)
         taken._postpone(lambda: self.take(tones).data)
         return taken
 
@@ -178,7 +172,7 @@ class _Blocked:
         self._postpone(partial(_move, source.data, np.arange(len(tones)), self.data, tones))
 
     def _postpone(self, make_data: Callable[[], NDArray[np.float32]]) -> None:
-        vars(self).pop("data", None)
+        self.__dict__.pop("data", None)
         self._make_data = make_data
         self._changed()
 
@@ -214,23 +208,13 @@ class Vectors(_Blocked):
         single = np.ascontiguousarray(matrices, np.complex64)
         tones, rows, columns = single.shape
         packed = cls.empty(tones, rows, columns) if adjoint else cls.empty(tones, columns, rows)
-        entries = (single if single.flags.aligned else single.copy()).view(_FLOAT).reshape(tones, -1)
-        to_lanes(
-            entries, _placing(rows, columns, adjoint), adjoint, packed.data.reshape(len(packed.data), -1)
-        )
+        to_lanes(single, _placing(rows, columns, adjoint), adjoint, packed.data)
         return packed
 
     def matrices(self, tones: int) -> NDArray[np.complex64]:
         """A read-only array (tones, lines, count) with the vectors as columns. It never changes."""
-
-        def unpack() -> Any:
-            rows = to_rows(
-                self.data.reshape(len(self.data), -1), _placing(self.lines, self.count, False), tones
-            )
-            rows.flags.writeable = False
-            return rows.view(np.complex64).reshape(-1, self.lines, self.count)
-
-        return self.remembered("matrices", tones, unpack)
+        place = _placing(self.lines, self.count, False)
+        return self.remembered("matrices", tones, partial(to_matrices, self.data, place, tones))
 
     def clear(self, vectors: ArrayLike = (), lines: ArrayLike = ()) -> None:
         """Zero these vectors, and these lines' entries in every vector."""
@@ -269,7 +253,7 @@ class Coupling(_Blocked):
     def __init__(self, blocks: int, counted: NDArray[np.bool_]) -> None:
         # For each pair its place in a block, or -1; and the same as [source, victim]. Both are shared.
         self.slot, self.transposed_slot, pairs = _slots(counted.tobytes(), counted.shape)
-        super().__init__(aligned(blocks, pairs, WIDTH))
+        _Blocked.__init__(self, aligned(blocks, pairs, WIDTH))
 
     @classmethod
     def of(cls, matrices: ArrayLike) -> Self:

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from fdxd.kernels.jit import inline, kernel
 from fdxd.kernels.lanes import (
+    WIDTH,
     Lane,
     Lanes,
     abs2,
@@ -114,6 +115,13 @@ def _no_extra(width: int, lines: int) -> tuple[Vectors, Spectrum]:
     return Vectors.empty(width, 0, lines), aligned(0, width)
 
 
+@lru_cache(64)
+def _ranking(order: tuple[int, ...] | None, users: int) -> Indices:
+    if order is not None and sorted(order) != list(range(users)):
+        raise ValueError("the order does not fit the channels")
+    return np.array(order or range(users), np.int64)
+
+
 def mmse(
     channels: Vectors,
     loads: ArrayLike,
@@ -128,15 +136,15 @@ def mmse(
     """
     users, lines, width = channels.count, channels.lines, channels.width
     others, other_loads = extra or _no_extra(width, lines)
-    ranked = np.arange(users) if order is None else np.array(order, np.int64)
-    if (others.width, others.lines) != (width, lines) or sorted(ranked.tolist()) != list(range(users)):
-        raise ValueError("the extra vectors or the order do not fit the channels")
-    result = Filters(Vectors.empty(width, users, lines), aligned(users, width), aligned(users, width))
-    vectors = channels.data, others.data, result.vectors.data
-    given = checked(loads, users, width), checked(other_loads, others.count, width)
-    spectra = *given, checked(diagonal, lines, width), result.gain, result.direct
-    share(_mmse, len(channels.data), 2 * users * lines**2, vectors, spectra, ranked, order is None)
-    return result
+    if others.width != width or others.lines != lines:
+        raise ValueError("the extra vectors do not fit the channels")
+    ranked = _ranking(None if order is None else tuple(np.asarray(order).tolist()), users)
+    filters, gain, direct = Vectors.empty(width, users, lines), aligned(users, width), aligned(users, width)
+    vectors = channels.data, others.data, filters.data
+    other_loads = checked(other_loads, others.count, width) if extra else other_loads
+    spectra = checked(loads, users, width), other_loads, checked(diagonal, lines, width), gain, direct
+    share(_mmse, width // WIDTH, 2 * users * lines * lines, vectors, spectra, ranked, order is None)
+    return Filters(filters, gain, direct)
 
 
 @kernel

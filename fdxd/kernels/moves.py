@@ -80,10 +80,11 @@ def move_columns(sources: Any, source_tones: Any, targets: Any, tones: Any) -> N
 
 
 @kernel
-def move_lanes(source: Any, source_tones: Any, target: Any, tones: Any) -> None:
-    """The arrays are (blocks, entries * WIDTH). Neighbouring tones move together, as shifted lanes."""
-    if len(tones) != len(source_tones):
+def move_lanes(source_: Any, source_tones: Any, target_: Any, tones: Any) -> None:
+    """The arrays are (blocks, ..., WIDTH). Neighbouring tones move together, as shifted lanes."""
+    if len(tones) != len(source_tones) or source_.shape[1:] != target_.shape[1:]:
         raise ValueError("source and target do not match")
+    source, target = source_.reshape(len(source_), -1), target_.reshape(len(target_), -1)
     if not (are_within(source_tones, len(source) * WIDTH) and are_within(tones, len(target) * WIDTH)):
         raise IndexError("a tone position is outside the blocks")
     size, first, numbers = source.shape[1], 0, np.arange(WIDTH).astype(np.float32)

@@ -80,7 +80,7 @@ def all_overloaded(
         or not 0 <= shape[1] - len(filters) < WIDTH
     ):
         raise ValueError("the filters or the spectra do not fit the channels")
-    (filters := filters.view()).flags.writeable = False  # one type to compile for
+    (filters := filters.view()).setflags(write=False)  # one type to compile for
     return bool(
         _all_overloaded(channels.data, filters, (*spectra, gap), disturbers, order, aligned(lines, 2, WIDTH))
     )

@@ -4,8 +4,6 @@ Each thread starts on a region of its own and then steals from the others. So th
 helper that a socket thread has pushed off its core, and no thread spins between kernels.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any
@@ -27,14 +25,17 @@ _MIN_COST_PER_THREAD = 40_000  # in complex lane operations, about 0.1 ms: less 
 _threads: ContextVar[int] = ContextVar("threads", default=0)
 
 
-@contextmanager
-def using_threads(count: int) -> Iterator[None]:
-    """Kernels called inside use up to `count` threads; 0 is one for each core."""
-    token = _threads.set(count)
-    try:
-        yield
-    finally:
-        _threads.reset(token)
+class using_threads:
+    """Kernels called inside this context use up to `count` threads; 0 is one for each core."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+
+    def __enter__(self) -> None:
+        self._token = _threads.set(self._count)
+
+    def __exit__(self, *_: object) -> None:
+        _threads.reset(self._token)
 
 
 @lru_cache(1024)
@@ -47,8 +48,7 @@ def _regions(blocks: int, threads: int) -> Any:
 
 def share(compiled: Any, blocks: int, cost_per_block: int, *arguments: Any) -> None:
     """Call `compiled(work, *arguments)` on several threads; it takes its blocks from `claimed(work)`."""
-    worthwhile = blocks * cost_per_block // _MIN_COST_PER_THREAD
-    if worthwhile < 2:
+    if (worthwhile := blocks * cost_per_block // _MIN_COST_PER_THREAD) < 2:
         return compiled((_NO_REGIONS, blocks), *arguments)
     threads = max(1, min(_threads.get() or len(cores()), _MAX_THREADS, blocks, worthwhile))
     regions = _regions(blocks, threads).copy()

@@ -16,8 +16,9 @@ from fdxd.kernels.lanes import WIDTH
 from fdxd.kernels.threads import Work, claimed, share
 
 Floats = NDArray[np.float32]
+Matrices = NDArray[np.complex64]
 
-_SIGNS = np.float32(1), np.float32(-1)
+_COMPLEX = np.dtype(np.complex64)
 _TILE = 8  # it fits in the registers of AVX2 and of NEON
 # Each round pairs the vectors that are so far apart. Only the last moves numbers between their halves.
 _ROUNDS = (
@@ -76,8 +77,9 @@ def _tiles(rows: Any, blocks: Any, b: int, lane: int, tables: Any, sign: np.floa
 
 
 @kernel
-def _to_lanes(work: Work, rows: Any, place: Any, imaginary_sign: np.float32, out: Any) -> None:
-    entries = rows.shape[1]
+def _to_lanes(work: Work, matrices: Any, place: Any, conjugate: bool, blocks: Any) -> None:
+    entries, imaginary_sign = len(place), np.float32(-1 if conjugate else 1)
+    rows, out = matrices.view(np.float32).reshape(-1, entries), blocks.reshape(-1, entries * WIDTH)
     tables = place, np.arange(_TILE) * entries
     for b in claimed(work):
         whole = min(len(rows) - b * WIDTH, WIDTH) // _TILE * _TILE if entries >= _TILE else 0
@@ -91,8 +93,9 @@ def _to_lanes(work: Work, rows: Any, place: Any, imaginary_sign: np.float32, out
 
 
 @kernel
-def _to_rows(work: Work, blocks: Any, place: Any, rows: Any) -> None:
-    entries = rows.shape[1]
+def _to_rows(work: Work, lanes: Any, place: Any, matrices: Any) -> None:
+    entries = len(place)
+    rows, blocks = matrices.view(np.float32).reshape(-1, entries), lanes.reshape(-1, entries * WIDTH)
     tables = place, np.arange(_TILE) * entries
     for b in claimed(work):
         count = min(len(rows) - b * WIDTH, WIDTH)
@@ -104,15 +107,19 @@ def _to_rows(work: Work, blocks: Any, place: Any, rows: Any) -> None:
                 rows[b * WIDTH + lane, entry] = blocks[b, place[entry] + lane]
 
 
-def to_lanes(rows: Floats, place: NDArray[np.int64], conjugate: bool, out: Floats) -> None:
-    """out[block, place[entry] + lane] = rows[block * WIDTH + lane, entry], or zero beyond the last row."""
-    if rows.flags.writeable:  # received frames are not, and Numba would compile for both kinds
-        (rows := rows.view()).flags.writeable = False
-    share(_to_lanes, len(out), 2 * rows.shape[1], rows, place, _SIGNS[conjugate], out)
+def to_lanes(matrices: Matrices, place: NDArray[np.int64], conjugate: bool, out: Floats) -> None:
+    """Fill `out` (blocks, ..., WIDTH) from C-ordered matrices, with zeros beyond the last."""
+    if not matrices.flags.aligned:
+        matrices = matrices.copy()
+    if matrices.flags.writeable:  # received frames are not, and Numba would compile for both kinds
+        (matrices := matrices.view()).setflags(write=False)
+    share(_to_lanes, len(out), 2 * len(place), matrices, place, conjugate, out)
 
 
-def to_rows(blocks: Floats, place: NDArray[np.int64], tones: int) -> Floats:
-    """The converse for the first `tones`, in a new array."""
-    rows = np.empty((min(tones, len(blocks) * WIDTH), len(place)), np.float32)
-    share(_to_rows, -(-len(rows) // WIDTH), 2 * len(place), blocks, place, rows)
-    return rows
+def to_matrices(blocks: Floats, place: NDArray[np.int64], tones: int) -> Matrices:
+    """From (blocks, columns, rows, 2, WIDTH), the first `tones` in a new, read-only array."""
+    count, columns, rows, _, _ = blocks.shape
+    matrices = np.empty((tones := min(tones, count * WIDTH), rows, columns), _COMPLEX)
+    share(_to_rows, -(-tones // WIDTH), 2 * len(place), blocks, place, matrices)
+    matrices.setflags(write=False)
+    return matrices

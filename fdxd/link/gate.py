@@ -6,15 +6,15 @@ equations (4), (10) and (11). It counts an estimate's errors as noise, and round
 """
 
 import math
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels import Spectrum, Vectors
 from fdxd.kernels.bits import carried
-from fdxd.kernels.crosstalk import ROUNDING
-from fdxd.kernels.layout import Indices, aligned, by_tone, floats, take_tones
+from fdxd.kernels.crosstalk import ROUNDING, least_sinrs
+from fdxd.kernels.layout import Indices, by_tone, floats, take_tones
 from fdxd.kernels.limits import within_limits
 from fdxd.kernels.rounding import rounded
 from fdxd.link.mode import Proposal
@@ -33,8 +33,7 @@ class BadProposal(Exception):
 Both = NDArray[np.float32]  # (direction, line, tone), upstream first
 
 
-@dataclass(frozen=True, eq=False)
-class Checked:
+class Checked(NamedTuple):
     """A feasible proposal and what it carries, before it is laid out for publishing."""
 
     proposal: Proposal
@@ -42,13 +41,11 @@ class Checked:
     wires: Both  # the PSD on each wire
     sinrs: Both  # rounded against itself
     loadings: Both
-    spent: (
-        Table  # the wires' sums over the tones, in double precision, so that books kept with them stay exact
-    )
+    spent: Table  # the wires' sums over the tones, in double precision, so that books stay exact
     bits: Table  # the loadings' sums: bits per symbol
 
     def with_loadings(self, loadings: Both) -> "Checked":
-        return replace(self, loadings=loadings, bits=loadings.sum(axis=2, dtype=float))
+        return self._replace(loadings=loadings, bits=loadings.sum(axis=2, dtype=float))
 
     def take(self, tones: Indices) -> "Checked":
         """These tones alone."""
@@ -62,13 +59,13 @@ class Checked:
 
 
 def _require_shapes(problem: Problem, proposal: Proposal) -> None:
-    for name in ("psd_up", "psd_down"):
-        if (shape := getattr(proposal, name).shape) != problem.mask.shape:
-            raise BadProposal(f"{name} has shape {shape}, not {problem.mask.shape}")
-    for name in ("beams", "filters"):
-        vectors = getattr(proposal, name)
-        if vectors is not None and vectors.data.shape != problem.paths.up.data.shape:
-            raise BadProposal(f"{name} do not have the channel's tones and lines")
+    spectrum, vectors, filters = problem.mask.shape, problem.paths.up.data.shape, proposal.filters
+    if not proposal.psd_up.shape == proposal.psd_down.shape == spectrum:
+        name = "psd_up" if proposal.psd_up.shape != spectrum else "psd_down"
+        raise BadProposal(f"{name} has shape {getattr(proposal, name).shape}, not {spectrum}")
+    if proposal.beams.data.shape != vectors or (filters is not None and filters.data.shape != vectors):
+        name = "beams" if proposal.beams.data.shape != vectors else "filters"
+        raise BadProposal(f"{name} do not have the channel's tones and lines")
 
 
 def _has_nan(sums: Table) -> bool:
@@ -95,23 +92,21 @@ def _limit_power(problem: Problem, proposal: Proposal) -> tuple[Proposal, Both, 
 
 def measure(problem: Problem, sent: Proposal, filters: Vectors, wire_down: Spectrum) -> Both:
     """The SINRs (4) and (10) for these very numbers, rounded down."""
-    sinrs = aligned(2, *wire_down.shape)
-    other = beyond_fext_up(problem, filters, sent)
-    problem.crosstalk_up(filters).least_sinr(sent.psd_up, other, True, sinrs[0])
-    other = with_spill_down(problem, outside_noise(problem, sent.psd_up), wire_down)
-    problem.crosstalk_down(sent.beams).least_sinr(sent.psd_down, other, False, sinrs[1])
-    return sinrs
+    other_up = beyond_fext_up(problem, filters, sent)
+    other_down = with_spill_down(problem, outside_noise(problem, sent.psd_up), wire_down)
+    up, down = problem.crosstalk_up(filters), problem.crosstalk_down(sent.beams)
+    return least_sinrs(up, down, (sent.psd_up, other_up, sent.psd_down, other_down))
 
 
+@np.errstate(all="ignore")
 def check(problem: Problem, proposal: Proposal) -> Checked:
     """Make the proposal feasible and measure it, or raise `BadProposal`."""
     _require_shapes(problem, proposal)
-    with np.errstate(all="ignore"):
-        sent, wires, spent = _limit_power(problem, proposal)
-        filters = sent.filters or listen(problem, sent.psd_up, (sent.beams, sent.psd_down)).vectors
-        if problem.coefficient_bits:
-            filters = rounded(filters, problem.coefficient_bits)[0]
-        sinrs = measure(problem, sent, filters, wires[1])
+    sent, wires, spent = _limit_power(problem, proposal)
+    filters = sent.filters or listen(problem, sent.psd_up, (sent.beams, sent.psd_down)).vectors
+    if problem.coefficient_bits:
+        filters = rounded(filters, problem.coefficient_bits)[0]
+    sinrs = measure(problem, sent, filters, wires[1])
     loadings, bits = carried(sinrs, problem.up.gap, problem.up.max_bits)
     if _has_nan(bits):
         raise BadProposal("filters or beams are not finite, or overflow on this channel")
@@ -121,17 +116,15 @@ def check(problem: Problem, proposal: Proposal) -> Checked:
 def publish(problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> Allocation:
     """The checked values in arrays that nothing writes to afterwards."""
     tones, sent = len(tone), checked.proposal
-    psd_up, psd_down, bits_up, bits_down = by_tone(
-        (sent.psd_up, sent.psd_down, checked.loadings[0], checked.loadings[1]), _UNITS, tones
-    )
+    spectra = by_tone((sent.psd_up, sent.psd_down, checked.loadings[0], checked.loadings[1]), _UNITS, tones)
     return Allocation(
         tone=tone,
-        psd_up=psd_up,
-        psd_down=psd_down,
+        psd_up=spectra[0],
+        psd_down=spectra[1],
         precoder=sent.beams.matrices(tones),
         receiver=checked.filters.matrices(tones),
-        bits_up=bits_up,
-        bits_down=bits_down,
+        bits_up=spectra[2],
+        bits_down=spectra[3],
         order_up=problem.up.listed_order,
         order_down=problem.down.listed_order,
     )

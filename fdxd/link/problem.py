@@ -245,4 +245,4 @@ def column(per_line: PerLine) -> NDArray[np.float32]:
 
 def weighted(weights: Table, values: Table) -> float:
     """The sum of their products."""
-    return float(np.vdot(weights, values))
+    return float(weights.ravel().dot(values.ravel()))

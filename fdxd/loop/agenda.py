@@ -1,7 +1,7 @@
 """What the loop does next, and on which tones."""
 
-from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,8 +25,7 @@ class Work(Enum):
     REST = auto()
 
 
-@dataclass(frozen=True, eq=False)
-class News:
+class News(NamedTuple):
     """A channel and a plan that the loop has yet to take in."""
 
     channel: Channel
@@ -63,7 +62,7 @@ class Agenda:
 
     @property
     def unsettled(self) -> bool:
-        return self.sweep is not None or bool(np.count_nonzero(self._steps_due))
+        return self.sweep is not None or self._steps_due.tobytes() != bytes(len(self._steps_due))
 
     def hear(self, news: News) -> None:
         if self._last is not Work.REST and self._owed_s is None:
@@ -91,7 +90,7 @@ class Agenda:
         if changed is not None and self._last is not Work.ANSWER:
             tones = changed
         elif self.sweep is None:
-            tones = np.flatnonzero(self._steps_due)
+            tones = self._steps_due.nonzero()[0]
         else:
             return None
         return tones if self.are_few(tones) else None

@@ -7,8 +7,8 @@ _STALLED_ITERATIONS = 25
 class Convergence:
     """Converged once the rate has stopped moving, or keeps moving without getting higher."""
 
-    def __init__(self, tolerance: float, calm_iterations: int = _CALM_ITERATIONS) -> None:
-        self._tolerance, self._calm_enough = tolerance, calm_iterations
+    def __init__(self, tolerance: float) -> None:
+        self._tolerance = tolerance
         self._last = self._record = -1.0
         self._calm = self._stalled = 0
 
@@ -20,4 +20,4 @@ class Convergence:
         self._stalled += 1
         if rate > self._record + slack:
             self._record, self._stalled = rate, 0
-        return self._calm >= self._calm_enough or self._stalled >= _STALLED_ITERATIONS
+        return self._calm >= _CALM_ITERATIONS or self._stalled >= _STALLED_ITERATIONS

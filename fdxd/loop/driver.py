@@ -16,8 +16,6 @@ from fdxd.loop.improver import Improver
 from fdxd.loop.in_force import InForce
 from fdxd.loop.situation import Situation
 
-_CALM_STEPS = 2  # fewer than for all tones, since a part starts beside its optimum
-
 
 class Step(NamedTuple):
     tones: Indices | None  # None is all
@@ -75,7 +73,7 @@ class Driver:
         """Call it once for each step on a few tones."""
         if self._focus is None:
             return False
-        self._focus.convergence = self._focus.convergence or Convergence(tolerance, _CALM_STEPS)
+        self._focus.convergence = self._focus.convergence or Convergence(tolerance)
         return self._focus.convergence.reached(rate)
 
     def close_focus(self) -> None:
@@ -102,7 +100,7 @@ class Driver:
         """
         if not in_force.has_orders_of(self._told):
             return None
-        if self._focus is None or not np.array_equal(self._focus.tones, tones):
+        if self._focus is None or self._focus.tones.tobytes() != tones.tobytes():
             self.close_focus()
             part = self._told.part(tones, in_force.room(tones))
             if not isinstance(self.mode, Tonewise):

@@ -3,8 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,8 +30,7 @@ _STEPS_TO_FOLLOW = 2  # on all tones: enough for the multipliers to follow what 
 _WORTH_A_SWEEP = 1e-3  # of the rate; for less, the tones that did not change are left alone
 
 
-@dataclass(frozen=True, eq=False)
-class Published:
+class Published(NamedTuple):
     """A `Result` whose whole allocation is only built if someone asks for it."""
 
     header: dict[str, Any]
@@ -83,12 +81,13 @@ class Loop:
         """One outer iteration, feasible whatever the mode does; or None after a slice of improving."""
         return published.result() if (published := self.advance()) else None
 
+    @np.errstate(all="ignore")
     def advance(self) -> Published | None:
         """As `step`."""
         agenda, began_s = self._agenda, time.perf_counter()
         work, news = agenda.next(), agenda.news
         settings = (news or self._situation).plan.settings
-        with using_threads(settings.threads), np.errstate(all="ignore"):
+        with using_threads(settings.threads):
             changed, upheaval = self._take_in() if work is Work.ANSWER else (None, None)
             try:
                 if work is Work.IMPROVE:
@@ -194,11 +193,10 @@ class Loop:
             agenda.calm(step.tones)
         if not agenda.unsettled:
             driver.close_focus()
-        worth_nats = max(_WORTH_A_SWEEP, tolerance) * math.log(2)
-        if driver.regret_nats > worth_nats * weighted(
-            step.problem.weights, self._adoption.in_force.bits.sums
-        ):
-            agenda.mark(slice(None), _STEPS_TO_FOLLOW)
+        if regret_bits := driver.regret_nats / math.log(2):
+            bits = weighted(step.problem.weights, self._adoption.in_force.bits.sums)
+            if regret_bits > max(_WORTH_A_SWEEP, tolerance) * bits:
+                agenda.mark(slice(None), _STEPS_TO_FOLLOW)
 
     def _improve(self) -> None:
         agenda, driver = self._agenda, self._driver

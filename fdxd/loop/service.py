@@ -87,7 +87,8 @@ class Service:
         self.version += 1
 
     def note_update(self) -> None:
-        self._weights.renew()
+        if not self._is_plain:
+            self._weights.renew()
         self._screened = False
 
     def steer(self, problem: Problem) -> Problem:

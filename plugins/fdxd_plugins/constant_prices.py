@@ -29,6 +29,7 @@ def _moved(now: Spectrum, then: Spectrum, weight: Spectrum | None = None) -> boo
 
 class ConstantPrices(IterateMode):
     settling_steps = 1  # under constant prices, one step already gives a tone the best beams and spectra
+    keeps_vectors = False  # the next step on all tones makes new ones anyway
     price_up: Spectrum
 
     def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:
@@ -73,7 +74,7 @@ class ConstantPrices(IterateMode):
         return narrow
 
     def widen(self, narrow: Self, tones: Any) -> float:
-        self._held = None
+        self.forget_beams()
         return super().widen(narrow, tones)
 
     def admit(self, before: Problem) -> None:

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fdxd import kernels
 from fdxd.kernels import Coupling, Vectors, layout, spectrum
+from fdxd.kernels.crosstalk import least_sinrs
 from fdxd.kernels.duplex import Vessel, balance
 from fdxd.kernels.layout import put_all
 from fdxd.kernels.loading import Gains, Users, load_whole_bits
@@ -241,9 +242,9 @@ def test_tones_move_whether_in_runs_or_scattered(drawn, in_runs):
 @given(draws(), st.booleans())
 def test_the_least_sinr_is_just_below_the_true_one(drawn, at_filters):
     rng, a, b, loads = drawn
-    others, noise, out = ~np.eye(a.shape[1], dtype=bool), rng.uniform(0.1, 1, loads.shape), spectrum(loads)
+    others, noise = ~np.eye(a.shape[1], dtype=bool), rng.uniform(0.1, 1, loads.shape)
     heard = kernels.crosstalk(Vectors.of(a), Vectors.of(b), others)
-    heard.least_sinr(spectrum(loads), spectrum(noise, 1), at_filters, out)
+    out = least_sinrs(heard, heard, (spectrum(loads), spectrum(noise, 1)) * 2)[0 if at_filters else 1]
     pair = (b, a) if at_filters else (a, b)
     sinr = naive.overhear(*pair, loads, ~others) / (naive.overhear(*pair, loads, others) + noise)
     assert (by_tone(out, a) <= sinr).all()
