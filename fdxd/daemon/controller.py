@@ -67,7 +67,7 @@ class Controller:
         self._receipts = Receipts(progress.counters if (progress := self.intake.progress()) else {})
         self._starved_revision: int | None = None  # for which the solver ran out of memory
         self._keeper.mark_saved(self._state_version())
-        self.worker = Worker(self.intake, Loop(self._restored_allocation), self._deliver, self.turn, bell)
+        self.worker = Worker(self.intake, Loop(self._restored_allocation), self, bell)
         if settings.record:
             self._recorder = Recorder(Path(settings.record), int(settings.record_max_mb * 1e6))
             stack.callback(self._recorder.close)
@@ -148,12 +148,15 @@ class Controller:
     def _out_of_memory(self) -> bool:
         return self._starved_revision == self.intake.revision
 
-    def _deliver(self, outcome: Outcome | OutOfMemory) -> None:
+    def deliver(self, outcome: Outcome | OutOfMemory) -> None:
         if isinstance(outcome, Outcome):
             return self._publish(outcome)
         self._starved_revision = outcome.revision
         self._faults += 1
         self._event("fault", _OUT_OF_MEMORY)
+
+    def catch_up(self) -> None:
+        self._outlet.settle()
 
     def _publish(self, outcome: Outcome) -> None:
         header, job, was_settled = outcome.published.header, outcome.job, self._outlet.header.get("settled")

@@ -140,6 +140,11 @@ class Intake:
             job = Job(self.plan, self._update_seq, self.revision, self._restored, since_s)
             return job, *self._live.take(needs_whole(self.plan))
 
+    def catch_up(self) -> None:
+        with self.changed:
+            if self._live:
+                self._live.catch_up()
+
     def report(self) -> Header:
         """Its part of the status."""
         live = self._live

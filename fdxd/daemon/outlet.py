@@ -61,6 +61,7 @@ class Outlet:
     def publish(self, header: Header, edition: Edition) -> None:
         if self._is_called():
             self.greet()  # a newcomer to `changes` must have its base first
+        self.settle()
         base_seq, changed = (
             self.header.get("seq"),
             edition.differences_from(self.edition) if self.edition else None,
@@ -76,7 +77,11 @@ class Outlet:
         if self._is_wanted(b"allocation", self._prefixes):
             self._send_arrays(b"allocation", header, edition.whole())
         self._pass_on_calls()
-        edition.settle()
+
+    def settle(self) -> None:
+        """Call it after `publish`, before the solver goes on: others may then read the edition beside it."""
+        if self.edition is not None:
+            self.edition.settle()
 
     def _send_arrays(self, topic: bytes, header: Header, allocation: Allocation) -> None:
         assert self.edition is not None

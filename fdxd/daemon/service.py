@@ -85,7 +85,8 @@ class _Service:
             notify("STOPPING=1")
             log.info("stopping")
             controller.worker.stop()
-            controller.save_state(now=True)
+            with controller.turn:
+                controller.save_state(now=True)
             controller.worker.join(2)
 
     def _dispatch(self, handlers: dict[Any, Callable[[], None]]) -> None:

@@ -3,9 +3,8 @@
 import gc
 import threading
 import time
-from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from fdxd.daemon.bell import Bell
 from fdxd.daemon.intake import Intake, Job
@@ -26,23 +25,24 @@ class OutOfMemory(NamedTuple):
     revision: int
 
 
+class Audience(Protocol):
+    """Takes the solver's outcomes. Its methods are called with `turn` held."""
+
+    @property
+    def turn(self) -> AbstractContextManager[object]: ...
+    def deliver(self, outcome: Outcome | OutOfMemory) -> None: ...
+    def catch_up(self) -> None: ...
+
+
 class Worker(threading.Thread):
     """Iterates while there is something to gain, and sleeps otherwise.
 
-    It delivers each outcome itself, holding `turn`: waking the main thread would add a tenth to an answer.
+    It delivers each outcome itself: waking the main thread would add a tenth to an answer.
     """
 
-    def __init__(
-        self,
-        intake: Intake,
-        loop: Loop,
-        deliver: Callable[[Outcome | OutOfMemory], None],
-        turn: AbstractContextManager[object],
-        bell: Bell,
-    ) -> None:
+    def __init__(self, intake: Intake, loop: Loop, audience: Audience, bell: Bell) -> None:
         super().__init__(name="fdxd-solver", daemon=True)
-        self._intake, self._loop = intake, loop
-        self._deliver, self._turn, self._bell = deliver, turn, bell
+        self._intake, self._loop, self._audience, self._bell = intake, loop, audience, bell
         self.failure: BaseException | None = None  # outside the mode; it ends the thread, and rings the bell
         self._revision = 0
         loop.progress = self._note_progress
@@ -55,7 +55,7 @@ class Worker(threading.Thread):
 
     def stop(self) -> None:
         """Nothing is delivered once this returns."""
-        with self._turn, self._intake.changed:
+        with self._audience.turn, self._intake.changed:
             self._stopping = True
             self._intake.changed.notify()
 
@@ -66,9 +66,9 @@ class Worker(threading.Thread):
         return self._stopping or self._intake.revision != self._revision
 
     def _hand_over(self, outcome: Outcome | OutOfMemory) -> None:
-        with self._turn:
+        with self._audience.turn:
             if not self._stopping:
-                self._deliver(outcome)
+                self._audience.deliver(outcome)
 
     def run(self) -> None:
         try:
@@ -94,6 +94,14 @@ class Worker(threading.Thread):
         with self._intake.changed:
             self._intake.changed.wait_for(self._interrupted, seconds)
 
+    def _catch_up(self) -> None:
+        """Copy the changed tones into the whole binder's arrays, which the answer did not wait for."""
+        with self._audience.turn:
+            self._audience.catch_up()
+        if self._loop.resting and not self._interrupted():
+            self._loop.catch_up()
+            self._intake.catch_up()
+
     def _solve(self) -> None:
         job = unanswered = None
         while True:
@@ -109,8 +117,7 @@ class Worker(threading.Thread):
             published, self._progressed = self._loop.advance(), True
             if published is not None and job is not None:
                 self._hand_over(Outcome(published, job, took_s := time.monotonic() - began_s))
-                if self._loop.resting:
-                    self._loop.catch_up()
-                elif unanswered:
+                if unanswered and not self._loop.resting:
                     self._give_way(min(max(_GIVEN_WAY_S[0], took_s / 4), _GIVEN_WAY_S[1]))
                 published = unanswered = None
+                self._catch_up()

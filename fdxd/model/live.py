@@ -36,6 +36,7 @@ class LiveChannel:
     def __init__(self, snapshot: Channel) -> None:
         self._channel = snapshot
         self._private: set[str] = set()
+        self._unwritten: list[tuple[NDArray[Any], slice | Positions, NDArray[Any]]] = []  # the last update
         # For each array, its one update or else which tones several have changed. None: more than values.
         self._dirty: dict[str, Rows | NDArray[np.bool_]] | None = None
 
@@ -60,8 +61,9 @@ class LiveChannel:
         return self._channel.arrays().keys()
 
     def patch(self, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None) -> None:
-        """Apply an update whole, or raise `InputError` and change nothing."""
+        """Apply an update whole, or raise `InputError` and change nothing. Leave `arrays` unchanged after."""
         require_known(arrays)
+        self.catch_up()
         fields: dict[str, Any] = {} if active is None else {"active": check_active(active, self.lines)}
         values = {name: array for name, array in arrays.items() if name != "tone"}
         if not values and not fields:
@@ -105,7 +107,7 @@ class LiveChannel:
             target, values = _as_covariance(target), _as_covariance(values)
         if name not in self._private or target.dtype != values.dtype:
             target = target.astype(np.result_type(target, values), copy=name not in self._private)
-        target[at] = values
+        self._unwritten.append((target, at, values))
         self._private.add(name)
         if self._dirty is not None:
             self._dirty[name] = (
@@ -119,7 +121,14 @@ class LiveChannel:
         dirty[rows] = True
         return dirty
 
+    def catch_up(self) -> None:
+        """Write the last update into the whole arrays. The solver takes it as it came, and need not wait."""
+        while self._unwritten:
+            target, at, values = self._unwritten.pop()
+            target[at] = values
+
     def current(self) -> Channel:
+        self.catch_up()
         self._private.clear()
         return self._channel
 
@@ -132,8 +141,10 @@ class LiveChannel:
         if dirty is None or whole:
             return self.current(), None
         return self._channel, {
-            name: rows
-            if isinstance(rows, Rows)
-            else Rows(np.flatnonzero(rows), getattr(self._channel, name)[rows])
+            name: rows if isinstance(rows, Rows) else self._marked_rows(name, rows)
             for name, rows in dirty.items()
         }
+
+    def _marked_rows(self, name: str, marked: NDArray[np.bool_]) -> Rows:
+        self.catch_up()
+        return Rows(np.flatnonzero(marked), getattr(self._channel, name)[marked])
