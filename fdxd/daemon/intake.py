@@ -68,7 +68,7 @@ class Intake:
             if update.snapshot:
                 self._live = LiveChannel(channel)
             elif self._live is not None:
-                self._live.patch(update.arrays, update.active)
+                self._live.patch(update.arrays, update.active, hurry=True)
             self._update_seq, self._updated_s, self._restored = update.seq, arrived_s, False
             self._waiting_since_s = self._waiting_since_s or arrived_s
             self._announce()

@@ -60,8 +60,13 @@ class LiveChannel:
     def names(self) -> Collection[str]:
         return self._channel.arrays().keys()
 
-    def patch(self, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None) -> None:
-        """Apply an update whole, or raise `InputError` and change nothing. Leave `arrays` unchanged after."""
+    def patch(
+        self, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None, hurry: bool = False
+    ) -> None:
+        """Apply an update whole, or raise `InputError` and change nothing.
+
+        In a `hurry`, the values reach the whole arrays at `catch_up`, or when those are next needed.
+        """
         require_known(arrays)
         self.catch_up()
         fields: dict[str, Any] = {} if active is None else {"active": check_active(active, self.lines)}
@@ -77,6 +82,8 @@ class LiveChannel:
         if "active" in fields and not np.array_equal(fields["active"], self.line_is_active):
             self._dirty = None
         self._channel = altered(self._channel, **fields)
+        if not hurry:
+            self.catch_up()
 
     def _find(self, given: ArrayLike) -> tuple[NDArray[np.int32], Positions, slice | Positions]:
         """The tones, checked; their positions; and the quickest index for those."""
@@ -122,7 +129,7 @@ class LiveChannel:
         return dirty
 
     def catch_up(self) -> None:
-        """Write the last update into the whole arrays. The solver takes it as it came, and need not wait."""
+        """Write the last update into the whole arrays."""
         while self._unwritten:
             target, at, values = self._unwritten.pop()
             target[at] = values

@@ -24,6 +24,8 @@ NOISE, TONE = CHANNEL.noise_down, CHANNEL.tone
         ({"noise_up": np.triu(np.ones(CHANNEL.h_up.shape))}, "not Hermitian"),
         ({"h_up": CHANNEL.h_up + np.inf}, "h_up is not finite"),
         ({"h_up": CHANNEL.h_up + 1e30}, "too large"),
+        ({"h_up": (CHANNEL.h_up * np.nan).astype("c8")}, "h_up is not finite"),
+        ({"h_up": (CHANNEL.h_up - 2e6j).astype("c8")}, "too large"),
         ({"h_dwon": CHANNEL.h_up}, "unknown array 'h_dwon'"),
         ({"tone": TONE * 0}, "twice"),
         ({"tone": TONE + 0.5}, "whole numbers"),
@@ -46,6 +48,16 @@ def test_a_channel_that_was_handed_out_never_changes():
     live.patch({"tone": TONE[[5]], "noise_down": NOISE[:1] * 7})
     assert changes["noise_down"].positions.tolist() == [5, 2]
     assert (taken.noise_down / NOISE)[[1, 2, 5], 0] == pytest.approx([1, 3, 2])
+
+
+def test_hurried_updates_are_seen_in_order():
+    live = LiveChannel(CHANNEL)
+    live.take()
+    for tones, factor in (([1, 2], 2), ([2, 3], 3)):
+        live.patch({"tone": TONE[tones], "noise_down": NOISE[tones] * factor}, hurry=True)
+    assert (live.take()[1]["noise_down"].values / NOISE[1:4])[:, 0] == pytest.approx([2, 3, 3])
+    live.patch({"tone": TONE[[3]], "noise_down": NOISE[[3]] * 4}, hurry=True)
+    assert (live.current().noise_down / NOISE)[:5, 0] == pytest.approx([1, 2, 3, 4, 1])
 
 
 def test_an_update_cannot_add_a_tone():
