@@ -18,6 +18,7 @@ from fdxd.modes import Iterate, IterateMode, Problem, Proposal, hold, separated
 Aim = Callable[[Spectrum], Filters]
 
 _MOVED = 0.1  # as a share, weighted by power
+_FEXT_MEMORY = 0.65  # answering the latest FEXT alone, many lines fall silent and return by turns
 
 
 def _moved(now: Spectrum, then: Spectrum, weight: Spectrum | None = None) -> bool:
@@ -90,7 +91,10 @@ class ConstantPrices(IterateMode):
         else:
             beams_for = self._held = self._held or hold(problem, state.beams, self.beam_price())
         # With A constant the multipliers chase no moving target, so one pass in each iteration does.
+        fext = state.fext
         state.move_downstream(problem, state.best_downstream(problem, 1, search=search, beams_for=beams_for))
+        if not self.is_narrow:
+            state.fext += _FEXT_MEMORY * (fext - state.fext)
         echo_moved = problem.paths.echo is not None and (
             not self._held or _moved(state.psd_down, self._heard[1])
         )

@@ -55,6 +55,17 @@ def test_iwf_beams_are_matched_filters():
 
 
 @pytest.mark.parametrize("transceiver", TRANSCEIVERS)
+@pytest.mark.parametrize("name", ["iwf", "co-asb", "zf"])
+def test_fast_modes_stop_oscillating_among_many_lines(name, transceiver):
+    channel = binder(np.linspace(30, 45, 32), fext_db=8)
+    plan = Plan.of(PROFILE, SolverSettings(mode=name, transceiver=transceiver), {})
+    problem = Problem.of(Paths.of(channel, PROFILE), channel.tone, PROFILE, plan.settings)
+    mode = plan.mode(problem, plan.mode_settings, None)
+    *_, before, last = (mode.step().psd_down.sum() for _ in range(40))
+    assert last == pytest.approx(before, rel=0.01)
+
+
+@pytest.mark.parametrize("transceiver", TRANSCEIVERS)
 def test_zero_forcing_nulls_every_disturber(transceiver):
     channel = binder()
     allocation = solve(channel, "zf", transceiver=transceiver).allocation
