@@ -44,6 +44,10 @@ class Adoption:
         self.entry: Entry | None = None
         self._withheld: tuple[InForce, Holding | None] | None = None  # the best that the entry kept back
 
+    @property
+    def is_holding(self) -> bool:
+        return self.may_hold and self._holding is not None
+
     def previous(self) -> Allocation | None:
         """For a new mode to take over."""
         return self._start if self._is_empty else self.in_force.edition.rows()

@@ -28,6 +28,7 @@ from fdxd.model.result import Result, Status
 
 _STEPS_TO_FOLLOW = 2  # on all tones: enough for the multipliers to follow what some of them did
 _WORTH_A_SWEEP = 1e-3  # of the rate; for less, the tones that did not change are left alone
+_WORTH_A_REWRITE = 1e-3  # of a few tones' rate; while tones are held, a smaller gain is not written
 
 
 class Published(NamedTuple):
@@ -189,7 +190,8 @@ class Loop:
         """Its tones have settled once their own rate stands still. The others may then be worth a sweep."""
         agenda, tolerance = self._agenda, self._situation.plan.settings.tolerance
         self._situation.service.check(self._adoption.in_force.bits.sums)
-        if driver.focus_is_calm(weighted(step.problem.weights, verdict.carried), tolerance):
+        calm = max(tolerance, _WORTH_A_REWRITE) if self._adoption.is_holding else tolerance
+        if driver.focus_is_calm(weighted(step.problem.weights, verdict.carried), calm):
             agenda.calm(step.tones)
         if not agenda.unsettled:
             driver.close_focus()
