@@ -13,6 +13,7 @@ from fdxd.model.channel import Channel
 from fdxd.model.live import Changes
 
 _FEW_TONES_SHARE = 1 / 3  # with more, an iteration on all of them is about as quick
+_BATCH_ENTRIES = 500_000  # tones times lines squared; an answer may have to wait for one step on so many
 _MOST_STEPS = 100
 _HEAD_START = 8  # iterations after a cold start in which there is nothing yet to improve on
 
@@ -45,6 +46,8 @@ class Agenda:
         self.sweep: Convergence | None = None  # while iterations on all tones are due
         self.improvable = False  # whether a trial of orders or the search may have something to do
         self._steps_due: NDArray[np.int8] = np.zeros(0, np.int8)  # for each tone
+        self._marked_at: NDArray[np.int64] = np.zeros(0, np.int64)  # for each tone: its place in the queue
+        self._marks = self._batch_tones = 0
         self._last = Work.REST  # of the work that published
         self._iterations = 0  # since the last cold start
         self._owed_s: float | None = None  # to improving; None unless updates cut work short
@@ -69,12 +72,14 @@ class Agenda:
             self._owed_s = 0.0
         self.news = news.after(self.news)
 
-    def start_cold(self, tones: int) -> None:
-        self._steps_due, self._iterations = np.zeros(tones, np.int8), 0
+    def start_cold(self, tones: int, lines: int) -> None:
+        self._steps_due, self._marked_at = np.zeros(tones, np.int8), np.zeros(tones, np.int64)
+        self._batch_tones, self._iterations = _BATCH_ENTRIES // lines**2, 0
 
     def mark(self, tones: Indices | slice, steps: int) -> None:
         """They get so many iterations, unless they are `calm` sooner."""
-        self._steps_due[tones] = min(steps, _MOST_STEPS)
+        self._marks += 1
+        self._steps_due[tones], self._marked_at[tones] = min(steps, _MOST_STEPS), self._marks
 
     def calm(self, tones: Indices | None) -> None:
         self._steps_due[slice(None) if tones is None else tones] = 0
@@ -90,10 +95,24 @@ class Agenda:
         if changed is not None and self._last is not Work.ANSWER:
             tones = changed
         elif self.sweep is None:
-            tones = self._steps_due.nonzero()[0]
+            tones = self._oldest_unsettled()
+            tones = tones if changed is None else np.union1d(tones, changed)
         else:
             return None
         return tones if self.are_few(tones) else None
+
+    def _oldest_unsettled(self) -> Indices:
+        """Those of the oldest marks that fit in one batch, and always of one whole mark.
+
+        When updates outrun settling, a step on all that wait would keep every answer waiting too.
+        """
+        tones = self._steps_due.nonzero()[0]
+        if len(tones) <= self._batch_tones:
+            return tones
+        marked_at = self._marked_at[tones]
+        first_left_out = np.partition(marked_at, self._batch_tones)[self._batch_tones]
+        oldest: Indices = tones[marked_at < max(first_left_out, marked_at.min() + 1)]
+        return oldest
 
     def count_iteration(self, tones: Indices | None, changed: Indices | None) -> None:
         alone = tones is not None and changed is not None and len(tones) == len(changed)

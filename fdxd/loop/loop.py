@@ -155,7 +155,7 @@ class Loop:
         situation, previous = self._situation, self._adoption.previous() if warm else None
         self._driver = None  # so that its memory is free for the next
         self._driver = Driver(situation, Proposal.of(previous) if previous else None, self.progress)
-        self._agenda.start_cold(situation.configured.tones)
+        self._agenda.start_cold(situation.configured.tones, situation.configured.lines)
         self._agenda.improvable = self._driver.improver.note_news(situation.plan.settings.search)
         self._call_for_sweep()
 

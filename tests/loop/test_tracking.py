@@ -62,7 +62,7 @@ def test_with_no_share_for_improving_ceaseless_updates_leave_no_time_to_search()
 @pytest.mark.parametrize("share", [0.1, 0.5])
 def test_improving_gets_its_share_of_the_time(share):
     agenda, spent_s = Agenda(), {Work.ANSWER: 0.0, Work.IMPROVE: 0.0}
-    agenda.start_cold(4)
+    agenda.start_cold(4, 2)
     agenda.improvable = True
     for _ in range(2000):
         agenda.hear(News(None, None, True, ()))
@@ -73,6 +73,63 @@ def test_improving_gets_its_share_of_the_time(share):
         spent_s[work] += took_s
         agenda.book(work, took_s, share)
     assert spent_s[Work.IMPROVE] / sum(spent_s.values()) == pytest.approx(share, abs=0.01)
+
+
+def backlog(lines, sizes):
+    """An agenda with an unsettled stretch of tones for each size, oldest first, and those stretches."""
+    agenda, stretches = Agenda(), np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    agenda.start_cold(4096, lines)
+    for tones in stretches:
+        agenda.mark(tones, 8)
+        agenda.count_iteration(tones, tones)
+    return agenda, stretches
+
+
+@pytest.mark.parametrize(
+    ("lines", "sizes", "batches"),
+    [
+        (48, [200] * 15, [200] * 15),
+        (48, [100, 100, 100, 900, 10], [200, 100, 900, 10]),
+        (10, [200] * 5, [1000]),
+    ],
+)
+def test_a_backlog_is_settled_oldest_first_in_batches_of_whole_updates(lines, sizes, batches):
+    agenda, settled = backlog(lines, sizes)[0], []
+    while agenda.unsettled:
+        settled.append(agenda.tones_for(None))
+        agenda.calm(settled[-1])
+    assert [len(tones) for tones in settled] == batches
+    assert np.array_equal(np.concatenate(settled), np.arange(sum(sizes)))
+
+
+def test_an_answer_takes_one_batch_of_a_backlog_along():
+    agenda, stretches = backlog(48, [200] * 15)
+    assert np.array_equal(agenda.tones_for(stretches[-1]), np.r_[stretches[0], stretches[-1]])
+
+
+def test_later_updates_do_not_put_off_a_step_on_all_tones():
+    agenda, stretches = backlog(48, [200] * 3)
+    agenda.mark(slice(None), 2)
+    agenda.mark(stretches[0], 8)
+    assert agenda.tones_for(None) is None
+
+
+def test_updates_that_outrun_settling_are_all_answered_feasibly_and_settle_in_the_end(monkeypatch):
+    channel, plan, rng = binder(DENSE), plan_of(search=False, order="index"), np.random.default_rng(0)
+    monkeypatch.setattr("fdxd.loop.agenda._BATCH_ENTRIES", 4 * channel.lines**2)
+    loop, live = Loop(), LiveChannel(channel)
+    answer(loop, live, plan)
+    list(results(loop))
+    for rows in np.array_split(np.arange(channel.tones), channel.tones // 4):
+        drift = 1 + 0.05 * rng.standard_normal(channel.h_down[rows].shape)
+        live.patch({"tone": channel.tone[rows], "h_down": channel.h_down[rows] * drift})
+        assert_feasible(live.current(), answer(loop, live, plan).allocation)
+    *_, last = results(loop)
+    assert last.status == "converged"
+    assert_feasible(live.current(), last.allocation)
+    assert (
+        last.weighted_rate_bps > 0.998 * fdxd.solve(live.current(), PROFILE, plan.settings).weighted_rate_bps
+    )
 
 
 @pytest.mark.parametrize("mode", ["pd-dsb", "co-asb", "dd-dsb"])
