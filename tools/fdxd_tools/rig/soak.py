@@ -172,6 +172,7 @@ class Soak:
             **self._counts,
             "kills": len(self._restarts_s),
             "median restart s": round(statistics.median(self._restarts_s or [0]), 2),
+            "waited for the audit s": round(self._auditor.waited_s, 1),
             "allocations": dict(self._auditor.counts),
             "violations": dict(self._auditor.violations),
             **(on_true if self._estimator else {}),

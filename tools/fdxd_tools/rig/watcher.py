@@ -1,6 +1,7 @@
 """A subscriber that audits every allocation of a daemon."""
 
 import threading
+import time
 from collections import Counter
 from typing import Any
 
@@ -18,19 +19,33 @@ _HISTORY = 1000  # updates whose channel is kept
 class Watcher(threading.Thread):
     """Subscribes once, and stays through every restart."""
 
-    def __init__(self, endpoint: str, config: Config) -> None:
+    def __init__(self, endpoint: str, config: Config, history: int = _HISTORY) -> None:
         super().__init__(daemon=True)
         self.counts: Counter[str] = Counter()
         self.violations: Counter[str] = Counter()
         self.stopping = False
+        self.waited_s = 0.0
+        self._history = history
+        self._expected_seq = self._caught_up_seq = 0
         self._channels: dict[int, tuple[Channel, Channel | None]] = {}
         self._loaded = self._overloaded = 0
         self._endpoint, self._config = endpoint, config
 
     def expect(self, update_seq: int, channel: Channel, true: Channel | None) -> None:
-        """The daemon's channel as of this update, and if that is an estimate the true one."""
+        """The daemon's channel as of this update, and if that is an estimate the true one.
+
+        Waits while the audit is far behind, as on a busy machine: the allocations in its queue would outlive
+        their channels, and be taken for stale.
+        """
+        began_s = time.monotonic()
+        while self._expected_seq - self._caught_up_seq > self._history // 2:
+            if not self.is_alive():
+                raise RuntimeError("the audit has stopped")
+            time.sleep(0.01)
+        self.waited_s += time.monotonic() - began_s
         self._channels[update_seq] = channel, true
-        self._channels.pop(update_seq - _HISTORY, None)
+        self._channels.pop(update_seq - self._history, None)
+        self._expected_seq = update_seq
 
     @property
     def overloaded_share(self) -> float:
@@ -44,7 +59,7 @@ class Watcher(threading.Thread):
             socket.reconnect_ivl = 1  # ms. A restarted daemon publishes at once, whoever listens.
             socket.connect(self._endpoint)
             socket.subscribe(b"allocation")
-            while (ready := socket.poll(300)) or not self.stopping:
+            while (ready := self._poll(socket)) or not self.stopping:
                 if not ready:
                     continue
                 header, arrays = decode(socket.recv_multipart()[1:])
@@ -54,6 +69,13 @@ class Watcher(threading.Thread):
                     self.counts["not received"] += step - 1
                     self.counts["not received, before it had reconnected"] += 0 if before else step - 1
                     self._audit(header, Allocation.from_arrays(arrays))
+
+    def _poll(self, socket: "zmq.Socket[bytes]") -> bool:
+        """Whether an allocation came soon. Notes the update at which none was waiting."""
+        expected_seq = self._expected_seq
+        if not socket.poll(0):
+            self._caught_up_seq = expected_seq
+        return bool(socket.poll(300))
 
     def _audit(self, header: dict[str, Any], allocation: Allocation) -> None:
         channel, true = self._channels.get(header["update_seq"], (None, None))
