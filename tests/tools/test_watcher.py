@@ -4,15 +4,20 @@ from contextlib import contextmanager
 import pytest
 
 from fdxd_tools.rig import watcher
-from support import binder, running
+from support import binder, eventually, running
 
 CHANNEL = binder((30, 40), every=64)
+
+
+@pytest.fixture(autouse=True)
+def _short_history(monkeypatch):
+    monkeypatch.setattr(watcher, "_HISTORY", 20)
 
 
 @contextmanager
 def watched():
     with running() as (daemon, client):
-        auditor = watcher.Watcher(daemon.config.daemon.allocations, daemon.config, history=20)
+        auditor = watcher.Watcher(daemon.config.daemon.allocations, daemon.config)
         auditor.start()
         try:
             yield auditor, client
@@ -34,9 +39,13 @@ def test_a_slow_audit_holds_back_the_updates_and_blames_no_allocation(monkeypatc
 
 def test_an_allocation_for_an_unknown_update_is_a_violation():
     with watched() as (auditor, client):
-        while not auditor.counts["audited"]:
-            client.snapshot(CHANNEL)
+
+        def audited():
+            client.snapshot(CHANNEL)  # again, since the first may be answered before the auditor subscribes
             client.flush()
+            return auditor.counts["audited"]
+
+        eventually(audited)
     assert set(auditor.violations) == {"its update_seq is not a recent one"}
 
 

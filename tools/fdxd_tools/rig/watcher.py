@@ -19,13 +19,12 @@ _HISTORY = 1000  # updates whose channel is kept
 class Watcher(threading.Thread):
     """Subscribes once, and stays through every restart."""
 
-    def __init__(self, endpoint: str, config: Config, history: int = _HISTORY) -> None:
+    def __init__(self, endpoint: str, config: Config) -> None:
         super().__init__(daemon=True)
         self.counts: Counter[str] = Counter()
         self.violations: Counter[str] = Counter()
         self.stopping = False
         self.waited_s = 0.0
-        self._history = history
         self._expected_seq = self._caught_up_seq = 0
         self._channels: dict[int, tuple[Channel, Channel | None]] = {}
         self._loaded = self._overloaded = 0
@@ -38,13 +37,13 @@ class Watcher(threading.Thread):
         their channels, and be taken for stale.
         """
         began_s = time.monotonic()
-        while self._expected_seq - self._caught_up_seq > self._history // 2:
+        while self._expected_seq - self._caught_up_seq > _HISTORY // 2:
             if not self.is_alive():
                 raise RuntimeError("the audit has stopped")
             time.sleep(0.01)
         self.waited_s += time.monotonic() - began_s
         self._channels[update_seq] = channel, true
-        self._channels.pop(update_seq - self._history, None)
+        self._channels.pop(update_seq - _HISTORY, None)
         self._expected_seq = update_seq
 
     @property
