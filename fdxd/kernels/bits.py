@@ -1,4 +1,8 @@
-"""Between SINRs and bits: equation (11), and its converse for the margins."""
+"""Between SINRs and bits: equation (11), and its converse for the margins.
+
+Behind a precoder's modulo, a constellation of b bits has only the share 1 - 4^-ceil(b / 2) of the PSD, and so
+of the SINR. That share steps up after each even b, so 2.1 bits need less SINR than 2 do.
+"""
 
 import math
 from typing import Any
@@ -15,6 +19,7 @@ Floats = NDArray[np.float32]
 PerLine = NDArray[np.float64]
 
 _LN2, _ROOT2 = math.log(2), math.sqrt(2)
+_DOWN = 1
 
 
 @inline
@@ -36,39 +41,73 @@ def exp2(x: Lane) -> Lane:
     return two_to(whole) * (1.0 + y * (1.0 + y * (1 / 2 + y * (1 / 6 + y * tail))))
 
 
+@inline
+def _share(pairs: Lane) -> Lane:
+    """Of the PSD, for a square constellation with so many pairs of bits; at least one pair counts."""
+    return 1.0 - two_to(-2.0 * min(max(pairs, 1.0), 32.0))
+
+
+@inline
+def _ceil(x: Lane) -> Lane:
+    return rint(x) + where(rint(x) < x, 1.0, 0.0)
+
+
+@inline
+def needed(bits: Lane, modulo: bool) -> Lane:
+    """The SINR over the gap that these bits need."""
+    plain = exp2(bits) - 1.0
+    return plain / _share(_ceil(0.5 * bits)) if modulo else plain
+
+
+@inline
+def _behind_modulo(ratio: Lane) -> Lane:
+    """What counts of an SINR over the gap. 2k bits need 4^k, and the next share holds from there on."""
+    ratio = ratio * (1 - 4 * ROUNDING)  # rounding must not lift it over a step
+    return ratio * _share(_ceil(0.5 * (exponent(ratio) + 1.0)))
+
+
 @kernel
-def _carried(sinrs_: Any, gap: Any, max_bits: Any, bits_: Any, sums: Any) -> None:
+def _carried(sinrs_: Any, gap: Any, max_bits: Any, modulo: bool, bits_: Any, sums: Any) -> None:
     for way in range(len(sinrs_)):
         sinrs, bits, gap, max_bits = alike((sinrs_[way], bits_[way], gap, max_bits))
         for n in range(len(sinrs)):
             summed, per_gap = double(0.0), 1 / gap[n]
             for b in range(sinrs.shape[1]):
-                ratio = sinrs[n, b] * per_gap + (1 - 4 * ROUNDING)  # the sum may round up
+                ratio = sinrs[n, b] * per_gap
+                if modulo and way == _DOWN:
+                    ratio = _behind_modulo(ratio)
+                ratio += 1 - 4 * ROUNDING  # the sum may round up
                 bits[n, b] = min(_log2(max(ratio, 1.0)), max_bits[n])
                 summed += bits[n, b]
             sums[way, n] = total(summed)
 
 
-def carried(sinrs: Floats, gap: PerLine, max_bits: PerLine) -> tuple[Floats, NDArray[np.float64]]:
-    """Equation (11) under the cap for (direction, line, tone), and its sums over the tones. NaN stays."""
+def carried(
+    sinrs: Floats, gap: PerLine, max_bits: PerLine, modulo: bool = False
+) -> tuple[Floats, NDArray[np.float64]]:
+    """Equation (11) under the cap for (direction, line, tone), and its sums over the tones. NaN stays.
+
+    With `modulo`, the downstream gets the most bits for which every smaller loading is carried too.
+    """
     bits, sums = aligned(*sinrs.shape), np.empty(sinrs.shape[:2])
-    _carried(sinrs, gap, max_bits, bits, sums)
+    _carried(sinrs, gap, max_bits, modulo, bits, sums)
     return bits, sums
 
 
 @kernel
-def _margins(bits_: Any, sinrs_: Any, out_: Any) -> None:
+def _margins(bits_: Any, sinrs_: Any, modulo: bool, out_: Any) -> None:
     bits, sinrs, out = real_lanes(bits_), real_lanes(sinrs_), real_lanes(out_)
     for way in range(len(out)):
         for n in range(out.shape[1]):
             for b in range(out.shape[2]):
                 loaded = bits[way, n, b]
-                out[way, n, b] = where(loaded < 1.0, np.inf, sinrs[way, n, b] / (exp2(loaded) - 1.0))
+                ratio = sinrs[way, n, b] / needed(loaded, modulo and way == _DOWN)
+                out[way, n, b] = where(loaded < 1.0, np.inf, ratio)
 
 
-def margins(bits: Floats, sinrs: Floats) -> Floats:
+def margins(bits: Floats, sinrs: Floats, modulo: bool = False) -> Floats:
     """Each SINR over what its bits would need with no gap; infinite where there is less than a bit."""
     if bits.shape != sinrs.shape:
         raise ValueError("the bits and the SINRs differ in shape")
-    _margins(bits, sinrs, out := aligned(*bits.shape))
+    _margins(bits, sinrs, modulo, out := aligned(*bits.shape))
     return out

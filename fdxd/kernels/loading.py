@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fdxd.kernels.bits import needed
 from fdxd.kernels.jit import inline, kernel
 from fdxd.kernels.lanes import (
     WIDTH,
@@ -32,7 +33,7 @@ from fdxd.kernels.threads import Work, claimed, share
 _PASSES = (0.8, 0.62, 0.5, 0.35, 0.1, -0.5, -1.5)
 _RUN = 16  # blocks that hand their unspent power on to the next. Runs are independent, for the threads.
 _LEAST_PIVOT = 0.02  # below it, the users of a tone are close to outbidding each other without end
-_RATIO, _HEARD, _WIRE, _LEVELS, _BITS, _MORE_PSD = range(6)
+_RATIO, _HEARD, _WIRE, _STEP, _BITS, _MORE_PSD = range(6)
 
 
 class Gains(NamedTuple):
@@ -51,7 +52,7 @@ class Users(NamedTuple):
     carried: Spectrum  # the continuous bits
     start: Spectrum  # whole bits that need no more power than `wire` on any line
     most: Spectrum  # the cap; zero where a user is to stay silent
-    per_sinr: Spectrum  # the ratio for one bit: the gap over the direct gain
+    per_sinr: Spectrum  # the ratio for an SINR of one gap: the gap over the direct gain
     noise: Spectrum
     spill: Spectrum  # a further gain into this user, from all the PSD on the wires of its direction
     wire: Spectrum  # what each line may spend, on average over neighbouring tones
@@ -135,17 +136,21 @@ def _afford(quote: Any, steps: Any, left: Any) -> bool:
     return paid
 
 
+@inline
+def _next_bit(bits: Lane, modulo: bool) -> Lane:
+    """The further SINR, over the gap, that one more bit needs."""
+    return needed(bits + 1.0, modulo) - needed(bits, modulo)
+
+
 @kernel
-def _load(work: Work, gains: Any, slots: Any, beams_: Any, spectra: Any, order: Any, least: Any) -> None:
+def _load(
+    work: Work, gains: Any, slots: Any, beams_: Any, spectra: Any, order: Any, least: Any, folded: Any
+) -> None:
     carried, start, most = real_lanes(spectra[0]), real_lanes(spectra[1]), real_lanes(spectra[2])
     per_sinr, noise, spill = real_lanes(spectra[3]), real_lanes(spectra[4]), real_lanes(spectra[5])
-    allowed, mask, levels = real_lanes(spectra[6]), real_lanes(spectra[7]), real_lanes(spectra[8])
-    bits, psd, beams, users = (
-        real_lanes(spectra[9]),
-        real_lanes(spectra[10]),
-        complex_lanes(beams_),
-        len(order),
-    )
+    allowed, mask = real_lanes(spectra[6]), real_lanes(spectra[7])
+    bits, psd = real_lanes(spectra[8]), real_lanes(spectra[9])
+    beams, users = complex_lanes(beams_), len(order)
     z, squares = real_scratch(users, users, np.float32), real_scratch(users // 2, users // 2, np.float32)
     state, left = real_scratch(6, users, np.float32), np.empty(users)
     quote, steps = np.empty((users, WIDTH), np.float32), np.empty((1, WIDTH), np.float32)
@@ -156,9 +161,9 @@ def _load(work: Work, gains: Any, slots: Any, beams_: Any, spectra: Any, order: 
             _assemble(gains, slots, beams, spill, b, z, squares)
             for n in range(users):
                 state[_RATIO, n], state[_HEARD, n], state[_WIRE, n] = single(0.0), noise[n, b], single(0.0)
-                state[_LEVELS, n], state[_BITS, n] = levels[n, b], start[n, b]
+                state[_STEP, n], state[_BITS, n] = _next_bit(start[n, b], folded[n]), start[n, b]
             for n in range(users):
-                step = (levels[n, b] - 1.0) * per_sinr[n, b]
+                step = needed(start[n, b], folded[n]) * per_sinr[n, b]
                 _quote(z, squares, state, n, step, real_lanes(quote))
                 _grant(z, state, n, step, real_lanes(quote))
             for n in range(users):
@@ -167,7 +172,7 @@ def _load(work: Work, gains: Any, slots: Any, beams_: Any, spectra: Any, order: 
             for threshold in _PASSES:
                 for n in order:
                     wanted = carried[n, b] - state[_BITS, n] > max(threshold, least[n])
-                    step = where(wanted, state[_LEVELS, n] * per_sinr[n, b], 0.0)
+                    step = where(wanted, state[_STEP, n] * per_sinr[n, b], 0.0)
                     step = where(state[_BITS, n] + 1.0 > most[n, b], 0.0, step)
                     if not total(step):
                         continue
@@ -182,26 +187,28 @@ def _load(work: Work, gains: Any, slots: Any, beams_: Any, spectra: Any, order: 
                         step = real_lanes(steps)[0, 0]
                         _grant(z, state, n, step, real_lanes(quote))
                         state[_BITS, n] += where(step > 0.0, 1.0, 0.0)
-                        state[_LEVELS, n] *= where(step > 0.0, 2.0, 1.0)
+                        state[_STEP, n] = _next_bit(state[_BITS, n], folded[n])
             for n in range(users):
                 bits[n, b], psd[n, b] = state[_BITS, n], state[_RATIO, n] * state[_HEARD, n]
 
 
 def load_whole_bits(
-    gains: Gains, users: Users, order: Indices, least: NDArray[np.float64]
+    gains: Gains, users: Users, order: Indices, least: NDArray[np.float64], modulo: bool = False
 ) -> tuple[Spectrum, Spectrum]:
     """The bits and the symbol PSDs, from `users.start` upwards while the mask and the power allow.
 
     Users are served in `order`, and get another bit only if they carry more than `least` of it already.
+    With `modulo`, the downstream's bits need the SINR that makes up for it.
     """
     shape = rows, width = 2 * gains.beams.lines, gains.beams.width
     echo = gains.echo or Coupling(len(gains.beams.data), np.zeros(gains.next.slot.shape, bool))
     couplings = gains.up, gains.down, gains.next, echo
     if sorted(order.tolist()) != list(range(rows)) or any(part.width != width for part in couplings):
         raise ValueError("the order or the gains do not fit the beams")
-    given = (checked(values, *shape) for values in (*users, np.exp2(users.start)))
+    given = (checked(values, *shape) for values in users)
     spectra = *given, aligned(*shape), aligned(*shape)
     data, slots = tuple(part.data for part in couplings), tuple(part.slot for part in couplings)
     arguments = data, slots, gains.beams.data, spectra, np.array(order, np.int64), np.full(rows, least, float)
-    share(_load, -(-len(gains.beams.data) // _RUN), _RUN * 2 * rows**3, *arguments)
+    folded = np.repeat([False, modulo], gains.beams.lines)
+    share(_load, -(-len(gains.beams.data) // _RUN), _RUN * 2 * rows**3, *arguments, folded)
     return spectra[-2], spectra[-1]

@@ -2,7 +2,8 @@
 
 The gate trusts nothing that a mode computed. It rounds beams and filters to the hardware's word length,
 scales the PSDs into the masks and the budgets, and then loads the bits that the published arrays carry, by
-equations (4), (10) and (11). It counts an estimate's errors as noise, and rounds against itself.
+equations (4), (10) and (11). It counts an estimate's errors as noise and the precoder's modulo as a loss of
+SINR, and rounds against itself.
 """
 
 import math
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels import Spectrum, Vectors
-from fdxd.kernels.bits import carried
+from fdxd.kernels.bits import carried, margins
 from fdxd.kernels.crosstalk import ROUNDING, least_sinrs
 from fdxd.kernels.layout import Indices, by_tone, floats, take_tones
 from fdxd.kernels.limits import within_limits
@@ -98,6 +99,20 @@ def measure(problem: Problem, sent: Proposal, filters: Vectors, wire_down: Spect
     return least_sinrs(up, down, (sent.psd_up, other_up, sent.psd_down, other_down))
 
 
+def carried_bits(problem: Problem, sinrs: Both, least: bool = False) -> tuple[Both, Table]:
+    """The most bits that these SINRs carry, and their sums over the tones. Any smaller loading is safe too.
+
+    They keep the margin of a new loading, or with `least` the margin that any allocation must keep.
+    """
+    way = problem.up
+    return carried(sinrs, way.least_gap if least else way.gap, way.max_bits, problem.modulo)
+
+
+def margin_ratios(problem: Problem, bits: Both, sinrs: Both) -> Both:
+    """Each SINR over what its bits would need with no gap; infinite where there is less than a bit."""
+    return margins(bits, sinrs, problem.modulo)
+
+
 @np.errstate(all="ignore")
 def check(problem: Problem, proposal: Proposal) -> Checked:
     """Make the proposal feasible and measure it, or raise `BadProposal`."""
@@ -107,7 +122,7 @@ def check(problem: Problem, proposal: Proposal) -> Checked:
     if problem.coefficient_bits:
         filters = rounded(filters, problem.coefficient_bits)[0]
     sinrs = measure(problem, sent, filters, wires[1])
-    loadings, bits = carried(sinrs, problem.up.gap, problem.up.max_bits)
+    loadings, bits = carried_bits(problem, sinrs)
     if _has_nan(bits):
         raise BadProposal("filters or beams are not finite, or overflow on this channel")
     return Checked(sent, filters, wires, sinrs, loadings, spent, bits)

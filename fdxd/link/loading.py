@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from fdxd.kernels import Crosstalk, Spectrum, couple, crosstalk, transform
 from fdxd.kernels.crosstalk import ROUNDING
 from fdxd.kernels.loading import Gains, Users, load_whole_bits
-from fdxd.link.gate import Both, Checked, check
+from fdxd.link.gate import Both, Checked, carried_bits, check
 from fdxd.link.mode import Proposal
 from fdxd.link.problem import Problem, Table, column
 from fdxd.link.sinr import TINY, noise_at_filters, spill_up
@@ -20,7 +20,7 @@ from fdxd.link.sinr import TINY, noise_at_filters, spill_up
 _SINR_MARGIN = 1.002  # so that the gate, which rounds against itself, still finds each bit
 _POWER_MARGIN = 1 - 1e-4  # so that it scales nothing
 _SATED = 0.97  # of the most that a user may have
-_START_BELOW = 0.01  # bits: with the margins, a start this far below what is carried needs no more power
+_START_SINR = 0.993  # of each SINR: with the margins, the bits that this carries need no more power
 
 
 def _doubt(heard: Crosstalk, psd: Spectrum, at_filters: bool) -> Spectrum:
@@ -57,7 +57,7 @@ def _whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | b
     spill = nothing if paths.error_up is None else spill_up(problem, filters)
     users = Users(
         carried=carried,
-        start=np.floor(np.maximum(carried - _START_BELOW, 0)),
+        start=np.floor(carried_bits(problem, checked.sinrs * _START_SINR)[0]).reshape(carried.shape),
         most=np.where(np.vstack([problem.weights_up, problem.weights_down]) > 0, column(caps), np.float32(0)),
         per_sinr=column(gaps * _SINR_MARGIN) / (np.vstack([up.direct, down.direct]) + TINY),
         noise=np.vstack([noise_up, paths.noise_down + _doubt(down, start.psd_down, at_filters=False)]),
@@ -70,7 +70,7 @@ def _whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | b
     ]
     least = np.where(np.ravel(sated), 0.5, -np.inf)
     gains = Gains(up.leakage, down.leakage, paths.next, echo, start.beams)
-    psd_up, psd_down = np.split(load_whole_bits(gains, users, heaviest_first, least)[1], 2)
+    psd_up, psd_down = np.split(load_whole_bits(gains, users, heaviest_first, least, problem.modulo)[1], 2)
     loaded = check(problem, Proposal(psd_up, psd_down, start.beams, filters))
     return loaded.with_loadings(np.floor(loaded.loadings))
 

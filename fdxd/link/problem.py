@@ -101,6 +101,7 @@ class Problem:
     coefficient_bits: int = 0  # the gate rounds beams and filters to this word length
     fair: bool = False  # the weights will move until the rates are in proportion to those configured
     bend: Bend | None = None  # None if the weights hold at any rates
+    modulo: bool = False  # the gate takes what the precoder's modulo costs from the downstream's SINRs
 
     @classmethod
     def of(cls, paths: Paths, tone: NDArray[np.int32], profile: Profile, settings: SolverSettings) -> Self:
@@ -129,6 +130,7 @@ class Problem:
             as_in_the_paper=settings.as_in_the_paper,
             coefficient_bits=profile.coefficient_bits,
             fair=settings.objective == "fair",
+            modulo=profile.modulo and order is not None,
         )
 
     @property

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels import Vectors, spectrum
-from fdxd.kernels.bits import carried, margins
 from fdxd.kernels.books import Minima, sums_on
 from fdxd.kernels.layout import Indices, take_all
 from fdxd.kernels.overload import all_overloaded
-from fdxd.link.gate import Both, Checked, measure, publish
+from fdxd.link.gate import Both, Checked, carried_bits, margin_ratios, measure, publish
 from fdxd.link.mode import Proposal
 from fdxd.link.paths import PSD_UNIT_W_HZ
 from fdxd.link.problem import Problem, Table
@@ -61,7 +60,7 @@ class InForce:
         self._orders = _orders_of(problem)
         self.edition = Edition(publish(problem, checked, tone))
         self.wires, self.bits = Book(checked.wires, checked.spent), Book(checked.loadings, checked.bits)
-        self._margins = Minima(margins(checked.loadings, checked.sinrs))
+        self._margins = Minima(margin_ratios(problem, checked.loadings, checked.sinrs))
         self._figures: tuple[Profile, dict[str, Any]] | None = None
         self._summed = (*checked.loadings, *checked.wires)
         self._last_sums: tuple[Indices, Totals] | None = None  # an answer asks twice
@@ -94,11 +93,11 @@ class InForce:
         sent = Proposal(taken[0], psd_down, Vectors.of(self.edition.values("precoder", tones)))
         wire, bits_down = take_all((self.wires.values[1], self.bits.values[1]), tones)
         sinrs, bits = measure(part, sent, Vectors.of(receiver), wire), np.array([taken[1], bits_down])
-        fits = bits <= carried(sinrs, way.least_gap, way.max_bits)[0]
+        fits = bits <= carried_bits(part, sinrs, least=True)[0]
         unsafe = ~np.asarray(fits[:, :, : len(tones)].all(axis=(0, 1)))
         if unsafe.all():
             return None
-        self._margins.write(tones, margins(bits, sinrs))
+        self._margins.write(tones, margin_ratios(part, bits, sinrs))
         self._figures = None
         return sinrs[:, :, : len(tones)], unsafe
 
@@ -115,7 +114,7 @@ class InForce:
         """`checked` must be within the `room` of these tones. `totals` are those with it."""
         self.edition = Edition(publish(part, checked, self._tone[tones]), self.edition, tones)
         others = (self.wires.values, checked.wires), (self.bits.values, checked.loadings)
-        self._margins.write(tones, margins(checked.loadings, checked.sinrs), *others)
+        self._margins.write(tones, margin_ratios(part, checked.loadings, checked.sinrs), *others)
         self.bits.sums, self.wires.sums = np.maximum(totals.bits, 0), np.maximum(totals.spent, 0)
         self._figures = self._last_sums = None
 

@@ -128,6 +128,7 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
     probe_dbm_hz: float = -76.0
     error_floor_db: float = -math.inf
     group: tuple[Group, ...] = ()
+    modulo: bool = False  # the non-linear downstream's PSDs are those after the precoder's modulo
 
     def __post_init__(self) -> None:
         require_within("tone_spacing_hz", self.tone_spacing_hz, 1e-3, 1e10)

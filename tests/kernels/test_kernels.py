@@ -179,8 +179,8 @@ def test_balance(drawn, sweeps):
     assert_allclose([by_tone(values, a) for values in got], expected, rtol=2e-3, atol=1e-3)
 
 
-@given(draws(), st.booleans())
-def test_whole_bits_get_the_least_psds_within_mask_and_power(drawn, with_echo):
+@given(draws(), st.booleans(), st.booleans())
+def test_whole_bits_get_the_least_psds_within_mask_and_power(drawn, with_echo, modulo):
     rng, a, _, _ = drawn
     tones, lines = a.shape[:2]
     up, down, near, echo, beams = 0.02 * complex_normal(rng, 5, tones, lines, lines) / lines
@@ -192,11 +192,14 @@ def test_whole_bits_get_the_least_psds_within_mask_and_power(drawn, with_echo):
     gains[:, lines:, lines:] += spill[:, lines:, None] * (abs(beams) ** 2).sum(axis=1)[:, None, :]
 
     def needed(bits):
-        psd = naive.least_psd(gains, (2**bits - 1) * per_sinr, noise)
+        sinr = np.hstack(
+            [naive.needed_sinr(bits[:, :lines], False), naive.needed_sinr(bits[:, lines:], modulo)]
+        )
+        psd = naive.least_psd(gains, sinr * per_sinr, noise)
         return psd, np.hstack([psd[:, :lines], naive.wire_psd(beams, psd[:, lines:])])
 
     carried = rng.uniform(0, 5, noise.shape)
-    wire = needed(carried)[1]
+    wire = np.maximum(needed(carried)[1], needed(np.floor(carried))[1])
     users = carried, np.floor(carried), np.full_like(noise, 4), per_sinr, noise, spill, wire, 1.5 * wire
     couplings = (
         Coupling.of(up),
@@ -209,6 +212,7 @@ def test_whole_bits_get_the_least_psds_within_mask_and_power(drawn, with_echo):
         Users(*map(spectrum, users)),
         np.arange(2 * lines),
         np.array(-9.0),
+        modulo,
     )
     bits, psd = (by_tone(values, a).astype(float) for values in loaded)
     assert_allclose(psd, needed(bits)[0], rtol=1e-3)

@@ -31,10 +31,33 @@ def test_bits_and_margins(drawn):
     assert_allclose(margins(bits, sinrs), np.where(bits < 1, np.inf, sinrs / needed), rtol=2e-6)
 
 
-def test_an_sinr_that_is_no_number_shows_in_the_sums():
+@given(draws())
+def test_bits_and_margins_behind_the_modulo(drawn):
+    rng, _, _, loads = drawn
+    lines = loads.shape[1]
+    sinrs = np.stack([spectrum(10 ** rng.uniform(-2, 7, loads.shape)) for _ in range(2)])
+    gap, cap = rng.uniform(1, 40, lines), rng.choice([2.0, 6.5, np.inf], lines)
+    bits, ratio = carried(sinrs, gap, cap, True)[0], sinrs[1] / gap[:, None]
+    assert_array_equal(bits[0], carried(sinrs, gap, cap)[0][0])
+    assert_allclose(bits[1], np.minimum(naive.bits_behind_modulo(ratio), cap[:, None]), atol=5e-6)
+    for fewer in (np.floor(bits[1]), bits[1] * rng.random(ratio.shape)):
+        assert (naive.needed_sinr(fewer.astype(float), True) <= ratio * (1 + 2e-6)).all()
+    needed = [naive.needed_sinr(np.maximum(bits[way], 1, dtype=float), way == 1) for way in range(2)]
+    assert_allclose(margins(bits, sinrs, True), np.where(bits < 1, np.inf, sinrs / needed), rtol=2e-6)
+
+
+@pytest.mark.parametrize(("bits", "ratio"), [(1, 4 / 3), (2, 4), (3, 112 / 15), (4, 16), (6, 64)])
+def test_each_whole_bit_behind_the_modulo_comes_at_its_sinr(bits, ratio):
+    sinrs = np.full((2, 2, 16), ratio, np.float32) * np.float32([[1 - 1e-5], [1 + 1e-5]])
+    loaded = carried(sinrs, np.ones(2), np.full(2, 12.0), True)[0]
+    assert np.floor(loaded[1, :, 0]).tolist() == [bits - 1, bits]
+
+
+@pytest.mark.parametrize("modulo", [False, True])
+def test_an_sinr_that_is_no_number_shows_in_the_sums(modulo):
     sinrs = np.ones((2, 2, 16), np.float32)
     sinrs[1, 0, 5] = np.nan
-    assert_array_equal(np.isnan(carried(sinrs, np.ones(2), np.full(2, 12.0))[1]), [[0, 0], [1, 0]])
+    assert_array_equal(np.isnan(carried(sinrs, np.ones(2), np.full(2, 12.0), modulo)[1]), [[0, 0], [1, 0]])
 
 
 @given(draws())

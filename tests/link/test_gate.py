@@ -65,6 +65,7 @@ GROUPS = (
             "probes": st.just(16),
             "error_floor_db": st.just(-25),
             "margin_db": st.just(4),
+            "modulo": st.just(True),
             "coefficient_bits": st.sampled_from([2, 6, 16, 32]),
             "group": st.lists(st.sampled_from(GROUPS), max_size=4).map(tuple),
             "mask_up_dbm_hz": st.just(((1e7, -75), (1.8e8, -85))),

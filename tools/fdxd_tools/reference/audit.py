@@ -10,7 +10,7 @@ from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.profile import Profile, dbm_to_w
 from fdxd.model.settings import SolverSettings
-from fdxd_tools.reference import limits
+from fdxd_tools.reference import limits, naive
 
 Array = NDArray[Any]
 
@@ -119,7 +119,7 @@ def audit(
     cap = limits.by_line(profile, "max_bits", lines).astype(np.float32)
     wires, faults = (allocation.psd_up.astype(float), allocation.wire_psd_down()), []
     ratios = sinrs(channel, allocation, transceiver, variances)
-    for way, wire, sinr, margin_db in zip(WAYS, wires, ratios, margins_db, strict=True):
+    for way, wire, whole_sinr, margin_db in zip(WAYS, wires, ratios, margins_db, strict=True):
         bits, mask = (
             getattr(allocation, f"bits_{way}").astype(float),
             limits.mask_w_hz(profile, channel, way, not is_true),
@@ -127,7 +127,8 @@ def audit(
         limit_w = dbm_to_w(limits.by_line(profile, f"power_{way}_dbm", lines))
         max_rate_bps = settings.both_ways("max_rate_{}_bps", lines)[WAYS.index(way)] if settings else np.inf
         with np.errstate(all="ignore"):  # a damaged allocation may hold any number
-            loaded = bits >= 1
+            loaded, folds = bits >= 1, profile.modulo and way == "down" and transceiver == "nonlinear"
+            sinr = whole_sinr * naive.modulo_share(bits) if folds else whole_sinr
             margin_db[loaded] = 10 * np.log10(np.fmax(sinr[loaded], 0) / gap / (2 ** bits[loaded] - 1))
             too_many = margin_db < 0 if is_true else bits > np.log2(1 + sinr / gap)
             short = (bits > np.log2(1 + sinr / gap / least_margin)) & ~too_many

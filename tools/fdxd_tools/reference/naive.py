@@ -43,6 +43,26 @@ def balance(gains: Array, up: Array, down: Array, price: Array, sweeps: int) -> 
     return phi, price
 
 
+def modulo_share(bits: Array) -> Array:
+    """A constellation's power, as a share of the PSD after the modulo; 1 where there are no bits."""
+    points = 4.0 ** np.ceil(bits / 2)  # of the smallest square grid that holds it
+    return np.where(bits > 0, (points - 1) / points, 1)
+
+
+def needed_sinr(bits: Array, modulo: bool) -> Array:
+    """Over the gap."""
+    return (2.0**bits - 1) / (modulo_share(bits) if modulo else 1)
+
+
+def bits_behind_modulo(ratio: Array) -> Array:
+    """The most bits for an SINR over the gap, such that fewer are carried too. It tries each square."""
+    bits = np.zeros(ratio.shape)
+    for even in np.arange(2.0, 66, 2):
+        within = np.minimum(np.log2(1 + ratio * modulo_share(even)), even)
+        bits = np.where(bits >= even - 2, within, bits)
+    return bits
+
+
 def least_psd(gains: Array, ratio: Array, noise: Array) -> Array:
     psd = np.linalg.solve(np.eye(ratio.shape[1]) - ratio[:, :, None] * gains, (ratio * noise)[..., None])[
         ..., 0
