@@ -111,7 +111,8 @@ class Service:
     def check(self, in_force: Table) -> None:
         """After a step on a few tones, which moves no weight."""
         if self.steady and not self._is_plain:
-            off = self._weights.are_off(self._aims, in_force + self._lead) | (in_force < self._aims.minimum)
+            bits = np.maximum(in_force + self._lead, 0)
+            off = self._weights.are_off(self._aims, bits) | (in_force < self._aims.minimum)
             self.steady = not off.any()
 
     def capped_value(self, bits: Table) -> float:
@@ -138,6 +139,7 @@ class Service:
         if self._is_plain:
             self.steady = True
             return False
+        bits = np.maximum(bits, 0)  # reckoned with an older step's rounding, a dead line's can be negative
         screened = (
             not (self._screened or hurry) and self._asked.any() and self._screen(_ceilings_bits(problem))
         )
