@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 
@@ -5,6 +7,7 @@ from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
 from fdxd_tools.synthetic.binder import Binder
 from fdxd_tools.synthetic.storms import KINDS, calm, storm
+from support import fdxd_process
 
 CHANNEL = Binder((30, 60, 90), seed=1).channel(np.arange(100, 2000, 100), 51750.0)
 
@@ -31,3 +34,15 @@ def test_a_storm_of_noise_keeps_a_covariance_valid():
 def test_a_storm_that_cannot_be_is_refused(line, kind, cause):
     with pytest.raises(InputError, match=cause):
         storm(CHANNEL, line, kind)
+
+
+def test_a_soak_with_a_storm_and_a_slow_reader_of_changes(tmp_path):
+    (config := tmp_path / "f.toml").write_text(
+        "[solver]\nsearch = false\norder = 'index'\ntolerance = 1e-4\n"
+    )
+    options = ("--topic", "changes", "--slow-reader", "--storms", 1, "--config", config)
+    report = json.loads(fdxd_process("soak", "--minutes", 0.05, "--kills", 0, *options).stdout)
+    assert report["allocations"]["audited"] > 1 and report["violations"] == {}
+    storms = report["storms"]
+    assert storms["count"] == 1 and not storms["solver faults"]
+    assert storms["least share of the rate back"] >= 0.98

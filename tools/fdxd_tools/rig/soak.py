@@ -5,8 +5,9 @@ import statistics
 import time
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
-from itertools import tee
+from itertools import cycle, tee
 from typing import Any
 
 import msgspec
@@ -16,18 +17,23 @@ import zmq
 from fdxd.config import Config
 from fdxd.loop.plan import Plan
 from fdxd.model.channel import Channel
+from fdxd.model.errors import InputError
 from fdxd.model.live import LiveChannel
-from fdxd.wire.codec import encode
+from fdxd.wire.codec import Header, encode
 from fdxd.wire.update import TOPIC, Update
 from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.rig.watcher import Watcher
+from fdxd_tools.studies.objective import objective_bps
 from fdxd_tools.synthetic.binder import SCENARIOS, thinned, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
+from fdxd_tools.synthetic.storms import KINDS, calm, storm
 from fdxd_tools.synthetic.timeline import timeline
 
 _EVERY = 16  # few enough tones for the auditor to keep up with the daemon
 _UPDATES_PER_S = 20
 _BINDER = SCENARIOS["building-short"]
+_STORM_S = 3.0  # a storm passes when the daemon rests, or after this long
+_PATIENCE_S = 60.0  # for the daemon to rest before and after a storm
 _RATE_KEYS = ("min_rate_up_bps", "min_rate_down_bps", "max_rate_up_bps", "max_rate_down_bps")
 
 
@@ -55,8 +61,16 @@ def _damaged(update: Update, rng: np.random.Generator) -> list[Any]:
     ][rng.integers(5)]
 
 
+def _storm_kinds(plan: Plan, channel: Channel) -> Iterator[str]:
+    """Those that the mode takes: some modes refuse an estimate."""
+    for kind in KINDS:
+        with suppress(InputError):
+            plan.require_fit(channel.lines, channel.tones, channel.arrays() | calm(channel, kind))
+            yield kind
+
+
 class Soak:
-    """The last half of the time has no kill, so that a leak has room to show."""
+    """The last half of the time has no kill and no storm, so that a leak has room to show."""
 
     def __init__(
         self,
@@ -65,8 +79,14 @@ class Soak:
         seed: int,
         config: Config | None = None,
         estimator: Estimator | None = None,
+        topic: str = "allocation",
+        slow_reader: bool = False,
+        storms: int = 0,
     ) -> None:
-        """With an `estimator`, the daemon gets only estimates. The soak sets the weights itself."""
+        """With an `estimator`, the daemon gets only estimates. The soak sets the weights itself.
+
+        The audit is the only subscriber, to `topic`. The time that the `storms` take is added to `seconds`.
+        """
         self._config, self._estimator = _thinned(config or Config()), estimator
         profile = self._config.profile
         self._true = _BINDER.channel(tones_of(profile, _EVERY), profile.tone_spacing_hz)
@@ -75,11 +95,19 @@ class Soak:
         plan.require_fit(sent.lines, sent.tones, sent.arrays())
         self._seconds, self._seed, self._rng = seconds, seed, np.random.default_rng(seed)
         self._kills_due_s = sorted(self._rng.uniform(0.02, 0.45, kills) * seconds)
+        self._storms_due_s = sorted(self._rng.uniform(0.02, 0.45, storms) * seconds)
+        kinds = list(_storm_kinds(plan, sent))
+        self._storm_kinds = cycle(self._rng.permutation(kinds).tolist() if storms else kinds)
+        self._storm_faults = 0
+        self._came_back: list[tuple[float, str]] = []  # the share of the objective, and after which storm
+        self._seq = 0
+        self._actual, self._known = LiveChannel(self._true), LiveChannel(sent)
+        self._weights: dict[str, Any] = {}
         self._counts: Counter[str] = Counter()
         self._memory_mb: list[float] = []
         self._restarts_s: list[float] = []
         self._daemon = PrivateDaemon()
-        self._auditor = Watcher(self._daemon.config.daemon.allocations, self._config)
+        self._auditor = Watcher(self._daemon.config.daemon.allocations, self._config, topic, slow_reader)
 
     def _configure(self) -> None:
         daemon = {
@@ -87,10 +115,11 @@ class Soak:
             "record": str(self._daemon.folder / "soak.mcap"),
             "record_max_mb": 20,
         }
+        self._weights["weights_up"] = weight = float(self._rng.uniform(0.5, 1))
         self._daemon.write_config(
             {
                 "profile": _table(self._config.profile),
-                "solver": _table(self._config.solver) | {"weights_up": float(self._rng.uniform(0.5, 1))},
+                "solver": _table(self._config.solver) | {"weights_up": weight},
                 "modes": self._config.modes,
                 "daemon": daemon,
             }
@@ -119,24 +148,75 @@ class Soak:
         self._configure()
         with self._daemon.client() as client:
             client.reload()
-            client.set(weights_down=self._rng.uniform(0.5, 1, 10))
+            self._weights["weights_down"] = weights = self._rng.uniform(0.5, 1, 10).tolist()
+            client.set(weights_down=weights)
 
-    def _updates(self) -> Iterator[tuple[Update, Channel]]:
-        """Each with the channel that the daemon has after it. The auditor is told of each first."""
+    def _announced(self, change: Update, update: Update) -> Update:
+        """`update` under the next `seq`, once the auditor knows of it. `change` is what truly happened."""
+        if update.snapshot:
+            self._known = LiveChannel(Channel.from_arrays(update.arrays))
+        else:
+            self._actual.patch(change.arrays, change.active)
+            self._known.patch(update.arrays, update.active)
+        self._seq += 1
+        true = self._actual.current() if self._estimator else None
+        self._auditor.expect(self._seq, self._known.current(), true)
+        return replace(update, seq=self._seq)
+
+    def _updates(self) -> Iterator[Update]:
         actual, source = tee(timeline(self._true, self._seconds, _UPDATES_PER_S, self._seed))
         sent = self._estimator.updates(source) if self._estimator else source
         for (_, change), (_, update) in zip(actual, sent, strict=True):
-            if update.snapshot:
-                true, known = LiveChannel(self._true), LiveChannel(Channel.from_arrays(update.arrays))
-            else:
-                true.patch(change.arrays, change.active)
-                known.patch(update.arrays, update.active)
-            self._auditor.expect(update.seq, known.current(), true.current() if self._estimator else None)
-            yield update, known.current()
+            yield self._announced(change, update)
+
+    def _at_rest(self, patience_s: float) -> Header:
+        """The status once the daemon rests on the last update with no fault, or when patience ends."""
+        deadline_s = time.monotonic() + patience_s
+        with self._daemon.client() as client:
+            while True:
+                status = client.status()
+                busy = status["update_seq"] != self._seq or status["pending"] or status["state"] == "running"
+                if not (busy or status["fault"]) or time.monotonic() > deadline_s:
+                    return status
+                time.sleep(0.02)
+
+    def _storm(self, publisher: "zmq.Socket[bytes]") -> None:
+        """Nothing else changes meanwhile, so the rates at rest before and after it can be compared."""
+        kind, channels = next(self._storm_kinds), (self._actual.current(), self._known.current())
+        active = np.flatnonzero(channels[0].line_is_active)
+        line = None if self._rng.random() < 1 / 3 else int(self._rng.choice(active))
+
+        def send(arrays: list[dict[str, Any]]) -> None:
+            change, update = (Update(0, False, {"tone": self._true.tone} | each) for each in arrays)
+            publisher.send_multipart([TOPIC, *self._announced(change, update).frames()])
+
+        before = self._at_rest(_PATIENCE_S)
+        send([storm(channel, line, kind) for channel in channels])
+        self._at_rest(_STORM_S)
+        send([calm(channel, kind) for channel in channels])
+        after = self._at_rest(_PATIENCE_S)
+        solver = self._config.with_solver(**self._weights).solver
+        was_bps, is_bps = (
+            objective_bps(np.array([status["rate_up_bps"], status["rate_down_bps"]]), solver)
+            for status in (before, after)
+        )
+        where = "all lines" if line is None else f"line {line}"
+        self._came_back.append((is_bps / was_bps if was_bps else 1.0, f"{kind} on {where}"))
+        self._storm_faults += after["faults"] - before["faults"]
+
+    def _storm_report(self) -> dict[str, Any]:
+        least, worst = min(self._came_back)
+        return {
+            "count": len(self._came_back),
+            "solver faults": self._storm_faults,
+            "median share of the rate back": round(statistics.median(s for s, _ in self._came_back), 4),
+            "least share of the rate back": round(least, 4),
+            "least after": worst,
+        }
 
     def _feed(self, context: "zmq.Context[Any]") -> None:
         publisher, began_s = self._publisher(context), time.monotonic()
-        for update, channel in self._updates():
+        for update in self._updates():
             if (elapsed_s := time.monotonic() - began_s) > self._seconds:
                 break
             if self._kills_due_s and elapsed_s >= self._kills_due_s[0]:
@@ -144,7 +224,7 @@ class Soak:
                 self._restart()
                 publisher.close()
                 publisher = self._publisher(context)
-                update = Update.of(channel, update.seq)  # the saved channel may be behind
+                update = Update.of(self._known.current(), update.seq)  # the saved channel may be behind
             if self._rng.random() < 0.1:
                 publisher.send_multipart([TOPIC, *_damaged(update, self._rng)])
                 self._counts["bad messages"] += 1
@@ -152,6 +232,10 @@ class Soak:
             self._counts["updates"] += 1
             if self._rng.random() < 0.01:
                 self._reload()
+            while self._storms_due_s and elapsed_s >= self._storms_due_s[0]:
+                self._storms_due_s.pop(0)
+                self._storm(publisher)
+                began_s = time.monotonic() - elapsed_s
             if not self._kills_due_s and elapsed_s > self._seconds / 2:
                 self._memory_mb.append(self._daemon.megabytes())
             time.sleep(1 / _UPDATES_PER_S)
@@ -176,6 +260,7 @@ class Soak:
             "allocations": dict(self._auditor.counts),
             "violations": dict(self._auditor.violations),
             **(on_true if self._estimator else {}),
+            **({"storms": self._storm_report()} if self._came_back else {}),
             "MB in each quarter of the last half": [round(float(np.median(part)), 1) for part in quarters],
             "exit status": status,
         }

@@ -3,6 +3,7 @@
 import threading
 import time
 from collections import Counter
+from contextlib import closing
 from typing import Any
 
 import zmq
@@ -10,16 +11,16 @@ import zmq
 from fdxd.config import Config
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
-from fdxd.wire.codec import decode
 from fdxd_tools.reference.audit import audit
+from fdxd_tools.rig.subscription import Subscription
 
 _HISTORY = 1000  # updates whose channel is kept
 
 
 class Watcher(threading.Thread):
-    """Subscribes once, and stays through every restart."""
+    """Audits what a `Subscription` to this topic receives, through every restart."""
 
-    def __init__(self, endpoint: str, config: Config) -> None:
+    def __init__(self, endpoint: str, config: Config, topic: str = "allocation", slow: bool = False) -> None:
         super().__init__(daemon=True)
         self.counts: Counter[str] = Counter()
         self.violations: Counter[str] = Counter()
@@ -28,7 +29,7 @@ class Watcher(threading.Thread):
         self._expected_seq = self._caught_up_seq = 0
         self._channels: dict[int, tuple[Channel, Channel | None]] = {}
         self._loaded = self._overloaded = 0
-        self._endpoint, self._config = endpoint, config
+        self._endpoint, self._config, self._topic, self._slow = endpoint, config, topic, slow
 
     def expect(self, update_seq: int, channel: Channel, true: Channel | None) -> None:
         """The daemon's channel as of this update, and if that is an estimate the true one.
@@ -53,28 +54,27 @@ class Watcher(threading.Thread):
 
     def run(self) -> None:
         last: dict[str, int] = {}
-        with zmq.Context() as context, context.socket(zmq.SUB) as socket:
-            socket.linger = socket.rcvhwm = 0  # no limit: every allocation is to be audited
-            socket.reconnect_ivl = 1  # ms. A restarted daemon publishes at once, whoever listens.
-            socket.connect(self._endpoint)
-            socket.subscribe(b"allocation")
-            while (ready := self._poll(socket)) or not self.stopping:
-                if not ready:
+        with (
+            zmq.Context() as context,
+            closing(Subscription(context, self._endpoint, self._topic, self._slow)) as subscription,
+        ):
+            while (ready := self._poll(subscription)) or not self.stopping:
+                if not ready or (received := subscription.receive()) is None:
                     continue
-                header, arrays = decode(socket.recv_multipart()[1:])
+                header, allocation = received
                 before = last.get(header["run_id"], 0)
                 last[header["run_id"]] = header["seq"]
                 if step := header["seq"] - before:
                     self.counts["not received"] += step - 1
                     self.counts["not received, before it had reconnected"] += 0 if before else step - 1
-                    self._audit(header, Allocation.from_arrays(arrays))
+                    self._audit(header, allocation)
 
-    def _poll(self, socket: "zmq.Socket[bytes]") -> bool:
+    def _poll(self, subscription: Subscription) -> bool:
         """Whether an allocation came soon. Notes the update at which none was waiting."""
         expected_seq = self._expected_seq
-        if not socket.poll(0):
+        if not subscription.poll(0):
             self._caught_up_seq = expected_seq
-        return bool(socket.poll(300))
+        return subscription.poll(300)
 
     def _audit(self, header: dict[str, Any], allocation: Allocation) -> None:
         channel, true = self._channels.get(header["update_seq"], (None, None))
