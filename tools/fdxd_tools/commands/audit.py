@@ -1,6 +1,7 @@
 """`fdxd audit`."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,27 +9,44 @@ import click
 import numpy as np
 from rich.table import Table
 
+from fdxd.config import Config
+from fdxd.model.allocation import Allocation
 from fdxd.model.errors import InputError, import_extra
 from fdxd_tools.commands.options import FILE, NEW_FILE, require_other_file, results
 from fdxd_tools.commands.reading import reading_options
-from fdxd_tools.commands.tables import plain_table
+from fdxd_tools.commands.tables import is_silent, plain_table
 from fdxd_tools.readers import read_channel
 from fdxd_tools.readers.allocation import read_allocation
 from fdxd_tools.readers.reading import Reading
 from fdxd_tools.reference import audit as auditor
 from fdxd_tools.reference.audit import WAYS, Audit
 
-_LOWEST_DB = -300.0  # for a loaded tone with no signal at all, since JSON has no infinity
+_FARTHEST_DB = 300.0  # the margin of a loaded tone with no signal or no noise, since JSON has no infinity
 
 
 def _report(found: Audit) -> dict[str, Any]:
     report: dict[str, Any] = {"faults": found.faults, "overloaded_share": found.overloaded_share}
     for index, way in enumerate(WAYS):
-        least_db = np.maximum(found.least_margin_db[index], _LOWEST_DB).tolist()
+        least_db = found.least_margin_db[index].tolist()
         report[f"margin_{way}_db"] = [None if np.isnan(db) else db for db in least_db]
         report[f"loaded_{way}"] = found.loaded[index].tolist()
         report[f"overloaded_{way}"] = found.overloaded[index].tolist()
     return report
+
+
+def _silent(allocation: Allocation, config: Config) -> list[str]:
+    """Directions with no rate, as "down:3", except those with no weight or a maximum of zero."""
+    bits = np.array([allocation.bits_up, allocation.bits_down], float)
+    with np.errstate(all="ignore"):  # a damaged allocation may hold any number
+        rates_bps = bits.sum(axis=1) * config.profile.symbol_rate_hz
+    weights, most_bps = (
+        config.solver.both_ways(key, bits.shape[2]) for key in ("weights_{}", "max_rate_{}_bps")
+    )
+    return [
+        f"{WAYS[way]}:{line}"
+        for way, line in np.argwhere((weights > 0) & (most_bps > 0))
+        if is_silent(rates_bps[way, line], most_bps[way, line])
+    ]
 
 
 def _table(found: Audit) -> Table:
@@ -82,19 +100,26 @@ def audit(
         )
     channel = read_channel(channel_file, reading)
     config.solver.require_lines(channel.lines)
-    found = auditor.audit(
-        channel, config.profile, config.solver.transceiver, allocation, config.solver, is_true=is_true
-    )
+    with np.errstate(
+        over="ignore", invalid="ignore"
+    ):  # a valid noise may be at either end of a float's range
+        found = auditor.audit(
+            channel, config.profile, config.solver.transceiver, allocation, config.solver, is_true=is_true
+        )
+    found = replace(found, margins_db=np.clip(found.margins_db, -_FARTHEST_DB, _FARTHEST_DB))
     if out:
         margins = import_extra("fdxd_tools.pictures.margins", "plot")
         title = f"Margins of {allocation_file.name} on {channel_file.name}"
         margins.save(title, channel.tone * config.profile.tone_spacing_hz, found, out)
+    silent = _silent(allocation, config) if len(allocation.order_up) == channel.lines else []
     if as_json:
-        click.echo(json.dumps(_report(found), indent=2))
+        click.echo(json.dumps(_report(found) | {"silent": silent}, indent=2))
     else:
         if loaded := found.loaded.sum():
             results.print(_table(found))
             results.print(f"overloaded: {found.overloaded.sum()} of {loaded}, {found.overloaded_share:.2%}")
+        if silent:
+            results.print(f"silent, with no rate: {', '.join(silent)}")
         results.print("\n  ".join(["not feasible:", *found.faults]) if found.faults else "feasible")
     if found.faults:
         raise SystemExit(1)

@@ -42,7 +42,7 @@ def _for_people(reply: Header) -> Group:
         notes.append(_overrides(reply))
     if reply["state"] == "waiting":
         return Group(Text(f"{reply['mode']}: waiting for a snapshot"), *map(Text, notes))
-    return Group(line_table(reply | {"status": reply["state"]}), *map(Text, notes))
+    return Group(line_table(reply["overrides"] | reply | {"status": reply["state"]}), *map(Text, notes))
 
 
 @click.command()

@@ -33,15 +33,15 @@ def solve_showing_progress(channel: Channel, config: Config, console: Console) -
     return result
 
 
-def _sampled_channels(path: Path, config: Config) -> Iterator[tuple[float, float, LiveChannel]]:
+def _sampled_channels(path: Path, config: Config) -> Iterator[tuple[float, float, Channel]]:
     """Seconds since the start, the share done, and the channel then; at no more than `_POINTS` times."""
     count = sum(1 for _ in Recording(path))
     live, first_ns, wanted = None, None, set(np.linspace(0, count - 1, _POINTS).astype(int))
     for index, (time_ns, update, _) in enumerate(islice(Recording(path), count)):
         try:
             if update.snapshot:
-                live = LiveChannel(Channel.from_arrays(update.arrays, update.active))
-                config.daemon.require_within_limits("the channel", live.tones, live.lines)
+                live = LiveChannel(snapshot := Channel.from_arrays(update.arrays, update.active))
+                config.daemon.require_within_limits("the channel", snapshot.tones, snapshot.lines)
             elif live is None:
                 raise InputError("a recording must begin with a snapshot")
             else:
@@ -50,7 +50,7 @@ def _sampled_channels(path: Path, config: Config) -> Iterator[tuple[float, float
             raise InputError(f"{path}: update {update.seq}: {error}") from None
         first_ns = time_ns if first_ns is None else first_ns
         if index in wanted:
-            yield (time_ns - first_ns) / 1e9, (index + 1) / count, live
+            yield (time_ns - first_ns) / 1e9, (index + 1) / count, live.current()
 
 
 def rates_over_time(path: Path, config: Config, console: Console) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -59,9 +59,8 @@ def rates_over_time(path: Path, config: Config, console: Console) -> tuple[NDArr
     plan = config.with_solver(search=False, max_iterations=limit).plan()
     loop, times_s, rates = Loop(), [], []
     with console.status("reading; the first run compiles the kernels") as spinner:
-        for time_s, done, live in _sampled_channels(path, config):
-            channel, changes = live.take()
-            loop.change(channel, plan, changes)
+        for time_s, done, channel in _sampled_channels(path, config):
+            loop.change(channel, plan)
             *_, last = results(loop)
             times_s.append(time_s)
             rates.append([last.rate_up_bps, last.rate_down_bps])

@@ -8,7 +8,7 @@ from fdxd.daemon.line_limits import line_limits
 from fdxd.wire.files import replacing, save_arrays
 from fdxd_tools.commands.options import FILE, NEW_FILE, notices, require_other_file, results
 from fdxd_tools.commands.reading import reading_options
-from fdxd_tools.commands.tables import TEXT_FORMATS, line_table
+from fdxd_tools.commands.tables import TEXT_FORMATS, line_table, weights_of
 from fdxd_tools.readers import read_channel
 from fdxd_tools.readers.reading import Reading
 
@@ -36,6 +36,7 @@ def solve(channel_file: Path, outs: tuple[Path, ...], form: str, reading: Readin
     config = reading.config
     result = solve_showing_progress(channel, config, notices)
     header = result.header() | {"limits": line_limits(config.profile, config.solver, channel.lines)}
+    header |= weights_of(config.solver)
     for out in outs:
         if as_text := TEXT_FORMATS.get(out.suffix[1:].lower()):
             with replacing(out) as partial:

@@ -13,9 +13,11 @@ from rich.table import Table
 from rich.text import Text
 
 from fdxd.model.profile import w_to_dbm
+from fdxd.model.settings import SolverSettings
 
 _WAYS = ("up", "down")
 _AT_MAXIMUM = 0.99  # of a maximum rate; whole bits seldom reach it exactly
+_NO_RATE_BPS = 5e4  # less is printed as 0.0 Mbit/s
 
 
 def plain_table(*columns: str) -> Table:
@@ -26,12 +28,33 @@ def plain_table(*columns: str) -> Table:
     return table
 
 
-def _line_state(header: Mapping[str, Any], line: int) -> str:
+def weights_of(settings: SolverSettings) -> dict[str, Any]:
+    """The keys of a header that tell which directions the operator has switched off."""
+    return {key: getattr(settings, key) for key in ("weights_up", "weights_down")}
+
+
+def is_silent(rate_bps: float, max_rate_bps: float | None = None) -> bool:
+    """Whether there is no rate to speak of. Under a very low maximum, half of that is a rate."""
+    return not rate_bps or rate_bps < min(_NO_RATE_BPS, (max_rate_bps or math.inf) / 2)
+
+
+def _is_switched_off(header: Mapping[str, Any], way: str, line: int, limits: Mapping[str, Any]) -> bool:
+    weights = header.get(f"weights_{way}")
+    own = list(weights[line : line + 1]) if isinstance(weights, list | tuple) else [weights]
+    return own == [0] or limits.get(f"max_rate_{way}_bps") == 0
+
+
+def _line_state(header: Mapping[str, Any], line: int, limits: Mapping[str, Any]) -> str:
     if list(header.get("active", ()))[line : line + 1] == [False]:
         return "inactive"
-    if short := [way for way in ("up", "down") if f"{way}:{line}" in header["unmet"]]:
+    if short := [way for way in _WAYS if f"{way}:{line}" in header["unmet"]]:
         return f"minimum unmet: {', '.join(short)}"
-    return "ok" if header["rate_up_bps"][line] or header["rate_down_bps"][line] else "silent"
+    silent = [
+        way for way in _WAYS if is_silent(header[f"rate_{way}_bps"][line], limits.get(f"max_rate_{way}_bps"))
+    ]
+    if len(silent) == 2:
+        return "silent"
+    return f"{silent[0]} silent" if silent and not _is_switched_off(header, silent[0], line, limits) else "ok"
 
 
 def _limits_by_line(header: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -59,7 +82,7 @@ def _line_cells(header: Mapping[str, Any], line: int, limits: Mapping[str, Any])
         margins.append("-" if margin_db is None else f"{margin_db:z.1f}")
         if rate_bps >= _AT_MAXIMUM * (limits.get(f"max_rate_{way}_bps") or math.inf):
             full.append(way)
-    if (state := _line_state(header, line)) == "ok" and full:
+    if (state := _line_state(header, line, limits)) == "ok" and full:
         state = "at maximum" if len(full) == 2 else f"{full[0]} at max"
     return [str(line), *rates, *powers, *margins, state]
 
@@ -127,7 +150,7 @@ def _csv(header: Mapping[str, Any]) -> str:
     rows = [
         {"line": line}
         | {key: header[key][line] for key in keys}
-        | {"state": _line_state(header, line)}
+        | {"state": _line_state(header, line, limits)}
         | {f"margin_{way}_db": _margin_db(header, way, line) for way in _WAYS}
         | limits
         for line, limits in enumerate(_limits_by_line(header))

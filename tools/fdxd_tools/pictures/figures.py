@@ -20,6 +20,11 @@ def new_figure(title: str, rows: int = 1, columns: int = 1, **shared: Any) -> tu
     return figure, axes
 
 
+def say_none(panel: Any, text: str = "none") -> None:
+    """Write in the middle of a panel that it has nothing to show."""
+    panel.text(0.5, 0.5, text, ha="center", va="center", transform=panel.transAxes)
+
+
 def legend_below(figure: Figure, panel: Any) -> None:
     """Outside the panels, where it hides nothing."""
     handles, labels = panel.get_legend_handles_labels()

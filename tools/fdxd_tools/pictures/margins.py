@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure
+from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure, say_none
 from fdxd_tools.reference.audit import Audit
 
 
@@ -32,6 +32,11 @@ def save(title: str, hz: NDArray[Any], found: Audit, path: Path) -> None:
         by_line.set(title=f"{way}: least, median and greatest", xticks=range(0, lines, 1 + lines // 17))
         for panel in (by_tone, by_line):
             panel.axhline(0, color="black", lw=0.8, ls="--", label="no margin left")
+            if not loaded.any():
+                say_none(panel, "no tone carries a bit")
+    if not found.loaded.any():
+        axes[0].update_datalim(np.column_stack([hz, hz]) / 1e6, updatey=False)
+        axes[0].set_ylim(-1, 10)
     axes[2].set_xlabel("frequency, MHz")
     axes[3].set_xlabel("line")
     legend_below(figure, axes[0])

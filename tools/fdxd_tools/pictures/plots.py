@@ -15,7 +15,7 @@ from fdxd.model.limits import Limits
 from fdxd.model.profile import Profile, w_to_dbm
 from fdxd.model.settings import SolverSettings
 from fdxd_tools.commands.tables import line_runs
-from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure
+from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure, say_none
 
 if TYPE_CHECKING:
     from fdxd_tools.studies.comparison import Scheme
@@ -25,6 +25,7 @@ __all__ = ["allocation", "channel", "comparison", "recording", "save_figure"]
 Array = NDArray[Any]
 
 _SHOWN_RANGE_DB = 100
+_WEAKEST_RANGE_DB = 20  # below the peak of the weakest line
 _NAMED_LINES = 12  # more get a colour scale, and every so many a name
 _LOADING_POINTS = 250  # with many more, whole bits that step up and down fill the panel
 _MASK_STYLES = ("--", ":", "-.")  # more masks than these get their lines' colours
@@ -56,10 +57,14 @@ def _decibel_panel(panel: Any, mhz: Array, values_db: Array, title: str, unit: s
     _each_spectrum(panel, mhz, values_db)
     panel.set(title=title, ylabel=unit)
     if not len(shown := values_db[np.isfinite(values_db)]):
-        panel.text(0.5, 0.5, "none", ha="center", va="center", transform=panel.transAxes)
+        say_none(panel)
+        panel.update_datalim(np.column_stack([mhz, mhz]), updatey=False)
         panel.set(yticks=[], ylabel="")
     else:
-        panel.set_ylim(max(shown.min(), shown.max() - _SHOWN_RANGE_DB) - 3, shown.max() + 3)
+        peaks_db = values_db.max(axis=0)  # a cut pair lies far below the others, and must not drop out
+        weakest_db = peaks_db[np.isfinite(peaks_db)].min(initial=shown.max())
+        floor_db = min(shown.max() - _SHOWN_RANGE_DB, weakest_db - _WEAKEST_RANGE_DB)
+        panel.set_ylim(max(shown.min(), floor_db) - 3, shown.max() + 3)
 
 
 def channel(name: str, given: Channel, profile: Profile) -> Figure:
@@ -100,14 +105,17 @@ def _masks(panel: Any, mhz: Array, masks_dbm_hz: Array) -> None:
     shown = np.where(np.isfinite(distinct), distinct, np.nan)
     if np.isnan(shown).all():
         return
+    marker = "_" * (len(mhz) == 1)  # one point makes no curve
     if len(distinct) > len(_MASK_STYLES):
         for line, index in enumerate(which.ravel().tolist()):
-            panel.plot(mhz, shown[index], "--", color=_colour(line, which.size), linewidth=1)
+            panel.plot(mhz, shown[index], "--", color=_colour(line, which.size), linewidth=1, marker=marker)
         panel.plot([], [], "--", color="grey", linewidth=1, label="masks, in the lines' colours")
     else:
         for index, style in zip(dict.fromkeys(which.ravel().tolist()), _MASK_STYLES, strict=False):
             label = "mask" + _whose(which.ravel() == index)
-            panel.plot(mhz, shown[index], linestyle=style, color="k", linewidth=1.1, label=label)
+            panel.plot(
+                mhz, shown[index], linestyle=style, color="k", linewidth=1.1, label=label, marker=marker
+            )
     panel.legend(*_legend_of(panel, "mask"), loc="upper right", fontsize="small", frameon=False)
 
 
@@ -192,6 +200,7 @@ def allocation(name: str, given: Allocation, config: Config, solved: Channel | N
         axes[0].set_ylim(max(np.percentile(sent, 2), top - 70) - 5, top + 10)
     for panel, unit in zip(axes[::2], ("dBm/Hz", "bits per tone", "Mbit/s", "dBm"), strict=True):
         panel.set_ylabel(unit)
+    axes[4].set_ylim(0, None)
     axes[2].set_ylim(0, 1.08 * axes[2].get_ylim()[1])
     figure.set_figheight(11)
     legend_below(figure, axes[2])
@@ -227,12 +236,16 @@ def comparison(name: str, schemes: list["Scheme"], region_bps: Array) -> Figure:
         if alone is not None:
             up, down = alone.sum(axis=1) / 1e6
             plane.plot([0, up], [down, 0], "--", color=f"C{index}", linewidth=1)
-        plane.plot(*rates.sum(axis=1) / 1e6, "os^v"[index], color=f"C{index}", zorder=9 - index)
+        plane.plot(
+            *rates.sum(axis=1) / 1e6, "os^v"[index], color=f"C{index}", zorder=9 - index, clip_on=False
+        )
         width = 0.8 / len(schemes)
         bars.bar(lines - 0.4 + (index + 0.5) * width, rates.sum(axis=0) / 1e6, width, label=label)
     plane.set(title="all lines, as weights or time shares vary", xlim=(0, None), ylim=(0, None))
     plane.set(xlabel="upstream, Mbit/s", ylabel="downstream, Mbit/s")
-    bars.set(title="each line, at the marked points", xlabel="line", ylabel="up + down, Mbit/s")
+    bars.set(
+        title="each line, at the marked points", xlabel="line", ylabel="up + down, Mbit/s", ylim=(0, None)
+    )
     bars.set_xticks(lines[:: -(-len(lines) // _NAMED_LINES)])
     legend_below(figure, bars)
     return figure
