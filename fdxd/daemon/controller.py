@@ -15,10 +15,8 @@ import numpy as np
 import structlog
 
 from fdxd.config import Config
-from fdxd.daemon.bell import Bell
 from fdxd.daemon.control import Command
 from fdxd.daemon.intake import Intake
-from fdxd.daemon.keeper import Keeper
 from fdxd.daemon.live_config import LiveConfig
 from fdxd.daemon.logs import cause_of, configure_logs
 from fdxd.daemon.messages import Message
@@ -26,9 +24,12 @@ from fdxd.daemon.outlet import Outlet
 from fdxd.daemon.receipts import Receipts
 from fdxd.daemon.recorder import Recorder
 from fdxd.daemon.state import State
+from fdxd.daemon.state_store import StateStore
 from fdxd.daemon.systemd import notify
-from fdxd.daemon.worker import Outcome, OutOfMemory, Worker
+from fdxd.daemon.wakeup import Wakeup
+from fdxd.daemon.worker import Failure, Outcome, Worker
 from fdxd.loop.loop import Loop
+from fdxd.loop.revision import Revision
 from fdxd.model.allocation import Allocation
 from fdxd.model.errors import InputError, import_extra
 from fdxd.wire.codec import Arrays, Frames, Header, brief
@@ -48,26 +49,27 @@ _PER_LINE_KEYS = (
     "margin_down_db",
     "unmet",
 )
-_OUT_OF_MEMORY = "the solver ran out of memory, and rests until the channel or the settings change"
+_ANSWER_PATIENCE_S = 2.0  # how long the reply to `set` waits for an answer that is under way
 
 
 class Controller:
-    def __init__(self, stack: ExitStack, config: Config, outlet: Outlet, bell: Bell) -> None:
-        settings, self.turn, self._bell = config.daemon, threading.RLock(), bell
+    def __init__(self, stack: ExitStack, config: Config, outlet: Outlet, wakeup: Wakeup) -> None:
+        settings, self.turn, self._wakeup = config.daemon, threading.Condition(), wakeup
         self.config, self._outlet = LiveConfig(config), outlet
         self.intake = Intake(config.plan(), settings)
         self._run_id = uuid.uuid4().hex
-        self._seq = self._faults = self._answered_revision = self._sets = 0
+        self._seq = self._faults = self._sets = 0
+        self._answered = Revision()  # of the latest allocation
         self._settled_at_s = time.monotonic()
         self._recorder: Recorder | None = None
         self._metrics: Metrics | None = None
-        self._keeper = Keeper(stack, settings.state_dir)
-        self._restored_allocation = self._restore(self._keeper.load())
-        self.probation = self._keeper.probation
+        self._store = StateStore(stack, settings.state_dir)
+        self._restored_allocation = self._restore(self._store.load())
+        self.probation = self._store.probation
         self._receipts = Receipts(progress.counters if (progress := self.intake.progress()) else {})
-        self._starved_revision: int | None = None  # for which the solver ran out of memory
-        self._keeper.mark_saved(self._state_version())
-        self.worker = Worker(self.intake, Loop(self._restored_allocation), self, bell)
+        self._failure: Failure | None = None  # since the latest allocation
+        self._store.mark_saved(self._state_version())
+        self.worker = Worker(self.intake, Loop(self._restored_allocation), self, wakeup)
         if settings.record:
             self._recorder = Recorder(Path(settings.record), int(settings.record_max_mb * 1e6))
             stack.callback(self._recorder.close)
@@ -78,12 +80,13 @@ class Controller:
 
     def _restore(self, state: State) -> Allocation | None:
         try:
-            self._adopt(self.config.with_overrides(state.overrides))
+            self.intake.set_plan((config := self.config.with_overrides(state.overrides)).plan())
+            self.config = config
             if state.channel is not None and state.progress is not None:
                 self.intake.restore(state.channel, state.progress)
                 log.info("restored", lines=state.channel.lines, update_seq=state.progress.update_seq)
         except InputError as error:
-            self._keeper.set_aside(f"it does not fit: {error}")
+            self._store.set_aside(f"it does not fit: {error}")
             return None
         channel, allocation = state.channel, state.allocation
         if channel is None or allocation is None or len(allocation.order_up) != channel.lines:
@@ -103,16 +106,16 @@ class Controller:
         While the rate is still climbing, a save waits for up to an interval: it would soon be outdated, and
         would hold one more allocation when the solver needs the most memory.
         """
-        if self._out_of_memory:
+        if self._has_failed:
             return
         interval_s, outlet = self.config.file.daemon.state_interval_s, self._outlet
         if is_settled := outlet.header.get("settled", True):
             self._settled_at_s = time.monotonic()
         is_calm = is_settled or time.monotonic() - self._settled_at_s > interval_s
         if now:
-            self._keeper.save_now(self._state_version(), self._state)
+            self._store.save_now(self._state_version(), self._state)
         elif is_calm and self.intake.shape == (outlet.edition and outlet.edition.shape):
-            self._keeper.save_if_due(self._state_version(), self._state, interval_s)
+            self._store.save_if_due(self._state_version(), self._state, interval_s)
 
     def _event(self, kind: str, error: str) -> None:
         log.warning(kind, error=error)
@@ -145,44 +148,46 @@ class Controller:
         return Update.of(channel, update.seq, update.source).frames()
 
     @property
-    def _out_of_memory(self) -> bool:
-        return self._starved_revision == self.intake.revision
+    def _has_failed(self) -> bool:
+        """Whether the solver could make no allocation for the channel and the settings as they are."""
+        return self._failure is not None and self._failure.revision == self.intake.revision
 
-    def deliver(self, outcome: Outcome | OutOfMemory) -> None:
+    def _is_answering_old_settings(self) -> bool:
+        revision = self.worker.revision
+        is_answered = revision in (self._answered, self._failure and self._failure.revision)
+        return not is_answered and revision.plans != self.intake.revision.plans
+
+    def deliver(self, outcome: Outcome | Failure) -> None:
+        self.turn.notify()
         if isinstance(outcome, Outcome):
             return self._publish(outcome)
-        self._starved_revision = outcome.revision
-        self._faults += 1
-        self._event("fault", _OUT_OF_MEMORY)
-
-    def catch_up(self) -> None:
-        self._outlet.settle()
+        self._failure, self._faults = outcome, self._faults + 1
+        self._event("fault", outcome.cause)
 
     def _publish(self, outcome: Outcome) -> None:
-        header, job, was_settled = outcome.published.header, outcome.job, self._outlet.header.get("settled")
-        if job.plan is not self.intake.plan:
-            return  # it was computed under limits that no longer hold
+        (revision, header, edition), was_settled = outcome.published, self._outlet.header.get("settled")
+        if revision == self._answered and revision.plans != self.intake.revision.plans:
+            return  # its settings no longer hold, and it is no safer than the allocation in force
         self._seq += 1
         ours = {
             "run_id": self._run_id,
             "seq": self._seq,
-            "update_seq": job.update_seq,
-            "restored": job.restored,
+            "update_seq": revision.update_seq,
+            "restored": revision.restored,
         }
-        self._outlet.publish(ours | header, outcome.published.edition)
-        self._restored_allocation = None
+        self._outlet.publish(ours | header, edition)
+        self._answered, self._failure, self._restored_allocation = revision, None, None
         if self._metrics:
             self._metrics.iteration_s.observe(outcome.took_s)
-            if job.revision != self._answered_revision and job.waiting_since_s is not None:
-                self._metrics.reaction_s.observe(time.monotonic() - job.waiting_since_s)
-        self._answered_revision = job.revision
+            if outcome.waiting_since_s is not None:
+                self._metrics.reaction_s.observe(time.monotonic() - outcome.waiting_since_s)
         if header["status"] != "running":
             self.probation.end()
         if header["fault"]:
             self._faults += 1
             self._event("fault", header["fault"])
         elif header["status"] != "running" and not was_settled:  # not after each small update
-            self._bell.ring()  # for `save_state`, which must not read the intake while it changes
+            self._wakeup.set()  # for `save_state`, which must not read the intake while it changes
             log.info(
                 header["status"],
                 iteration=header["iteration"],
@@ -190,18 +195,18 @@ class Controller:
             )
 
     def status(self, receipt: object = None) -> Header:
-        latest = self._outlet.header
+        latest, failure = self._outlet.header, self._failure if self._has_failed else None
         return {
             "ok": True,
             "run_id": self._run_id,
             "state": latest.get("status", "waiting"),
-            "pending": self.intake.revision != self._answered_revision,
+            "pending": self.intake.revision != self._answered,
             "settled": latest.get("settled", False),
             "seq": self._seq,
             "iteration": latest.get("iteration", 0),
             "weighted_rate_bps": latest.get("weighted_rate_bps", 0.0),
-            "fault": _OUT_OF_MEMORY if self._out_of_memory else latest.get("fault"),
-            "out_of_memory": self._out_of_memory,
+            "fault": failure.cause if failure else latest.get("fault"),
+            "out_of_memory": bool(failure and failure.is_out_of_memory),
             "faults": self._faults,
             "tones_rewritten": self._outlet.tones_rewritten,
             "overrides": self.config.changed_keys,
@@ -227,6 +232,9 @@ class Controller:
         self.intake.set_plan(config.plan())
         self._sets += config.overrides != self.config.overrides
         self.config = config
+        # After the reply, nothing from the old settings should go out; but an answer under way must,
+        # or a stream of settings would keep an unsafe allocation in force.
+        self.turn.wait_for(lambda: not self._is_answering_old_settings(), _ANSWER_PATIENCE_S)
 
     def _set(self, request: Header) -> tuple[Header, Arrays]:
         self._adopt(self.config.with_set(request.get("solver")))

@@ -2,8 +2,6 @@
 
 import threading
 import time
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +9,13 @@ from fdxd.config import DaemonSettings
 from fdxd.daemon.line_limits import line_limits
 from fdxd.daemon.memory import Budget
 from fdxd.daemon.state import Progress
+from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
+from fdxd.loop.revision import Revision
 from fdxd.model.channel import Channel
 from fdxd.model.checks import OPTIONAL
 from fdxd.model.errors import InputError
-from fdxd.model.live import Changes, LiveChannel
+from fdxd.model.live import LiveChannel
 from fdxd.wire.codec import Header
 from fdxd.wire.update import Update
 
@@ -23,34 +23,23 @@ _LARGEST_COUNT = 2**63 - 1  # that msgpack can carry
 _MAX_SOURCES = 1024  # counters kept; a publisher that invents a name for each update cannot fill memory
 
 
-class Job(NamedTuple):
-    """What the worker is answering."""
-
-    plan: Plan
-    update_seq: int
-    revision: int
-    restored: bool
-    waiting_since_s: float | None  # when the oldest update in it arrived, on the monotonic clock
-
-
 class Intake:
-    """The main thread writes, and the worker takes. Both hold `changed` while they do."""
+    """Owns the live channel and the plan. The main thread writes and the worker reads, under `changed`."""
 
     def __init__(self, plan: Plan, limits: DaemonSettings) -> None:
         self.changed = threading.Condition()
         self.plan, self._limits = plan, limits
-        self.revision = 0  # +1 for each change that the solver must answer
+        self.revision = Revision()  # of the channel and the plan as they are now
         self.applied = self._rejected = self._gaps = self._missed = 0
         self.budget = Budget()
         self._live: LiveChannel | None = None
-        self._update_seq, self._restored = 0, False
         self._counters: dict[str, int] = {}
         self._last_rejection: str | None = None
         self._updated_s = 0.0
         self._waiting_since_s: float | None = None
 
     def apply(self, update: Update) -> str | None:
-        """Raises `InputError` and changes nothing if the update is bad. Returns the gap before it, if any."""
+        """Apply an update, and return the gap before it, if any. If it raises, nothing has changed."""
         arrived_s = time.monotonic()
         if update.snapshot:  # any other update must fit the channel, which has passed these checks
             for name, array in update.arrays.items():
@@ -64,14 +53,14 @@ class Intake:
             raise InputError("there is no channel yet: the first update must be a snapshot")
         elif not update.arrays.keys().isdisjoint(OPTIONAL):
             self.plan.require_fit(self._live.lines, self._live.tones, update.arrays)
+        revision = Revision(self.revision.updates + 1, self.revision.plans, update.seq)
         with self.changed:
             if update.snapshot:
                 self._live = LiveChannel(channel)
             elif self._live is not None:
-                self._live.patch(update.arrays, update.active, hurry=True)
-            self._update_seq, self._updated_s, self._restored = update.seq, arrived_s, False
-            self._waiting_since_s = self._waiting_since_s or arrived_s
-            self._announce()
+                self._live.patch(update.arrays, update.active)
+            self._announce(revision)
+            self._updated_s, self._waiting_since_s = arrived_s, self._waiting_since_s or arrived_s
         self.applied += 1
         return self._gap_before(update)
 
@@ -85,27 +74,26 @@ class Intake:
         self._require_room(channel.lines, channel.tones)
         self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
         with self.changed:
-            self._live, self._restored = LiveChannel(channel), True
-            self._update_seq, self._counters = progress.update_seq, dict(progress.counters)
+            self._live, self._counters = LiveChannel(channel), dict(progress.counters)
             self._updated_s = time.monotonic() - max(time.time() - progress.updated_at, 0)
-            self._announce()
+            self._announce(Revision(1, self.revision.plans, progress.update_seq, restored=True))
 
     def set_plan(self, plan: Plan) -> None:
-        """Raises `InputError` and changes nothing if the plan does not fit the channel."""
+        """Take a new plan; or raise `InputError` and change nothing, if it does not fit the channel."""
         if live := self._live:
             plan.require_fit(live.lines, live.tones, live.names)
         with self.changed:
             if plan != self.plan:
                 self.plan = plan
                 if live:
-                    self._announce()
+                    self._announce(self.revision._replace(plans=self.revision.plans + 1))
 
     def count_rejection(self, cause: str) -> None:
         self._rejected += 1
         self._last_rejection = cause
 
-    def _announce(self) -> None:
-        self.revision += 1
+    def _announce(self, revision: Revision) -> None:
+        self.revision = revision
         self.changed.notify()
 
     def _gap_before(self, update: Update) -> str | None:
@@ -131,19 +119,16 @@ class Intake:
 
     def progress(self) -> Progress | None:
         updated_at = time.time() - (time.monotonic() - self._updated_s)
-        return Progress(self._update_seq, updated_at, dict(self._counters)) if self._live else None
+        return Progress(self.revision.update_seq, updated_at, dict(self._counters)) if self._live else None
 
-    def take(self, needs_whole: Callable[[Plan], bool]) -> tuple[Job, Channel, Changes | None]:
+    def hand_to(self, loop: Loop) -> float | None:
+        """Let the loop copy what has changed. Returns when the oldest update in that arrived, if any."""
         with self.changed:
             assert self._live is not None
             since_s, self._waiting_since_s = self._waiting_since_s, None
-            job = Job(self.plan, self._update_seq, self.revision, self._restored, since_s)
-            return job, *self._live.take(needs_whole(self.plan))
-
-    def catch_up(self) -> None:
-        with self.changed:
-            if self._live:
-                self._live.catch_up()
+            channel, changes = self._live.take()
+            loop.change(channel, self.plan, changes, self.revision)
+            return since_s
 
     def report(self) -> Header:
         """Its part of the status."""
@@ -155,8 +140,8 @@ class Intake:
             "active": live.line_is_active.tolist() if live else [],
             "limits": line_limits(self.plan.profile, self.plan.settings, live.lines) if live else {},
             "channel_age_s": time.monotonic() - self._updated_s if live else None,
-            "restored": self._restored,
-            "update_seq": self._update_seq,
+            "restored": self.revision.restored,
+            "update_seq": self.revision.update_seq,
             "updates_applied": self.applied,
             "updates_rejected": self._rejected,
             "updates_missed": self._missed,

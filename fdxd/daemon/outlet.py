@@ -7,8 +7,8 @@ from contextlib import suppress
 
 import zmq
 
-from fdxd.daemon.bell import Bell
 from fdxd.daemon.laggards import Laggards
+from fdxd.daemon.wakeup import Wakeup
 from fdxd.model.allocation import Allocation
 from fdxd.model.edition import Edition
 from fdxd.wire.codec import Header, encode, encode_own
@@ -28,11 +28,11 @@ def _widen(descriptor: int) -> None:
 
 
 class Outlet:
-    """A whole allocation is only built for those who ask for one. One thread at a time may use it."""
+    """Sends each edition, and builds a whole allocation only on demand. One thread at a time uses it."""
 
-    def __init__(self, socket: "zmq.Socket[bytes]", bell: Bell) -> None:
-        """Call `greet` when `fileno` is readable, and when the bell rings."""
-        self._socket, self._bell = socket, bell
+    def __init__(self, socket: "zmq.Socket[bytes]", wakeup: Wakeup) -> None:
+        """Call `greet` when `fileno` is readable, and on a `wakeup`."""
+        self._socket, self._wakeup = socket, wakeup
         self.header: Header = {}
         self.edition: Edition | None = None
         self.tones_rewritten = 0
@@ -48,7 +48,7 @@ class Outlet:
     def _pass_on_calls(self) -> None:
         """Any use of the socket may swallow the signal that `fileno` was to give."""
         if self._is_called():
-            self._bell.ring()
+            self._wakeup.set()
 
     def send(self, topic: bytes, header: Header) -> None:
         self._socket.send_multipart([topic, *encode(header)])
@@ -61,7 +61,6 @@ class Outlet:
     def publish(self, header: Header, edition: Edition) -> None:
         if self._is_called():
             self.greet()  # a newcomer to `changes` must have its base first
-        self.settle()
         base_seq, changed = (
             self.header.get("seq"),
             edition.differences_from(self.edition) if self.edition else None,
@@ -69,19 +68,15 @@ class Outlet:
         self.header, self.edition = header, edition
         self.tones_rewritten += edition.shape[0] if changed is None else len(changed)
         if self._is_wanted(b"changes", self._prefixes):
-            few = changed is not None and len(changed) < edition.shape[0]
             based = header | {"base_seq": None if changed is None else base_seq}
-            self._send_arrays(b"changes", based, edition.rows(changed) if few else edition.whole())
+            self._send_arrays(
+                b"changes", based, edition.whole() if changed is None else edition.rows(changed)
+            )
         if self._is_wanted(b"summary", self._prefixes):
             self.send(b"summary", header)
         if self._is_wanted(b"allocation", self._prefixes):
             self._send_arrays(b"allocation", header, edition.whole())
         self._pass_on_calls()
-
-    def settle(self) -> None:
-        """Call it after `publish`, before the solver goes on: others may then read the edition beside it."""
-        if self.edition is not None:
-            self.edition.settle()
 
     def _send_arrays(self, topic: bytes, header: Header, allocation: Allocation) -> None:
         assert self.edition is not None
@@ -89,9 +84,14 @@ class Outlet:
         tone_bytes = 16 * lines * (lines + 1)
         if not (copy := len(allocation.tone) * tone_bytes <= _COPIED_BYTES):  # nothing writes to the arrays
             self._laggards.before_sending(frames[1:], whole_bytes=tones * tone_bytes)
-        for frame in (topic, *frames[:-1]):
-            self._socket.send(frame, _MORE, copy)
-        self._socket.send(frames[-1], 0, copy)
+        self._socket.send(topic, _MORE)
+        try:
+            for frame in frames[:-1]:
+                self._socket.send(frame, _MORE, copy)
+            self._socket.send(frames[-1], 0, copy)
+        except BaseException:
+            self._socket.send(b"")  # or the next message would be taken for the rest of this one
+            raise
 
     def greet(self) -> None:
         """Serve the subscriptions that are waiting, a crowd of them with one message."""

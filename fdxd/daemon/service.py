@@ -12,7 +12,6 @@ import structlog
 import zmq
 
 from fdxd.config import Config
-from fdxd.daemon.bell import Bell
 from fdxd.daemon.control import answer
 from fdxd.daemon.controller import Controller
 from fdxd.daemon.logs import configure_logs
@@ -21,6 +20,7 @@ from fdxd.daemon.outlet import Outlet
 from fdxd.daemon.sockets import Sockets
 from fdxd.daemon.systemd import notify, watchdog_s
 from fdxd.daemon.tuning import keep_freed_memory, prepare_for_first_update
+from fdxd.daemon.wakeup import Wakeup
 from fdxd.daemon.warm_up import warm_up
 from fdxd.model.errors import InputError
 
@@ -44,9 +44,9 @@ def _signal_pipe() -> int:
 class _Service:
     def __init__(self, stack: ExitStack, config: Config) -> None:
         self._sockets = Sockets(stack, config.daemon)
-        self._bell = Bell()
-        self._outlet = Outlet(self._sockets.allocations, self._bell)
-        self._controller = Controller(stack, config, self._outlet, self._bell)
+        self._wakeup = Wakeup()
+        self._outlet = Outlet(self._sockets.allocations, self._wakeup)
+        self._controller = Controller(stack, config, self._outlet, self._wakeup)
         self._signals = _signal_pipe()
         self._status_due_s = 0.0
         self._stopping = False
@@ -74,7 +74,7 @@ class _Service:
             self._dispatch(
                 {
                     self._signals: self._obey_signals,
-                    self._bell.fileno(): self._answer_bell,
+                    self._wakeup.fileno(): self._obey_wakeup,
                     self._outlet.fileno(): self._outlet.greet,
                     sockets.control: self._answer,
                 }
@@ -129,8 +129,8 @@ class _Service:
             with suppress(InputError):  # it is logged
                 self._controller.reload()
 
-    def _answer_bell(self) -> None:
-        self._bell.clear()
+    def _obey_wakeup(self) -> None:
+        self._wakeup.clear()
         if failure := self._controller.worker.failure:
             raise failure
         self._outlet.greet()

@@ -10,7 +10,7 @@ from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan, installed_modes, is_shipped
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
-from fdxd.model.live import Rows
+from fdxd.model.live import LiveChannel
 from fdxd.model.profile import Profile
 from fdxd.model.settings import SolverSettings
 
@@ -21,12 +21,11 @@ _STEPS = 3
 def _track(channel: Channel) -> None:
     """Updates for one tone under a band of margin: one that lets it be held, and one that does not."""
     plan = Plan.of(Profile(margin_db=6, min_margin_db=5), SolverSettings(tolerance=0.1, search=False), {})
-    loop, tone = Loop(), np.zeros(1, np.int64)
-    for changes in (
-        None,
-        *({"noise_down": Rows(tone, channel.noise_down[:1] * rise)} for rise in (1.01, 1e9)),
-    ):
-        loop.change(channel, plan, changes)
+    loop, live = Loop(), LiveChannel(channel)
+    for rise in (1, 1.01, 1e9):
+        live.patch({"tone": channel.tone[:1], "noise_down": channel.noise_down[:1] * rise})
+        current, changes = live.take()
+        loop.change(current, plan, changes)
         while not loop.resting:
             loop.step()
 

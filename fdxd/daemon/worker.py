@@ -1,52 +1,61 @@
 """The solver's thread."""
 
 import gc
+import math
 import threading
 import time
 from contextlib import AbstractContextManager, suppress
 from typing import NamedTuple, Protocol
 
-from fdxd.daemon.bell import Bell
-from fdxd.daemon.intake import Intake, Job
-from fdxd.loop.loop import Loop, Published
+from fdxd.daemon.intake import Intake
+from fdxd.daemon.wakeup import Wakeup
+from fdxd.loop.loop import Loop
+from fdxd.loop.revision import Published, Revision
 
 _GIVEN_WAY_S = (0.0012, 0.005)  # the least and the most
+_RETRY_PAUSES_S = (0.25, 60.0)  # the first and the longest; each is twice the last
 
 
 class Outcome(NamedTuple):
     published: Published
-    job: Job
     took_s: float
+    waiting_since_s: float | None  # when the oldest update that it answers arrived, on the monotonic clock
 
 
-class OutOfMemory(NamedTuple):
-    """The solver has let go of all it held, and rests until the next change."""
+class Failure(NamedTuple):
+    """The solver could not even make a safe allocation, and has let go of all that it held."""
 
-    revision: int
+    revision: Revision
+    cause: str
+    is_out_of_memory: bool
 
 
 class Audience(Protocol):
-    """Takes the solver's outcomes. Its methods are called with `turn` held."""
+    """Takes the solver's outcomes. `deliver` is called with `turn` held."""
 
     @property
     def turn(self) -> AbstractContextManager[object]: ...
-    def deliver(self, outcome: Outcome | OutOfMemory) -> None: ...
-    def catch_up(self) -> None: ...
+    def deliver(self, outcome: Outcome | Failure) -> None: ...
 
 
 class Worker(threading.Thread):
-    """Iterates while there is something to gain, and sleeps otherwise.
+    """Iterates while there is something to gain, and sleeps otherwise. After a fault it tries again.
 
     It delivers each outcome itself: waking the main thread would add a tenth to an answer.
     """
 
-    def __init__(self, intake: Intake, loop: Loop, audience: Audience, bell: Bell) -> None:
+    def __init__(self, intake: Intake, loop: Loop, audience: Audience, wakeup: Wakeup) -> None:
         super().__init__(name="fdxd-solver", daemon=True)
-        self._intake, self._loop, self._audience, self._bell = intake, loop, audience, bell
-        self.failure: BaseException | None = None  # outside the mode; it ends the thread, and rings the bell
-        self._revision = 0
-        loop.progress = self._note_progress
+        self._intake, self._audience, self._wakeup = intake, audience, wakeup
+        self.failure: BaseException | None = None  # that has ended the thread, which then sets `wakeup`
+        self.revision = Revision()  # that the loop has been given
+        self._use(loop)
+        self._waiting_since_s: float | None = None
+        self._retry_at_s, self._retry_pause_s = math.inf, _RETRY_PAUSES_S[0]
         self._stopping = self._asleep = self._progressed = False
+
+    def _use(self, loop: Loop) -> None:
+        self._loop, loop.progress = loop, self._note_progress
 
     def has_progressed(self) -> bool:
         """Whether the solver is resting, or has got somewhere since this was last asked."""
@@ -54,7 +63,7 @@ class Worker(threading.Thread):
         return progressed or self._asleep
 
     def stop(self) -> None:
-        """Nothing is delivered once this returns."""
+        """End the thread. Nothing is delivered once this returns."""
         with self._audience.turn, self._intake.changed:
             self._stopping = True
             self._intake.changed.notify()
@@ -62,62 +71,66 @@ class Worker(threading.Thread):
     def _note_progress(self, _share: float) -> None:
         self._progressed = True
 
-    def _interrupted(self) -> bool:
-        return self._stopping or self._intake.revision != self._revision
+    def _is_called(self) -> bool:
+        return self._stopping or self._intake.revision != self.revision
 
-    def _hand_over(self, outcome: Outcome | OutOfMemory) -> None:
-        with self._audience.turn:
-            if not self._stopping:
-                self._audience.deliver(outcome)
+    def _wait(self, seconds: float) -> None:
+        """Wait so long, unless an update, new settings or the end comes first."""
+        with self._intake.changed:
+            self._intake.changed.wait_for(self._is_called, seconds if seconds < math.inf else None)
 
     def run(self) -> None:
         try:
             while not self._stopping:
-                with suppress(MemoryError):
-                    return self._solve()
-                self._loop = Loop()
-                self._loop.progress = self._note_progress
-                gc.collect()  # the old loop and its generators hold each other
-                self._hand_over(OutOfMemory(self._revision))
+                if self._loop.resting:
+                    self._asleep = True
+                    self._wait(self._retry_at_s - time.monotonic())
+                    self._asleep = False
+                if not self._stopping:
+                    self.work_once()
         except BaseException as error:
             self.failure = error
-            self._bell.ring()
+            self._wakeup.set()
 
-    def _take(self, unanswered: Job | None) -> Job:
-        job, channel, changes = self._intake.take(self._loop.needs_whole_channel)
-        self._revision = job.revision
-        self._loop.change(channel, job.plan, changes)
-        return job._replace(waiting_since_s=unanswered.waiting_since_s) if unanswered else job
+    def work_once(self) -> None:
+        """Take in what has changed, do the loop's next piece of work, and deliver what comes of it."""
+        try:
+            return self._advance()
+        except MemoryError:
+            cause, is_out_of_memory = "the solver ran out of memory", True
+        except Exception as error:
+            cause, is_out_of_memory = f"the solver failed: {type(error).__name__}: {error}", False
+        self._use(Loop())  # the old one may be half way through a change
+        gc.collect()  # it and its generators hold each other
+        self._plan_retry()
+        with suppress(MemoryError):  # the next try reports it
+            self._deliver(Failure(self.revision, cause, is_out_of_memory))
 
-    def _give_way(self, seconds: float) -> None:
-        """Leave the cores to an answer on its way out, unless the next update is already here."""
-        with self._intake.changed:
-            self._intake.changed.wait_for(self._interrupted, seconds)
-
-    def _catch_up(self) -> None:
-        """Copy the changed tones into the whole binder's arrays, which the answer did not wait for."""
-        with self._audience.turn:
-            self._audience.catch_up()
-        if self._loop.resting and not self._interrupted():
-            self._loop.catch_up()
-            self._intake.catch_up()
-
-    def _solve(self) -> None:
-        job = unanswered = None
-        while True:
+    def _advance(self) -> None:
+        began_s = time.monotonic()
+        is_answer = self._is_called() or self._loop.resting  # at rest, only a retry brings us here
+        if is_answer:
             with self._intake.changed:
-                self._asleep = True
-                self._intake.changed.wait_for(lambda: self._interrupted() or not self._loop.resting)
-                self._asleep = False
-            if self._stopping:
-                return
-            began_s = time.monotonic()
-            if self._interrupted():
-                job = unanswered = self._take(unanswered)
-            published, self._progressed = self._loop.advance(), True
-            if published is not None and job is not None:
-                self._hand_over(Outcome(published, job, took_s := time.monotonic() - began_s))
-                if unanswered and not self._loop.resting:
-                    self._give_way(min(max(_GIVEN_WAY_S[0], took_s / 4), _GIVEN_WAY_S[1]))
-                published = unanswered = None
-                self._catch_up()
+                self.revision, self._retry_at_s = self._intake.revision, math.inf
+                since_s = self._intake.hand_to(self._loop)
+            self._waiting_since_s = self._waiting_since_s or since_s
+        published, self._progressed = self._loop.advance(), True
+        if published is None:
+            return
+        since_s, self._waiting_since_s = self._waiting_since_s, None
+        self._deliver(Outcome(published, took_s := time.monotonic() - began_s, since_s))
+        if published.header["fault"]:
+            self._plan_retry()
+        elif published.header["settled"]:
+            self._retry_pause_s = _RETRY_PAUSES_S[0]
+        if since_s is not None and not self._loop.resting:  # leave the cores to the answer on its way out
+            self._wait(min(max(_GIVEN_WAY_S[0], took_s / 4), _GIVEN_WAY_S[1]))
+
+    def _plan_retry(self) -> None:
+        self._retry_at_s = time.monotonic() + self._retry_pause_s
+        self._retry_pause_s = min(2 * self._retry_pause_s, _RETRY_PAUSES_S[1])
+
+    def _deliver(self, outcome: Outcome | Failure) -> None:
+        with self._audience.turn:
+            if not self._stopping:
+                self._audience.deliver(outcome)

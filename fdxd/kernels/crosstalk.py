@@ -22,7 +22,7 @@ from fdxd.kernels.lanes import (
     sqrt,
     where,
 )
-from fdxd.kernels.layout import Coupling, Indices, Spectrum, Vectors, aligned, checked, floats
+from fdxd.kernels.layout import Coupling, Indices, Spectrum, Vectors, aligned, checked, floats, seal
 from fdxd.kernels.threads import Work, claimed, share
 from fdxd.kernels.vectors import norm2
 
@@ -171,8 +171,8 @@ class Crosstalk(NamedTuple):
     def _as_heard(self, at_filters: bool) -> tuple[Any, ...]:
         leakage, direct, channel_norms, norms = self
         if at_filters:
-            return leakage.data, leakage.transposed_slot, (direct, norms, channel_norms)
-        return leakage.data, leakage.slot, (direct, channel_norms, norms)
+            return leakage.memory, leakage.transposed_slot, (direct, norms, channel_norms)
+        return leakage.memory, leakage.slot, (direct, channel_norms, norms)
 
 
 def least_sinrs(up: Crosstalk, down: Crosstalk, spectra: tuple[Spectrum, ...]) -> NDArray[np.float32]:
@@ -189,13 +189,14 @@ def least_sinrs(up: Crosstalk, down: Crosstalk, spectra: tuple[Spectrum, ...]) -
 
 
 def _overheard(channels: Vectors, vectors: Vectors, pairs: NDArray[np.bool_]) -> Crosstalk:
-    blocks, users, lines, _, _ = shape = channels.data.shape
-    if vectors.data.shape != shape:
+    blocks, users, lines, _, _ = shape = channels.memory.shape
+    if vectors.memory.shape != shape:
         raise ValueError("the channels and the vectors differ in shape")
     leakage, spectra = Coupling(blocks, pairs), aligned(3, users, channels.width)
-    cost = (leakage.data.shape[1] + 2 * users) * lines
-    share(_crosstalk, blocks, cost, channels.data, vectors.data, leakage.slot, leakage.data, spectra)
+    cost = (leakage.memory.shape[1] + 2 * users) * lines
+    share(_crosstalk, blocks, cost, channels.memory, vectors.memory, leakage.slot, leakage.memory, spectra)
     spectra.setflags(write=False)
+    seal(leakage)
     return Crosstalk(leakage, spectra[0], spectra[1], spectra[2])
 
 

@@ -89,9 +89,9 @@ def balance(
     and a block that has settled takes no more.
     """
     shape = lines, width = len(gains.slot), gains.width
-    if sweeps < 1 or gains.data.shape[1] != lines**2:
+    if sweeps < 1 or gains.memory.shape[1] != lines**2:
         raise ValueError("it takes one sweep or more, and the gains of every pair")
     vessels = (tuple(checked(values, *shape) for values in vessel) for vessel in (up, down))
     spectra = checked(price, *shape), aligned(lines, width), aligned(lines, width)
-    share(_balance, len(gains.data), sweeps * lines**2, gains.data, *vessels, spectra, sweeps)
+    share(_balance, len(gains.memory), sweeps * lines**2, gains.memory, *vessels, spectra, sweeps)
     return spectra[1:]

@@ -18,7 +18,8 @@ from fdxd.kernels.lanes import WIDTH, abs2, complex_lanes, real_lanes
 from fdxd.kernels.moves import gather_columns, move_columns, move_lanes, transpose_columns
 from fdxd.kernels.threads import Work, claimed, share
 from fdxd.kernels.transpose import to_lanes, to_matrices
-from fdxd.model.frozen import cached, copied
+from fdxd.model.frozen import cached, copied, read_only
+from fdxd.model.positions import span
 
 Spectrum = NDArray[np.float32]
 Indices = NDArray[np.int64]
@@ -123,8 +124,26 @@ class _Blocked:
     width = 0
 
     def __init__(self, data: NDArray[np.float32]) -> None:
-        self.__dict__["data"], self.width = data, len(data) * WIDTH
+        self.memory, self.width, self._is_sealed = data, len(data) * WIDTH, False
         self._changed()
+
+    @cached
+    def memory(self) -> NDArray[np.float32]:
+        """The numbers as (blocks, ..., WIDTH), for this package's kernels. Others use `data`."""
+        source, tones = self.__dict__.pop("_to_be_taken")
+        return source.take(tones).memory
+
+    @property
+    def data(self) -> NDArray[np.float32]:
+        """The numbers as (blocks, ..., WIDTH), for a plugin's own kernels; read-only if they are sealed."""
+        if self._is_sealed:
+            return read_only(self.memory)
+        self._changed()  # the caller may write to them, and the gate must not trust what is remembered
+        return self.memory
+
+    def _require_unsealed(self) -> None:
+        if self._is_sealed:
+            raise ValueError("the channel and its crosstalk are read-only; change a copy()")
 
     def _changed(self) -> None:
         self.stamp = next(_stamps)  # the same stamp means the same numbers
@@ -145,48 +164,52 @@ class _Blocked:
 
     def _like(self, blocks: int) -> Self:
         other = copied(self)
-        _Blocked.__init__(other, aligned(blocks, *self.data.shape[1:]))
+        _Blocked.__init__(other, aligned(blocks, *self.memory.shape[1:]))
         return other
 
     def copy(self) -> Self:
-        other = self._like(len(self.data))
-        other.data[:] = self.data
+        other = self._like(len(self.memory))
+        other.memory[:] = self.memory
         return other
 
     def take(self, tones: Indices) -> Self:
         """These tones (positions, which may repeat) alone."""
         taken = self._like(blocks_for(len(tones)))
-        taken.data[-1] = 0
-        _move(self.data, tones, taken.data, np.arange(len(tones)))
+        taken.memory[-1] = 0
+        _move(self.memory, tones, taken.memory, np.arange(len(tones)))
         taken.word_bits = self.word_bits
         return taken
 
     def take_when_read(self, tones: Indices) -> Self:
-        """As `take`, for numbers that will mostly be replaced unread. These must not change until then."""
-        taken = copied(self, width=blocks_for(len(tones)) * WIDTH)
-        taken._postpone(lambda: self.take(tones).data)
+        """Take these tones once they are read, which may be never. These must not change until then."""
+        taken = copied(self, width=blocks_for(len(tones)) * WIDTH, _is_sealed=False)
+        taken.__dict__.pop("memory", None)
+        taken.__dict__["_to_be_taken"] = self, tones
+        taken._changed()
         return taken
 
     def put_when_read(self, tones: Indices, source: Self) -> None:
-        """As `put` of the first tones of `source`, which must not change until these are next read."""
-        self._postpone(partial(_move, source.data, np.arange(len(tones)), self.data, tones))
-
-    def _postpone(self, make_data: Callable[[], NDArray[np.float32]]) -> None:
-        self.__dict__.pop("data", None)
-        self._make_data = make_data
-        self._changed()
-
-    @cached
-    def data(self) -> NDArray[np.float32]:
-        """(blocks, ..., WIDTH)."""
-        data = self._make_data()
-        del self._make_data
-        return data
+        """Overwrite `tones` with the first tones of `source`."""
+        self.put(tones, source, np.arange(len(tones)))
 
     def put(self, tones: Indices, source: Self, source_tones: Indices) -> None:
         """Overwrite `tones` with `source_tones` of `source`."""
-        _move(source.data, source_tones, self.data, tones)
+        self._require_unsealed()
+        _move(source.memory, source_tones, self.memory, tones)
         self._changed()
+
+
+def seal(*blocked: _Blocked | None) -> None:
+    """Make their methods refuse to write. Their owner still can, by `overwrite` and `repack`."""
+    for each in blocked:
+        if each is not None:
+            each._is_sealed = True
+
+
+def overwrite(target: _Blocked, tones: Indices, source: _Blocked) -> None:
+    """Overwrite `tones` of `target`, sealed or not, with the first tones of `source`."""
+    _move(source.memory, np.arange(len(tones)), target.memory, tones)
+    target._changed()
 
 
 class Vectors(_Blocked):
@@ -208,18 +231,21 @@ class Vectors(_Blocked):
         single = np.ascontiguousarray(matrices, np.complex64)
         tones, rows, columns = single.shape
         packed = cls.empty(tones, rows, columns) if adjoint else cls.empty(tones, columns, rows)
-        to_lanes(single, _placing(rows, columns, adjoint), adjoint, packed.data)
+        to_lanes(
+            single, _placing(rows, columns, adjoint), adjoint, packed.memory, np.arange(len(packed.memory))
+        )
         return packed
 
     def matrices(self, tones: int) -> NDArray[np.complex64]:
         """A read-only array (tones, lines, count) with the vectors as columns. It never changes."""
         place = _placing(self.lines, self.count, False)
-        return self.remembered("matrices", tones, partial(to_matrices, self.data, place, tones))
+        return self.remembered("matrices", tones, partial(to_matrices, self.memory, place, tones))
 
     def clear(self, vectors: ArrayLike = (), lines: ArrayLike = ()) -> None:
         """Zero these vectors, and these lines' entries in every vector."""
-        self.data[:, np.asarray(vectors, int)] = 0
-        self.data[:, :, np.asarray(lines, int)] = 0
+        self._require_unsealed()
+        self.memory[:, np.asarray(vectors, int)] = 0
+        self.memory[:, :, np.asarray(lines, int)] = 0
         self._changed()
 
     def _by_entry(self, values: NDArray[Any]) -> NDArray[Any]:
@@ -228,16 +254,45 @@ class Vectors(_Blocked):
 
     def uses_lines(self, where: NDArray[np.bool_]) -> bool:
         """Whether any vector has an entry, however small, on these lines and tones."""
-        return bool(((self.data != 0).any(axis=1, keepdims=True) & self._by_entry(where)).any())
+        return bool(((self.memory != 0).any(axis=1, keepdims=True) & self._by_entry(where)).any())
 
     def keep_lines(self, keep: Spectrum) -> None:
         """Multiply each line's entry in every vector by `keep`, which is 0 or 1 on each tone."""
-        self.data[:] *= self._by_entry(keep)
+        self._require_unsealed()
+        self.memory[:] *= self._by_entry(keep)
         self._changed()
 
     def joined(self, other: Self) -> Self:
         """These vectors, then the other's."""
-        return type(self)(np.concatenate([self.data, other.data], axis=1))
+        return type(self)(np.concatenate([self.memory, other.memory], axis=1))
+
+
+def repack(
+    target: Vectors,
+    matrices: NDArray[Any],
+    tones: Indices,
+    adjoint: bool,
+    zeroed: Indices,
+    keep: Spectrum | None,
+) -> None:
+    """Copy these tones (increasing positions) into `target`, sealed or not, from all of its `matrices`.
+
+    The vectors `zeroed` stay zero, and `keep` is as in `keep_lines`. Whole blocks are packed again, in place.
+    """
+    blocks = np.bincount(tones // WIDTH).nonzero()[0]
+    if isinstance(at := span(blocks), slice):
+        rows = matrices[at.start * WIDTH : at.stop * WIDTH]
+    else:
+        rows = matrices[np.isin(np.arange(len(matrices)) // WIDTH, blocks)]
+    if blocks[-1] >= len(target.memory) or matrices.shape[1:] != (target.count, target.lines):
+        raise ValueError("the matrices do not fit the vectors")
+    place = _placing(target.count, target.lines, adjoint)
+    to_lanes(np.ascontiguousarray(rows, np.complex64), place, adjoint, target.memory, blocks)
+    if len(zeroed):
+        target.memory[np.ix_(blocks, zeroed)] = 0
+    if keep is not None:
+        target.memory[at] *= target._by_entry(keep)[at]
+    target._changed()
 
 
 @lru_cache(256)
@@ -263,14 +318,14 @@ class Coupling(_Blocked):
     @classmethod
     def squares(cls, rows: Vectors) -> Self:
         """[n, i] is the squared magnitude of entry i of vector n."""
-        gains = cls(blocks := len(rows.data), np.ones((rows.count, rows.lines), bool))
-        share(_square, blocks, gains.slot.size, rows.data.reshape(blocks, -1, 2, WIDTH), gains.data)
+        gains = cls(blocks := len(rows.memory), np.ones((rows.count, rows.lines), bool))
+        share(_square, blocks, gains.slot.size, rows.memory.reshape(blocks, -1, 2, WIDTH), gains.memory)
         return gains
 
     def matrices(self, tones: int) -> NDArray[np.float32]:
         """A new array (tones, victim, source)."""
-        dense = np.zeros((len(self.data), WIDTH, *self.slot.shape), np.float32)
-        dense[:, :, self.slot >= 0] = self.data.mT
+        dense = np.zeros((len(self.memory), WIDTH, *self.slot.shape), np.float32)
+        dense[:, :, self.slot >= 0] = self.memory.mT
         return dense.reshape(-1, *self.slot.shape)[:tones]
 
 

@@ -89,6 +89,6 @@ def within_limits(
         raise ValueError("the beams do not fit the masks")
     out, spent = aligned(3, beams.lines, beams.width), np.empty((2, beams.lines))
     spectra = floats(psds[0]), floats(psds[1]), *masks
-    share(_into_masks, len(beams.data), 2 * beams.lines**2, beams.data, spectra, out)
+    share(_into_masks, len(beams.memory), 2 * beams.lines**2, beams.memory, spectra, out)
     _into_budgets(out, budgets, margin, spent)
     return out[:2], out[2], spent

@@ -201,14 +201,21 @@ def load_whole_bits(
     With `modulo`, the downstream's bits need the SINR that makes up for it.
     """
     shape = rows, width = 2 * gains.beams.lines, gains.beams.width
-    echo = gains.echo or Coupling(len(gains.beams.data), np.zeros(gains.next.slot.shape, bool))
+    echo = gains.echo or Coupling(len(gains.beams.memory), np.zeros(gains.next.slot.shape, bool))
     couplings = gains.up, gains.down, gains.next, echo
     if sorted(order.tolist()) != list(range(rows)) or any(part.width != width for part in couplings):
         raise ValueError("the order or the gains do not fit the beams")
     given = (checked(values, *shape) for values in users)
     spectra = *given, aligned(*shape), aligned(*shape)
-    data, slots = tuple(part.data for part in couplings), tuple(part.slot for part in couplings)
-    arguments = data, slots, gains.beams.data, spectra, np.array(order, np.int64), np.full(rows, least, float)
+    data, slots = tuple(part.memory for part in couplings), tuple(part.slot for part in couplings)
+    arguments = (
+        data,
+        slots,
+        gains.beams.memory,
+        spectra,
+        np.array(order, np.int64),
+        np.full(rows, least, float),
+    )
     folded = np.repeat([False, modulo], gains.beams.lines)
-    share(_load, -(-len(gains.beams.data) // _RUN), _RUN * 2 * rows**3, *arguments, folded)
+    share(_load, -(-len(gains.beams.memory) // _RUN), _RUN * 2 * rows**3, *arguments, folded)
     return spectra[-2], spectra[-1]

@@ -140,7 +140,7 @@ def mmse(
         raise ValueError("the extra vectors do not fit the channels")
     ranked = _ranking(None if order is None else tuple(np.asarray(order).tolist()), users)
     filters, gain, direct = Vectors.empty(width, users, lines), aligned(users, width), aligned(users, width)
-    vectors = channels.data, others.data, filters.data
+    vectors = channels.memory, others.memory, filters.memory
     other_loads = checked(other_loads, others.count, width) if extra else other_loads
     spectra = checked(loads, users, width), other_loads, checked(diagonal, lines, width), gain, direct
     share(_mmse, width // WIDTH, 2 * users * lines * lines, vectors, spectra, ranked, order is None)
@@ -170,11 +170,11 @@ def matched(channels: Vectors, diagonal: ArrayLike) -> Filters:
     users, lines, width = channels.count, channels.lines, channels.width
     result = Filters(Vectors.empty(width, users, lines), aligned(users, width), aligned(users, width))
     arguments = (
-        channels.data,
+        channels.memory,
         checked(diagonal, lines, width),
-        result.vectors.data,
+        result.vectors.memory,
         result.gain,
         result.direct,
     )
-    share(_matched, len(channels.data), 4 * users * lines, *arguments)
+    share(_matched, len(channels.memory), 4 * users * lines, *arguments)
     return result

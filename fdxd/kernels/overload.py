@@ -82,5 +82,7 @@ def all_overloaded(
         raise ValueError("the filters or the spectra do not fit the channels")
     (filters := filters.view()).setflags(write=False)  # one type to compile for
     return bool(
-        _all_overloaded(channels.data, filters, (*spectra, gap), disturbers, order, aligned(lines, 2, WIDTH))
+        _all_overloaded(
+            channels.memory, filters, (*spectra, gap), disturbers, order, aligned(lines, 2, WIDTH)
+        )
     )

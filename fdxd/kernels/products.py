@@ -83,7 +83,13 @@ def couple(gains: Coupling, values: ArrayLike, transposed: bool = False) -> Spec
     """For each victim, the sum over sources of gain times value; or the other way round."""
     out, slot = aligned(len(gains.slot), gains.width), gains.transposed_slot if transposed else gains.slot
     share(
-        _couple, len(gains.data), 2 * gains.data.shape[1], gains.data, slot, checked(values, *out.shape), out
+        _couple,
+        len(gains.memory),
+        2 * gains.memory.shape[1],
+        gains.memory,
+        slot,
+        checked(values, *out.shape),
+        out,
     )
     return out
 
@@ -92,7 +98,7 @@ def couple_onto(bases: tuple[Spectrum, ...], gains: Coupling, values: Spectrum) 
     """`couple`, plus each of `bases`."""
     out = aligned(len(gains.slot), gains.width)
     spectra = out, floats(values), *map(floats, bases)
-    share(_couple_onto, len(gains.data), 2 * gains.data.shape[1], gains.data, gains.slot, spectra)
+    share(_couple_onto, len(gains.memory), 2 * gains.memory.shape[1], gains.memory, gains.slot, spectra)
     return out
 
 
@@ -106,7 +112,7 @@ def wire_psd(beams: Vectors, psd: ArrayLike) -> Spectrum:
     if squares := beams.recalled("squares"):
         return couple(squares, psd, transposed=True)
     out, psd = aligned(beams.lines, beams.width), checked(psd, beams.count, beams.width)
-    share(_weigh, len(beams.data), 2 * beams.count * beams.lines, beams.data, psd, True, out)
+    share(_weigh, len(beams.memory), 2 * beams.count * beams.lines, beams.memory, psd, True, out)
     return out
 
 
@@ -115,19 +121,21 @@ def quadratic(vectors: Vectors, diagonal: ArrayLike) -> Spectrum:
     if squares := vectors.recalled("squares"):
         return couple(squares, diagonal)
     out, diagonal = aligned(vectors.count, vectors.width), checked(diagonal, vectors.lines, vectors.width)
-    share(_weigh, len(vectors.data), 2 * vectors.count * vectors.lines, vectors.data, diagonal, False, out)
+    share(
+        _weigh, len(vectors.memory), 2 * vectors.count * vectors.lines, vectors.memory, diagonal, False, out
+    )
     return out
 
 
 def transform(columns: Vectors, vectors: Vectors, adjoint: bool = False) -> Vectors:
     """E t_n, or E^H t_n, for the square matrix E with these columns; summed in double precision."""
-    if columns.data.shape[:3] != (len(vectors.data), vectors.lines, vectors.lines):
+    if columns.memory.shape[:3] != (len(vectors.memory), vectors.lines, vectors.lines):
         raise ValueError("the matrix does not fit the vectors")
 
     def compute() -> Vectors:
         out = Vectors.empty(vectors.width, vectors.count, vectors.lines)
         cost = 2 * vectors.count * vectors.lines**2
-        share(_transform, len(out.data), cost, columns.data, vectors.data, adjoint, out.data)
+        share(_transform, len(out.memory), cost, columns.memory, vectors.memory, adjoint, out.memory)
         return out
 
     return vectors.remembered("transform", (columns.stamp, adjoint), compute)
@@ -147,8 +155,16 @@ def _blend(work: Work, old_: Any, new_: Any, step: np.float32, out_: Any) -> Non
 
 def blend(old: Vectors, new: Vectors, step: float) -> Vectors:
     """Algorithm 3, line 10: unit vectors along (1 - step) old + step new, with their phases aligned first."""
-    if old.data.shape != new.data.shape:
+    if old.memory.shape != new.memory.shape:
         raise ValueError("the vectors differ in shape")
     out = Vectors.empty(old.width, old.count, old.lines)
-    share(_blend, len(out.data), 4 * old.count * old.lines, old.data, new.data, np.float32(step), out.data)
+    share(
+        _blend,
+        len(out.memory),
+        4 * old.count * old.lines,
+        old.memory,
+        new.memory,
+        np.float32(step),
+        out.memory,
+    )
     return out

@@ -40,7 +40,9 @@ def rounded(vectors: Vectors, word_bits: int) -> tuple[Vectors, Spectrum | float
         )
         whole = np.float32(2.0 ** (word_bits - 1))
         top = np.floor(np.nextafter(whole, np.float32(0)))
-        source, target = (each.data.reshape(len(out.data), out.count, -1, WIDTH) for each in (vectors, out))
+        source, target = (
+            each.memory.reshape(len(out.memory), out.count, -1, WIDTH) for each in (vectors, out)
+        )
         share(_round, len(source), 2 * out.count * out.lines, source, top, 1 / whole, target, shrink)
         out.word_bits = word_bits
         return out, shrink

@@ -81,7 +81,7 @@ def load_beams(
         raise ValueError("it takes one beam for each line")
     spectra = checked(gain, *shape), floats(direct), floats(noise), weight, floats(now), floats(at_start)
     out = aligned(*shape), aligned(*shape), aligned(*shape), aligned(*shape)
-    share(_load, len(vectors.data), 3 * vectors.lines**2, vectors.data, (*spectra, gap, cap_sinr), out)
+    share(_load, len(vectors.memory), 3 * vectors.lines**2, vectors.memory, (*spectra, gap, cap_sinr), out)
     return out
 
 

@@ -63,13 +63,13 @@ def _transpose_tile(_: Any, source: Any, target: Any, odd_sign: Any) -> Any:
 
 
 @inline
-def _tiles(rows: Any, blocks: Any, b: int, lane: int, tables: Any, sign: np.float32, inwards: bool) -> None:
-    """Move the 8 tones that begin at this lane of block `b`."""
+def _tiles(rows: Any, block: Any, b: int, lane: int, tables: Any, sign: np.float32, inwards: bool) -> None:
+    """Move the 8 tones that begin at this lane, between the `b`th 16 rows and their block."""
     entries, (place, row_starts) = rows.shape[1], tables
     for start in range(0, entries, _TILE):
         first = min(start, entries - _TILE)  # the last tile overlaps the one before
         in_rows = rows, (b * WIDTH + lane) * entries + first, row_starts
-        in_lanes = blocks, b * entries * WIDTH + lane, place[first:]
+        in_lanes = block, lane, place[first:]
         if inwards:
             _transpose_tile(in_rows, in_lanes, sign)
         else:
@@ -77,19 +77,19 @@ def _tiles(rows: Any, blocks: Any, b: int, lane: int, tables: Any, sign: np.floa
 
 
 @kernel
-def _to_lanes(work: Work, matrices: Any, place: Any, conjugate: bool, blocks: Any) -> None:
+def _to_lanes(work: Work, matrices: Any, place: Any, conjugate: bool, blocks: Any, targets: Any) -> None:
     entries, imaginary_sign = len(place), np.float32(-1 if conjugate else 1)
     rows, out = matrices.view(np.float32).reshape(-1, entries), blocks.reshape(-1, entries * WIDTH)
     tables = place, np.arange(_TILE) * entries
     for b in claimed(work):
         whole = min(len(rows) - b * WIDTH, WIDTH) // _TILE * _TILE if entries >= _TILE else 0
         for lane in range(0, whole, _TILE):
-            _tiles(rows, out, b, lane, tables, imaginary_sign, True)
+            _tiles(rows, out[targets[b]], b, lane, tables, imaginary_sign, True)
         for entry in range(entries if whole < WIDTH else 0):
             sign = imaginary_sign if entry % 2 else np.float32(1)
             for lane in range(whole, WIDTH):
                 tone = b * WIDTH + lane
-                out[b, place[entry] + lane] = sign * rows[tone, entry] if tone < len(rows) else 0
+                out[targets[b], place[entry] + lane] = sign * rows[tone, entry] if tone < len(rows) else 0
 
 
 @kernel
@@ -101,19 +101,21 @@ def _to_rows(work: Work, lanes: Any, place: Any, matrices: Any) -> None:
         count = min(len(rows) - b * WIDTH, WIDTH)
         whole = count // _TILE * _TILE if entries >= _TILE else 0
         for lane in range(0, whole, _TILE):
-            _tiles(rows, blocks, b, lane, tables, np.float32(1), False)
+            _tiles(rows, blocks[b], b, lane, tables, np.float32(1), False)
         for lane in range(whole, count):
             for entry in range(entries):
                 rows[b * WIDTH + lane, entry] = blocks[b, place[entry] + lane]
 
 
-def to_lanes(matrices: Matrices, place: NDArray[np.int64], conjugate: bool, out: Floats) -> None:
-    """Fill `out` (blocks, ..., WIDTH) from C-ordered matrices, with zeros beyond the last."""
+def to_lanes(
+    matrices: Matrices, place: NDArray[np.int64], conjugate: bool, out: Floats, blocks: NDArray[np.int64]
+) -> None:
+    """Fill these blocks of `out` (blocks, ..., WIDTH) from C-ordered matrices, with zeros beyond the last."""
     if not matrices.flags.aligned:
         matrices = matrices.copy()
     if matrices.flags.writeable:  # received frames are not, and Numba would compile for both kinds
         (matrices := matrices.view()).setflags(write=False)
-    share(_to_lanes, len(out), 2 * len(place), matrices, place, conjugate, out)
+    share(_to_lanes, len(blocks), 2 * len(place), matrices, place, conjugate, out, blocks)
 
 
 def to_matrices(blocks: Floats, place: NDArray[np.int64], tones: int) -> Matrices:

@@ -60,12 +60,12 @@ class Checked(NamedTuple):
 
 
 def _require_shapes(problem: Problem, proposal: Proposal) -> None:
-    spectrum, vectors, filters = problem.mask.shape, problem.paths.up.data.shape, proposal.filters
+    spectrum, vectors, filters = problem.mask.shape, problem.paths.up.memory.shape, proposal.filters
     if not proposal.psd_up.shape == proposal.psd_down.shape == spectrum:
         name = "psd_up" if proposal.psd_up.shape != spectrum else "psd_down"
         raise BadProposal(f"{name} has shape {getattr(proposal, name).shape}, not {spectrum}")
-    if proposal.beams.data.shape != vectors or (filters is not None and filters.data.shape != vectors):
-        name = "beams" if proposal.beams.data.shape != vectors else "filters"
+    if proposal.beams.memory.shape != vectors or (filters is not None and filters.memory.shape != vectors):
+        name = "beams" if proposal.beams.memory.shape != vectors else "filters"
         raise BadProposal(f"{name} do not have the channel's tones and lines")
 
 

@@ -8,18 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels import Coupling, Spectrum, Vectors, quadratic, spectrum, wire_psd
-from fdxd.kernels.layout import Indices, take_all, take_tones
+from fdxd.kernels.layout import Indices, overwrite, repack, seal, take_all, take_tones
 from fdxd.link.survey import Errors, Lengths
 from fdxd.model.channel import Channel
 from fdxd.model.checks import cholesky
-from fdxd.model.frozen import copied
+from fdxd.model.frozen import copied, read_only
 from fdxd.model.limits import masks_w_hz
+from fdxd.model.positions import span
 from fdxd.model.profile import Profile
 
 PSD_UNIT_W_HZ = 1e-12
 
 _NOISE_RANGE_W_HZ = (1e-25, 1e9)  # raising the noise is safe, and nothing is carried near the top
 _MAX_VARIANCE = 1e12  # likewise
+_MATRICES = ("up", "down", "next", "echo", "noise_columns")
+_SPECTRA = ("noise_up", "noise_down", "error_up", "error_down", "wires")
 
 
 def _noise(psd_w_hz: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -77,7 +80,6 @@ class Paths:
     lengths: Lengths | None  # if the profile backs off
     wires: Spectrum | None  # 0 where a wire alone is silent downstream, and 1 elsewhere; None if nowhere
     _errors: dict[str, Errors]  # by direction, if the profile derives them
-    _last_put: dict[str, tuple[Indices, Vectors]] = field(default_factory=dict)  # which `take` mostly wants
     _stamps: dict[str, object] = field(default_factory=lambda: defaultdict(object))
 
     @classmethod
@@ -112,26 +114,21 @@ class Paths:
             _errors=errors,
         )
 
-    def put(self, name: str, rows: Indices, values: NDArray[Any]) -> None:
-        """Overwrite these tones of the channel's array of this name, which the paths must already have."""
-        kind, way = name.split("_")
+    def put(self, name: str, rows: Indices, array: NDArray[Any]) -> None:
+        """Copy these tones (increasing positions) from the channel's array of this name."""
+        (kind, way), values = name.split("_"), array[span(rows)]
         self._stamps.pop(name, None)
         if name == "h_next":
-            self.next.put_when_read(rows, Coupling.of(values))
+            overwrite(self.next, rows, Coupling.of(values))
         elif kind == "h":
-            wires = take_tones(self.wires, rows) if way == "down" and self.wires is not None else None
-            getattr(self, way).put_when_read(
-                rows, packed := _packed(values, self.active, way == "down", wires)
-            )
-            self._last_put.pop(way, None)
-            if 2 * len(rows) < self.tones:
-                self._last_put[way] = rows, packed
+            wires = self.wires if way == "down" else None
+            repack(getattr(self, way), array, rows, way == "down", (~self.active).nonzero()[0], wires)
         elif name == "noise_up" and self.noise_columns is not None:
             diagonal, columns = _split_covariance(values)
             self.noise_up[:, rows] = diagonal.T
-            self.noise_columns.put_when_read(rows, Vectors.of(columns))
+            overwrite(self.noise_columns, rows, Vectors.of(columns))
         else:
-            getattr(self, name)[:, rows] = (_noise(values) if kind == "noise" else values).T
+            getattr(self, name)[:, span(rows)] = (_noise(values) if kind == "noise" else values).T
         if name == "h_up" and self.lengths:
             self.lengths.put(rows, values)
         if errors := self._errors.get(way):
@@ -139,9 +136,12 @@ class Paths:
             getattr(self, f"error_{way}")[:, rows] = np.minimum(errors.variance(rows), _MAX_VARIANCE).T
             self._stamps.pop(f"error_{way}", None)
 
-    def catch_up(self) -> None:
-        """Finish what `put` left for later, since an answer reads only the changed tones."""
-        _ = self.up.data, self.down.data
+    def lent(self) -> Self:
+        """A read-only view for a mode, which follows every `put`."""
+        values = vars(self)
+        seal(*[values[name] for name in _MATRICES])
+        views = {name: read_only(values[name]) for name in (*_SPECTRA, "active") if values[name] is not None}
+        return copied(self, **views)
 
     def stamp(self, name: str) -> object:
         """The same object for as long as the channel's array of this name is unchanged."""
@@ -153,24 +153,17 @@ class Paths:
         return self.noise_up if columns is None else self.noise_up + wire_psd(columns, 1.0)
 
     def noise_through(self, filters: Vectors) -> Spectrum:
-        """r^H diag(noise_up) r. Leave it unchanged: it is remembered."""
-        return filters.remembered("noise", self.stamp("noise_up"), lambda: quadratic(filters, self.noise_up))
+        """The noise that each filter passes, r^H diag(noise_up) r; read-only."""
+        stamp = self.stamp("noise_up")
+        return filters.remembered("noise", stamp, lambda: read_only(quadratic(filters, self.noise_up)))
 
     def take(self, tones: Indices) -> Self:
         """These tones (positions, which may repeat) alone."""
-        taken: dict[str, Any] = {
-            way: vectors
-            for way, (rows, vectors) in self._last_put.items()
-            if rows.tobytes() == tones.tobytes()
-        }
-        self._last_put.clear()
         values = vars(self)
-        for name in ("up", "down", "next", "echo", "noise_columns"):
-            if name not in taken and values[name] is not None:
-                taken[name] = values[name].take(tones)
+        taken = {name: values[name].take(tones) for name in _MATRICES if values[name] is not None}
         noises = take_all((self.noise_up, self.noise_down), tones, padding=1)
         for name in ("error_up", "error_down", "wires"):
             if values[name] is not None:
                 taken[name] = take_tones(values[name], tones)
         taken["noise_up"], taken["noise_down"] = noises[0], noises[1]
-        return copied(self, tones=len(tones), _last_put={}, _stamps=defaultdict(object), **taken)
+        return copied(self, tones=len(tones), _stamps=defaultdict(object), **taken)

@@ -87,7 +87,7 @@ class Bend(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A channel with its limits and weights. Modes read it and leave it unchanged."""
+    """A channel with its limits and weights. A mode gets one that is `lent`."""
 
     paths: Paths
     up: Direction
@@ -216,12 +216,23 @@ class Problem:
         )
         return narrowed
 
+    def lent(self) -> Self:
+        """The problem for a mode: its own copy of the limits and weights, and a read-only channel."""
+        copies: dict[int, Any] = {}  # so that what was one array still is
+
+        def own(holder: Any) -> dict[str, Any]:
+            arrays = [(name, value) for name, value in vars(holder).items() if type(value) is np.ndarray]
+            return {name: copies.setdefault(id(array), array.copy()) for name, array in arrays}
+
+        up, down = (copied(way, **own(way)) for way in (self.up, self.down))
+        return copied(self, paths=self.paths.lent(), up=up, down=down, **own(self))
+
     def take(self, tones: Indices) -> Self:
         """These tones (positions, which may repeat) alone, with the whole budget."""
         return self.part(tones, self.budgets)
 
     def part(self, tones: Indices, budgets: Table) -> Self:
-        """As `take`, with these budgets."""
+        """These tones (positions, which may repeat) alone, with these budgets."""
         spectra = self.weights_up, self.weights_down, self.mask
         is_uniform = self.up.mask is self.down.mask is self.mask
         taken = take_all(spectra if is_uniform else (*spectra, self.up.mask, self.down.mask), tones)

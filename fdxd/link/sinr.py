@@ -8,6 +8,7 @@ from fdxd.kernels import Filters, Spectrum, Vectors, crosstalk, mmse, quadratic,
 from fdxd.kernels.crosstalk import ROUNDING
 from fdxd.kernels.products import couple_onto
 from fdxd.link.problem import Problem
+from fdxd.model.frozen import read_only
 
 TINY = 1e-20  # stands in for a gain of zero in a denominator
 
@@ -38,7 +39,8 @@ def spill_up(problem: Problem, filters: Vectors) -> Spectrum:
     """What the estimate's errors let through each filter, of all the upstream's PSD. Leave it unchanged."""
     variance = problem.paths.error_up
     assert variance is not None
-    return filters.remembered("spill", problem.paths.stamp("error_up"), lambda: quadratic(filters, variance))
+    stamp = problem.paths.stamp("error_up")
+    return filters.remembered("spill", stamp, lambda: read_only(quadratic(filters, variance)))
 
 
 class Sent(Protocol):

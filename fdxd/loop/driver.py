@@ -14,12 +14,12 @@ from fdxd.link.problem import Problem
 from fdxd.loop.convergence import Convergence
 from fdxd.loop.improver import Improver
 from fdxd.loop.in_force import InForce
-from fdxd.loop.situation import Situation
+from fdxd.loop.live_problem import Change, LiveProblem
 
 
 class Step(NamedTuple):
     tones: Indices | None  # None is all
-    problem: Problem  # of those tones
+    problem: Problem  # of those tones; the loop's own, which the mode has never seen
     proposal: Proposal
 
 
@@ -34,23 +34,25 @@ class _Focus:
 
 
 class Driver:
+    """Owns the mode, which only ever gets a problem that is `lent`."""
+
     def __init__(
-        self, situation: Situation, previous: Proposal | None, progress: Callable[[float], None]
+        self, live: LiveProblem, previous: Proposal | None, progress: Callable[[float], None]
     ) -> None:
-        plan, problem = situation.plan, situation.steered()
-        self.mode: Mode = plan.mode(problem, plan.mode_settings, previous)
-        self.improver = Improver(self.mode, situation.ordering)
+        plan, problem = live.plan, live.steered()
+        self.mode: Mode = plan.mode(problem.lent(), plan.mode_settings, previous)
+        self.improver = Improver(self.mode, live.ordering)
         self.mode.progress = progress
+        self.steps = 0
         self.regret_nats = 0.0  # what a step on all tones may gain, after steps on a few
         self._told = problem  # what the mode was last given
-        self._untold: NDArray[np.bool_] = np.zeros(problem.tones, bool)  # tones that have changed since
-        self._told_all = True
+        self._untold: NDArray[np.bool_] | None = None  # the tones to name in `Mode.update`, if that is due
         self._admit_since: Problem | None = None
         self._focus: _Focus | None = None
 
     @property
     def settling_steps(self) -> int:
-        """For a changed tone alone; none if the mode can only iterate on all."""
+        """The steps for a changed tone alone; none if the mode can only iterate on all."""
         return self.mode.settling_steps if isinstance(self.mode, Tonewise) else 0
 
     @property
@@ -58,19 +60,22 @@ class Driver:
         figures = (self._focus.narrow if self._focus else self.mode).details
         return {str(name): float(value) for name, value in figures.items()}
 
-    def note(self, changed: Indices | None) -> None:
-        """The channel has changed on these tones, or on any."""
+    def follows(self, change: Change, tones: Indices) -> bool:
+        """Note a change on these tones for the mode's next step. Returns False if it takes a new mode."""
+        if change is Change.EVERYTHING or (
+            change is Change.NEWCOMERS and not isinstance(self.mode, Admitting)
+        ):
+            return False
+        if change is Change.NEWCOMERS:
+            self._admit_since = self._told
         self.close_focus()
-        self._untold[slice(None) if changed is None else changed] = True
-        self._told_all = False
-
-    def admit(self) -> bool:
-        """Whether the mode can take newcomers. If so, it does at the next step on all tones."""
-        self._admit_since = self._told if isinstance(self.mode, Admitting) else None
-        return self._admit_since is not None
+        if self._untold is None:
+            self._untold = np.zeros(self._told.tones, bool)
+        self._untold[tones] = True
+        return True
 
     def focus_is_calm(self, rate: float, tolerance: float) -> bool:
-        """Call it once for each step on a few tones."""
+        """Say whether the rate of the few tones stands still. Call it once for each step on them."""
         if self._focus is None:
             return False
         self._focus.convergence = self._focus.convergence or Convergence(tolerance)
@@ -84,27 +89,31 @@ class Driver:
 
     def step_all(self, problem: Problem) -> Step:
         self.close_focus()
-        if problem is not self._told or not self._told_all:
-            self.mode.update(problem, np.flatnonzero(self._untold))
-            self._told, self._told_all, self._untold[:] = problem, True, False
+        if problem is not self._told or self._untold is not None:
+            tones = np.empty(0, int) if self._untold is None else self._untold.nonzero()[0]
+            self.mode.update(problem.lent(), tones)
+            self._told, self._untold = problem, None
         if self._admit_since is not None:
             assert isinstance(self.mode, Admitting)
-            self.mode.admit(self._admit_since)
-        self._admit_since, self.regret_nats = None, 0.0
+            self.mode.admit(self._admit_since.lent())
+        self._admit_since, self.regret_nats, self.steps = None, 0.0, self.steps + 1
         return Step(None, problem, self.mode.step())
 
     def step_on(self, tones: Indices, in_force: InForce) -> Step | None:
-        """On these tones alone, to fit in with the others of `in_force`; None if that cannot be done.
+        """Step on these tones alone, to fit in with the others of `in_force`; None if that cannot be done.
 
         Weights and orders stay those of the last step on all tones.
         """
         if not in_force.has_orders_of(self._told):
             return None
+        self.steps += 1
         if self._focus is None or self._focus.tones.tobytes() != tones.tobytes():
             self.close_focus()
             part = self._told.part(tones, in_force.room(tones))
             if not isinstance(self.mode, Tonewise):
-                proposal = self.mode.answer(part, tones)
+                proposal = self.mode.answer(part.lent(), tones.copy())
                 return Step(tones, part, proposal) if proposal else None
-            self._focus, self._untold[tones] = _Focus(tones, part, self.mode.narrowed(part, tones)), False
+            self._focus = _Focus(tones, part, self.mode.narrowed(part.lent(), tones.copy()))
+            if self._untold is not None:
+                self._untold[tones] = False
         return Step(tones, self._focus.part, self._focus.narrow.step())

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from fdxd.kernels import Vectors
-from fdxd.link.gate import BadProposal, Checked, check
+from fdxd.link.gate import Checked, check
 from fdxd.link.mode import Proposal
 from fdxd.link.nulling import flat_start, separated
 from fdxd.link.problem import Problem
@@ -14,10 +14,10 @@ from fdxd.model.allocation import Allocation
 
 def safe_allocation(problem: Problem, last: Allocation | None) -> Checked:
     """The last spectra and beams with the bits that they carry now; else zero-forcing; else silence."""
-    with suppress(BadProposal):
+    with suppress(Exception):
         if last is not None:
             return check(problem, Proposal.from_arrays(last.psd_up, last.psd_down, last.precoder))
-    with suppress(BadProposal):
+    with suppress(Exception):
         return check(problem, flat_start(separated(problem)))
     nothing = np.zeros_like(problem.mask)
     vectors = Vectors.of(np.zeros((problem.tones, problem.lines, problem.lines)))

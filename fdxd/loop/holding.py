@@ -11,7 +11,6 @@ from fdxd.kernels.layout import Indices
 from fdxd.link.gate import Both, Checked
 from fdxd.link.loading import Loaded
 from fdxd.link.problem import Problem, Table, column
-from fdxd.loop.in_force import InForce
 from fdxd.loop.service import Service
 from fdxd.model.positions import span
 
@@ -30,37 +29,33 @@ class Holding:
     def __init__(self, problem: Problem, loaded: Loaded, settling: bool) -> None:
         self._basis, self._sinrs = loaded.basis.copy(), loaded.sent.sinrs.copy()
         self._drift_bits = np.zeros_like(self._basis)  # what the channel has since added to what it carries
-        self._must_go, self._settling = np.zeros(problem.tones, bool), np.full(problem.tones, settling)
+        self._settling = np.full(problem.tones, settling)
         self._band_bits = _SHARE_OF_BAND * float(np.log2(problem.up.gap / problem.up.least_gap).mean())
 
     def note_written(self, tones: Indices, loaded: Loaded) -> None:
         books.write(tones, (self._basis, loaded.basis), (self._sinrs, loaded.sent.sinrs))
-        self._drift_bits[:, :, (at := span(tones))], self._must_go[at], self._settling[at] = 0, False, True
+        self._drift_bits[:, :, (at := span(tones))], self._settling[at] = 0, True
 
-    def note_measured(self, problem: Problem, tones: Indices, bits: Both, sinrs: Both, unsafe: Tones) -> None:
-        """The tones in force have these SINRs now. A margin may leave the band on either side."""
+    def note_measured(self, problem: Problem, tones: Indices, bits: Both, sinrs: Both) -> Tones:
+        """Book the SINRs that these tones have now. Returns where a margin has risen out of the band."""
         way, then = problem.up, self._sinrs[:, :, span(tones)]
         gap, top = column(way.gap), column(way.cap_sinr)
-        loose = (sinrs > then * column(way.gap / way.least_gap)) & (bits >= 1)
-        self._must_go[tones] = unsafe | loose.any(axis=(0, 1))
         self._drift_bits[:, :, span(tones)] = np.log2(
             (gap + np.minimum(sinrs, top)) / (gap + np.minimum(then, top))
         )
+        loose = (sinrs > then * column(way.gap / way.least_gap)) & (bits >= 1)
+        return np.asarray(loose.any(axis=(0, 1)))
 
-    def note_unsafe(self, tones: Indices) -> None:
-        self._must_go[tones] = True
-
-    def must_go(self, tones: Indices) -> Tones:
-        return self._must_go[tones]
-
-    def choose(self, tones: Indices, new: Checked, old: InForce, service: Service) -> Tones:
-        """Which of these tones to rewrite."""
-        at, now = span(tones), old.bits.sums
+    def choose(
+        self, tones: Indices, new: Checked, must_go: Tones, old: tuple[Table, Both, Table], service: Service
+    ) -> Tones:
+        """Choose the tones to rewrite. `old` is the bits in force, their wires, and the spare power."""
+        at, (now, wires, spare) = span(tones), old
         slopes = service.slopes(now)
         # What the mode adds, as against the channel.
         gain, users, more = books.gains(self._basis, self._drift_bits, tones, new.loadings, slopes)
         users *= np.where(self._settling[at], min(_STILL_SETTLING_BITS, self._band_bits), self._band_bits)
-        better, must_go = gain > users + 1e-3 * max(slopes.ravel().tolist()), self.must_go(tones)
+        better = gain > users + 1e-3 * max(slopes.ravel().tolist())
         self._settling[at] = False
 
         # The needs: power for the rewritten tones, each user's floor, and a value near the mode's.
@@ -74,17 +69,17 @@ class Holding:
         more_bits = new.loadings[:, :, : len(tones)] - self._basis[:, :, at]
         within_reach = more_bits.sum(axis=2, dtype=float)
         wanted_bits = np.minimum(service.floors(now + within_reach) - now, within_reach)
-        frees = old.wires.at(tones) - (1 - _SCALED_AWAY) * new.wires[:, :, : len(tones)]
+        frees = wires[:, :, at] - (1 - _SCALED_AWAY) * new.wires[:, :, : len(tones)]
         brings = np.vstack(
             [np.concatenate([frees, more_bits]).reshape(-1, len(tones)), gain], dtype=np.float32
         )
-        have = np.append([old.spare, -wanted_bits], lag / 2 - progress if progress > lag else np.inf)
+        have = np.append([spare, -wanted_bits], lag / 2 - progress if progress > lag else np.inf)
 
         if is_real:
             chosen = _enough(must_go | better, brings, have)
             if progress > lag or chosen.sum() <= 2 * (must_go | better).sum():
                 return chosen
-        return _enough(must_go, brings, have)
+        return _enough(must_go.copy(), brings, have)
 
 
 def _enough(chosen: Tones, brings: NDArray[np.float32], have: Table) -> Tones:

@@ -31,9 +31,12 @@ class Improver:
         return self._searches or self._ordering.orders is not None
 
     def slice(self) -> Outcome:
-        if self._ordering.on_trial or self._orders_unchecked:
-            self._orders_unchecked &= self._ordering.on_trial  # a trial knows nothing of later updates
-            return Outcome.NEW_OPTIMUM if self._ordering.reconsider(self._mode) else Outcome.NOTHING_YET
+        if (was_on_trial := self._ordering.on_trial) or self._orders_unchecked:
+            self._orders_unchecked &= was_on_trial  # a trial knows nothing of later updates
+            if self._ordering.reconsider(self._mode):
+                return Outcome.NEW_OPTIMUM
+            if was_on_trial or self._ordering.on_trial:  # a mere check must not use up the search's turn
+                return Outcome.NOTHING_YET
         if not self._searches:
             return Outcome.DONE
         self._search = self._search or self._mode.explore()

@@ -1,111 +1,139 @@
-"""An allocation that changes a few tones at a time, at a cost that follows the change."""
+"""An allocation that is never written to, and that shares its unchanged tones with the one before."""
 
-from typing import Any, Self
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.model.allocation import Allocation
-from fdxd.model.frozen import altered
+from fdxd.model.frozen import copied, read_only
 from fdxd.model.positions import Positions, span
 
-_SPECTRA, _MATRICES = ("psd_down", "psd_up", "bits_up", "bits_down"), ("precoder", "receiver")
-_PER_TONE = (*_SPECTRA, *_MATRICES)
+PER_TONE = ("psd_down", "psd_up", "bits_up", "bits_down", "precoder", "receiver")
+_MOST_PIECES = 32
+_MOST_OUTDATED = 0.5  # rows that are kept but no longer used, as a share of the tones
+_writes = itertools.count()
+
+Reader = Callable[[str, Positions], NDArray[Any]]  # one array by name, on some tones
 
 
-def _differ(new: Allocation, old: Allocation, positions: Positions) -> NDArray[np.bool_]:
-    """Which tones of `new` are unlike `old` at `positions`. Matrices are read only where all else agrees."""
-    differ = new.psd_down[:, 0] != old.psd_down[span(positions), 0]
-    for name in _PER_TONE:
-        if not len(alike := (~differ).nonzero()[0]):
-            break
-        unlike = getattr(new, name).take(alike, axis=0) != getattr(old, name).take(positions[alike], axis=0)
-        differ[alike] = unlike.reshape(len(alike), -1).any(axis=1)
-    return np.asarray(differ)
+def differing(new: Reader, old: Reader, positions: Positions) -> Positions:
+    """The positions at which two allocations differ. Matrices are read only where all else agrees."""
+    alike = positions
+    for name in PER_TONE:
+        if not len(alike):
+            return positions
+        alike = alike[(new(name, alike) == old(name, alike)).reshape(len(alike), -1).all(axis=1)]
+    return np.setdiff1d(positions, alike, assume_unique=True)
+
+
+class _Piece(NamedTuple):
+    positions: Positions
+    arrays: dict[str, NDArray[Any]]  # read-only, with a row for each position
+
+    @classmethod
+    def of(cls, positions: Positions, rows: Allocation) -> Self:
+        return cls(positions, {name: read_only(getattr(rows, name)) for name in PER_TONE})
+
+
+class _Shelf(NamedTuple):
+    """Where each tone's row is kept."""
+
+    pieces: dict[int, _Piece]
+    home: NDArray[np.int64]  # for each tone, the key of its piece
+
+    def values(self, name: str, positions: Positions) -> NDArray[Any]:
+        homes = self.home[span(positions)]
+        keys = np.bincount(homes).nonzero()[0].tolist()
+        if len(keys) == 1:
+            piece = self.pieces[keys[0]]
+            return piece.arrays[name][span(piece.positions.searchsorted(positions))]
+        like = next(iter(self.pieces.values())).arrays[name]
+        gathered = np.empty((len(positions), *like.shape[1:]), like.dtype)
+        for key in keys:
+            here = (homes == key).nonzero()[0]
+            gathered[span(here)] = self.values(name, positions[here])
+        return gathered
+
+    def with_piece(self, piece: _Piece) -> "_Shelf":
+        key, home = next(key for key in itertools.count() if key not in self.pieces), self.home.copy()
+        home[span(piece.positions)] = key
+        pieces = self.pieces | {key: piece}
+        return _Shelf({key: pieces[key] for key in np.bincount(home).nonzero()[0].tolist()}, home)
+
+    def merged(self, positions: Positions) -> "_Shelf":
+        """With these tones copied into one piece."""
+        arrays = {name: read_only(_own(self.values(name, positions))) for name in PER_TONE}
+        return self.with_piece(_Piece(positions, arrays))
+
+    def tidied(self) -> "_Shelf":
+        """With the outdated rows and the number of pieces within their bounds."""
+        sizes = {key: len(piece.positions) for key, piece in self.pieces.items()}
+        if sum(sizes.values()) > (1 + _MOST_OUTDATED) * len(self.home):
+            used = np.bincount(self.home)
+            keys = [max(sizes, key=lambda key: sizes[key] - used[key])]
+        elif len(sizes) > _MOST_PIECES:
+            keys = sorted(sizes, key=sizes.__getitem__)[: _MOST_PIECES // 2]
+        else:
+            return self
+        return self.merged(np.isin(self.home, keys).nonzero()[0]).tidied()
+
+
+def _own(array: NDArray[Any]) -> NDArray[Any]:
+    """A copy if it is a view, which would keep all the memory behind it."""
+    return array if array.base is None else array.copy()
 
 
 class Edition:
-    """One version of an allocation: whole arrays, and the tones rewritten since they were last brought up.
+    """One version of an allocation. All that it hands out is read-only, and stays as it is for ever.
 
-    The solver makes each from the one before. To `settle` one hands the arrays on to it, so that the editions
-    before are of no further use.
+    It takes over the arrays that it is given. Any thread may read it.
     """
 
-    def __init__(self, rows: Allocation, parent: Self | None = None, positions: Positions | None = None):
-        """A whole allocation, or the `rows` that replace those at `positions` of `parent`."""
-        self._rows, self._parent, self._positions = rows, parent, positions
-        self._lent = False
-        self.shape: tuple[int, ...] = parent.shape if parent else rows.bits_up.shape  # tones and lines
+    def __init__(self, whole: Allocation) -> None:
+        self.shape: tuple[int, ...] = whole.bits_up.shape  # tones and lines
+        self.tone, self.order_up, self.order_down = map(
+            read_only, (whole.tone, whole.order_up, whole.order_down)
+        )
+        tones = np.arange(len(whole.tone))
+        self._shelf = _Shelf({0: _Piece.of(tones, whole)}, np.zeros_like(tones))
+        self._written = np.full(len(tones), next(_writes))  # equal numbers mean equal rows
 
-    def _lineage(self) -> list["Edition"]:
-        """From the edition that holds the whole arrays to this one."""
-        editions = [self]
-        while (parent := editions[-1]._parent) is not None:
-            editions.append(parent)
-        return editions[::-1]
+    def rewritten(self, positions: Positions, rows: Allocation) -> Self:
+        """The next edition, with `rows` at these increasing positions. The cost follows the change."""
+        written = self._written.copy()
+        written[span(positions)] = next(_writes)
+        shelf = self._shelf.with_piece(_Piece.of(positions, rows)).tidied()
+        return copied(self, _shelf=shelf, _written=written)
 
     def values(self, name: str, positions: Positions) -> NDArray[Any]:
-        """One array of `rows`. Read it at once: it may be no copy."""
-        if self._parent is None:
-            return getattr(self._rows, name)[span(positions)]
-        root, *patches = self._lineage()
-        taken = getattr(root._rows, name).take(positions, axis=0)
-        for patch in patches:
-            assert patch._positions is not None
-            _, here, there = np.intersect1d(positions, patch._positions, True, return_indices=True)
-            taken[here] = getattr(patch._rows, name)[there]
-        return taken
+        """One array on these tones (increasing positions)."""
+        return self._shelf.values(name, positions)
 
-    def rows(self, positions: Positions | None = None) -> Allocation:
-        """These tones (increasing positions), or all. Read all of them at once: they may be no copy."""
-        if self._parent is not None and positions is self._positions:
-            return self._rows
-        root, *patches = self._lineage()
-        if not patches and positions is None:
-            return root._rows
-        positions = np.arange(len(root._rows.tone)) if positions is None else positions
-        if not len(positions):
-            return altered(
-                self._rows, **{name: getattr(self._rows, name)[:0] for name in ("tone", *_PER_TONE)}
-            )
-        return altered(self._rows, **{name: self.values(name, positions) for name in ("tone", *_PER_TONE)})
-
-    def differences_from(self, older: "Edition") -> Positions | None:
-        """The tones that differ from a settled edition; None if that has other tones or lines."""
-        if self is older:
-            return np.empty(0, int)
-        root, *patches = self._lineage()
-        old = older._rows
-        if root is not older:
-            if self.shape != older.shape or not np.array_equal(old.tone, root._rows.tone):
-                return None
-            positions = np.arange(len(old.tone))
-        elif len(patches) == 1 and self._positions is not None:
-            positions = self._positions
+    def rows(self, positions: Positions) -> Allocation:
+        """These tones (increasing positions) alone."""
+        shelf = self._shelf
+        piece = shelf.pieces[shelf.home[positions[0]]] if len(positions) else None
+        if piece and piece.positions.tobytes() == positions.tobytes() and np.ptp(shelf.home[positions]) == 0:
+            arrays = piece.arrays
         else:
-            positions = np.unique(np.concatenate([np.empty(0, int), *(p._positions for p in patches)]))
-        differ = _differ(self.rows(positions if root is older else None), old, positions)
-        return positions if np.count_nonzero(differ) == len(differ) else positions[differ]
-
-    def settle(self) -> None:
-        """Write the rewritten tones into the whole arrays, or into a copy if someone else may hold those."""
-        root, *patches = self._lineage()
-        if not patches:
-            return
-        arrays = {name: getattr(root._rows, name) for name in _PER_TONE}
-        for name, array in arrays.items():
-            if root._lent or not array.flags.writeable:
-                arrays[name] = array.copy()
-        for patch in patches:
-            assert patch._positions is not None
-            at = span(patch._positions)
-            for name, array in arrays.items():
-                array[at] = getattr(patch._rows, name)
-        self._rows = altered(self._rows, tone=root._rows.tone, **arrays)
-        self._parent = self._positions = None
+            arrays = {name: read_only(_own(shelf.values(name, positions))) for name in PER_TONE}
+        tone = read_only(self.tone[positions])
+        return Allocation(tone=tone, order_up=self.order_up, order_down=self.order_down, **arrays)
 
     def whole(self) -> Allocation:
-        """Arrays that nothing writes to afterwards."""
-        self.settle()
-        self._lent = True
-        return self._rows
+        """All tones. They are gathered once, and then kept in place of the pieces."""
+        tones = np.arange(len(self.tone))
+        if len(self._shelf.pieces) > 1:
+            self._shelf = self._shelf.merged(tones)
+        return self.rows(tones)
+
+    def differences_from(self, older: "Edition") -> Positions | None:
+        """The tones that differ from another edition; None if that has other tones or lines."""
+        if self.tone is not older.tone and not (
+            self.shape == older.shape and np.array_equal(self.tone, older.tone)
+        ):
+            return None
+        return differing(self.values, older.values, (self._written != older._written).nonzero()[0])

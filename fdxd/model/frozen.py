@@ -1,22 +1,30 @@
-"""Frozen dataclasses on the way of an update, where the standard library's helpers are too slow."""
+"""Values that nobody writes to: read-only arrays, and frozen dataclasses with helpers that are quick."""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
+
+from numpy.typing import NDArray
 
 T = TypeVar("T")
 
 _new, _set = object.__new__, object.__setattr__
 
 
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """A view of the array that refuses writes."""
+    (view := array.view()).setflags(write=False)
+    return view
+
+
 def copied(original: T, **changes: Any) -> T:
-    """As `altered`, for changes that nothing `cached` depends on: it is kept, or given anew."""
+    """A copy with changes that nothing `cached` depends on: that is kept, or given anew."""
     changed = _new(type(original))
     _set(changed, "__dict__", original.__dict__ | changes)
     return changed
 
 
 def altered(original: T, **changes: Any) -> T:
-    """As `dataclasses.replace`, but it runs no `__post_init__`."""
+    """A copy with these fields changed, and nothing cached. It runs no `__post_init__`."""
     kind: Any = type(original)
     changed, values = _new(kind), original.__dict__ | changes
     if len(values) > len(kind.__dataclass_fields__):  # what was cached may no longer hold
@@ -26,7 +34,7 @@ def altered(original: T, **changes: Any) -> T:
 
 
 class cached(Generic[T]):
-    """As `functools.cached_property`, without the lock that Python 3.11 takes."""
+    """A property that is computed once, without the lock that Python 3.11's `cached_property` takes."""
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
         self._compute, self.__doc__ = compute, compute.__doc__

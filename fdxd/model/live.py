@@ -1,7 +1,7 @@
 """The channel as updates arrive."""
 
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,33 +12,33 @@ from fdxd.model.errors import InputError
 from fdxd.model.frozen import altered, cached
 from fdxd.model.positions import Positions
 
-
-class Rows(NamedTuple):
-    """New values for some tones of one array."""
-
-    positions: Positions
-    values: NDArray[Any]
-
-
-Changes = Mapping[str, Rows]
+Changes = Mapping[str, Positions]  # for each array, the tones that have new values, in increasing order
 
 
 def _as_covariance(noise: NDArray[Any]) -> NDArray[np.complex128]:
     return noise if noise.ndim == 3 else noise[:, :, None] * np.eye(noise.shape[1], dtype=complex)
 
 
-class LiveChannel:
-    """Applies per-tone updates in place, and keeps what has changed for the solver to take.
+def _has_same_form(before: Channel, after: Channel, names: Collection[str]) -> bool:
+    """Whether the fields of these names differ only in the values of arrays that were there."""
+    return all(
+        np.array_equal(before.line_is_active, after.line_is_active)
+        if name == "active"
+        else np.ndim(getattr(before, name)) == getattr(after, name).ndim
+        for name in names
+    )
 
-    A whole channel that is handed out never changes afterwards: an array is copied when it is next written.
+
+class LiveChannel:
+    """Owns the channel: applies per-tone updates in place, and marks the tones that they changed.
+
+    It writes only to arrays that it has copied and has not handed out since.
     """
 
     def __init__(self, snapshot: Channel) -> None:
         self._channel = snapshot
-        self._private: set[str] = set()
-        self._unwritten: list[tuple[NDArray[Any], slice | Positions, NDArray[Any]]] = []  # the last update
-        # For each array, its one update or else which tones several have changed. None: more than values.
-        self._dirty: dict[str, Rows | NDArray[np.bool_]] | None = None
+        self._own: set[str] = set()  # the arrays that nobody else holds
+        self._changed: dict[str, NDArray[np.bool_]] | None = None  # None: more than values
 
     @cached
     def _position(self) -> dict[int, int]:
@@ -60,33 +60,30 @@ class LiveChannel:
     def names(self) -> Collection[str]:
         return self._channel.arrays().keys()
 
-    def patch(
-        self, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None, hurry: bool = False
-    ) -> None:
-        """Apply an update whole, or raise `InputError` and change nothing.
-
-        In a `hurry`, the values reach the whole arrays at `catch_up`, or when those are next needed.
-        """
+    def patch(self, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None) -> None:
+        """Apply an update whole. If it raises, be it `InputError` or `MemoryError`, nothing has changed."""
         require_known(arrays)
-        self.catch_up()
         fields: dict[str, Any] = {} if active is None else {"active": check_active(active, self.lines)}
-        values = {name: array for name, array in arrays.items() if name != "tone"}
+        values = {name: np.asarray(array) for name, array in arrays.items() if name != "tone"}
         if not values and not fields:
             raise InputError("the update holds neither channel arrays nor active")
+        at: slice | Positions = slice(0)
         if arrays:
             if "tone" not in arrays:
                 raise InputError("tone is missing: it says which tones the arrays are for")
-            tone, rows, at = self._find(arrays["tone"])
+            tone, at = self._find(arrays["tone"])
             for name, array in check_arrays(values, tone, self.lines).items():
-                fields[name] = self._written(name, rows, at, array)
-        if "active" in fields and not np.array_equal(fields["active"], self.line_is_active):
-            self._dirty = None
-        self._channel = altered(self._channel, **fields)
-        if not hurry:
-            self.catch_up()
+                fields[name], values[name] = self._room_for(name, array)
+        before, after, own = self._channel, altered(self._channel, **fields), self._own | values.keys()
+        changed = self._marked(values.keys(), at) if _has_same_form(before, after, fields) else None
 
-    def _find(self, given: ArrayLike) -> tuple[NDArray[np.int32], Positions, slice | Positions]:
-        """The tones, checked; their positions; and the quickest index for those."""
+        # All that takes memory is done, so from here on nothing fails.
+        for name, array in values.items():
+            fields[name][at] = array
+        self._channel, self._own, self._changed = after, own, changed
+
+    def _find(self, given: ArrayLike) -> tuple[NDArray[np.int32], slice | Positions]:
+        """The tones, checked, and the quickest index for their positions."""
         known, listed = self._channel.tone, np.asarray(given)
         if listed.dtype.kind == "i" and listed.ndim == 1 and len(listed):
             # Mostly they are a stretch, which needs no further check.
@@ -95,63 +92,40 @@ class LiveChannel:
                 listed.itemsize >= known.itemsize
                 and (tone := known[at]).astype(listed.dtype, copy=False).tobytes() == listed.tobytes()
             ):
-                return tone, np.arange(at.start, at.stop), at
+                return tone, at
         tone = check_tones(listed)
         rows = np.minimum(np.searchsorted(known, tone), self.tones - 1)
         if len(unknown := tone[known[rows] != tone]):
             raise InputError(f"tone {unknown[0]} is not in the last snapshot")
-        return tone, rows, rows
+        return tone, rows
 
-    def _written(
-        self, name: str, rows: Positions, at: slice | Positions, values: NDArray[Any]
-    ) -> NDArray[Any]:
+    def _room_for(self, name: str, values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The whole array to write these values into, and the values in its form and type."""
         target = getattr(self._channel, name)
-        if target is None or target.ndim < values.ndim:
-            self._dirty = None
         if target is None:
             target = np.zeros((self.tones, *values.shape[1:]), values.dtype)
         if target.ndim != values.ndim:
             target, values = _as_covariance(target), _as_covariance(values)
-        if name not in self._private or target.dtype != values.dtype:
-            target = target.astype(np.result_type(target, values), copy=name not in self._private)
-        self._unwritten.append((target, at, values))
-        self._private.add(name)
-        if self._dirty is not None:
-            self._dirty[name] = (
-                self._marked(self._dirty[name], rows) if name in self._dirty else Rows(rows, values)
-            )
-        return target
+        kind = np.promote_types(target.dtype, values.dtype)
+        return target.astype(kind, copy=name not in self._own), values.astype(kind, copy=False)
 
-    def _marked(self, dirty: Rows | NDArray[np.bool_], rows: Positions) -> NDArray[np.bool_]:
-        if isinstance(dirty, Rows):
-            dirty = self._marked(np.zeros(self.tones, bool), dirty.positions)
-        dirty[rows] = True
-        return dirty
-
-    def catch_up(self) -> None:
-        """Write the last update into the whole arrays."""
-        while self._unwritten:
-            target, at, values = self._unwritten.pop()
-            target[at] = values
+    def _marked(self, names: Collection[str], at: slice | Positions) -> dict[str, NDArray[np.bool_]] | None:
+        if self._changed is None:
+            return None
+        (marks := np.zeros(self.tones, bool))[at] = True
+        return self._changed | {name: marks | self._changed.get(name, False) for name in names}
 
     def current(self) -> Channel:
-        self.catch_up()
-        self._private.clear()
+        """The channel, in arrays that are never written again."""
+        self._own = set()
         return self._channel
 
-    def take(self, whole: bool = False) -> tuple[Channel, Changes | None]:
-        """What has changed since the last `take`; or None, with a channel that is handed out.
+    def take(self) -> tuple[Channel, Changes | None]:
+        """The channel, to be read before the next `patch`, and what has changed since the last `take`.
 
-        Beside changes, the channel only shows tones, lines and which arrays there are. Its values move on.
+        None means that more than values have: which lines are active, or which arrays there are.
         """
-        dirty, self._dirty = self._dirty, {}
-        if dirty is None or whole:
-            return self.current(), None
-        return self._channel, {
-            name: rows if isinstance(rows, Rows) else self._marked_rows(name, rows)
-            for name, rows in dirty.items()
-        }
-
-    def _marked_rows(self, name: str, marked: NDArray[np.bool_]) -> Rows:
-        self.catch_up()
-        return Rows(np.flatnonzero(marked), getattr(self._channel, name)[marked])
+        changed, self._changed = self._changed, {}
+        if changed is None:
+            return self._channel, None
+        return self._channel, {name: marks.nonzero()[0] for name, marks in changed.items()}

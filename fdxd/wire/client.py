@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
-from fdxd.model.edition import Edition
+from fdxd.model.edition import PER_TONE, differing
 from fdxd.model.errors import InputError
 from fdxd.wire.codec import MAX_HEADER_BYTES, Arrays, Header, decode
 from fdxd.wire.endpoints import Endpoints, is_absent, reachable, tcp_address
@@ -30,6 +30,25 @@ Curve = tuple[KeyPair, bytes]  # a client's keys, and the daemon's public key
 def _packable(value: Any) -> Any:
     """NumPy values as lists and numbers. Anything else goes as text, for the daemon to refuse by its key."""
     return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _have_same_tones(one: Allocation, other: Allocation) -> bool:
+    return one.bits_up.shape == other.bits_up.shape and np.array_equal(one.tone, other.tone)
+
+
+def _written_into(whole: Allocation, rows: Allocation) -> tuple[Allocation, Allocation]:
+    """Write the rows into `whole`. Returns those that differed, and `whole` with their orders."""
+    at = np.searchsorted(whole.tone, rows.tone)
+    new = differing(
+        lambda name, some: getattr(rows, name)[some],
+        lambda name, some: getattr(whole, name)[at[some]],
+        np.arange(len(at)),
+    )
+    if len(new) < len(at):
+        rows, at = replace(rows, **{name: getattr(rows, name)[new] for name in ("tone", *PER_TONE)}), at[new]
+    for name in PER_TONE:
+        getattr(whole, name)[at] = getattr(rows, name)
+    return rows, replace(whole, order_up=rows.order_up, order_down=rows.order_down)
 
 
 class DaemonError(ConnectionError):
@@ -231,17 +250,14 @@ class Client:
         Yields the header, the tones that differ from the last yield, and the whole allocation. That one is
         brought up to date in place, so copy what you keep of it. `base_seq` is None if the tones are all new.
         """
-        edition, seq = None, None
+        whole, seq = None, None
         for header, arrays in self._follow(b"changes", until_rest):
-            rows, before = Allocation.from_arrays(arrays), edition
-            if before is None or header.get("base_seq") is None:
-                edition = Edition(rows)
+            rows = Allocation.from_arrays(arrays)
+            if whole is None or not (header.get("base_seq") or _have_same_tones(rows, whole)):
+                whole, seq = Allocation(**{name: array.copy() for name, array in rows.arrays().items()}), None
             else:
-                edition = Edition(rows, before, np.searchsorted(before.rows().tone, rows.tone))
-            changed = edition.differences_from(before) if before else None
-            rows = edition.rows(changed)
-            edition.settle()
-            yield header | {"base_seq": None if changed is None else seq}, rows, edition.rows()
+                rows, whole = _written_into(whole, rows)
+            yield header | {"base_seq": seq}, rows, whole
             seq = header["seq"]
 
     def _follow(self, topic: bytes, until_rest: bool) -> Iterator[tuple[Header, Arrays]]:

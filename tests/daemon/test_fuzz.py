@@ -72,7 +72,7 @@ def test_an_update_is_applied_whole_or_not_at_all(frames):
         expected = update.arrays
     except InputError:
         expected = CHANNEL.arrays()
-        assert intake.channel().active is None and intake.revision == 2
+        assert intake.channel().active is None and intake.revision.updates == 2
     after = intake.channel().arrays()
     assert all(np.array_equal(after[name], array) for name, array in expected.items())
     assert all(np.isfinite(array).all() for array in after.values())

@@ -78,6 +78,61 @@ def test_a_failing_mode_gives_a_fault_and_a_safe_allocation(failure, warm):
     assert run(loop, worse)[-1].status == "converged"
 
 
+def test_a_failure_while_improving_falls_back_on_the_newest_channel():
+    class Fragile(PdDsb):
+        def explore(self):
+            while not self.problem.paths.noise_down.max() > 1e3 * quiet:
+                yield False
+            raise ZeroDivisionError
+
+    plan = replace(PLAN, mode=Fragile, settings=fdxd.SolverSettings(order="index", improve_share=0.9))
+    live, loop = LiveChannel(channel := binder()), Loop()
+    quiet = channel.noise_down.max() / 1e-12
+    for rise in [1] * 20 + [1e4] * 2:
+        live.patch({"tone": channel.tone, "noise_down": rise * channel.noise_down})
+        result = answer(loop, live, plan)
+        assert_feasible(live.current(), result.allocation)
+        if result.fault:
+            return
+    pytest.fail("improving got no turn")
+
+
+@pytest.mark.parametrize(
+    ("write", "is_refused"),
+    [
+        (lambda problem: problem.down.mask.__imul__(100), False),
+        (lambda problem: problem.up.budget.__imul__(100), False),
+        (lambda problem: problem.up.gap.__imul__(0.01), False),
+        (lambda problem: problem.paths.noise_down.__imul__(0.01), True),
+        (lambda problem: problem.paths.down.data.__imul__(10), True),
+        (lambda problem: problem.paths.next.data.fill(0), True),
+        (lambda problem: problem.paths.up.clear(vectors=[0]), True),
+    ],
+)
+def test_a_mode_that_writes_to_its_problem_cannot_mislead_the_gate(write, is_refused):
+    class Careless(PdDsb):
+        def step(self):
+            write(self.problem)
+            return super().step()
+
+    live, loop, plan = LiveChannel(channel := binder()), Loop(), replace(PLAN, mode=Careless)
+    for _ in range(4):  # on all tones, and on a few
+        result = answer(loop, live, plan)
+        assert_feasible(channel, result.allocation)
+        assert ("read-only" in (result.fault or "")) == is_refused
+        live.patch({"tone": channel.tone[:3], "noise_up": channel.noise_up[:3]})
+
+
+def test_a_mode_that_writes_into_its_own_beams_is_measured_anew():
+    class Scribbler(PdDsb):
+        def step(self):
+            self.state.beams.data[:, 0] = self.state.beams.data[:, 1]
+            return self.state.proposal
+
+    for result in run(Loop(), binder(), plan=replace(PLAN, mode=Scribbler))[:3]:
+        assert_feasible(binder(), result.allocation)
+
+
 @pytest.mark.parametrize("mode", ["pd-dsb", "iwf", "co-asb", "zf"])
 @pytest.mark.parametrize("name", ["h_up", "h_down", "h_next", "h_echo", "noise_up", "noise_down"])
 def test_changed_tones_are_answered_first_and_feasibly(mode, name):

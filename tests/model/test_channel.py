@@ -46,18 +46,29 @@ def test_a_channel_that_was_handed_out_never_changes():
     live.patch({"tone": TONE[[5, 2]], "noise_down": NOISE[:2] * [[2], [3]]})
     changes, taken = live.take()[1], live.current()
     live.patch({"tone": TONE[[5]], "noise_down": NOISE[:1] * 7})
-    assert changes["noise_down"].positions.tolist() == [5, 2]
+    assert changes["noise_down"].tolist() == [2, 5]
     assert (taken.noise_down / NOISE)[[1, 2, 5], 0] == pytest.approx([1, 3, 2])
 
 
-def test_hurried_updates_are_seen_in_order():
+def test_updates_are_applied_in_order_and_their_tones_add_up():
     live = LiveChannel(CHANNEL)
     live.take()
     for tones, factor in (([1, 2], 2), ([2, 3], 3)):
-        live.patch({"tone": TONE[tones], "noise_down": NOISE[tones] * factor}, hurry=True)
-    assert (live.take()[1]["noise_down"].values / NOISE[1:4])[:, 0] == pytest.approx([2, 3, 3])
-    live.patch({"tone": TONE[[3]], "noise_down": NOISE[[3]] * 4}, hurry=True)
-    assert (live.current().noise_down / NOISE)[:5, 0] == pytest.approx([1, 2, 3, 4, 1])
+        live.patch({"tone": TONE[tones], "noise_down": NOISE[tones] * factor})
+    channel, changes = live.take()
+    assert changes["noise_down"].tolist() == [1, 2, 3] and not live.take()[1]
+    assert (channel.noise_down / NOISE)[:5, 0] == pytest.approx([1, 2, 3, 3, 1])
+
+
+def test_an_update_that_runs_out_of_memory_changes_nothing(monkeypatch):
+    live = LiveChannel(CHANNEL)
+    live.patch({"tone": TONE[:2], "noise_down": NOISE[:2]})  # from now on it writes this array in place
+    live.take()
+    monkeypatch.setattr("fdxd.model.live._as_covariance", lambda _: bytearray(2**60))
+    with pytest.raises(MemoryError):
+        live.patch({"tone": TONE[:2], "noise_down": 9 * NOISE[:2], "noise_up": [np.eye(4)] * 2})
+    channel, changes = live.take()
+    assert np.array_equal(channel.noise_down, NOISE) and channel.noise_up.ndim == 2 and changes == {}
 
 
 def test_an_update_cannot_add_a_tone():

@@ -4,8 +4,8 @@ import os
 from contextlib import suppress
 
 
-class Bell:
-    """`fileno` is readable from `ring` until `clear`."""
+class Wakeup:
+    """`fileno` is readable from `set` until `clear`."""
 
     def __init__(self) -> None:
         self._descriptor = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
@@ -13,7 +13,7 @@ class Bell:
     def fileno(self) -> int:
         return self._descriptor
 
-    def ring(self) -> None:
+    def set(self) -> None:
         os.eventfd_write(self._descriptor, 1)
 
     def clear(self) -> None:

@@ -25,7 +25,7 @@ log = structlog.get_logger()
 _KEPT_DAMAGED = 8
 
 
-class Keeper:
+class StateStore:
     """No failure here is more than a warning."""
 
     def __init__(self, stack: ExitStack, folder: str) -> None:

@@ -1,0 +1,32 @@
+"""What an allocation was gated on."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from fdxd.model.edition import Edition
+from fdxd.model.result import Result
+
+_SMALL_ARRAYS = ("tone", "psd_up", "psd_down", "bits_up", "bits_down", "order_up", "order_down")
+
+
+class Revision(NamedTuple):
+    """Names one state of the channel and the settings."""
+
+    updates: int = 0  # +1 for each change of the channel
+    plans: int = 0  # +1 for each change of the settings
+    update_seq: int = 0  # of the last update in it
+    restored: bool = False  # the channel is the one saved by an earlier run
+
+
+class Published(NamedTuple):
+    """An allocation that has passed the gate on `revision`, and the figures of its `Result`."""
+
+    revision: Revision
+    header: dict[str, Any]
+    edition: Edition
+
+    def result(self) -> Result:
+        """With the whole allocation. The caller owns all its arrays but the matrices, which are read-only."""
+        whole = self.edition.whole()
+        copies = {name: getattr(whole, name).copy() for name in _SMALL_ARRAYS}
+        return Result(replace(whole, **copies), **self.header)

@@ -1,0 +1,185 @@
+"""Selects what goes in force: the one way from a mode's step to the subscribers."""
+
+from dataclasses import replace
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from fdxd.kernels.layout import Indices
+from fdxd.link.gate import Checked, check
+from fdxd.link.loading import Loaded, load
+from fdxd.link.mode import Proposal
+from fdxd.link.problem import Problem, Table
+from fdxd.loop.driver import Step
+from fdxd.loop.fallback import safe_allocation
+from fdxd.loop.in_force import InForce, Totals
+from fdxd.loop.live_problem import Change, LiveProblem
+from fdxd.loop.rate_floors import RateFloors
+from fdxd.loop.tone_record import ToneRecord
+from fdxd.model.allocation import Allocation
+from fdxd.model.positions import span
+
+_ROUNDING_ROOM = 1e-5  # of a budget: what the gate's sums of PSDs may be short by
+_NOTHING = Totals(np.zeros((2, 1)), np.zeros((2, 1)))
+
+
+class Phase(Enum):
+    STARTING = auto()  # nothing is in force yet
+    CLIMBING = auto()  # a step goes in force unless what is there is safe and better
+    JOINING = auto()  # likewise, but only as far as the users who were there first keep their `RateFloors`
+    HOLDING = auto()  # the rate has settled, and only tones that need it are rewritten
+
+
+class StepBits(NamedTuple):
+    """Bits per symbol of a step, whether or not it went in force."""
+
+    carried: Table  # on its own tones, before any rounding
+    loaded: Table  # likewise, as a modem would load them, but not trimmed to a maximum rate
+
+
+class Selector:
+    """Owns the allocation in force. It alone marks tones as safe, and only once the gate has passed them."""
+
+    in_force: InForce  # after STARTING
+    _floors: RateFloors  # while JOINING
+
+    def __init__(self, problem: LiveProblem, record: ToneRecord, start: Allocation | None) -> None:
+        self._problem, self._record, self._start = problem, record, start
+        self.phase = Phase.STARTING
+        self._rounding_bits: Table | float = 0.0  # what whole bits added at the last rewriting of all tones
+
+    def previous(self) -> Allocation | None:
+        """The allocation for a new mode to take over."""
+        return self._start if self.phase is Phase.STARTING else self.in_force.edition.whole()
+
+    def note(self, change: Change) -> None:
+        """Enter the phase that a change calls for, before the mode's answer to it."""
+        if self.phase is Phase.STARTING:
+            if self._start and change is not Change.EVERYTHING:
+                self._carry_on(self._problem.steered(), self._start)
+        elif change is Change.NEWCOMERS or (change is Change.VALUES and self.phase is Phase.JOINING):
+            self._carry_on(self._as_in_force(), self.in_force.edition.whole())
+            if change is Change.NEWCOMERS:
+                self.phase, self._floors = Phase.JOINING, RateFloors(self.in_force.totals.bits)
+            elif self._floors.end_with_update(self.in_force):
+                self._climb()
+        elif change is not Change.VALUES:
+            self._climb()
+
+    def _climb(self) -> None:
+        if self.phase is Phase.JOINING:
+            del self._floors  # it may hold a whole allocation
+        self.phase, self._start = Phase.CLIMBING, None
+
+    def begin_holding(self) -> None:
+        """Call it once the rate has settled: before that, holding would stop a mode short."""
+        if self.phase is Phase.CLIMBING and self._problem.has_band:
+            self.phase = Phase.HOLDING
+
+    def end_joining(self) -> None:
+        """Call it once the mode has got where it is going, to put in force the best that was kept back."""
+        if self.phase is Phase.JOINING:
+            withheld = self._floors.withheld
+            if withheld and not self._is_better(self.in_force.totals, withheld.totals):
+                self.in_force = withheld
+            self._climb()
+
+    def fall_back(self) -> None:
+        """Put in force what is safe without a mode."""
+        problem = self._problem.steered() if self.phase is Phase.STARTING else self._as_in_force()
+        self._record.unsafe[:] = True  # the failure may have come in the middle of a rewrite
+        self._adopt(None, problem, safe_allocation(problem, self.previous()))
+        self._climb()
+
+    def _as_in_force(self) -> Problem:
+        """The problem with the orders in force, if the orders are the loop's to choose."""
+        problem, edition = self._problem.steered(), self.in_force.edition
+        if not self._problem.ordering.orders:
+            return problem
+        return problem.ordered(edition.order_up.astype(int), edition.order_down.astype(int))
+
+    def _carry_on(self, problem: Problem, previous: Allocation) -> None:
+        """Keep the last spectra and beams, with the bits that they carry now, until the mode has better."""
+        last = Proposal.of(previous)
+        up, down = last.psd_up * (problem.weights_up > 0), last.psd_down * (problem.weights_down > 0)
+        self._adopt(None, problem, check(problem, replace(last, psd_up=up, psd_down=down)))
+
+    def offer(self, step: Step) -> StepBits:
+        """Gate a step, which must cover the unsafe tones, and put in force what is worth while."""
+        problem, checked = step.problem, check(step.problem, step.proposal)
+        if self.phase is Phase.JOINING:
+            return StepBits(checked.bits, self._adopt_gently(problem, checked))
+        may_hold = self.phase is Phase.HOLDING and self.in_force.has_orders_of(problem)
+        if may_hold and self._adopt_some(step.tones, problem, checked):
+            return StepBits(checked.bits, checked.bits + self._rounding_bits)
+        return StepBits(checked.bits, self._adopt(step.tones, problem, checked))
+
+    def _adopt_some(self, tones: Indices | None, problem: Problem, checked: Checked) -> bool:
+        """Hold what can be held and rewrite the rest; or return False if all these tones should go."""
+        in_force, unsafe = self.in_force, self._record.unsafe
+        tones = np.arange(problem.tones) if tones is None else tones
+        if len(changed := unsafe.nonzero()[0]):
+            part = problem if len(changed) == len(tones) else problem.take(np.searchsorted(tones, changed))
+            unsafe[span(changed)] = ~in_force.may_stay(part, changed)
+        if (must_go := unsafe[span(tones)]).all():
+            return False
+        rows = in_force.worth_rewriting(tones, checked, must_go, self._problem.service).nonzero()[0]
+        if len(rows) == len(tones):
+            return False
+        if len(rows):
+            tones, checked = tones[rows], checked.take(rows)
+            room = in_force.room(tones)
+            if (over := (checked.spent > room * (1 - _ROUNDING_ROOM)).any()) or self._is_whole:
+                problem = problem.part(rows, room)
+            self._adopt(tones, problem, check(problem, checked.proposal) if over else checked)
+        return True
+
+    def _adopt_gently(self, problem: Problem, checked: Checked) -> Table:
+        """Adopt as many tones as the floors allow. Returns the bits as loaded."""
+        floors, loaded = self._floors, self._load(problem, checked, _NOTHING)
+        if floors.allow(loaded.sent.bits, self.in_force):
+            self._commit(None, problem, loaded, _NOTHING)
+            return loaded.untrimmed
+        if not (floors.withheld and self._is_better(floors.withheld.totals, _NOTHING.plus(loaded.sent))):
+            floors.withheld = self._booked(problem, loaded)
+        if mixed := floors.tempered(problem, checked, loaded.sent.bits, self.in_force):
+            gentle = self._load(problem, mixed, _NOTHING)
+            if floors.allow(gentle.sent.bits, self.in_force):
+                self._commit(None, problem, gentle, _NOTHING)
+        return loaded.untrimmed
+
+    def _adopt(self, tones: Indices | None, problem: Problem, checked: Checked) -> Table:
+        """Load these tones, or all, and offer them whole. Returns the bits as loaded."""
+        others = _NOTHING if tones is None else self.in_force.totals_without(tones)
+        self._commit(tones, problem, loaded := self._load(problem, checked, others), others)
+        if tones is None:
+            self._rounding_bits = loaded.untrimmed - checked.bits
+        return loaded.untrimmed
+
+    @property
+    def _is_whole(self) -> bool:
+        return self._problem.plan.settings.whole_bits
+
+    def _load(self, problem: Problem, checked: Checked, others: Totals) -> Loaded:
+        service, share = self._problem.service, problem.tones / len(self._problem.tone)
+        most = service.maximum - others.bits if service.has_maximum else None
+        return load(problem, checked, self._is_whole, most, share)
+
+    def _is_better(self, one: Totals, other: Totals) -> bool:
+        return self._problem.service.rank(*one) > self._problem.service.rank(*other)
+
+    def _booked(self, problem: Problem, loaded: Loaded) -> InForce:
+        return InForce(problem, loaded, self._problem, is_settling=self.phase is Phase.HOLDING)
+
+    def _commit(self, tones: Indices | None, problem: Problem, loaded: Loaded, others: Totals) -> None:
+        totals = others.plus(loaded.sent)
+        if not self._record.has_unsafe and self._is_better(self.in_force.totals, totals):
+            return
+        if tones is None:
+            self.in_force, self._record.unsafe[:] = self._booked(problem, loaded), False
+        else:
+            self.in_force.rewrite(tones, problem, loaded, totals)
+            self._record.unsafe[span(tones)] = False
+        if self.phase is Phase.STARTING:
+            self._climb()
