@@ -1,5 +1,10 @@
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
+
+# Hypothesis also draws the constants in whichever of our modules the process has imported. That depends on
+# the tests that ran before, and on every edit. No setting turns this off; test_examples.py checks the patch.
+providers.is_local_module_file = lambda _path: False
 
 settings.register_profile(
     "quick",

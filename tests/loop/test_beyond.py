@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import fdxd
@@ -174,16 +174,22 @@ def test_the_daemon_takes_minimums_live_and_reports_the_unmet():
     limits=st.sampled_from([PROFILE, profile(mask_dbm_hz=(), max_bits=np.inf), profile(max_bits=6.5)]),
     echo_db=st.sampled_from([None, 30]),
 )
+# A tone at the mask carries 3.0026 bits here, and gets 2.
+@example(
+    lengths_m=[105.0694], transceiver="linear", mode="pd-dsb", limits=profile(max_bits=6.5), echo_db=None
+)
 def test_whole_bits_are_feasible_and_no_worse_than_rounding_down(
     lengths_m, transceiver, mode, limits, echo_db
 ):
+    """The loading keeps 0.7% of each SINR in hand against rounding, which is up to 0.0102 bits."""
     channel = binder(tuple(lengths_m), echo_db=echo_db)
     given = {"transceiver": transceiver, "mode": mode, "search": False, "order": "index"}
     for result in fdxd.iterate(channel, limits, SolverSettings(whole_bits=True, **given)):
         assert_feasible(channel, result.allocation, limits, transceiver)
         assert not np.mod([result.allocation.bits_up, result.allocation.bits_down], 1).any()
     continuous = solve(channel, limits, **given).allocation
-    rounded_bps = np.floor([continuous.bits_up, continuous.bits_down]).sum() * limits.symbol_rate_hz
+    sure_bits = np.maximum(np.array([continuous.bits_up, continuous.bits_down]) - 0.0102, 0)
+    rounded_bps = np.floor(sure_bits).sum() * limits.symbol_rate_hz
     assert result.weighted_rate_bps >= rounded_bps
 
 
