@@ -1,4 +1,4 @@
-"""What a data path needs beside an allocation: each user's gain, and the crosstalk to subtract."""
+"""What a data path needs beside an allocation: gains, the crosstalk to subtract, and constellation sizes."""
 
 from dataclasses import dataclass
 from typing import Any, Literal, Self
@@ -28,6 +28,7 @@ class Feedback:
     down: Complex  # (K, N, N) for the precoder: send modulo(symbol[n] - down[n] @ sent) along beam n
     gain_up: Complex  # (K, N)
     gain_down: Complex  # (K, N); NT n divides what it receives by this
+    share_down: NDArray[np.float64] | float = 1.0  # (K, N): a constellation's mean power, over psd_down
 
     @classmethod
     def of(
@@ -35,8 +36,12 @@ class Feedback:
         channel: Channel,
         allocation: Allocation,
         transceiver: Literal["nonlinear", "linear"] = "nonlinear",
+        modulo: bool = False,
     ) -> Self:
-        """`channel` is the one that the allocation was made for. A linear transceiver has only the gains."""
+        """`channel` is the one that the allocation was made for. A linear transceiver has only the gains.
+
+        `modulo` is the profile's: it leaves room in each PSD for the power that the precoder's modulo adds.
+        """
         if transceiver not in ("nonlinear", "linear"):
             raise InputError(f"transceiver must be nonlinear or linear, not {transceiver!r}")
         if (lines := len(allocation.order_up)) != channel.lines:
@@ -51,7 +56,9 @@ class Feedback:
         )
         if transceiver == "linear":
             up, down = np.zeros_like(up), np.zeros_like(down)
-        return cls(up, down, gain_up, gain_down)
+        pairs = np.ceil(allocation.bits_down.astype(float) / 2)
+        shrunk = (pairs > 0) & (modulo and transceiver == "nonlinear")
+        return cls(up, down, gain_up, gain_down, np.where(shrunk, 1 - 0.25**pairs, 1))
 
     def __repr__(self) -> str:
         return f"<Feedback for {self.up.shape[1]} lines and {len(self.up)} tones>"

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 import fdxd
-from fdxd_tools.studies.data_path import predicted_error_rate, with_gaussian_next
+from fdxd_tools.studies.common import Case
+from fdxd_tools.studies.data_path import excess, predicted_error_rate, with_gaussian_next
 from fdxd_tools.studies.qam import Qam
 from fdxd_tools.studies.transmission import transmit
+from fdxd_tools.synthetic.binder import Binder
 from support import altered, binder, complex_normal, profile, with_alien_noise
 
 GAP_DB, SYMBOLS = 5.0, 600
@@ -108,6 +110,47 @@ def test_the_modulo_adds_the_power_that_the_docs_state(bits, extra_db):
     folded = qam.fold(symbols + 100 * complex_normal(rng, *symbols.shape))
     assert len(np.unique(symbols)) == 2**bits and np.mean(abs(symbols) ** 2) == pytest.approx(2, rel=0.01)
     assert 10 * np.log10(np.mean(abs(folded) ** 2) / 2) == pytest.approx(extra_db, abs=0.03)
+
+
+def test_the_wire_keeps_mask_and_budget_once_the_modulo_is_counted():
+    """Sampling leaves a tone's power uncertain by 0.03 dB, and a line's by 0.01 dB."""
+
+    def measured(modulo):
+        limits = {"margin_db": 6, "modulo": modulo, "mask_dbm_hz": ((2e6, -72), (106e6, -72))}
+        case = Case.of(Binder((250, 280, 310, 340), fext_db=25), 128, "106a", **limits)
+        allocation = case.solve(objective="fair", whole_bits=True, tolerance=1e-3).allocation
+        return excess(case, allocation, 16384, dither=True)
+
+    plain, counted = measured(False), measured(True)
+    assert plain.line_db > 0.05 and plain.tone_db > 0.2
+    assert counted.line_db < 0.02 and counted.tone_db < 0.1 and 0 < counted.user_db < 0.1
+
+
+@pytest.mark.parametrize("dither", [False, True])
+def test_the_smaller_constellations_arrive_with_the_error_rate_that_the_gap_predicts(dither):
+    channel = binder((250, 280, 310, 340), fext_db=25)
+    counted, plain = (
+        transmit(
+            with_gaussian_next(channel, allocation),
+            allocation,
+            fdxd.Feedback.of(channel, allocation, modulo=True),
+            "nonlinear",
+            2 * SYMBOLS,
+            dither=dither,
+        ).errors_down
+        for allocation in (solved(channel, modulo=True), solved(channel))
+    )
+    assert 0.6 * PREDICTED < counted < 1.6 * PREDICTED < plain
+
+
+def test_only_a_counted_modulo_shrinks_the_constellations():
+    channel = binder()
+    bits = np.resize(np.float32([0, 1, 2, 3, 4, 5]), (channel.tones, 4))
+    allocation = replace(solved(channel), bits_down=bits)
+    shares = fdxd.Feedback.of(channel, allocation, modulo=True).share_down
+    assert shares.ravel()[:6].tolist() == [1, 3 / 4, 3 / 4, 15 / 16, 15 / 16, 63 / 64]
+    for arguments in (("nonlinear",), ("linear", True)):
+        assert (fdxd.Feedback.of(channel, allocation, *arguments).share_down == 1).all()
 
 
 def test_an_allocation_for_another_channel_is_refused():

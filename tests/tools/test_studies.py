@@ -40,4 +40,5 @@ def test_tracking_drives_a_daemon_to_its_last_report(tmp_path):
 
 def test_the_data_path(tmp_path):
     printed = fdxd("study", "data-path", "--quick", "--out", tmp_path).stdout
-    assert printed.count("| nonlinear |") == 6 and "nan" not in printed and "predicts 0.41%" in printed
+    assert printed.count("| nonlinear |") == printed.count("| counted, with dither |") == 3
+    assert "nan" not in printed and "predicts 0.41%" in printed

@@ -28,7 +28,14 @@ _SETTLING_S = 15.0
 
 # config/fdxd.toml, which an installed package does not have.
 DEPLOYED = {
-    "profile": {"preset": "212a", "margin_db": 6, "min_margin_db": 5, "probes": 64, "error_floor_db": -40},
+    "profile": {
+        "preset": "212a",
+        "margin_db": 6,
+        "min_margin_db": 5,
+        "probes": 64,
+        "error_floor_db": -40,
+        "modulo": True,
+    },
     "solver": {"objective": "fair", "weights_down": 4, "whole_bits": True},
 }
 

@@ -20,7 +20,7 @@ _BAND = {"margin_db": 6.0, "min_margin_db": 5.0}
 _SERVICES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "plain": (_BAND, {"search": False, "order": "index", "tolerance": 1e-4}),
     "deployed": (
-        _BAND | {"probes": 64, "error_floor_db": -40.0},
+        _BAND | {"probes": 64, "error_floor_db": -40.0, "modulo": True},
         {"objective": "fair", "weights_down": 4.0, "whole_bits": True},
     ),
 }

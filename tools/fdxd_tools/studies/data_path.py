@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 import fdxd
 from fdxd.model.limits import Limits
 from fdxd_tools.studies.common import NEAR_AND_FAR, Case, Scale, markdown
-from fdxd_tools.studies.transmission import Outcome, Transceiver, transmit
+from fdxd_tools.studies.transmission import Outcome, Transceiver, precoded_psds, transmit
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder
 
 _BINDERS = {
@@ -21,6 +21,7 @@ _BINDERS = {
 _TRANSCEIVERS: tuple[Transceiver, ...] = ("nonlinear", "linear")
 _COUNTABLE_GAP_DB = 5.0
 _BLOCK = 1024  # symbols at a time, to bound the memory
+_SMALL_BLOCK = 128  # so few that BLAS starts no threads, which crawl on a busy machine
 
 
 def predicted_error_rate(gap_db: float) -> float:
@@ -84,35 +85,54 @@ def error_rates(scale: Scale) -> str:
     return f"{table}\n\nFor even bits, {_COUNTABLE_GAP_DB:g} dB of gap predicts {predicted:.2%}."
 
 
+class Excess(NamedTuple):
+    """The worst measured downstream power, in dB above its limit."""
+
+    line_db: float  # against the budget
+    tone_db: float  # against the mask
+    user_db: float  # against psd_down
+
+
+def excess(case: Case, allocation: fdxd.Allocation, symbols: int, dither: bool = False) -> Excess:
+    """Of a non-linear precoder that scales its constellations as the case's profile says."""
+    feedback = fdxd.Feedback.of(case.channel, allocation, modulo=case.profile.modulo)
+    users, wire = precoded_psds(allocation, feedback, symbols // _SMALL_BLOCK, _SMALL_BLOCK, dither)
+    limits = Limits.for_channel(case.profile, case.channel)
+    mask, loaded = limits.mask_w_hz[1].T, allocation.bits_down > 0
+    ratios = (
+        wire.sum(axis=0) * case.profile.tone_spacing_hz / limits.power_w[1],
+        wire[wire > 0] / mask[wire > 0],
+        users[loaded] / allocation.psd_down[loaded],
+    )
+    return Excess(*(10 * math.log10(ratio.max()) for ratio in ratios))
+
+
 def modulo_cost(scale: Scale) -> str:
-    """The downstream's power against its limits. The linear rows show the sampling error."""
+    """The non-linear downstream's power against its limits, and the rate that keeping them costs."""
     rows = []
     for name, binder in _BINDERS.items():
-        for transceiver in _TRANSCEIVERS:
-            case, allocation = _solved(binder, transceiver, scale, margin_db=6)
-            sent = _send(case.channel, allocation, transceiver, 1 if scale.quick else 16)
-            limits, wire = Limits.for_channel(case.profile, case.channel), sent.wire_psd_down
-            of_mask = wire / limits.mask_w_hz[1].T
-            ratios = (
-                wire.sum() / allocation.wire_psd_down().sum(),
-                (wire.sum(axis=0) * case.profile.tone_spacing_hz / limits.power_w[1]).max(),
-                of_mask.max(),
-            )
-            bits = allocation.bits_down[allocation.bits_down > 0].astype(float)
-            # To hold its power, a folded signal needs the SINR of 2^b points where the gap counts 2^b - 1.
-            lost = 1 - np.log2(2**bits - 1).sum() / bits.sum() if transceiver == "nonlinear" else 0
-            decibels = (f"{10 * np.log10(ratio):+.2f} dB" for ratio in ratios)
-            rows.append([name, transceiver, *decibels, f"{(of_mask > 10**0.01).mean():.1%}", f"{lost:.1%}"])
+        plain, counted = (_solved(binder, "nonlinear", scale, margin_db=6, modulo=on) for on in (False, True))
+        for label, (case, allocation), dither in (
+            ("not counted", plain, False),
+            ("counted", counted, False),
+            ("counted, with dither", counted, True),
+        ):
+            over = excess(case, allocation, 1024 if scale.quick else 65536, dither)
+            change = _all_bits(allocation) / _all_bits(plain[1]) - 1
+            rows.append([name, label, *(f"{db:+.2f} dB" for db in over), f"{change:+.1%}"])
     header = [
         "binder",
-        "transceiver",
-        "all power, against the allocation",
+        "modulo",
         "worst line, against its budget",
         "worst tone, against the mask",
-        "line-tones 0.1 dB over the mask",
-        "rate lost at equal power",
+        "worst user, against its PSD",
+        "total rate",
     ]
     return markdown(header, rows)
+
+
+def _all_bits(allocation: fdxd.Allocation) -> float:
+    return float(allocation.bits_up.sum() + allocation.bits_down.sum())
 
 
 STUDIES = (error_rates, modulo_cost)

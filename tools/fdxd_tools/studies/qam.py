@@ -26,6 +26,11 @@ class Qam:
         imag ^= (real ^ imag) & self._odd
         return (real + 1j * imag - self._centre) * self._step
 
+    def dither(self, rng: np.random.Generator, count: int) -> Array:
+        """Random offsets that fill the square evenly."""
+        real, imag = rng.random((2, *self._side.shape[:-1], count)) - 0.5
+        return (real + 1j * imag) * self._side * self._step * self._loaded
+
     def fold(self, values: Array) -> Array:
         """The modulo: into the constellation's square, by whole multiples of its width."""
         width = self._side * self._step

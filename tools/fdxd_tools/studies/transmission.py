@@ -30,12 +30,12 @@ def _scaled(values: Array, gain: Array) -> Array:
     return values / np.where(gain == 0, np.inf, gain)[..., None]
 
 
-def _precode(symbols: Array, allocation: fdxd.Allocation, feedback: Array) -> Array:
+def _precode(symbols: Array, allocation: fdxd.Allocation, feedback: fdxd.Feedback) -> Array:
     """Tomlinson-Harashima precoding."""
-    sent = np.zeros_like(symbols)
+    sent, power = np.zeros_like(symbols), feedback.share_down * allocation.psd_down
     for n in allocation.order_down:
-        qam = Qam(allocation.bits_down[:, n], allocation.psd_down[:, n])
-        sent[:, n] = qam.fold(symbols[:, n] - (feedback[:, n, None] @ sent)[:, 0])
+        qam = Qam(allocation.bits_down[:, n], power[:, n])
+        sent[:, n] = qam.fold(symbols[:, n] - (feedback.down[:, n, None] @ sent)[:, 0])
     return sent
 
 
@@ -48,6 +48,23 @@ def _equalise(filtered: Array, allocation: fdxd.Allocation, feedback: Array) -> 
     return decided
 
 
+def precoded_psds(
+    allocation: fdxd.Allocation, feedback: fdxd.Feedback, blocks: int, count: int, dither: bool = False
+) -> tuple[Array, Array]:
+    """The PSDs (K, N) that a non-linear precoder really sends: into each user's beam, and on each wire.
+
+    They are measured over `blocks` times `count` symbols.
+    """
+    rng, qam = np.random.default_rng(0), Qam(allocation.bits_down, feedback.share_down * allocation.psd_down)
+    users, wires = np.zeros((2, *allocation.psd_down.shape))
+    for _ in range(blocks):
+        symbols = qam.draw(rng, count) + (qam.dither(rng, count) if dither else 0)
+        sent = _precode(symbols, allocation, feedback)
+        users += (abs(sent) ** 2).mean(axis=2)
+        wires += (abs(allocation.precoder @ sent) ** 2).mean(axis=2)
+    return users / blocks, wires / blocks
+
+
 def transmit(
     true: fdxd.Channel,
     allocation: fdxd.Allocation,
@@ -55,23 +72,28 @@ def transmit(
     transceiver: Transceiver,
     count: int,
     seed: int = 0,
+    dither: bool = False,
 ) -> Outcome:
-    """`count` symbols for each user on each tone, through the `true` channel. The bits must be whole."""
+    """`count` symbols for each user on each tone, through the `true` channel. The bits must be whole.
+
+    With `dither`, a non-linear precoder adds an offset to each symbol, which the NT knows and takes off.
+    """
     rng = np.random.default_rng(seed)
     qam_up, qam_down = (
         Qam(allocation.bits_up, allocation.psd_up),
-        Qam(allocation.bits_down, allocation.psd_down),
+        Qam(allocation.bits_down, feedback.share_down * allocation.psd_down),
     )
     up, down = qam_up.draw(rng, count), qam_down.draw(rng, count)
     folds = transceiver == "nonlinear"
-    wire = allocation.precoder @ (_precode(down, allocation, feedback.down) if folds else down)
+    offsets = qam_down.dither(rng, count) if dither and folds else 0
+    wire = allocation.precoder @ (_precode(down + offsets, allocation, feedback) if folds else down)
 
     at_nts = true.h_down @ wire + true.h_next @ up + _noise(rng, true.noise_down, count)
     at_dpu = true.h_up @ up + _noise(rng, true.noise_up, count)
     if true.h_echo is not None:
         at_dpu += true.h_echo @ wire
 
-    heard = qam_down.decide(_scaled(at_nts, feedback.gain_down))
+    heard = qam_down.decide(_scaled(at_nts, feedback.gain_down) - offsets)
     filtered = _scaled(allocation.receiver.conj().swapaxes(1, 2) @ at_dpu, feedback.gain_up)
     wrong_down = qam_down.differ(qam_down.fold(heard) if folds else heard, down)
     wrong_up = qam_up.differ(_equalise(filtered, allocation, feedback.up), up)
