@@ -22,8 +22,8 @@ def _sensitivity(
 ) -> Lane:
     at_cap = cost * (gap + cap_sinr) / max(gain, 1e-10)
     worth = where(gain * mask > cap_sinr, min(weight, at_cap), weight)
-    norm2 = gain * (gain / (direct + TINY))
-    return worth * psd * norm2 / (gap + psd * gain)
+    sinr = psd * gain
+    return worth * (sinr / (gap + sinr)) * (gain / (direct + TINY))  # in this order, nothing overflows
 
 
 def sensitivity_up(problem: Problem, filters: Filters, psd: Spectrum, cost: Spectrum) -> Spectrum:

@@ -64,6 +64,16 @@ def _absorb(upper: Lanes, scale: Lanes, h: Lanes, load: Lane, t: Lanes) -> Lane:
 
 
 @inline
+def _to_unit(t: Lanes, gain: Lane, out: Lanes) -> Lane:
+    """Set out = t / |t| and return |out^H h|^2. At a huge gain |t|^2 would overflow, so t shrinks first."""
+    shrink = 1.0 / max(gain, 1.0)
+    for i in range(len(t)):
+        out[i] = t[i] * shrink
+    amplitude = gain * shrink * normalise(out, out)
+    return amplitude * amplitude
+
+
+@inline
 def _copy(upper: Lanes, scale: Lanes, source: int, target: int) -> None:
     for i in range(upper.shape[1]):
         upper[target, i] = upper[source, i]
@@ -106,8 +116,7 @@ def _mmse(work: Work, vectors: Any, spectra: Any, order: Any, linear: bool) -> N
                         _absorb(upper[level], scale[level], channels[b, m], loads[m, b], t)
             n = order[rank]
             gain = _absorb(upper[level], scale[level], channels[b, n], loads[n, b], t)
-            amplitude = gain * normalise(t, out[b, n])
-            gains[n, b], direct[n, b] = gain, amplitude * amplitude
+            gains[n, b], direct[n, b] = gain, _to_unit(t, gain, out[b, n])
 
 
 @lru_cache(64)
@@ -161,8 +170,7 @@ def _matched(work: Work, channels_: Any, diagonal_: Any, out_: Any, gains_: Any,
             for i in range(lines):
                 out[b, n, i] = channels[b, n, i] * inverse[i]
                 gain += abs2(channels[b, n, i]) * inverse[i]
-            amplitude = gain * normalise(out[b, n], out[b, n])
-            gains[n, b], direct[n, b] = gain, amplitude * amplitude
+            gains[n, b], direct[n, b] = gain, _to_unit(out[b, n], gain, out[b, n])
 
 
 def matched(channels: Vectors, diagonal: ArrayLike) -> Filters:

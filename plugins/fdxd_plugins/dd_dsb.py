@@ -54,13 +54,8 @@ class _Mac:
         gap, cap_sinr, (vectors, gain, direct) = self.problem.gap, self.problem.cap_sinr, self.filters
         per_gain = 1 / (gain + _TINY)
         at_cap = np.where(gain * self.top > cap_sinr, self.cost * (gap + cap_sinr) * per_gain, np.inf)
-        phi = (
-            np.minimum(self.weights, at_cap)
-            * self.psd
-            * gain
-            * (gain / (direct + _TINY))
-            / (gap + self.psd * gain)
-        )
+        sinr = self.psd * gain
+        phi = np.minimum(self.weights, at_cap) * (sinr / (gap + sinr)) * (gain / (direct + _TINY))
         self.cost = self.multiplier + couple(self.crosstalk_for(vectors).leakage, phi) + next_price
         return np.clip(
             self.weights / self.cost - gap * per_gain, 0, np.minimum(self.top, cap_sinr * per_gain)

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from fdxd.kernels import Spectrum, Vectors, quadratic, spectrum
 from fdxd.modes import Problem
 
+_DOMINANCE = 1 + 1e-13  # keeps Z regular where the noise is lost in the rounding of the leakage
+
 
 def _leakage(problem: Problem, beams: Vectors) -> NDArray[Any]:
     """|h_n^H t_m|^2 where beam m disturbs user n: [tone, n, m]."""
@@ -25,7 +27,8 @@ def _convert(leakage: NDArray[Any], given: Spectrum, own_noise: Spectrum, other_
     )
     z = -known[:, :, None] * leakage
     lines = np.arange(z.shape[1])
-    z[:, lines, lines] = np.where(own > 0, own, 1) - z.sum(axis=1)  # a zero beam has a noise of zero
+    own = np.where(own > 0, own, 1)  # a zero beam has a noise of zero
+    z[:, lines, lines] = own - _DOMINANCE * z.sum(axis=1)
     return spectrum(np.maximum(np.linalg.solve(z, (other * known)[..., None])[..., 0], 0))
 
 
