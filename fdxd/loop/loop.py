@@ -19,6 +19,7 @@ from fdxd.loop.plan import Plan
 from fdxd.loop.revision import Published, Revision
 from fdxd.loop.selector import Phase, Selector, StepBits
 from fdxd.loop.steadiness import Steadiness
+from fdxd.loop.storms import StormWatch
 from fdxd.loop.tone_record import ALL, ToneRecord
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
@@ -43,6 +44,7 @@ class Loop:
     _problem: LiveProblem
     _selector: Selector
     _agenda: Agenda
+    _storms: StormWatch
 
     def __init__(self, start: Allocation | None = None) -> None:
         self.progress: Callable[[float], None] = lambda share: None  # see `Mode.progress`
@@ -73,6 +75,7 @@ class Loop:
             raise InputError("the starting allocation is not for this channel's tones and lines")
         self._problem, record = LiveProblem(channel, plan, start), ToneRecord(channel.tones, channel.lines)
         self._agenda, self._selector = Agenda(record), Selector(self._problem, record, start)
+        self._storms = StormWatch(self._problem.configured)
         return Change.AIMS if start else Change.EVERYTHING
 
     def _take_in(self, channel: Channel, plan: Plan, changes: Changes | None) -> Change:
@@ -83,6 +86,7 @@ class Loop:
             unsafe[:] = True
         for tones in (changes or {}).values():
             unsafe[span(tones)] = True
+        self._storms.note_update(np.count_nonzero(unsafe) / len(unsafe))
         return change or Change.VALUES
 
     def step(self) -> Result | None:
@@ -96,6 +100,9 @@ class Loop:
         work = agenda.next()
         with using_threads(settings.threads):
             try:
+                if work is not Work.ANSWER and self._storms.has_passed(self._problem.configured.paths):
+                    self._problem.renew()
+                    work, agenda.unanswered = Work.ANSWER, Change.EVERYTHING
                 if work is Work.ANSWER:
                     self._answer()
                 elif work is Work.SETTLE:
@@ -124,6 +131,7 @@ class Loop:
         driver = self._driver
         assert driver is not None
         agenda.improvable = driver.improver.note_news(self._problem.plan.settings.search)
+        agenda.improvable |= self._storms.is_due  # so that it gets its turn between the answers
         if goes_on and record.are_few(changed) and driver.settling_steps:
             record.unsettle(changed, driver.settling_steps)
         else:

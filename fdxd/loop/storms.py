@@ -1,0 +1,73 @@
+"""Notices that a storm has passed: that a line's channel has become far better than it was.
+
+A storm pushes weights to their bounds, reorders lines and hands tones to the other direction. Each of those
+is a local optimum that outlasts its cause, and the rates need not move at all when the cause goes.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.kernels import Vectors, couple, quadratic
+from fdxd.link.paths import Paths
+from fdxd.link.problem import Problem
+
+_SAMPLED_TONES = 64  # their mean is steady where each tone's estimate is noisy
+_NEW_SHARE = 1 / 8  # of the tones, between two looks
+_FAR_RATIO, _FAR_BITS = 1.2, 0.25  # together about 7 dB on a line that carries 10 bits
+
+
+def _direct(vectors: Vectors, tones: int) -> NDArray[np.float32]:
+    return abs(np.einsum("knn->nk", vectors.matrices(tones))) ** 2
+
+
+def _quality_bits(paths: Paths, psd: float, gap: float) -> NDArray[np.float64]:
+    """Each line's mean bits per tone at a flat PSD, against one hazard at a time, as (hazard, line).
+
+    So none hides behind another. They are noise, FEXT, and echo or NEXT, each upstream and downstream.
+    An estimate's errors count as noise.
+    """
+    noise_up, noise_down, sent = paths.noise_up_psd(), paths.noise_down, psd * len(paths.active)
+    if paths.error_up is not None:
+        noise_up = noise_up + sent * paths.error_up
+    if paths.error_down is not None:
+        noise_down = noise_down + sent * paths.error_down
+    echo = 0 * noise_up if paths.echo is None else quadratic(paths.echo, 1.0)
+    ways = (paths.up, noise_up, psd * echo), (paths.down, noise_down, couple(paths.next, psd))
+    sinrs = []
+    for vectors, *spectra in ways:
+        total, noise, near_end = (values[:, : paths.tones] for values in (quadratic(vectors, psd), *spectra))
+        direct = psd * _direct(vectors, paths.tones)
+        sinrs += [total / noise, direct / (noise + abs(total - direct)), total / (noise + near_end)]
+    return np.asarray(np.log2(1 + np.array(sinrs, float) / gap).mean(axis=2))
+
+
+class StormWatch:
+    """Remembers each line's worst quality since the last storm, from a few tones."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._psd, self._gap = float(problem.budgets.max()) / problem.tones, problem.gap
+        self._worst_bits = self._survey(problem.paths)
+        self._unseen_share = 0.0
+
+    def _survey(self, paths: Paths) -> NDArray[np.float64]:
+        """NaN for an inactive line."""
+        few = paths.take(np.arange(0, paths.tones, -(-paths.tones // _SAMPLED_TONES)))
+        return np.where(paths.active, _quality_bits(few, self._psd, self._gap), np.nan)
+
+    def note_update(self, share: float) -> None:
+        """The channel has changed on this share of its tones."""
+        self._unseen_share += share
+
+    @property
+    def is_due(self) -> bool:
+        return self._unseen_share >= _NEW_SHARE
+
+    def has_passed(self, paths: Paths) -> bool:
+        """Look at the channel if that is due, and say whether a storm has ended since the last look."""
+        if not self.is_due:
+            return False
+        now, worst, self._unseen_share = self._survey(paths), self._worst_bits, 0.0
+        same_lines = np.array_equal(np.isnan(now), np.isnan(worst))  # others' leaving is no storm's end
+        passed = same_lines and bool((now > _FAR_RATIO * worst + _FAR_BITS).any())
+        self._worst_bits = np.minimum(now, worst) if same_lines and not passed else now
+        return passed

@@ -1,0 +1,143 @@
+"""Storms pass and the rate returns; no valid channel faults a built-in mode."""
+
+from dataclasses import replace
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import fdxd
+from fdxd.loop.api import results
+from fdxd.loop.live_problem import LiveProblem
+from fdxd.loop.loop import Loop
+from fdxd.loop.plan import Plan
+from fdxd.model.live import LiveChannel
+from fdxd_tools.synthetic.storms import KINDS, calm, storm
+from support import altered, answer, assert_feasible, binder, estimated, profile, trusted, with_alien_noise
+
+TRUE = binder((30, 50, 80, 120), fext_db=8)
+CHANNEL = estimated(TRUE)
+BANDED = profile(margin_db=6, min_margin_db=5)
+
+
+def plan_of(**solver):
+    return Plan.of(BANDED, fdxd.SolverSettings(weights_down=4.0, **solver), {})
+
+
+def at_rest(loop, live, plan, arrays=None):
+    if arrays:
+        live.patch({"tone": CHANNEL.tone} | arrays)
+    channel, changes = live.take()
+    loop.change(channel, plan, changes)
+    return list(results(loop))[-1]
+
+
+def fair_rate(result):
+    return np.exp(np.average(np.log([result.rate_up_bps, result.rate_down_bps]).mean(axis=1), weights=(1, 4)))
+
+
+@pytest.fixture
+def fresh_starts():
+    with patch.object(LiveProblem, "renew", autospec=True, side_effect=LiveProblem.renew) as renew:
+        yield renew
+
+
+@pytest.mark.parametrize("mode", ["pd-dsb", "iwf"])
+@pytest.mark.parametrize("line", [1, None])
+def test_after_each_storm_the_rate_is_what_it_was(mode, line):
+    loop, live, plan = Loop(), LiveChannel(CHANNEL), plan_of(mode=mode, objective="fair", search=False)
+    before = fair_rate(at_rest(loop, live, plan))
+    for kind in KINDS:
+        at_rest(loop, live, plan, storm(CHANNEL, line, kind))
+        after = at_rest(loop, live, plan, calm(CHANNEL, kind))
+        assert_feasible(CHANNEL, after.allocation, BANDED)
+        assert fair_rate(after) >= 0.98 * before, kind
+
+
+def test_the_end_of_a_surge_of_fext_is_noticed(fresh_starts):
+    surge = {"h_down": TRUE.h_down * np.where(np.eye(TRUE.lines), 1, 30)}
+    loop, live, plan = Loop(), LiveChannel(altered(TRUE, **surge)), plan_of(search=False)
+    at_rest(loop, live, plan)
+    at_rest(loop, live, plan, {"h_down": TRUE.h_down})
+    assert fresh_starts.call_count == 1
+
+
+def test_under_ceaseless_estimates_only_the_end_of_a_storm_starts_afresh(fresh_starts):
+    loop, live, plan = Loop(), LiveChannel(CHANNEL), plan_of(transceiver="linear", search=False)
+    at_rest(loop, live, plan)
+    seeds = iter(range(1, 1000))
+
+    def stream(true, updates):
+        for _ in range(updates):
+            live.patch(estimated(true, seed=next(seeds)).arrays())
+            assert not answer(loop, live, plan).fault
+            loop.step()
+
+    stream(TRUE, 40)
+    stream(altered(TRUE, **storm(TRUE, 1, "noise at the NT")), 10)
+    assert fresh_starts.call_count == 0
+    stream(TRUE, 10)
+    assert fresh_starts.call_count == 1
+
+
+def test_lines_that_leave_and_return_are_no_storm(fresh_starts):
+    loop, live, plan = Loop(), LiveChannel(CHANNEL), plan_of(search=False)
+    for active in ([True] * 4, [False, False, False, True], [True] * 4):
+        live.patch({}, active)
+        at_rest(loop, live, plan)
+    assert fresh_starts.call_count == 0
+
+
+SMALL = estimated(binder((30, 90), every=512, echo_db=40))
+# Far beyond any real line, but valid.
+LEVELS = {
+    **dict.fromkeys(("h_up", "h_down", "h_next", "h_echo"), (0.0, 1e-40, 1e-20, 1e-8, 1.0, 9e5)),
+    **dict.fromkeys(("noise_up", "noise_down"), (5e-324, 1e-30, 1e-8, 1.0, 1e9)),
+    **dict.fromkeys(("error_up", "error_down"), (0.0, 1e-40, 1.0, 1e12)),
+}
+
+
+@st.composite
+def extremes(draw):
+    """A storm, and a few arrays whose largest entry is moved to an extreme for some lines and tones."""
+    channel = draw(st.sampled_from([SMALL, with_alien_noise(SMALL)]))
+    arrays = channel.arrays() | storm(channel, draw(st.sampled_from([0, None])), draw(st.sampled_from(KINDS)))
+    parts = st.sampled_from([slice(None), slice(1)])
+    for name in draw(st.lists(st.sampled_from(sorted(LEVELS)), max_size=4, unique=True)):
+        array = arrays[name] = SMALL.arrays()[name].astype(complex if name.startswith("h_") else float)
+        part, level = array[draw(parts), draw(parts)], draw(st.sampled_from(LEVELS[name]))
+        part[:] = level * part / abs(part).max() if name.startswith("h_") and draw(st.booleans()) else level
+    return channel, fdxd.Channel.from_arrays(arrays)
+
+
+SOLVERS = st.fixed_dictionaries(
+    {
+        "objective": st.sampled_from(["sum", "fair"]),
+        "transceiver": st.sampled_from(["linear", "nonlinear"]),
+        "whole_bits": st.booleans(),
+        "min_rate_down_bps": st.sampled_from([0.0, 1e6]),
+    }
+)
+
+
+def suited(mode, solver, channels):
+    """The plan and the channels, less what a reference mode refuses."""
+    limits = profile(snr_gap_db=0, margin_db=0, max_bits=np.inf) if mode == "wmmse" else BANDED
+    solver = solver | ({"transceiver": "linear"} if mode == "wmmse" else {})
+    plan = Plan.of(limits, fdxd.SolverSettings(mode=mode, max_iterations=12, **solver), {})
+    if mode in ("dd-dsb", "osb"):
+        channels = [replace(channel, h_echo=None) for channel in channels]
+    return plan, channels if plan.mode.takes_errors else [trusted(channel) for channel in channels]
+
+
+@pytest.mark.parametrize("mode", ["pd-dsb", "iwf", "co-asb", "zf", "dd-dsb", "osb", "wmmse"])
+@settings(max_examples=12)
+@given(channels=extremes(), solver=SOLVERS, begins_calm=st.booleans())
+def test_no_valid_channel_faults_a_mode(mode, channels, solver, begins_calm):
+    loop, (plan, (usual, extreme)) = Loop(), suited(mode, solver, channels)
+    for channel in (usual, extreme, usual)[not begins_calm :]:
+        loop.change(channel, plan)
+        last = list(results(loop))[-1]  # a fault raises
+        assert_feasible(channel, last.allocation, plan.profile, plan.settings.transceiver)
