@@ -79,6 +79,7 @@ class Loop:
         return Change.AIMS if start else Change.EVERYTHING
 
     def _take_in(self, channel: Channel, plan: Plan, changes: Changes | None) -> Change:
+        self._watch_storms()  # if there was no time since the last answer, before that channel is gone
         before, unsafe = self._problem.plan, self._agenda.record.unsafe
         if plan is not before and (plan.mode, plan.mode_settings) != (before.mode, before.mode_settings):
             self._driver = None
@@ -89,6 +90,12 @@ class Loop:
         self._storms.note_update(np.count_nonzero(unsafe) / len(unsafe))
         return change or Change.VALUES
 
+    def _watch_storms(self) -> None:
+        """Start afresh if a storm has passed. It looks only at a channel that has been answered."""
+        if self._agenda.unanswered is None and self._storms.has_passed(self._problem.configured.paths):
+            self._problem.renew()
+            self._agenda.unanswered = Change.EVERYTHING
+
     def step(self) -> Result | None:
         """Do the next piece of work, as `advance` does, and return its allocation whole."""
         return published.result() if (published := self.advance()) else None
@@ -97,12 +104,10 @@ class Loop:
     def advance(self) -> Published | None:
         """Do one outer iteration, feasible whatever the mode does; or one slice of improving, for None."""
         agenda, settings, began_s = self._agenda, self._problem.plan.settings, time.perf_counter()
-        work = agenda.next()
         with using_threads(settings.threads):
+            self._watch_storms()
+            work = agenda.next()
             try:
-                if work is not Work.ANSWER and self._storms.has_passed(self._problem.configured.paths):
-                    self._problem.renew()
-                    work, agenda.unanswered = Work.ANSWER, Change.EVERYTHING
                 if work is Work.ANSWER:
                     self._answer()
                 elif work is Work.SETTLE:
@@ -131,7 +136,6 @@ class Loop:
         driver = self._driver
         assert driver is not None
         agenda.improvable = driver.improver.note_news(self._problem.plan.settings.search)
-        agenda.improvable |= self._storms.is_due  # so that it gets its turn between the answers
         if goes_on and record.are_few(changed) and driver.settling_steps:
             record.unsettle(changed, driver.settling_steps)
         else:
@@ -216,7 +220,7 @@ class Loop:
         agenda = self._agenda
         if not agenda.improvable:
             self._steadiness.note_nothing_to_improve()
-        if not (agenda.unsettled or agenda.improvable):
+        if not (agenda.unsettled or agenda.improvable or self._storms.is_due):
             return "converged"
         limit = self._problem.plan.settings.max_iterations
         return "running" if self._iteration < limit else "iteration_limit"

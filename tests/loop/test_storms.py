@@ -44,13 +44,15 @@ def fresh_starts():
         yield renew
 
 
-@pytest.mark.parametrize("mode", ["pd-dsb", "iwf"])
-@pytest.mark.parametrize("line", [1, None])
-def test_after_each_storm_the_rate_is_what_it_was(mode, line):
+@pytest.mark.parametrize(
+    ("mode", "line", "lasts"), [("pd-dsb", 1, True), ("iwf", None, True), ("iwf", 1, False)]
+)
+def test_after_each_storm_the_rate_is_what_it_was(mode, line, lasts):
     loop, live, plan = Loop(), LiveChannel(CHANNEL), plan_of(mode=mode, objective="fair", search=False)
     before = fair_rate(at_rest(loop, live, plan))
     for kind in KINDS:
-        at_rest(loop, live, plan, storm(CHANNEL, line, kind))
+        live.patch({"tone": CHANNEL.tone} | storm(CHANNEL, line, kind))
+        (at_rest if lasts else answer)(loop, live, plan)
         after = at_rest(loop, live, plan, calm(CHANNEL, kind))
         assert_feasible(CHANNEL, after.allocation, BANDED)
         assert fair_rate(after) >= 0.98 * before, kind
@@ -73,7 +75,6 @@ def test_under_ceaseless_estimates_only_the_end_of_a_storm_starts_afresh(fresh_s
         for _ in range(updates):
             live.patch(estimated(true, seed=next(seeds)).arrays())
             assert not answer(loop, live, plan).fault
-            loop.step()
 
     stream(TRUE, 40)
     stream(altered(TRUE, **storm(TRUE, 1, "noise at the NT")), 10)
