@@ -23,7 +23,7 @@ BANDED = profile(margin_db=6, min_margin_db=5)
 
 
 def plan_of(**solver):
-    return Plan.of(BANDED, fdxd.SolverSettings(weights_down=4.0, **solver), {})
+    return Plan.of(BANDED, fdxd.SolverSettings(weights_down=4.0, improve_share=0.0, **solver), {})
 
 
 def at_rest(loop, live, plan, arrays=None):
