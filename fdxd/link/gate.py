@@ -119,6 +119,8 @@ def check(problem: Problem, proposal: Proposal) -> Checked:
     _require_shapes(problem, proposal)
     sent, wires, spent = _limit_power(problem, proposal)
     filters = sent.filters or listen(problem, sent.psd_up, (sent.beams, sent.psd_down)).vectors
+    if (hearing := problem.paths.hearing_ports()) is not None:
+        (filters := filters.copy()).keep_lines(hearing)
     if problem.coefficient_bits:
         filters = rounded(filters, problem.coefficient_bits)[0]
     sinrs = measure(problem, sent, filters, wires[1])

@@ -19,7 +19,7 @@ from fdxd.model.profile import Profile
 
 PSD_UNIT_W_HZ = 1e-12
 
-_NOISE_RANGE_W_HZ = (1e-25, 1e9)  # raising the noise is safe, and nothing is carried near the top
+_NOISE_RANGE_W_HZ = (1e-25, 1e9)  # raising the noise is safe, and the top counts as infinite
 _MAX_VARIANCE = 1e12  # likewise
 _MATRICES = ("up", "down", "next", "echo", "noise_columns")
 _SPECTRA = ("noise_up", "noise_down", "error_up", "error_down", "wires")
@@ -151,6 +151,11 @@ class Paths:
         """At each DPU receiver, also where the noise is correlated."""
         columns = self.noise_columns
         return self.noise_up if columns is None else self.noise_up + wire_psd(columns, 1.0)
+
+    def hearing_ports(self) -> Spectrum | None:
+        """0 where a DPU receiver's noise is off the scale, so that no filter may use it; None if nowhere."""
+        top = np.float32(_NOISE_RANGE_W_HZ[1] / PSD_UNIT_W_HZ)
+        return (self.noise_up < top).astype(np.float32) if self.noise_up.max() >= top else None
 
     def noise_through(self, filters: Vectors) -> Spectrum:
         """The noise that each filter passes, r^H diag(noise_up) r; read-only."""

@@ -116,3 +116,12 @@ def test_a_proposal_that_is_not_a_number_is_refused(part, poison):
     parts[part][5, 1] = poison
     with pytest.raises(BadProposal):
         check(problem, Proposal.from_arrays(*parts))
+
+
+@pytest.mark.parametrize("noise_w_hz", [1e9, 1e30, 1e200])
+def test_no_filter_uses_a_port_whose_noise_is_off_the_scale(noise_w_hz):
+    noise = (channel := binder()).noise_up.copy()
+    noise[:, 1] = noise_w_hz
+    allocation = fdxd.solve(deaf := altered(channel, noise_up=noise), PROFILE).allocation
+    assert_feasible(deaf, allocation)
+    assert allocation.bits_up[:, 0].sum() > 0 and not allocation.receiver[:, 1].any()

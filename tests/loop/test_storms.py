@@ -95,7 +95,7 @@ SMALL = estimated(binder((30, 90), every=512, echo_db=40))
 # Far beyond any real line, but valid.
 LEVELS = {
     **dict.fromkeys(("h_up", "h_down", "h_next", "h_echo"), (0.0, 1e-40, 1e-20, 1e-8, 1.0, 9e5)),
-    **dict.fromkeys(("noise_up", "noise_down"), (5e-324, 1e-30, 1e-8, 1.0, 1e9)),
+    **dict.fromkeys(("noise_up", "noise_down"), (5e-324, 1e-30, 1e-8, 1.0, 1e9, 1e30)),
     **dict.fromkeys(("error_up", "error_down"), (0.0, 1e-40, 1.0, 1e12)),
 }
 
