@@ -50,8 +50,8 @@ class Holding:
         self, tones: Indices, new: Checked, must_go: Tones, old: tuple[Table, Both, Table], service: Service
     ) -> Tones:
         """Choose the tones to rewrite. `old` is the bits in force, their wires, and the spare power."""
-        at, (now, wires, spare) = span(tones), old
-        slopes = service.slopes(now)
+        at, (now, wires, spare), utility = span(tones), old, service.utility
+        slopes = utility.slopes(now)
         # What the mode adds, as against the channel.
         gain, users, more = books.gains(self._basis, self._drift_bits, tones, new.loadings, slopes)
         users *= np.where(self._settling[at], min(_STILL_SETTLING_BITS, self._band_bits), self._band_bits)
@@ -59,12 +59,13 @@ class Holding:
         self._settling[at] = False
 
         # The needs: power for the rewritten tones, each user's floor, and a value near the mode's.
-        value = service.value(now)
-        progress, lag = service.capped_value(now + more) - value, _LAG * value
+        value = utility.value(now)
+        progress, lag = utility.capped_value(now + more) - value, _LAG * value
         is_real = (
             progress > 0 and np.count_nonzero(better) and 2 * gain.sum() > gain[better].sum()
         )  # else others pay
-        if not (is_real or np.count_nonzero(must_go) or progress > lag or service.has_floors):
+        has_floors = utility.has_minimum or utility.has_maximum
+        if not (is_real or np.count_nonzero(must_go) or progress > lag or has_floors):
             return must_go
         more_bits = new.loadings[:, :, : len(tones)] - self._basis[:, :, at]
         within_reach = more_bits.sum(axis=2, dtype=float)

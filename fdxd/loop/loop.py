@@ -175,7 +175,7 @@ class Loop:
         if service.adapt(step.problem, bits.loaded, bits.carried, hurry=not self._iteration):
             self._make_mode(warm=False)
             return
-        converged = agenda.sweep is not None and agenda.sweep.reached(service.value(bits.carried))
+        converged = agenda.sweep is not None and agenda.sweep.reached(service.utility.value(bits.carried))
         if converged and service.steady and not driver.mode.busy:
             agenda.sweep = None
             agenda.record.rest(ALL)
@@ -233,7 +233,7 @@ class Loop:
         if (status := "iteration_limit" if fault else self._status()) != "running":
             self._selector.end_joining()
         plan, in_force = self._problem.plan, self._selector.in_force
-        header = in_force.figures(plan.profile) | self._problem.service.figures(in_force.totals.bits)
+        header = in_force.figures(plan.profile) | self._problem.service.utility.figures(in_force.totals.bits)
         self._steadiness.note_rate(
             header["weighted_rate_bps"], self._iteration == 1, at_rest=status != "running"
         )

@@ -162,12 +162,12 @@ class Selector:
         return self._problem.plan.settings.whole_bits
 
     def _load(self, problem: Problem, checked: Checked, others: Totals) -> Loaded:
-        service, share = self._problem.service, problem.tones / len(self._problem.tone)
-        most = service.maximum - others.bits if service.has_maximum else None
+        utility, share = self._problem.service.utility, problem.tones / len(self._problem.tone)
+        most = utility.maximum - others.bits if utility.has_maximum else None
         return load(problem, checked, self._is_whole, most, share)
 
     def _is_better(self, one: Totals, other: Totals) -> bool:
-        return self._problem.service.rank(*one) > self._problem.service.rank(*other)
+        return self._problem.service.utility.rank(*one) > self._problem.service.utility.rank(*other)
 
     def _booked(self, problem: Problem, loaded: Loaded) -> InForce:
         return InForce(problem, loaded, self._problem, is_settling=self.phase is Phase.HOLDING)
