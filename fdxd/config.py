@@ -2,6 +2,7 @@
 
 import os
 import tomllib
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import msgspec
 
 from fdxd.model.errors import InputError, convert, require_within
+from fdxd.model.folders import expand_home, service_folders
 from fdxd.model.profile import Profile
 from fdxd.model.settings import SolverSettings
 from fdxd.model.standards import preset_values
@@ -29,9 +31,18 @@ def _default_endpoint(name: str) -> Any:
 
 
 def _default_state_dir() -> str:
-    """systemd sets STATE_DIRECTORY."""
-    user = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111, never raises
-    return os.environ.get("STATE_DIRECTORY") or f"{user}/fdxd"
+    """systemd sets STATE_DIRECTORY. A user without a home folder keeps no state."""
+    user = f"{os.environ.get('XDG_STATE_HOME') or '~/.local/state'}/fdxd"
+    with suppress(InputError):
+        return expand_home([*service_folders("STATE_DIRECTORY"), user][0])
+    return ""
+
+
+def _expand_homes(table: msgspec.Struct, *keys: str, prefix: str = "") -> None:
+    """Expand `~` in the paths that follow `prefix` in these keys."""
+    for key in keys:
+        if (value := getattr(table, key)).startswith(f"{prefix}~"):
+            msgspec.structs.force_setattr(table, key, prefix + expand_home(value.removeprefix(prefix)))
 
 
 class DaemonSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
@@ -55,6 +66,8 @@ class DaemonSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
     allow_insecure_tcp: bool = False
 
     def __post_init__(self) -> None:
+        _expand_homes(self, "state_dir", "record", "key_file")
+        _expand_homes(self, *Endpoints._fields, prefix="ipc://")
         for key, endpoint in self.endpoints._asdict().items():
             require_endpoint(key, endpoint)
         if len(set(self.endpoints)) < 3:
@@ -91,6 +104,7 @@ class ClientSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
     server_key: str = ""
 
     def __post_init__(self) -> None:
+        _expand_homes(self, "key_file")
         if bool(self.key_file) != bool(self.server_key):
             raise InputError("key_file and server_key go together: give both or neither")
         if self.server_key:
@@ -136,9 +150,9 @@ class Config:
         """None gives the defaults."""
         if path is None:
             return cls.from_tables({})
-        text = read_text(Path(path), _MAX_FILE_BYTES)
+        text = read_text(path := Path(expand_home(str(path))), _MAX_FILE_BYTES)
         try:
-            return cls.from_tables(tomllib.loads(text), Path(path))
+            return cls.from_tables(tomllib.loads(text), path)
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path}: {error}") from None
 

@@ -20,13 +20,15 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
+from fdxd.model.folders import service_folders
+
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _warned: set[str] = set()
 
 
 def _cache_roots() -> list[Path]:
     """Candidates in order of preference. systemd sets CACHE_DIRECTORY."""
-    named = (os.environ.get(name) for name in ("FDXD_CACHE_DIR", "CACHE_DIRECTORY", "NUMBA_CACHE_DIR"))
+    named = os.getenv("FDXD_CACHE_DIR"), *service_folders("CACHE_DIRECTORY"), os.getenv("NUMBA_CACHE_DIR")
     user = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "fdxd"
     return [Path(root) for root in named if root] + [user]
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fdxd.model.errors import InputError
+from fdxd.model.folders import expand_home
 
 _SERVICE_FOLDER = Path("/run/fdxd")
 _MAX_IPC_PATH = 107
@@ -25,7 +26,7 @@ def default_folder() -> Path:
     if _SERVICE_FOLDER.is_dir():
         return _SERVICE_FOLDER
     if runtime := os.environ.get("XDG_RUNTIME_DIR"):
-        return Path(runtime) / "fdxd"
+        return Path(expand_home(runtime)) / "fdxd"
     return Path(tempfile.gettempdir()) / f"fdxd-{os.getuid()}"
 
 

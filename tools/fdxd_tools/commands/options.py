@@ -8,18 +8,28 @@ import click
 from rich.console import Console
 
 from fdxd.config import Config
+from fdxd.model.folders import expand_home
 
 results = Console(highlight=False, markup=False)
 notices = Console(stderr=True, highlight=False, markup=False)
 
-FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+class _Path(click.Path):
+    """Expands `~`, which a shell leaves alone in `--out=~/a.npz`, in quotes and in a unit file."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return super().convert(expand_home(str(value)), param, ctx)
 
 
-class _NewFile(click.Path):
+FILE = _Path(exists=True, dir_okay=False, path_type=Path)
+FOLDER = _Path(file_okay=False, path_type=Path)
+
+
+class _NewFile(_Path):
     """Checked before the work is done, not after."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if not Path(value).parent.is_dir():
+        if not Path(expand_home(str(value))).parent.is_dir():
             self.fail(f"the folder of {value} does not exist", param, ctx)
         return super().convert(value, param, ctx)
 

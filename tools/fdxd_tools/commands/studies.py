@@ -6,11 +6,9 @@ import click
 
 from fdxd.model.errors import import_extra
 from fdxd.wire.files import replacing
-from fdxd_tools.commands.options import notices
+from fdxd_tools.commands.options import FOLDER, notices
 
-_out_option = click.option(
-    "--out", type=click.Path(file_okay=False, path_type=Path), default="figures", help="A folder."
-)
+_out_option = click.option("--out", type=FOLDER, default="figures", help="A folder.")
 _quick_option = click.option("--quick", is_flag=True, help="Few tones and settings: seconds, not minutes.")
 
 
