@@ -7,6 +7,7 @@ except for `receive`, so that updates never wait for an allocation to be sent.
 import threading
 import time
 import uuid
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -50,6 +51,8 @@ _PER_LINE_KEYS = (
     "unmet",
 )
 _ANSWER_PATIENCE_S = 2.0  # how long the reply to `set` waits for an answer that is under way
+_DISK_PATIENCE_S = 3.0  # and for the disk
+_DISK_POLL_S = 0.001
 
 
 class Controller:
@@ -65,6 +68,8 @@ class Controller:
         self._metrics: Metrics | None = None
         self._store = StateStore(stack, settings.state_dir)
         self._restored_allocation = self._restore(self._store.load())
+        self._store.overrides.keep(self.config.overrides)
+        self.take_updates: Callable[[], None] = lambda: None  # called while a reply waits for the disk
         self.probation = self._store.probation
         self._receipts = Receipts(progress.counters if (progress := self.intake.progress()) else {})
         self._failure: Failure | None = None  # since the latest allocation
@@ -79,6 +84,7 @@ class Controller:
             )
 
     def _restore(self, state: State) -> Allocation | None:
+        config = None
         try:
             self.intake.set_plan((config := self.config.with_overrides(state.overrides)).plan())
             self.config = config
@@ -86,7 +92,7 @@ class Controller:
                 self.intake.restore(state.channel, state.progress)
                 log.info("restored", lines=state.channel.lines, update_seq=state.progress.update_seq)
         except InputError as error:
-            self._store.set_aside(f"it does not fit: {error}")
+            self._store.set_aside(f"it does not fit: {error}", with_overrides=self.config is not config)
             return None
         channel, allocation = state.channel, state.allocation
         if channel is None or allocation is None or len(allocation.order_up) != channel.lines:
@@ -106,6 +112,9 @@ class Controller:
         While the rate is still climbing, a save waits for up to an interval: it would soon be outdated, and
         would hold one more allocation when the solver needs the most memory.
         """
+        self._store.overrides.retry_if_due()
+        if now:
+            self._store.overrides.flush(_DISK_PATIENCE_S)
         if self._has_failed:
             return
         interval_s, outlet = self.config.file.daemon.state_interval_s, self._outlet
@@ -130,6 +139,8 @@ class Controller:
             if (topic := message.frames[0]) != TOPIC:
                 raise InputError(f"the topic must be update, not {brief(bytes(topic[:40]))}")
             update = Update.from_frames(frames)
+            if update.snapshot:
+                self.probation.note_snapshot()
             gap = self.intake.apply(update)
         except Exception as error:  # no message may stop the daemon
             self.intake.count_rejection(cause := cause_of(error))
@@ -232,14 +243,30 @@ class Controller:
         self.intake.set_plan(config.plan())
         self._sets += config.overrides != self.config.overrides
         self.config = config
+        self._store.overrides.keep(config.overrides)
         # After the reply, nothing from the old settings should go out; but an answer under way must,
         # or a stream of settings would keep an unsafe allocation in force.
         self.turn.wait_for(lambda: not self._is_answering_old_settings(), _ANSWER_PATIENCE_S)
 
+    def _await_disk(self) -> Header:
+        """Wait until the overrides are saved, and return the reply that says so. Updates go on meanwhile."""
+        store, until_s = self._store.overrides, time.monotonic() + _DISK_PATIENCE_S
+        while store.is_writing and time.monotonic() < until_s:
+            self.take_updates()
+            self.turn.wait(_DISK_POLL_S)
+        reply = {"overrides": self.config.changed_keys, "durable": True}
+        if cause := store.why_not_durable():
+            log.warning("set not durable", error=cause)
+            reply |= {
+                "durable": False,
+                "warning": f"the change is in force, but a crash would undo it: {cause}",
+            }
+        return reply
+
     def _set(self, request: Header) -> tuple[Header, Arrays]:
         self._adopt(self.config.with_set(request.get("solver")))
         log.info("set", **request["solver"])
-        return {"overrides": self.config.changed_keys}, {}
+        return self._await_disk(), {}
 
     def reload(self) -> tuple[Header, Arrays]:
         notify("RELOADING=1")

@@ -7,7 +7,7 @@ import numpy as np
 
 from fdxd.config import DaemonSettings
 from fdxd.daemon.line_limits import line_limits
-from fdxd.daemon.memory import Budget
+from fdxd.daemon.memory import Budget, Extent, solver_need_bytes
 from fdxd.daemon.state import Progress
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
@@ -33,6 +33,7 @@ class Intake:
         self.applied = self._rejected = self._gaps = self._missed = 0
         self.budget = Budget()
         self._live: LiveChannel | None = None
+        self._extent = Extent(0, 0)  # of the live channel
         self._counters: dict[str, int] = {}
         self._last_rejection: str | None = None
         self._updated_s = 0.0
@@ -40,19 +41,23 @@ class Intake:
 
     def apply(self, update: Update) -> str | None:
         """Apply an update, and return the gap before it, if any. If it raises, nothing has changed."""
-        arrived_s = time.monotonic()
+        arrived_s, extent = time.monotonic(), self._extent
         if update.snapshot:  # any other update must fit the channel, which has passed these checks
             for name, array in update.arrays.items():
                 tones, *lines = np.shape(array) or (1,)
                 self._limits.require_within_limits(name, tones, max(lines, default=0))
             if len(shape := np.shape(update.arrays.get("h_up", ()))) == 3:
-                self._require_room(shape[1], shape[0])  # before the checks, which make copies
+                extent = Extent(shape[1], shape[0]).with_arrays(update.arrays)
+                # Before the checks, which make copies.
+                self.budget.require_room(extent, self.plan, self._extent if self._live else None)
             channel = Channel.from_arrays(update.arrays, update.active)
             self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
         elif self._live is None:
             raise InputError("there is no channel yet: the first update must be a snapshot")
         elif not update.arrays.keys().isdisjoint(OPTIONAL):
             self.plan.require_fit(self._live.lines, self._live.tones, update.arrays)
+        if not update.snapshot and (extent := extent.with_arrays(update.arrays)) != self._extent:
+            self.budget.require_room(extent, self.plan)
         revision = Revision(self.revision.updates + 1, self.revision.plans, update.seq)
         with self.changed:
             if update.snapshot:
@@ -61,17 +66,13 @@ class Intake:
                 self._live.patch(update.arrays, update.active)
             self._announce(revision)
             self._updated_s, self._waiting_since_s = arrived_s, self._waiting_since_s or arrived_s
-        self.applied += 1
+        self.applied, self._extent = self.applied + 1, extent
         return self._gap_before(update)
-
-    def _require_room(self, lines: int, tones: int) -> None:
-        """Asking the system takes time, so a channel no larger than the present one passes without."""
-        if self._live is None or lines > self._live.lines or tones > self._live.tones:
-            self.budget.require_room(lines, tones)
 
     def restore(self, channel: Channel, progress: Progress) -> None:
         self._limits.require_within_limits("the channel", channel.tones, channel.lines)
-        self._require_room(channel.lines, channel.tones)
+        self._extent = Extent(channel.lines, channel.tones).with_arrays(channel.arrays())
+        self.budget.require_room(self._extent, self.plan)
         self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
         with self.changed:
             self._live, self._counters = LiveChannel(channel), dict(progress.counters)
@@ -82,6 +83,8 @@ class Intake:
         """Take a new plan; or raise `InputError` and change nothing, if it does not fit the channel."""
         if live := self._live:
             plan.require_fit(live.lines, live.tones, live.names)
+            if solver_need_bytes(self._extent, plan) > solver_need_bytes(self._extent, self.plan):
+                self.budget.require_room(self._extent, plan)
         with self.changed:
             if plan != self.plan:
                 self.plan = plan

@@ -2,19 +2,57 @@
 
 import math
 import resource
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fdxd.loop.plan import Plan
 from fdxd.model.errors import InputError
 
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 _RLIMITS = (("RLIMIT_AS", resource.RLIMIT_AS, "VmSize"), ("RLIMIT_DATA", resource.RLIMIT_DATA, "VmData"))
 
+# Measured peaks, in bytes for each entry of a (K, N, N) array.
+_SOLVE_BYTES = 160  # with `pd-dsb`, for a channel in double precision, which it includes
+_OPTIONAL_MATRIX_BYTES = 48  # the array, the solver's forms of it, and the copy that an update writes to
+_COVARIANCE_CHECK_BYTES = 64  # for as long as it is being checked
 
-def solver_need_bytes(lines: int, tones: int) -> int:
-    """The peak of a solve with `pd-dsb`, for a channel in double precision, which it includes."""
-    return 160 * tones * lines**2
+_NEGLIGIBLE_BYTES = 2**22  # not worth the time that it takes to ask the system
+
+
+class Extent(NamedTuple):
+    """What decides how much memory a channel takes."""
+
+    lines: int
+    tones: int
+    has_echo: bool = False
+    has_covariance: bool = False
+
+    def with_arrays(self, arrays: Mapping[str, ArrayLike]) -> "Extent":
+        """Once these arrays, for any of its tones, have been added."""
+        is_covariance = "noise_up" in arrays and np.ndim(arrays["noise_up"]) == 3
+        has_echo, has_covariance = self.has_echo or "h_echo" in arrays, self.has_covariance or is_covariance
+        return Extent(self.lines, self.tones, has_echo, has_covariance)
+
+    @property
+    def entries(self) -> int:
+        return self.tones * self.lines**2
+
+    @property
+    def channel_bytes(self) -> int:
+        """Of its matrices alone, in double precision."""
+        return 16 * (3 + self.has_echo + self.has_covariance) * self.entries
+
+
+def solver_need_bytes(extent: Extent, plan: Plan) -> int:
+    """The peak while the daemon holds such a channel and solves it by this plan."""
+    return (
+        _SOLVE_BYTES + _OPTIONAL_MATRIX_BYTES * (extent.has_echo + extent.has_covariance)
+    ) * extent.entries
 
 
 def _figures(path: Path) -> dict[str, int]:
@@ -80,11 +118,24 @@ class Budget:
         """Call before any solve. What the process gains later is for channels, so a new one reuses it."""
         self._idle_bytes = _held_bytes()
 
-    def require_room(self, lines: int, tones: int) -> None:
-        room_bytes, limit = _tightest_limit()
-        room_bytes += max(_held_bytes() - self._idle_bytes, 0)
-        if (need_bytes := solver_need_bytes(lines, tones)) > room_bytes:
+    def require_room(self, extent: Extent, plan: Plan, replaced: Extent | None = None) -> None:
+        """Raise `InputError` unless the channel fits, beside the one that it replaces."""
+        need_bytes = solver_need_bytes(extent, plan)
+        if replaced and need_bytes < _NEGLIGIBLE_BYTES:
+            return
+        free_bytes, limit = _tightest_limit()
+        in_use_bytes = int(max(_held_bytes() - self._idle_bytes, 0))
+        room_bytes = free_bytes + in_use_bytes
+        if replaced:
+            need_bytes += replaced.channel_bytes
+        if replaced and extent.has_covariance:  # it is checked before the solver lets go of anything
+            need_bytes = max(need_bytes, in_use_bytes + _COVARIANCE_CHECK_BYTES * extent.entries)
+        if need_bytes > room_bytes:
+            extras = {"h_echo": extent.has_echo, "a noise covariance": extent.has_covariance}
+            named = " and ".join(name for name, is_there in extras.items() if is_there)
             raise InputError(
-                f"a channel of {lines} lines and {tones} tones needs about {need_bytes / 1e6:.0f} MB "
-                f"of memory, but {limit} leaves {max(room_bytes, 0) / 1e6:.0f} MB"
+                f"a channel of {extent.lines} lines and {extent.tones} tones{named and f' with {named}'} "
+                f"needs about {need_bytes / 1e6:.0f} MB of memory, but {limit} leaves "
+                f"{max(room_bytes, 0) / 1e6:.0f} MB"
+                + (" for it and the one that it replaces" if replaced else "")
             )

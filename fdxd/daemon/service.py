@@ -18,7 +18,7 @@ from fdxd.daemon.logs import configure_logs
 from fdxd.daemon.messages import receive
 from fdxd.daemon.outlet import Outlet
 from fdxd.daemon.sockets import Sockets
-from fdxd.daemon.systemd import notify, watchdog_s
+from fdxd.daemon.systemd import flush_notifications, notify, watchdog_s
 from fdxd.daemon.tuning import keep_freed_memory, prepare_for_first_update
 from fdxd.daemon.wakeup import Wakeup
 from fdxd.daemon.warm_up import warm_up
@@ -47,6 +47,7 @@ class _Service:
         self._wakeup = Wakeup()
         self._outlet = Outlet(self._sockets.allocations, self._wakeup)
         self._controller = Controller(stack, config, self._outlet, self._wakeup)
+        self._controller.take_updates = self._receive_updates
         self._signals = _signal_pipe()
         self._status_due_s = 0.0
         self._stopping = False
@@ -63,6 +64,8 @@ class _Service:
         sockets.bind()
         if controller.intake.shape:
             controller.probation.begin()
+        elif controller.config.overrides:
+            controller.probation.begin_with_first_channel()
         else:
             controller.probation.end()
         controller.worker.start()
@@ -88,6 +91,7 @@ class _Service:
             with controller.turn:
                 controller.save_state(now=True)
             controller.worker.join(2)
+            flush_notifications(1)
 
     def _dispatch(self, handlers: dict[Any, Callable[[], None]]) -> None:
         """Updates come first. The `handlers` and the clock take turns with the solver's thread."""

@@ -7,7 +7,8 @@ import os
 import threading
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import structlog
 
 from fdxd.daemon.logs import cause_of
 from fdxd.daemon.memory import available_bytes
+from fdxd.daemon.override_store import Overrides, OverrideStore, load_overrides
 from fdxd.daemon.probation import MAX_DEATHS, Probation
 from fdxd.daemon.state import State, load_state, packed
 from fdxd.model.errors import InputError
@@ -23,6 +25,19 @@ from fdxd.wire.files import save_arrays
 log = structlog.get_logger()
 
 _KEPT_DAMAGED = 8
+_OVERRIDES = "overrides.json"
+
+
+def _set_aside(path: Path, cause: str) -> None:
+    names = [path.with_stem(f"{path.stem}.set-aside.{n}") for n in range(1, _KEPT_DAMAGED + 1)]
+    aside = next(itertools.filterfalse(os.path.exists, names), names[-1])
+    try:
+        path.replace(aside)
+    except FileNotFoundError:
+        return
+    except OSError as error:
+        cause = f"{cause}; it could not be renamed: {error.strerror}"
+    log.warning("state set aside", path=str(aside), error=cause)
 
 
 class StateStore:
@@ -36,13 +51,14 @@ class StateStore:
         if self._path is not None:
             self._claim(stack, self._path.parent)
         self.probation = Probation(self._path and self._path.with_name("state.starts"))
+        self.overrides = OverrideStore(self._path and self._path.with_name(_OVERRIDES))
 
     def _claim(self, stack: ExitStack, folder: Path) -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             stack.callback(os.close, lock := os.open(folder, os.O_RDONLY))
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            for leftover in folder.glob(".state.npz.*.partial"):
+            for leftover in (*folder.glob(".state.npz.*.partial"), *folder.glob(f".{_OVERRIDES}.*.partial")):
                 leftover.unlink()
         except BlockingIOError:
             log.warning("state is not kept", error=f"another fdxd uses {folder}; set daemon.state_dir")
@@ -51,28 +67,48 @@ class StateStore:
             log.warning("state folder unusable", error=str(error))
 
     def load(self) -> State:
+        """What was saved. After too many deaths the channel is set aside, and after one more the settings."""
+        if self._path is None:
+            return State({})
+        if (deaths := self.probation.deaths) >= MAX_DEATHS:
+            cause = f"the daemon died after each of {deaths} starts from it"
+            self.set_aside(cause, with_overrides=deaths > MAX_DEATHS)
+            if deaths > MAX_DEATHS:
+                return State({})
+        state = self._load_channel(self._path) if deaths < MAX_DEATHS else State({})
+        if (overrides := self._load_overrides(self._path.with_name(_OVERRIDES))) is not None:
+            self.overrides.mark_saved(overrides)
+            return replace(state, overrides=overrides)
+        if state.overrides:  # the state file has a copy, and earlier releases wrote no other
+            self.overrides.mark_saved(None)
+        return state
+
+    def _load_channel(self, path: Path) -> State:
         try:
-            if self._path is not None:
-                if self._path.stat().st_size > available_bytes():
-                    raise InputError("it does not fit in memory")
-                if self.probation.deaths >= MAX_DEATHS:
-                    raise InputError(f"the daemon died after each of {MAX_DEATHS} starts from it")
-                return load_state(self._path)
+            if path.stat().st_size > available_bytes():
+                raise InputError("it does not fit in memory")
+            return load_state(path)
         except FileNotFoundError:
-            self.probation.end()
+            pass
         except (OSError, InputError) as error:
             self.set_aside(str(error))
         return State({})
 
-    def set_aside(self, cause: str) -> None:
-        """Rename the file, so that the next save does not destroy it."""
+    def _load_overrides(self, path: Path) -> Overrides | None:
+        try:
+            return load_overrides(path) if path.exists() else None
+        except (OSError, InputError) as error:
+            _set_aside(path, str(error))
+            return None
+
+    def set_aside(self, cause: str, with_overrides: bool = False) -> None:
+        """Rename the state file, and perhaps the overrides, so that the next save does not destroy them."""
         assert self._path is not None
-        names = [self._path.with_name(f"state.set-aside.{n}.npz") for n in range(1, _KEPT_DAMAGED + 1)]
-        aside = next(itertools.filterfalse(os.path.exists, names), names[-1])
-        with suppress(OSError):
-            self._path.replace(aside)
-        self.probation.end()
-        log.warning("state set aside", path=str(aside), error=cause)
+        _set_aside(self._path, cause)
+        if with_overrides:
+            _set_aside(self._path.with_name(_OVERRIDES), cause)
+            self.overrides.mark_saved({})
+            self.probation.end()
 
     def mark_saved(self, version: object) -> None:
         self._saved_version = version

@@ -5,16 +5,30 @@ import resource
 
 import numpy as np
 import pytest
+import zmq
 from structlog.testing import capture_logs
 
 from fdxd import DaemonError, InputError
+from fdxd.config import Config
 from fdxd.daemon import memory
+from fdxd.daemon.intake import Intake
 from fdxd.daemon.probation import MAX_DEATHS, Probation
 from fdxd.daemon.recorder import Recorder
 from fdxd.daemon.state import load_state
 from fdxd.wire.recording import Recording
 from fdxd.wire.update import Update
-from support import assert_feasible, binder, eventually, fdxd, fdxd_process, install_plugin, running, settle
+from support import (
+    assert_feasible,
+    binder,
+    eventually,
+    fdxd,
+    fdxd_process,
+    install_plugin,
+    raw_socket,
+    running,
+    settle,
+    with_alien_noise,
+)
 
 KILLER = """
 import os
@@ -40,12 +54,43 @@ Loop.change = change
 """
 
 
+def need_bytes(channel):
+    extent = memory.Extent(channel.lines, channel.tones).with_arrays(channel.arrays())
+    return memory.solver_need_bytes(extent, Config().plan())
+
+
+@pytest.mark.parametrize("snapshot", [True, False])
+@pytest.mark.parametrize(("name", "named"), [("h_echo", "h_echo"), ("noise_up", "a noise covariance")])
+def test_an_array_that_there_is_no_room_for_is_refused(monkeypatch, snapshot, name, named):
+    plain, intake = binder(), Intake(Config().plan(), Config().daemon)
+    monkeypatch.setattr(memory, "_tightest_limit", lambda: (1.1 * need_bytes(plain), "the limit"))
+    array = with_alien_noise(binder(echo_db=40)).arrays()[name]
+    if snapshot:
+        update = Update(1, True, plain.arrays() | {name: array})
+    else:
+        intake.apply(Update.of(plain, 1))
+        update = Update(2, False, {"tone": plain.tone[:1], name: array[:1]})
+    with pytest.raises(InputError, match=f"with {named} needs about"):
+        intake.apply(update)
+    assert intake.applied == (not snapshot)
+
+
+def test_the_snapshot_being_replaced_counts(monkeypatch):
+    large, intake = binder((30,) * 8, every=4), Intake(Config().plan(), Config().daemon)
+    monkeypatch.setattr(memory, "_tightest_limit", lambda: (1.1 * need_bytes(large), "the limit"))
+    intake.apply(Update.of(large, 1))
+    with pytest.raises(InputError, match="the one that it replaces"):
+        intake.apply(Update.of(large, 2))
+    intake.apply(Update.of(binder(), 3))
+    assert intake.shape == (binder().tones, 4)
+
+
 def test_a_snapshot_too_large_for_memory_is_refused_and_the_channel_stays():
     large = binder((30,) * 24, every=2)
     with running() as (daemon, client):
         client.snapshot(binder())
         settle(client)
-        limit_bytes = int(daemon.megabytes("VmSize") * 2**20) + memory.solver_need_bytes(24, large.tones) // 2
+        limit_bytes = int(daemon.megabytes("VmSize") * 2**20) + need_bytes(large) // 2
         resource.prlimit(daemon.process.pid, resource.RLIMIT_AS, (limit_bytes, limit_bytes))
         client.snapshot(large)
         with pytest.raises(InputError, match=r"24 lines .* memory, but RLIMIT_AS leaves"):
@@ -110,6 +155,18 @@ def test_state_that_kills_each_start_is_set_aside(tmp_path):
         daemon.start()
         assert client.status()["state"] == "waiting" and "died after each of 3 starts" in daemon.log()
         assert load_state(daemon.folder / "state/state.set-aside.1.npz").channel.lines == 3
+
+
+def test_a_setting_that_kills_with_each_snapshot_is_set_aside(tmp_path):
+    with running(install_plugin(tmp_path, "killer", KILLER)) as (daemon, client):
+        assert client.set(mode="killer")["durable"]
+        for _ in range(MAX_DEATHS + 2):  # the first run did not start from the saved setting
+            with raw_socket(zmq.XPUB, daemon.config.daemon.updates) as publisher:
+                publisher.send_multipart([b"update", *Update.of(binder((30,) * 3), 1).frames()])
+                assert daemon.process.wait(30) == 9
+            daemon.start()
+        assert client.status()["overrides"] == {}
+        assert "killer" in (daemon.folder / "state/overrides.set-aside.1.json").read_text()
 
 
 def test_kills_from_outside_cost_no_state():

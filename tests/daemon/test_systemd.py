@@ -7,10 +7,12 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
+from fdxd.daemon.systemd import notify
 from support import ROOT, assert_feasible, binder, install_plugin, running, settle
 
 needs_systemd = pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
@@ -51,6 +53,21 @@ def test_the_watchdog_is_fed_until_the_solver_hangs(tmp_path):
             daemon.process.terminate()
             heard_until("STOPPING=1")
             assert daemon.process.wait(30) == 0
+
+
+def test_notifications_wait_in_order_for_a_manager_whose_queue_is_full(tmp_path, monkeypatch):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(address := str(tmp_path / "n"))
+        manager.settimeout(30)
+        monkeypatch.setenv("NOTIFY_SOCKET", address)
+        with suppress(BlockingIOError):
+            while True:
+                with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as other:
+                    other.sendto(b"other", socket.MSG_DONTWAIT, address)
+        for assignment in ("READY=1", *(f"STATUS={n}" for n in range(100)), "STOPPING=1"):
+            notify(assignment)
+        heard = [message for message in iter(lambda: manager.recv(99), b"STOPPING=1") if message != b"other"]
+    assert heard == [b"READY=1", b"STATUS=99"]
 
 
 @needs_systemd

@@ -15,7 +15,7 @@ from fdxd.config import Config
 from fdxd.model.errors import require_within
 from fdxd.wire.client import Client, DaemonError
 from fdxd.wire.codec import Header
-from fdxd_tools.commands.options import config_option, results
+from fdxd_tools.commands.options import config_option, notices, results
 from fdxd_tools.commands.tables import line_table, strict_json
 
 _IN_FLIGHT = 3  # allocations that the solver may have finished before the daemon has sent them
@@ -95,7 +95,9 @@ def set_keys(assignments: tuple[str, ...], config: Config) -> None:
             raise click.UsageError(f"{assignment!r} is not of the form KEY=VALUE")
         changes[key.strip().removeprefix("solver.")] = _value(text.strip()) if text.strip() else None
     with config.client() as client:
-        results.print(_overrides(client.set(**changes)))
+        results.print(_overrides(reply := client.set(**changes)))
+    if warning := reply.get("warning"):
+        notices.print(f"warning: {warning}", soft_wrap=True)
 
 
 @click.command()
