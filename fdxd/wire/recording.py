@@ -1,5 +1,6 @@
 """Recordings: updates in an MCAP file, each a msgpack list of its frames."""
 
+import io
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 import msgpack
 from mcap.exceptions import EndOfFile
-from mcap.records import Header, Message
+from mcap.records import Channel, Header, Message
 from mcap.stream_reader import StreamReader
 from mcap.writer import CompressionType, IndexType, Writer
 
@@ -18,6 +19,8 @@ from fdxd.wire.update import Update
 FORMAT_VERSION = 1
 MAGIC = b"\x89MCAP0\r\n"
 _PROFILE = "fdxd-recording-"  # and the format version, in the file's header record
+_TOPIC = "update"
+_BLOCK_BYTES = 2**16
 
 
 class RecordingWriter:
@@ -37,7 +40,7 @@ class RecordingWriter:
         """`frames` are those after the topic."""
         if not self._count:
             self._writer.start(profile=f"{_PROFILE}{FORMAT_VERSION}", library="fdxd")
-            self._channel = self._writer.register_channel("update", "msgpack", schema_id=0)
+            self._channel = self._writer.register_channel(_TOPIC, "msgpack", schema_id=0)
         self._writer.add_message(self._channel, time_ns, msgpack.packb(list(frames)), time_ns)
         self._file.flush()
         self._count += 1
@@ -66,21 +69,43 @@ def is_recording(path: Path) -> bool:
         return file.read(len(MAGIC)) == MAGIC
 
 
+class _WrittenPart(io.BufferedReader):
+    """A file that ends where only zeros follow: a power cut can leave those in place of the last writes.
+
+    A read that begins before them is whole, since an update may end in zeros of its own. Its CRC decides.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(path))
+        self.end = self.seek(0, io.SEEK_END)
+        while self.end:
+            start = self.seek(max(self.end - _BLOCK_BYTES, 0))
+            self.end = start + len(super().read(self.end - start).rstrip(b"\0"))
+            if self.end > start:
+                break
+        self.seek(0)
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return super().read(size) if self.tell() < self.end else b""
+
+
 class Recording:
-    """Iterates over a file's updates. After that, `cut_off` says whether the file ended early."""
+    """Iterates over a file's updates, past any other topic. Then `cut_off` says whether it ended early."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.cut_off = False
 
     def __iter__(self) -> Iterator[Recorded]:
-        size, count = self.path.stat().st_size, 0
-        with self.path.open("rb") as file:
+        count, other_topics = 0, set()
+        with _WrittenPart(self.path) as file:
             try:
                 for record in StreamReader(file, validate_crcs=True, record_size_limit=2**32).records:
                     if isinstance(record, Header):
                         _require_readable(record.profile)
-                    elif isinstance(record, Message):
+                    elif isinstance(record, Channel) and record.topic != _TOPIC:
+                        other_topics.add(record.id)
+                    elif isinstance(record, Message) and record.channel_id not in other_topics:
                         update = Update.from_frames(msgpack.unpackb(record.data))
                         count += 1
                         yield Recorded(record.log_time, update, file.tell())
@@ -89,7 +114,7 @@ class Recording:
             except OSError:
                 raise
             except Exception as error:  # the reader has no one exception for bytes that make no sense
-                if not isinstance(error, EndOfFile) and file.tell() < size:
+                if not isinstance(error, EndOfFile) and file.tell() < file.end:
                     place = f"after {count} updates, near byte {file.tell()}"
                     raise InputError(f"{self.path}: damaged {place}: {error}") from None
                 self.cut_off = True

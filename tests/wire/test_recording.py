@@ -2,10 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from mcap.reader import NonSeekingReader
+from mcap.writer import Writer
 
 from fdxd import InputError
 from fdxd.wire import recording
 from fdxd.wire.recording import Recording
+from fdxd.wire.update import Update
 from fdxd_tools.synthetic.timeline import save_recording, timeline
 from support import binder, fdxd, running, settle
 
@@ -35,6 +38,41 @@ def test_a_file_cut_anywhere_reads_up_to_the_cut(recorded):
         recorded.write_bytes(whole[:size])
         assert len(list(cut := Recording(recorded))) == sum(end <= size for end in ends)
         assert cut.cut_off
+
+
+@pytest.mark.parametrize("zeros", [1, 4096, 200_000])
+def test_zeros_after_a_power_cut_are_a_cut(recorded, zeros):
+    whole, ends = recorded.read_bytes(), [entry.position for entry in Recording(recorded)]
+    for size in (*range(ends[3], ends[3] + 90), ends[4] - 100, ends[-1]):
+        recorded.write_bytes(whole[:size] + bytes(zeros))
+        assert len(list(cut := Recording(recorded))) == sum(end <= size for end in ends)
+        assert cut.cut_off
+
+
+def test_an_update_that_ends_in_zeros_is_whole(tmp_path):
+    arrays = binder().arrays()
+    del arrays["h_next"]
+    writer = recording.RecordingWriter(path := tmp_path / "open.mcap")
+    writer.write(
+        1, Update(1, arrays=arrays | {"h_next": np.zeros_like(arrays["h_up"])}, snapshot=True).frames()
+    )
+    writer.abandon()
+    assert path.read_bytes().endswith(bytes(100)) and len(list(Recording(path))) == 1
+
+
+def test_other_topics_are_passed_over(recorded, tmp_path):
+    with recorded.open("rb") as source, (tmp_path / "noted.mcap").open("wb") as file:
+        writer = Writer(file)
+        writer.start("fdxd-recording-1")
+        notes, updates = (
+            writer.register_channel("notes", "json", 0),
+            writer.register_channel("update", "msgpack", 0),
+        )
+        for _, _, message in NonSeekingReader(source).iter_messages():
+            writer.add_message(notes, message.log_time, b"{}", 0)
+            writer.add_message(updates, message.log_time, message.data, 0)
+        writer.finish()
+    assert [entry.update.seq for entry in Recording(tmp_path / "noted.mcap")] == list(range(1, 22))
 
 
 def test_damage_in_the_middle_is_reported(recorded):

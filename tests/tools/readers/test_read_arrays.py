@@ -1,8 +1,10 @@
 """MATLAB and NumPy files as their authors save them."""
 
 import pickle
+import struct
 import sys
 import zipfile
+import zlib
 
 import h5py
 import numpy as np
@@ -138,6 +140,43 @@ def test_a_type_tag_that_crashes_scipy(tmp_path, convert):
     assert "h_up is damaged" in convert(path, status=2)[1]
 
 
+def element(code, data):
+    if 0 < len(data) <= 4:
+        return struct.pack("<HH", code, len(data)) + data.ljust(4, b"\0")
+    return struct.pack("<II", code, len(data)) + data + bytes(-len(data) % 8)
+
+
+def matlab_array(array_class, name, shape, *parts):
+    size = element(5, struct.pack("<2i", *shape)) if shape else b""
+    return element(
+        14, element(6, struct.pack("<II", array_class, 0)) + size + element(1, name) + b"".join(parts)
+    )
+
+
+def matlab_object(name, kind):
+    references = matlab_array(13, b"", (6, 1), element(6, struct.pack("<6I", 0xDD000000, 2, 1, 1, 1, 1)))
+    return matlab_array(17, name, None, element(1, b"MCOS"), element(1, kind), references)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_matlab_objects_beside_the_channel(tmp_path, convert, compressed):
+    def stored(variable):
+        packed = zlib.compress(variable)
+        return struct.pack("<II", 15, len(packed)) + packed if compressed else variable
+
+    scipy.io.savemat(path := tmp_path / "lab.mat", CHANNEL, do_compression=compressed)
+    plain = path.read_bytes()
+    field = element(5, struct.pack("<i", 8)), element(1, b"when\0\0\0\0"), matlab_object(b"", b"datetime")
+    before = stored(matlab_object(b"note", b"string")) + stored(matlab_array(2, b"meta", (1, 1), *field))
+    workspace = matlab_array(9, b"", (1, 8), element(2, bytes(8)))
+    after = stored(matlab_object(b"results", b"table")) + stored(workspace)
+    path.write_bytes(plain[:128] + before + plain[128:] + after)
+    got, said = convert(path)
+    assert_same(got, CHANNEL)
+    assert "not used: note, meta.when, results (" in said
+    assert "results is a MATLAB table" in convert(path, "--name", "h_up=results", status=2)[1]
+
+
 def test_sizes_are_judged_before_anything_is_unpacked(tmp_path, convert):
     save_npz(path := tmp_path / "vast.npz", {name: a for name, a in CHANNEL.items() if name != "h_up"})
     with zipfile.ZipFile(path, "a") as archive, archive.open("h_up.npy", "w") as member:
@@ -196,8 +235,16 @@ def sloping(hz):
         np.geomspace(100, 400, 300),
         np.linspace(100, 400, 280),
         np.r_[100:300, 300:401:20],
+        np.r_[100:301:10, 300:401:20],
     ],
-    ids=["on tones", "falling", "logarithmic", "nearly the tones", "in two segments"],
+    ids=[
+        "on tones",
+        "falling",
+        "logarithmic",
+        "nearly the tones",
+        "in two segments",
+        "that share a frequency",
+    ],
 )
 def test_another_frequency_grid_is_interpolated(save, convert, tones):
     got, said = convert(save(sloping(tones * 51750.0) | {"f_MHz": tones * 0.05175}))

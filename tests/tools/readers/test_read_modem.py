@@ -102,6 +102,33 @@ def test_rows_numbered_by_group(read):
     assert "--group-size" in read(numbered.replace("tone", "Group"), status=2)[1]
 
 
+def test_groups_of_sixteen(read):
+    tones = list(range(1600, 1760))
+    assert carrying(read(HEADER + table(tones[::16]))[0]) == tones
+    assert carrying(read(HEADER + table(range(100, 110)), "--group-size", 16)[0]) == tones
+
+
+@pytest.mark.parametrize(
+    ("title", "size"),
+    [
+        ("Bonding group size: 2", 1),
+        ("Vectoring: group size 8", 1),
+        ("Group size: 4 lines", 1),
+        ("Port grouping: 4", 1),
+        ("BondingGroupSize=2", 1),
+        ("[Bonding]\nGroup size: 2", 1),
+        ("Bonding group size: 2\nGroup size: 16", 16),
+        ("Bonding group size: 2, subcarrier group size: 8", 8),
+        ("Line 7, downstream group size = 4", 4),
+        ("nDirection=1 nGroupSize=8", 8),
+        ("Tones per group: 2", 2),
+    ],
+)
+def test_only_a_group_of_tones_moves_the_rows(read, title, size):
+    got, _ = read(f"{title}\n{HEADER}{table(range(100, 120))}")
+    assert carrying(got) == list(range(100 * size, 120 * size))
+
+
 def test_rows_too_far_apart_for_groups(read):
     got, said = read(HEADER + table(range(100, 200, 20)))
     assert carrying(got) == list(range(100, 200, 20)) and "20 tones apart" in said

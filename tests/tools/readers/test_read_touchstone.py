@@ -108,7 +108,8 @@ def test_noise_data_is_passed_over(read, text):
     ("name", "text", "cause"),
     [
         ("a.s2p", RI + rows(LINE, (1, 30, 29, 250)), "line 4: the frequencies must rise"),
-        ("a.s2p", RI + rows(LINE, (1, 30, 30, 250)), "line 4: the frequencies must rise"),
+        ("a.s2p", RI + rows(LINE, (1, 30)) + rows(".1 0 .1 0 .1 0 .2 0", (30, 250)), "gains that disagree"),
+        ("a.s2p", RI + rows(LINE, (30, 30)), "two frequencies or more"),
         ("a.s2p", RI + rows(LINE) * 2, "line 5: the frequencies must rise"),
         ("a.s2p", RI + rows(".1 0 .5 0\n.4 0 .2 0") * 2, "line 8: the frequencies must rise"),
         ("a.s2p", RI + rows(LINE) + "251 .1 0 .5 0\n", "cut off"),
@@ -200,3 +201,53 @@ def test_a_pairing_that_looks_wrong(read):
     assert "other modes" in read("a.s4p", balanced("d1 c1 d2 c2")[1], *PAIRS)[1]
     unlike = WIRES.replace(RI, f"[Version] 2.0\n{RI}[Reference] 100 25 100 25\n[Network Data]\n")
     assert "differ in [Reference]" in read("a.s4p", unlike, *PAIRS, status=2)[1]
+
+
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "these data are non-mixed-mode",
+        "Mixed mode conversion: off",
+        r"C:\Lab data\mixed mode\Sdd21.s4p",
+        "saved as sdd21_mixed-mode.s4p",
+        "Port[1] = Diff1_P\n! Port[2] = Diff1_N\n! Port[3] = Diff2_P\n! Port[4] = Diff2_N",
+    ],
+)
+def test_words_that_claim_nothing_refuse_not_even_a_lopsided_pair(read, comment):
+    lopsided = RI + matrix_rows(np.roll(np.diag([0.9, 0.5, 0.9, 0.5]), 2, axis=0))
+    assert_allclose(read("a.s4p", f"! {comment}\n{lopsided}", *PAIRS)[0]["h_down"], 0.7)
+
+
+def test_a_claim_that_the_data_does_not_bear_out_is_a_warning(read):
+    got, said = read("a.s4p", f"! for the mixed-mode study\n{WIRES}", *PAIRS)
+    assert_allclose(got["h_down"], 0.9)
+    assert "warning: a comment says 'mixed-mode'" in said
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "Port[1] = Diff1\n! Port[2] = Diff2\n! Port[3] = Comm1\n! Port[4] = Comm2",
+        "Port 1: differential, port 2: differential, port 3: common, port 4: common",
+        "Port1=D1 Port2=D2 Port3=C1 Port4=C2",
+        "Port 1 = near_DM; Port 2 = far_DM; Port 3 = near_CM; Port 4 = far_CM",
+    ],
+)
+def test_ports_named_as_modes(read, names):
+    text = f"! {names}\n" + balanced("d1 d2 c1 c2")[1]
+    for options in ([], ["--dpu-ports", "1:3", "--nt-ports", "2:4"]):
+        assert_allclose(read("a.s4p", text, *options)[0]["h_down"], 0.5)
+    assert "mixed-mode" in read("a.s4p", text, *PAIRS, status=2)[1]
+
+
+@pytest.mark.parametrize("names", ["Port[1] = Diff1", "order: D1 D2 C1 C2"])
+def test_modes_named_in_part_get_a_warning(read, names):
+    assert "if the data is balanced already" in read("a.s4p", f"! {names}\n{WIRES}", *PAIRS)[1]
+
+
+@pytest.mark.parametrize("mhz", [(1, 30, 30, 250), (1, 1, 30, 30, 30, 250, 250)])
+@pytest.mark.parametrize("noise", ["", rows("2.5 .3 40 .2", (250, 300))])
+def test_segments_may_share_a_frequency(read, mhz, noise):
+    got, said = read("a.s2p", RI + rows(LINE, mhz) + noise)
+    assert got["tone"].tolist() == list(range(43, 4096)) and "repeats" in said
+    assert_allclose(got["h_down"], 0.5)

@@ -56,7 +56,7 @@ _OPTIONS = {
         "--echo-db", type=float, help="Touchstone: the DPU's cancellation depth; else perfect."
     ),
     "group_size": click.option(
-        "--group-size", type=int, help="A modem's report: the tones that a row stands for, 1, 2, 4 or 8."
+        "--group-size", type=int, help="A modem's report: the tones that a row stands for, 1, 2, 4, 8 or 16."
     ),
 }
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fdxd.model.checks import ARRAYS, MATRICES, NOISES, check_arrays
 from fdxd.model.errors import InputError
 from fdxd_tools.readers.gains import require_cable_gains, warn_of_silence
-from fdxd_tools.readers.grid import is_tone_grid, on_tones
+from fdxd_tools.readers.grid import is_tone_grid, on_tones, without_repeats
 from fdxd_tools.readers.reading import HZ_PER_UNIT, Reading, Stored, listing, plain
 
 Array = NDArray[Any]
@@ -73,14 +73,14 @@ def _tones(name: str, stored: Stored, is_frequency: bool, reading: Reading) -> t
     hz = values * HZ_PER_UNIT[unit or "hz"]
     if hz.min() < 0:
         raise InputError(f"{name} has negative frequencies; give only those from 0 up")
-    ordered = np.sort(hz)
-    if len(twice := ordered[1:][np.diff(ordered) == 0]):
-        raise InputError(f"{name} lists the frequency {twice[0]:.10g} Hz twice")
     return np.rint(hz / reading.config.profile.tone_spacing_hz), hz
 
 
 def _from_frequencies(name: str, hz: Array, arrays: dict[str, Array], reading: Reading) -> dict[str, Array]:
-    """`hz` rises, and `arrays` has the nearest tones."""
+    """`hz` is sorted, and `arrays` has the nearest tones."""
+    if not np.diff(hz).all():
+        kept = without_repeats(hz, np.hstack([arrays["h_up"], arrays["h_down"]]), reading)
+        hz, arrays = hz[kept], {ours: values[kept] for ours, values in arrays.items()}
     spacing_hz = reading.config.profile.tone_spacing_hz
     if is_tone_grid(hz, spacing_hz):
         moved = ", each moved to the nearest" if abs(hz / spacing_hz - arrays["tone"]).max() > 0.01 else ""
@@ -150,6 +150,9 @@ def arrange(stored: Mapping[str, Stored], reading: Reading, may_be_ours: bool = 
     """With `may_be_ours`, a file with just the interface's names is in the interface's layout."""
     found = _found(stored, reading)
     source = found.get("tone") or found["frequency"]
+    for name in (source, *(found[ours] for ours in found if ours != "frequency")):
+        if kind := stored[name].object_class:
+            raise InputError(f"{name} is a MATLAB {kind}, which cannot be read; save it as a numeric array")
     tone, hz = _tones(source, stored[source], "tone" not in found, reading)
     tones, lines = len(tone), _lines(found["h_up"], stored[found["h_up"]].shape, len(tone))
     reading.config.daemon.require_within_limits(found["h_up"], tones, lines)
@@ -179,7 +182,7 @@ def arrange(stored: Mapping[str, Stored], reading: Reading, may_be_ours: bool = 
     if unused := [name for name in stored if name not in found.values()]:
         reading.notice(f"not used: {listing(unused)} (--name maps a name)")
     position = tone if hz is None else hz
-    rising = slice(None) if (np.diff(position) > 0).all() else np.argsort(position)
+    rising = slice(None) if (np.diff(position) > 0).all() else np.argsort(position, kind="stable")
     arrays = {name: values[rising] for name, values in (arrays | {"tone": tone}).items()}
     if hz is not None:
         return _from_frequencies(source, hz[rising], arrays, reading)

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from fdxd.model.checks import MATRICES
 from fdxd.model.errors import InputError
-from fdxd_tools.readers.reading import Reading
+from fdxd_tools.readers.delay import Paths
+from fdxd_tools.readers.reading import Reading, listing
 from fdxd_tools.synthetic.binder import tones_of
 
 Array = NDArray[Any]
@@ -18,6 +19,19 @@ _FAR_HZ = 5e9  # a sweep may reach past this, but then has many points in the ba
 _IMPOSSIBLE_HZ = 1.5e11
 _FEW_POINTS = 5
 _HOLE_STEPS = 5
+_REPEAT_TOLERANCE = 0.2  # of the largest gain at that frequency
+
+
+def without_repeats(hz: Array, gains: Array, reading: Reading) -> Array:
+    """The positions to keep in a sorted sweep. Two segments may share a frequency, if their `gains` agree."""
+    repeats = 1 + np.flatnonzero(np.diff(hz) == 0)
+    for at in repeats:
+        if abs(gains[at] - gains[at - 1]).max() > _REPEAT_TOLERANCE * abs(gains[at - 1 : at + 1]).max():
+            raise InputError(f"the frequency {hz[at]:.10g} Hz is listed twice, with gains that disagree")
+    if len(repeats):
+        shared = listing([f"{value / 1e6:g}" for value in np.unique(hz[repeats])])
+        reading.notice(f"the sweep repeats {shared} MHz; the first values there are used")
+    return np.delete(np.arange(len(hz)), repeats)
 
 
 def is_tone_grid(hz: Array, spacing_hz: float) -> bool:
@@ -66,6 +80,10 @@ def on_tones(swept_hz: Array, arrays: Mapping[str, Array], reading: Reading) -> 
     reading.config.daemon.require_within_limits("the channel", len(tone), arrays["h_up"].shape[1])
     hz = tone * reading.config.profile.tone_spacing_hz
     _warn_of_holes(swept_hz, hz, reading)
+    # The delays are those in the band: far above it, a sweep may hold nothing but noise.
+    first = np.clip(np.searchsorted(swept_hz, hz[0], "right") - 1, 0, len(swept_hz) - 2)
+    band = slice(first, max(np.searchsorted(swept_hz, hz[-1]) + 1, first + 2))
+    swept_hz = swept_hz[band]
     left = np.clip(np.searchsorted(swept_hz, hz) - 1, 0, len(swept_hz) - 2)
     shares = np.clip((hz - swept_hz[left]) / np.diff(swept_hz)[left], 0, 1)
 
@@ -74,10 +92,13 @@ def on_tones(swept_hz: Array, arrays: Mapping[str, Array], reading: Reading) -> 
         share = shares.reshape(-1, *[1] * (values.ndim - 1))
         return (1 - share) * values[left] + share * values[left + 1]
 
-    def polar(h: Array) -> Array:
-        """A straight line between complex values would dip between the points."""
-        return straight(abs(h)) * np.exp(1j * straight(np.unwrap(np.angle(h), axis=0)))
-
-    return {"tone": tone} | {
-        name: polar(values) if name in MATRICES else straight(values) for name, values in arrays.items()
-    }
+    result = {"tone": tone}
+    for name, values in arrays.items():
+        if name in MATRICES:
+            paths = Paths(name, swept_hz, values[band])
+            result[name] = paths.at(hz, straight)
+            if remark := paths.remark(reading.config.profile.tone_spacing_hz):
+                reading.notice(remark)
+        else:
+            result[name] = straight(values[band])
+    return result

@@ -1,6 +1,7 @@
 """MATLAB files: v5 to v7 through SciPy, and v7.3, which is HDF5. A struct's fields read as `name.field`."""
 
 import faulthandler
+import io
 import multiprocessing
 import struct
 import zlib
@@ -9,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -21,7 +22,10 @@ from fdxd_tools.readers.npz import damage_reported
 from fdxd_tools.readers.reading import Reading, Stored
 
 _HEADER_BYTES = 128
+_START_BYTES = 4096
+_FLAGS_AT = 16
 _COMPRESSED = 15
+_OBJECT = 17  # the array class of strings, dates, tables and the like
 
 
 def _numeric(name: str, values: Any) -> Any:
@@ -30,21 +34,49 @@ def _numeric(name: str, values: Any) -> Any:
     return values
 
 
-def _unpacked_bytes(path: Path, order: str) -> list[int]:
-    """Of each variable in a v5 file. Only the tags are read."""
-    sizes = []
+class _Variable(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    kind: str
+    unpacked_bytes: int
+    is_object: bool = False
+
+
+def _object_words(start: bytes, order: str) -> Iterator[str]:
+    """An object's name, type system and class, which follow its flags."""
+    at = _FLAGS_AT + 8
+    for _ in range(3):
+        tag, size = struct.unpack_from(f"{order}II", start, at)
+        begin, size = (at + 4, tag >> 16) if tag >> 16 else (at + 8, size)  # a short one is inside its tag
+        yield start[begin : begin + size].decode("latin1")
+        at = (begin + size + 7) // 8 * 8
+
+
+def _variables(path: Path, order: str) -> Iterator[_Variable]:
+    """Those in a v5 file. Only the start of each is read."""
     with path.open("rb") as file:
-        file.seek(_HEADER_BYTES)
+        header = file.read(_HEADER_BYTES)
         while tag := file.read(8):
             kind, size = struct.unpack(f"{order}II", tag)
             end = file.tell() + size
             if end > path.stat().st_size:
                 raise EOFError("a variable runs past the end")
+            start = tag + file.read(min(size, _START_BYTES))
             if kind == _COMPRESSED:
-                size = struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(4096), 8))[1]
-            sizes.append(size)
+                start = zlib.decompressobj().decompress(start[8:], _START_BYTES)
+            size, flags = struct.unpack_from(f"{order}4xI8xI", start)
+            if flags & 0xFF == _OBJECT:  # it has no shape, and SciPy cannot list it
+                name, _, object_class = _object_words(start, order)
+                yield _Variable(name, (), object_class, size, is_object=True)
+            else:
+                name, shape, array_class = scipy.io.whosmat(io.BytesIO(header + start))[0]
+                if name != "__function_workspace__":  # the contents of the objects
+                    yield _Variable(name, shape, array_class, size)
             file.seek(end)
-    return sizes
+
+
+def _object(name: str, kind: str) -> Stored:
+    return Stored((), partial(_numeric, name, None), kind[:30] or "object")
 
 
 def _variable(path: Path, name: str) -> Any:
@@ -53,6 +85,8 @@ def _variable(path: Path, name: str) -> Any:
 
 
 def _fields(name: str, value: Any) -> dict[str, Stored]:
+    if isinstance(value, scipy.io.matlab.MatlabOpaque):
+        return {name: _object(name, "object")}
     if getattr(value, "dtype", None) is None or not value.dtype.names or value.size != 1:
         return {name: Stored(np.shape(value), partial(_numeric, name, value))}
     parts = (_fields(f"{name}.{field}", value.flat[0][field]) for field in value.dtype.names)
@@ -74,11 +108,13 @@ def _version_5(path: Path, order: str, reading: Reading) -> dict[str, Stored]:
     def load_numeric(name: str, size: int) -> Any:
         return _numeric(name, load(name, size))
 
-    with damage_reported("the file"), path.open("rb") as file:
-        variables = list(zip(_unpacked_bytes(path, order), scipy.io.whosmat(file), strict=True))
+    with damage_reported("the file"):
+        variables = list(_variables(path, order))
     stored: dict[str, Stored] = {}
-    for size, (name, shape, kind) in variables:
-        if kind == "struct":
+    for name, shape, kind, size, is_object in variables:
+        if is_object:
+            stored[name] = _object(name, kind)
+        elif kind == "struct":
             stored |= _fields(name, load(name, size))
         else:
             stored[name] = Stored(shape, partial(load_numeric, name, size))
@@ -113,7 +149,10 @@ def opened(path: Path, reading: Reading) -> Iterator[dict[str, Stored]]:
     def visit(place: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and not place.startswith("#"):
             name = place.replace("/", ".")
-            stored[name] = Stored((item.shape or ())[::-1], partial(_load_dataset, name, item))
+            if "MATLAB_object_decode" in item.attrs:
+                stored[name] = _object(name, "object")
+            else:
+                stored[name] = Stored((item.shape or ())[::-1], partial(_load_dataset, name, item))
 
     with damage_reported("the file"):
         container = h5py.File(path, "r")

@@ -1,4 +1,4 @@
-"""Modems report one value for each group of 1, 2, 4 or 8 tones, and a table seldom says which."""
+"""Modems report one value for each group of 1, 2, 4, 8 or 16 tones, and a table seldom says which."""
 
 import re
 from typing import Any
@@ -7,12 +7,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.model.errors import InputError
-from fdxd_tools.readers.reading import GROUP_SIZES, Reading
+from fdxd_tools.readers.reading import GROUP_SIZES, Reading, plain
 
 Array = NDArray[Any]
 
 _MOST_GROUPS = 512  # in a modem's report
-_STATED = re.compile(r"(?:group[ _]?size|tones per group|(?:carrier )?grouping)\W{0,4}(\d+)", re.IGNORECASE)
+_STATED = re.compile(
+    r"(?P<before>[a-z]*[ _-]*)"
+    r"(?:group[ _-]?size|grouping|(?:tones|(?:sub-?)?carriers) per group)"
+    r"(?: ?\(?(?:[ud]s|g|(?:up|down)(?:stream)?)\)?)?[^\w\n]{0,4}(?P<size>\d+) ?(?:tones|(?:sub-?)?carriers)?"
+)
+_OF_TONES = re.compile(r"tone|carrier|\bbins?\b|hlog|qln|snr")
+_OF_LINES = re.compile(r"bond|vector|aggregat|binder|\b(lag|lines|pairs|ports|links|members|modems)\b")
+_NEUTRAL = re.compile(r"|n|[ud]s|(up|down)(stream)?|the|with|a|report(ed)?|measurement|[av]dsl")
 _STEPS_OF_ROWS = 2  # the fewest that make a pattern
 _STEPS_OF_CELLS = 7  # more, because an empty cell usually means what it says
 
@@ -28,9 +35,26 @@ def _usual_step(tone: Array, least: int) -> int:
     return int(usual) if regular else 1
 
 
+def _stated_sizes(title: str, reading: Reading) -> set[int]:
+    """The sizes that a title gives for groups of tones. Bonding and vectoring have groups too, of lines."""
+    sizes, heading = set(), ""
+    for line in title.lower().split("\n"):
+        for found in _STATED.finditer(line := line[:300]):
+            is_plain = _NEUTRAL.fullmatch(plain(found["before"])) and not _OF_LINES.search(
+                f"{heading} {line}"
+            )
+            if is_plain or _OF_TONES.search(found[0]):
+                sizes.add(int(found["size"]))
+            else:
+                reading.notice(f"{found[0].strip()!r} is not taken as a group of tones (--group-size)")
+        if not re.search(r"\d", line):
+            heading = line
+    return sizes
+
+
 def first_tones(index: Array, counts_groups: bool, title: str, reading: Reading) -> tuple[Array, int]:
     """Each row's first tone, from the rising numbers in its first column; and the tones that a row has."""
-    stated = {int(size) for size in _STATED.findall(title)}
+    stated = _stated_sizes(title, reading)
     size = reading.group_size or (min(stated) if len(stated) == 1 and stated <= {*GROUP_SIZES} else None)
     if counts_groups and not size:
         raise InputError("the rows are numbered by group; say how many tones each has with --group-size")
@@ -43,7 +67,7 @@ def first_tones(index: Array, counts_groups: bool, title: str, reading: Reading)
     if step in GROUP_SIZES:
         return index, step
     reading.notice(
-        f"warning: the rows are {step} tones apart, but modems group at most 8, by powers of 2; "
+        f"warning: the rows are {step} tones apart, but modems group at most 16, by powers of 2; "
         "only the tones listed are used (--group-size)"
     )
     return index, 1

@@ -12,7 +12,7 @@ from fdxd.model.profile import dbm_to_w
 Port = tuple[int, ...]  # one single-ended port, or the two of a differential pair; counted from 1
 
 HZ_PER_UNIT = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
-GROUP_SIZES = (1, 2, 4, 8)  # tones for each value that a modem reports
+GROUP_SIZES = (1, 2, 4, 8, 16)  # tones for each value that a modem reports
 _DEFAULT_NOISE_DBM_HZ = -140.0
 _FLAGS = {
     "names": "--name",
@@ -31,6 +31,7 @@ class Stored(NamedTuple):
 
     shape: tuple[int, ...]
     load: Callable[[], Any]
+    object_class: str = ""  # if it is no array but a MATLAB object, such as a table
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Reading:
         require_within("--next-db", self.next_db or 0, -300, 0)
         require_within("--echo-db, a depth,", self.echo_db or 0, 0, 300)
         if self.group_size not in (None, *GROUP_SIZES):
-            raise InputError(f"--group-size must be 1, 2, 4 or 8, not {self.group_size}")
+            raise InputError(f"--group-size must be 1, 2, 4, 8 or 16, not {self.group_size}")
 
     def refuse_options_but(self, kind: str, *allowed: str) -> None:
         for name, flag in _FLAGS.items():

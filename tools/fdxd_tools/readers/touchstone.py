@@ -21,7 +21,6 @@ def read(path: Path, reading: Reading) -> dict[str, NDArray[Any]]:
     modes = layout(text)
     s = s[:, modes.places][:, :, modes.places]
     ports = touchstone_ports.chosen(s, modes, reading)
-    touchstone_ports.judge_remark(ports[0] + ports[1], modes, reading)
     ohms = [float(value) for value in text.keywords.get("reference", "").split()]
     ohms = ohms or [float(text.options.ohms)] * text.ports
     dpu, nt = (touchstone_ports.waves(end, modes, ohms) for end in ports)
@@ -35,6 +34,8 @@ def read(path: Path, reading: Reading) -> dict[str, NDArray[Any]]:
     warn_of_silence(arrays, reading)
     # Far above the band, a good cable's crosstalk may well be stronger than its direct path.
     top_hz = arrays["tone"][-1] * reading.config.profile.tone_spacing_hz
-    touchstone_ports.warn_of_doubts(s[: np.searchsorted(swept_hz, top_hz) + 1], ports, dpu, nt, reading)
+    in_band = s[: np.searchsorted(swept_hz, top_hz) + 1]
+    touchstone_ports.judge_remark(in_band, dpu, nt, modes, reading)
+    touchstone_ports.warn_of_doubts(in_band, ports, dpu, nt, reading)
     noise = np.full(arrays["h_up"].shape[:2], reading.filled_noise_w_hz("noise"))
     return arrays | {"noise_up": noise, "noise_down": noise}

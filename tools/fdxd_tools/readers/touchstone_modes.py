@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from fdxd.model.errors import InputError
+from fdxd_tools.readers.reading import plain
 from fdxd_tools.readers.touchstone_text import Text
 
 # Sdc21, Sdc2_1 or SD2C1, perhaps behind a format, as in ReSdc21.
@@ -16,7 +17,24 @@ _CLAIM = re.compile(
     r"|\b(balanced|differential)[ _-](topology|ports?|s-?param|data|export|mode|measurement)"
 )
 _MENTION = re.compile(r"\b(balanced|differential)\b")
-_DENIAL = re.compile(r"single[ _-]?ended|unbalanced|\b(not?|convert\w*( \w+)? to) (mixed|balanced|diff)")
+_BOTH_MODES = re.compile(r"\b(d\d+\W+)+c\d+\b|(?<![a-z])diff.*(?<![a-z])comm(on)?(?![a-z])")
+_DENIAL = re.compile(
+    r"single[ _-]?ended|unbalanced"
+    r"|\b(non?|not( \w+)?|without|before|convert\w*( \w+)? to)[ _-]?(mixed|balanced|diff)"
+    r"|(mixed[ _-]?mode|balanced|differential)[\w ]{0,20}\W+(off|no|none|false|disabled)\b"
+)
+# A path may hold spaces, so it runs to the end of its line.
+_FILE_NAME = re.compile(
+    r"(?<!\S)(?:\S*\\|[\"'(]?[~.]*/\w).*|(?<!\S)\S+\.(?:s\d+p|[a-z]{2,4})\b", re.MULTILINE
+)
+_PORT_NAME = re.compile(
+    r"\bport[ _]*[\[(]?(\d+)[\])]?[ \t]*[=:-]?(.*?)(?=\bport[ _]*[\[(]?\d|$)", re.MULTILINE
+)
+_MODE_WORDS = {
+    "d": re.compile(r"(?<![a-z])(diff?(erential)?(mode|pair)?|dm)(?![a-z])|^\W*d(?=_?\d)"),
+    "c": re.compile(r"(?<![a-z])(comm?(on)?(mode|pair)?|cm)(?![a-z])|^\W*c(?=_?\d)"),
+}
+_WIRE_WORD = re.compile(r"(?<![a-z])([pn]|pos\w*|neg\w*|plus|minus|tip|ring|wire)(?![a-z])|[+-]\W*$")
 
 
 class Mode(NamedTuple):
@@ -58,15 +76,45 @@ def _labelled(comments: str, ports: int) -> list[Mode] | None:
     return modes if len(modes) == ports and list(labels) == matrix[: len(labels)] else None
 
 
+def _named_modes(comments: str) -> dict[int, Mode]:
+    """The ports that a comment names as a mode, as in "Port[1] = Diff1". "Diff1_P" is a wire."""
+    modes = {}
+    for number, name in _PORT_NAME.findall(comments):
+        kinds = [kind for kind, word in _MODE_WORDS.items() if word.search(name)]
+        if len(kinds) == 1 and not _WIRE_WORD.search(name):
+            modes[int(number)] = Mode(kinds[0], plain(_MODE_WORDS[kinds[0]].sub("", name)))
+    return modes
+
+
+def _paired(named: dict[int, Mode], ports: int) -> list[Mode] | None:
+    """By port, if half are differential and half common. They pair by their names, or else in order."""
+    modes = [named[port] for port in range(1, ports + 1) if port in named]
+    differential, common = ([mode.pair for mode in modes if mode.kind == kind] for kind in "dc")
+    if not len(differential) == len(common) == ports / 2:
+        return None
+    if sorted(set(differential)) == sorted(common):
+        return modes
+    kinds = [mode.kind for mode in modes]
+    return [Mode(kind, str(kinds[:at].count(kind))) for at, kind in enumerate(kinds)]
+
+
 def layout(text: Text) -> Layout:
     if order := text.keywords.get("mixed-mode order"):
         return _stated(order, text.ports)
     places = list(range(text.ports))
-    if modes := _labelled(text.comments, text.ports):
+    prose = _FILE_NAME.sub("", text.comments)
+    named = _named_modes(prose)
+    if modes := _labelled(prose, text.ports) or _paired(named, text.ports):
         return Layout(modes, places)
     wires = [Mode("s")] * text.ports
-    claim = _LABEL.search(text.comments) or _CLAIM.search(text.comments)
-    denied = bool(_DENIAL.search(text.comments))
-    if remark := claim or (not denied and _MENTION.search(text.comments)):
-        return Layout(wires, places, remark[0], bool(claim) and not denied)
-    return Layout(wires, places)
+    if named:
+        port, mode = min(named.items())
+        return Layout(
+            wires, places, f"port {port} is a {'differential' if mode.kind == 'd' else 'common'} mode"
+        )
+    if _DENIAL.search(prose):
+        return Layout(wires, places)
+    if claim := _LABEL.search(prose) or _CLAIM.search(prose):
+        return Layout(wires, places, claim[0], remark_is_claim=True)
+    mention = _MENTION.search(prose) or _BOTH_MODES.search(prose) or _CLAIM.search(text.comments)
+    return Layout(wires, places, mention[0][:60] if mention else "")

@@ -13,6 +13,7 @@ Array = NDArray[Any]
 Ports = tuple[Port, ...]
 
 _PAIR_LEAK_SHARE = 0.25  # of the direct path's power
+_WIRES_CONVERSION = 0.03  # likewise, into the pair's own common mode
 _PAIR_REFLECTION = 0.5  # of the power sent
 _LOPSIDED = 10.0  # in power, between a line's two directions, or a wire's two possible ends
 
@@ -56,14 +57,24 @@ def chosen(s: Array, layout: Layout, reading: Reading) -> tuple[Ports, Ports]:
     return dpu, nt
 
 
-def judge_remark(ports: Ports, layout: Layout, reading: Reading) -> None:
-    """Without an order of modes, only the user can tell which ports are differential."""
-    said, paired = f"a comment says {layout.remark!r}", any(len(port) == 2 for port in ports)
+def _has_unlike_wires(s: Array, dpu: Array, nt: Array) -> bool:
+    """Whether a pair turns much of its signal into common mode. Two modes taken for two wires do."""
+    for near, far in zip(dpu, nt, strict=True):
+        if np.count_nonzero(near) == np.count_nonzero(far) == 2:
+            sent = s @ near
+            if np.median(abs(sent @ abs(far)) ** 2 - _WIRES_CONVERSION * abs(sent @ far) ** 2) > 0:
+                return True
+    return False
+
+
+def judge_remark(s: Array, dpu: Array, nt: Array, layout: Layout, reading: Reading) -> None:
+    """Words alone refuse no file: the data must bear them out. `dpu` and `nt` are from `waves`."""
+    said, paired = f"a comment says {layout.remark!r}", np.count_nonzero([dpu, nt]) > 2 * len(dpu)
     advice = "give each differential port alone, as --dpu-ports 1 --nt-ports 2"
-    if paired and layout.remark_is_claim:
+    if layout.remark_is_claim and _has_unlike_wires(s, dpu, nt):
         raise InputError(
-            f"{said}, so the data seems balanced (mixed-mode) already, and must not be paired again; "
-            f"{advice}, or add the comment '! single-ended' if it is"
+            f"{said}, and a pair's two ports are unlike two wires, so the data seems balanced "
+            f"(mixed-mode) already; {advice}, or add the comment '! single-ended' if it is"
         )
     if paired and layout.remark:
         reading.notice(f"warning: {said}; if the data is balanced already, {advice}")

@@ -158,10 +158,11 @@ def _record_starts(rows: list[Row], ports: int, size: int, unit: str) -> tuple[l
                     return starts, at
                 if not len(row.numbers) % 2:  # pairs alone, so the record before goes on
                     raise InputError(f"line {row.line}: the data {misfit}")
-                raise InputError(
-                    f"line {row.line}: the frequencies must rise, but {frequency:.10g} follows {last:.10g} "
-                    f"{unit[:-2].upper().replace('K', 'k')}Hz; sort the sweep and remove repeats"
-                )
+                if frequency < last:  # two segments may share one
+                    raise InputError(
+                        f"line {row.line}: the frequencies must rise, but {frequency:.10g} follows "
+                        f"{last:.10g} {unit[:-2].upper().replace('K', 'k')}Hz; sort the sweep"
+                    )
             starts.append(row)
             missing = size
         missing -= len(row.numbers)
@@ -183,7 +184,7 @@ def parse(path: Path, reading: Reading) -> Text:
     if (stated := int(parts.keywords.get("number of frequencies", len(starts)))) != len(starts):
         cut = "; is the file cut off?" * (stated > len(starts))
         raise InputError(f"[Number of Frequencies] is {stated}, but the data has {len(starts)}{cut}")
-    if len(starts) < 2:
+    if len({row.numbers[0] for row in starts}) < 2:
         raise InputError(f"a sweep needs two frequencies or more, with {size} numbers each for {ports} ports")
     records = np.concatenate([row.numbers for row in parts.rows[:used]]).reshape(-1, size)
     comments = "\n".join(parts.comments)

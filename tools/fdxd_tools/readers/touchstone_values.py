@@ -11,8 +11,9 @@ from skrf import Network
 
 from fdxd.model.errors import InputError
 from fdxd_tools.readers.gains import MAX_GAIN
+from fdxd_tools.readers.grid import without_repeats
 from fdxd_tools.readers.npz import damage_reported
-from fdxd_tools.readers.reading import Reading
+from fdxd_tools.readers.reading import HZ_PER_UNIT, Reading
 from fdxd_tools.readers.touchstone_text import Text
 
 _FORMS = {"db": "DB (dB and angle)", "ma": "MA (magnitude and angle)", "ri": "RI (real and imaginary)"}
@@ -54,7 +55,8 @@ def _network(text: Text) -> Network:
         f"[Two-Port Data Order] {order}",
         f"[Matrix Format] {matrix}",
         "[Network Data]",
-        *(" ".join(map(repr, record.tolist())) for record in text.records),
+        # Numbered, since a frequency that repeats would end a two-port's data.
+        *(" ".join(map(repr, [at + 1, *record[1:].tolist()])) for at, record in enumerate(text.records)),
     ]
     file, network = io.StringIO("\n".join(lines)), Network()
     file.name = f"sweep.s{text.ports}p"
@@ -96,4 +98,6 @@ def sweep(text: Text, reading: Reading) -> tuple[NDArray[np.float64], NDArray[An
     network = _network(text)
     s = _without_placeholders(network.s, reading) if text.options.form == "db" else network.s
     _require_passive(text, s, reading)
-    return network.f, s
+    hz = text.records[:, 0] * HZ_PER_UNIT[text.options.unit]
+    kept = without_repeats(hz, s, reading)
+    return hz[kept], s[kept]

@@ -24,9 +24,10 @@ def _sinr(received: Array, noise: Array, order: Array, linear: bool) -> Array:
         others = np.delete(order, position) if linear else order[position + 1 :]
         disturbance = noise[:, line] + received[:, line, others].sum(axis=1)
         np.divide(received[:, line, line], disturbance, out=result[:, line], where=disturbance > 0)
-    return result
+    return np.fmax(result, 0)  # NaN, from two powers that overflowed, vouches for no bits
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a valid noise may be at either end of a float's range
 def sinrs(
     channel: Channel, allocation: Allocation, transceiver: str, variances: tuple[Array, Array] | None = None
 ) -> tuple[Array, Array]:
