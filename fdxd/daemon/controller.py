@@ -22,6 +22,7 @@ from fdxd.daemon.live_config import LiveConfig
 from fdxd.daemon.logs import cause_of, configure_logs
 from fdxd.daemon.messages import Message
 from fdxd.daemon.outlet import Outlet
+from fdxd.daemon.profile_watch import ProfileWatch
 from fdxd.daemon.receipts import Receipts
 from fdxd.daemon.recorder import Recorder
 from fdxd.daemon.state import State
@@ -70,6 +71,8 @@ class Controller:
         self._restored_allocation = self._restore(self._store.load())
         self._store.overrides.keep(self.config.overrides)
         self.take_updates: Callable[[], None] = lambda: None  # called while a reply waits for the disk
+        self._profile_watch = ProfileWatch()
+        self._profile_watch.check(self.intake.plan, self.intake.channel())
         self.probation = self._store.probation
         self._receipts = Receipts(progress.counters if (progress := self.intake.progress()) else {})
         self._failure: Failure | None = None  # since the latest allocation
@@ -171,9 +174,12 @@ class Controller:
     def deliver(self, outcome: Outcome | Failure) -> None:
         self.turn.notify()
         if isinstance(outcome, Outcome):
-            return self._publish(outcome)
-        self._failure, self._faults = outcome, self._faults + 1
-        self._event("fault", outcome.cause)
+            self._publish(outcome)
+        else:
+            self._failure, self._faults = outcome, self._faults + 1
+            self._event("fault", outcome.cause)
+        if snapshot := self.intake.take_snapshot():  # only now, so that no answer waits for it
+            self._profile_watch.check(self.intake.plan, snapshot)
 
     def _publish(self, outcome: Outcome) -> None:
         (revision, header, edition), was_settled = outcome.published, self._outlet.header.get("settled")
@@ -278,5 +284,6 @@ class Controller:
         finally:
             notify("READY=1")
         configure_logs(self.config.file.daemon)
+        self._profile_watch.check(self.intake.plan, self.intake.channel(), repeat=True)
         log.info("reloaded")
         return {"overrides": self.config.changed_keys}, {}

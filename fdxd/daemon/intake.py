@@ -34,6 +34,7 @@ class Intake:
         self.budget = Budget()
         self._live: LiveChannel | None = None
         self._extent = Extent(0, 0)  # of the live channel
+        self._untaken_snapshot: Channel | None = None
         self._counters: dict[str, int] = {}
         self._last_rejection: str | None = None
         self._updated_s = 0.0
@@ -61,7 +62,7 @@ class Intake:
         revision = Revision(self.revision.updates + 1, self.revision.plans, update.seq)
         with self.changed:
             if update.snapshot:
-                self._live = LiveChannel(channel)
+                self._live, self._untaken_snapshot = LiveChannel(channel), channel
             elif self._live is not None:
                 self._live.patch(update.arrays, update.active)
             self._announce(revision)
@@ -119,6 +120,14 @@ class Intake:
     def channel(self) -> Channel | None:
         with self.changed:
             return self._live.current() if self._live else None
+
+    def take_snapshot(self) -> Channel | None:
+        """The latest snapshot, once."""
+        if self._untaken_snapshot is None:  # mostly so, and then no lock is needed
+            return None
+        with self.changed:
+            snapshot, self._untaken_snapshot = self._untaken_snapshot, None
+        return snapshot
 
     def progress(self) -> Progress | None:
         updated_at = time.time() - (time.monotonic() - self._updated_s)

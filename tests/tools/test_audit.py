@@ -12,7 +12,7 @@ from fdxd import Group, Profile, SolverSettings, solve
 from fdxd.model.limits import Limits
 from fdxd_tools.reference.audit import violations
 from fdxd_tools.reference.limits import mask_w_hz
-from support import PROFILE, binder, estimated, fdxd, profile, tables, trusted
+from support import PROFILE, altered, binder, estimated, fdxd, profile, tables, trusted
 
 TRUE = binder()
 
@@ -116,3 +116,13 @@ def test_wrong_and_damaged_files(files):
     assert "bits_up must be real" in fdxd("audit", "true.npz", "complex.npz", status=2).stderr
     np.savez("deaf.npz", **arrays | {"receiver": 0 * arrays["receiver"]})
     assert report("true.npz", "deaf.npz", status=1)["margin_up_db"] == [-300] * 4
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("noise_w_hz", "carried"), [(1e300, False), (5e-324, True)])
+def test_an_extreme_noise_is_audited_quietly(noise_w_hz, carried):
+    channel = binder((30,))
+    allocation = solve(channel, PROFILE).allocation
+    noise = np.full((channel.tones, 1), noise_w_hz)
+    extreme = altered(channel, noise_up=noise, noise_down=noise)
+    assert (violations(extreme, PROFILE, "nonlinear", allocation) == []) == carried

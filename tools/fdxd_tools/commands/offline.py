@@ -15,6 +15,7 @@ from fdxd.loop.loop import Loop
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
 from fdxd.model.live import LiveChannel
+from fdxd.model.profile_warnings import profile_warnings
 from fdxd.model.result import Result
 from fdxd.wire.recording import Recording
 
@@ -33,15 +34,22 @@ def solve_showing_progress(channel: Channel, config: Config, console: Console) -
     return result
 
 
-def _sampled_channels(path: Path, config: Config) -> Iterator[tuple[float, float, Channel]]:
+def _sampled_channels(path: Path, config: Config, console: Console) -> Iterator[tuple[float, float, Channel]]:
     """Seconds since the start, the share done, and the channel then; at no more than `_POINTS` times."""
-    count = sum(1 for _ in Recording(path))
+    recording, warned = Recording(path), set()
+    count = sum(1 for _ in recording)
+    if recording.cut_off:
+        console.print(f"{path} is cut off; it is read up to the cut", soft_wrap=True)
     live, first_ns, wanted = None, None, set(np.linspace(0, count - 1, _POINTS).astype(int))
     for index, (time_ns, update, _) in enumerate(islice(Recording(path), count)):
         try:
             if update.snapshot:
                 live = LiveChannel(snapshot := Channel.from_arrays(update.arrays, update.active))
                 config.daemon.require_within_limits("the channel", snapshot.tones, snapshot.lines)
+                for warning in profile_warnings(config.profile, config.solver, snapshot):
+                    if warning not in warned:
+                        warned.add(warning)
+                        console.print(f"{path}: warning: {warning}", soft_wrap=True)
             elif live is None:
                 raise InputError("a recording must begin with a snapshot")
             else:
@@ -59,7 +67,7 @@ def rates_over_time(path: Path, config: Config, console: Console) -> tuple[NDArr
     plan = config.with_solver(search=False, max_iterations=limit).plan()
     loop, times_s, rates = Loop(), [], []
     with console.status("reading; the first run compiles the kernels") as spinner:
-        for time_s, done, channel in _sampled_channels(path, config):
+        for time_s, done, channel in _sampled_channels(path, config, console):
             loop.change(channel, plan)
             *_, last = results(loop)
             times_s.append(time_s)

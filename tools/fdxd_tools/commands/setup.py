@@ -8,6 +8,7 @@ import msgspec
 import tomli_w
 
 from fdxd.config import Config
+from fdxd.model.profile_warnings import profile_warnings
 from fdxd.wire.keys import create_key_pair
 from fdxd_tools.commands.options import FILE, NEW_FILE, config_option, notices
 
@@ -38,6 +39,8 @@ def check_config(file: Path | None, config: Config) -> None:
         "modes": config.modes | {config.solver.mode: plan.mode_settings},
     }
     click.echo(tomli_w.dumps(_without_unset(msgspec.to_builtins(tables))), nl=False)
+    for warning in profile_warnings(config.profile, config.solver):
+        notices.print(f"warning: {warning}", soft_wrap=True)
 
 
 @click.command()

@@ -9,6 +9,7 @@ import numpy as np
 
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError, import_extra
+from fdxd.model.profile_warnings import profile_warnings
 from fdxd.wire.recording import MAGIC
 from fdxd_tools.readers import modem, npz
 from fdxd_tools.readers.arrays import arrange
@@ -50,8 +51,8 @@ def read_channel(path: Path, reading: Reading | None = None) -> Channel:
             channel = Channel.from_arrays(_arrays(path, replace(reading, notice=notices.append)))
     except InputError as error:
         raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
-    if not reading.config.profile.mask_w_hz(channel.tone).any():
-        notices.append("no tone lies inside the profile's mask; check profile.tone_spacing_hz")
+    warnings = profile_warnings(reading.config.profile, reading.config.solver, channel)
+    notices += [f"warning: {warning}" for warning in warnings]
     for notice in notices:
         reading.notice(f"{path}: {notice}")
     return channel

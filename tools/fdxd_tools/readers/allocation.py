@@ -20,7 +20,7 @@ def read_allocation(path: Path, config: Config) -> Allocation | None:
             if "h_up" in stored or "precoder" not in stored:
                 return None
             wanted = {field.name: stored[field.name] for field in fields(Allocation) if field.name in stored}
-            for name, (shape, _) in wanted.items():
+            for name, (shape, *_) in wanted.items():
                 if math.prod(shape) > config.daemon.max_tones * config.daemon.max_lines**2:
                     raise InputError(f"{name} has shape {shape}, past daemon.max_tones and daemon.max_lines")
             arrays = {name: array.load() for name, array in wanted.items()}

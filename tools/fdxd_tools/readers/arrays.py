@@ -150,9 +150,9 @@ def arrange(stored: Mapping[str, Stored], reading: Reading, may_be_ours: bool = 
     """With `may_be_ours`, a file with just the interface's names is in the interface's layout."""
     found = _found(stored, reading)
     source = found.get("tone") or found["frequency"]
-    for name in (source, *(found[ours] for ours in found if ours != "frequency")):
-        if kind := stored[name].object_class:
-            raise InputError(f"{name} is a MATLAB {kind}, which cannot be read; save it as a numeric array")
+    for theirs in (source, *(found[ours] for ours in found if ours != "frequency")):
+        if kind := stored[theirs].object_class:
+            raise InputError(f"{theirs} is a MATLAB {kind}, which cannot be read; save it as a numeric array")
     tone, hz = _tones(source, stored[source], "tone" not in found, reading)
     tones, lines = len(tone), _lines(found["h_up"], stored[found["h_up"]].shape, len(tone))
     reading.config.daemon.require_within_limits(found["h_up"], tones, lines)

@@ -18,6 +18,7 @@ _LEAST_DELAY_S_PER_DB = 80e-9  # for each dB of electrical length; even thin wir
 _LOST_ERROR = 0.05  # of a path's own gain
 _HARMLESS_ERROR = 1e-3  # of the direct path's gain
 _LOST_SHARE = 0.02  # of a path's points
+_FEW_POINTS = 20
 
 
 def _turning(hz: Array, delay_s: Array) -> Array:
@@ -104,7 +105,9 @@ class Paths:
         if not self._is_far_end or step_hz <= 1.5 * spacing_hz:
             return None
         lost = self._is_lost(spacing_hz)
-        lost = lost[:, lost.sum(axis=0) > _LOST_SHARE * len(lost)].any(axis=1)
+        # One point of many may be a path's passing close to zero, where its phase hardly matters.
+        often = lost.sum(axis=0) > max(_LOST_SHARE * len(lost), len(lost) > _FEW_POINTS)
+        lost = np.count_nonzero(lost[:, often], axis=1) > 0
         advice = "so the tones between its points may be wrong and overloaded; sweep in smaller steps"
         if lost.any():
             low_mhz, high_mhz = self._hz[:-2][lost][0] / 1e6, self._hz[2:][lost][-1] / 1e6
