@@ -50,15 +50,15 @@ class Intake:
             if len(shape := np.shape(update.arrays.get("h_up", ()))) == 3:
                 extent = Extent(shape[1], shape[0]).with_arrays(update.arrays)
                 # Before the checks, which make copies.
-                self.budget.require_room(extent, self.plan, self._extent if self._live else None)
+                self.budget.require_room_for_snapshot(extent, self.plan, self._extent if self._live else None)
             channel = Channel.from_arrays(update.arrays, update.active)
             self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
         elif self._live is None:
             raise InputError("there is no channel yet: the first update must be a snapshot")
         elif not update.arrays.keys().isdisjoint(OPTIONAL):
             self.plan.require_fit(self._live.lines, self._live.tones, update.arrays)
-        if not update.snapshot and (extent := extent.with_arrays(update.arrays)) != self._extent:
-            self.budget.require_room(extent, self.plan)
+        if not update.snapshot:
+            extent = self.budget.require_room_for_update(extent, self.plan, update.arrays)
         revision = Revision(self.revision.updates + 1, self.revision.plans, update.seq)
         with self.changed:
             if update.snapshot:

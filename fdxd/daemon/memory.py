@@ -118,24 +118,40 @@ class Budget:
         """Call before any solve. What the process gains later is for channels, so a new one reuses it."""
         self._idle_bytes = _held_bytes()
 
-    def require_room(self, extent: Extent, plan: Plan, replaced: Extent | None = None) -> None:
-        """Raise `InputError` unless the channel fits, beside the one that it replaces."""
+    def require_room(self, extent: Extent, plan: Plan) -> None:
+        """Raise `InputError` unless such a channel fits."""
+        self._require(extent, solver_need_bytes(extent, plan))
+
+    def require_room_for_snapshot(self, extent: Extent, plan: Plan, replaced: Extent | None) -> None:
+        """The channel that it replaces stays until the solver has taken the new one."""
         need_bytes = solver_need_bytes(extent, plan)
-        if replaced and need_bytes < _NEGLIGIBLE_BYTES:
-            return
+        if replaced is None:
+            self._require(extent, need_bytes)
+        elif need_bytes > _NEGLIGIBLE_BYTES:
+            checked_entries = extent.has_covariance * extent.entries
+            need_bytes += replaced.channel_bytes
+            self._require(extent, need_bytes, checked_entries, " beside the one that it replaces")
+
+    def require_room_for_update(self, before: Extent, plan: Plan, arrays: Mapping[str, ArrayLike]) -> Extent:
+        """For an update to some tones, which may be large or add an array. Returns the extent after it."""
+        extent = before.with_arrays(arrays)
+        update_bytes = sum(getattr(array, "nbytes", 0) for array in arrays.values())
+        if extent != before or update_bytes > _NEGLIGIBLE_BYTES:
+            noise = np.asarray(arrays.get("noise_up", ()))
+            need_bytes = solver_need_bytes(extent, plan) + update_bytes
+            self._require(extent, need_bytes, noise.size * (noise.ndim == 3), " beside this update")
+        return extent
+
+    def _require(self, extent: Extent, need_bytes: int, checked_entries: int = 0, beside: str = "") -> None:
+        """`checked_entries` of a covariance are checked before the solver lets go of anything."""
         free_bytes, limit = _tightest_limit()
         in_use_bytes = int(max(_held_bytes() - self._idle_bytes, 0))
-        room_bytes = free_bytes + in_use_bytes
-        if replaced:
-            need_bytes += replaced.channel_bytes
-        if replaced and extent.has_covariance:  # it is checked before the solver lets go of anything
-            need_bytes = max(need_bytes, in_use_bytes + _COVARIANCE_CHECK_BYTES * extent.entries)
-        if need_bytes > room_bytes:
+        need_bytes = max(need_bytes, in_use_bytes + _COVARIANCE_CHECK_BYTES * checked_entries)
+        if need_bytes > (room_bytes := max(free_bytes + in_use_bytes, 0)):
             extras = {"h_echo": extent.has_echo, "a noise covariance": extent.has_covariance}
             named = " and ".join(name for name, is_there in extras.items() if is_there)
             raise InputError(
-                f"a channel of {extent.lines} lines and {extent.tones} tones{named and f' with {named}'} "
-                f"needs about {need_bytes / 1e6:.0f} MB of memory, but {limit} leaves "
-                f"{max(room_bytes, 0) / 1e6:.0f} MB"
-                + (" for it and the one that it replaces" if replaced else "")
+                f"a channel of {extent.lines} lines and {extent.tones} tones{named and f' with {named}'}"
+                f"{beside} needs about {need_bytes / 1e6:.0f} MB of memory, "
+                f"but {limit} leaves {room_bytes / 1e6:.0f} MB"
             )

@@ -70,17 +70,28 @@ def test_an_array_that_there_is_no_room_for_is_refused(monkeypatch, snapshot, na
     else:
         intake.apply(Update.of(plain, 1))
         update = Update(2, False, {"tone": plain.tone[:1], name: array[:1]})
-    with pytest.raises(InputError, match=f"with {named} needs about"):
+    with pytest.raises(InputError, match=f"with {named} .*needs about"):
         intake.apply(update)
     assert intake.applied == (not snapshot)
 
 
-def test_the_snapshot_being_replaced_counts(monkeypatch):
-    large, intake = binder((30,) * 8, every=4), Intake(Config().plan(), Config().daemon)
+def test_the_channel_being_replaced_counts(monkeypatch):
+    large, intake = binder((30,) * 8, every=2), Intake(Config().plan(), Config().daemon)
     monkeypatch.setattr(memory, "_tightest_limit", lambda: (1.1 * need_bytes(large), "the limit"))
     intake.apply(Update.of(large, 1))
     with pytest.raises(InputError, match="the one that it replaces"):
         intake.apply(Update.of(large, 2))
+    with pytest.raises(InputError, match="beside this update"):
+        intake.apply(
+            Update(
+                2,
+                False,
+                {
+                    name: array if array.ndim < 3 else array.astype(complex)
+                    for name, array in large.arrays().items()
+                },
+            )
+        )
     intake.apply(Update.of(binder(), 3))
     assert intake.shape == (binder().tones, 4)
 
