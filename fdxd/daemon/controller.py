@@ -190,6 +190,7 @@ class Controller:
             "run_id": self._run_id,
             "seq": self._seq,
             "update_seq": revision.update_seq,
+            "update_source": revision.update_source,
             "restored": revision.restored,
         }
         self._outlet.publish(ours | header, edition)

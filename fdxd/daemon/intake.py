@@ -59,7 +59,9 @@ class Intake:
             self.plan.require_fit(self._live.lines, self._live.tones, update.arrays)
         if not update.snapshot:
             extent = self.budget.require_room_for_update(extent, self.plan, update.arrays)
-        revision = Revision(self.revision.updates + 1, self.revision.plans, update.seq)
+        revision = Revision(
+            self.revision.updates + 1, self.revision.plans, update.seq, update_source=update.source
+        )
         with self.changed:
             if update.snapshot:
                 self._live, self._untaken_snapshot = LiveChannel(channel), channel
@@ -78,7 +80,8 @@ class Intake:
         with self.changed:
             self._live, self._counters = LiveChannel(channel), dict(progress.counters)
             self._updated_s = time.monotonic() - max(time.time() - progress.updated_at, 0)
-            self._announce(Revision(1, self.revision.plans, progress.update_seq, restored=True))
+            last = Revision(1, self.revision.plans, progress.update_seq, update_source=progress.update_source)
+            self._announce(last._replace(restored=True))
 
     def set_plan(self, plan: Plan) -> None:
         """Take a new plan; or raise `InputError` and change nothing, if it does not fit the channel."""
@@ -105,7 +108,8 @@ class Intake:
         self._counters[update.source] = update.seq
         if len(self._counters) > _MAX_SOURCES:
             del self._counters[next(iter(self._counters))]
-        if update.seq == previous + 1:
+        begins_again = update.snapshot and update.seq <= previous
+        if update.seq == previous + 1 or begins_again:
             return None
         self._gaps += 1
         self._missed = min(self._missed + max(update.seq - previous - 1, 0), _LARGEST_COUNT)
@@ -131,7 +135,8 @@ class Intake:
 
     def progress(self) -> Progress | None:
         updated_at = time.time() - (time.monotonic() - self._updated_s)
-        return Progress(self.revision.update_seq, updated_at, dict(self._counters)) if self._live else None
+        seq, source = self.revision.update_seq, self.revision.update_source
+        return Progress(seq, updated_at, dict(self._counters), source) if self._live else None
 
     def hand_to(self, loop: Loop) -> float | None:
         """Let the loop copy what has changed. Returns when the oldest update in that arrived, if any."""
@@ -154,6 +159,7 @@ class Intake:
             "channel_age_s": time.monotonic() - self._updated_s if live else None,
             "restored": self.revision.restored,
             "update_seq": self.revision.update_seq,
+            "update_source": self.revision.update_source,
             "updates_applied": self.applied,
             "updates_rejected": self._rejected,
             "updates_missed": self._missed,

@@ -28,6 +28,7 @@ class Progress(msgspec.Struct, frozen=True):
     update_seq: int
     updated_at: float  # Unix time
     counters: dict[str, int]  # the last seq of each source
+    update_source: str = ""
 
 
 class _Record(msgspec.Struct):

@@ -16,6 +16,7 @@ class Revision(NamedTuple):
     plans: int = 0  # +1 for each change of the settings
     update_seq: int = 0  # of the last update in it
     restored: bool = False  # the channel is the one saved by an earlier run
+    update_source: str = ""  # of the last update in it
 
 
 class Published(NamedTuple):

@@ -12,6 +12,7 @@ from fdxd.daemon.state import State, load_state, packed
 from fdxd.model.live import LiveChannel
 from fdxd.wire.files import save_arrays
 from fdxd.wire.recording import Recording
+from fdxd.wire.update import Update
 from support import ROOT, altered, assert_feasible, binder, eventually, running, settle
 
 
@@ -20,7 +21,7 @@ def test_it_resumes_after_a_kill():
     with running(daemon={"state_interval_s": 0.05}) as (daemon, client):
         client.set(weights_down=2)
         client.snapshot(channel)
-        client.update(active=active)
+        client.send(Update(2, False, active=active, source="probe"))
         before, allocation = settle(client)
         path = daemon.folder / "state/state.npz"
 
@@ -36,9 +37,10 @@ def test_it_resumes_after_a_kill():
             assert (header["restored"], header["update_seq"]) == (True, 2) and header["run_id"] != before[
                 "run_id"
             ]
+            assert header["update_source"] == "probe"
             assert header["weighted_rate_bps"] >= before["weighted_rate_bps"] * (1 - 1e-5)
             assert_feasible(altered(channel, active), allocation)
-            again.seq = 2
+            again.seq = 1
             again.update(active=[True] * 4)
             assert not settle(again)[0]["restored"] and again.status()["gaps"] == 0
 
@@ -74,7 +76,8 @@ def test_files_of_format_1_still_open(tmp_path):
     """The files in formats/ were written by the release that introduced the format. Never regenerate them."""
     shutil.copy(ROOT / "tests/formats/state-1.npz", tmp_path / "state.npz")
     with running(daemon={"state_dir": str(tmp_path)}) as (_, client):
-        assert settle(client)[0]["update_seq"] == 2
+        header, _ = settle(client)
+        assert (header["update_seq"], header["update_source"]) == (2, "")
         assert (client.status()["active"], client.status()["overrides"]) == (
             [True, False],
             {"weights_up": 0.5},
