@@ -7,7 +7,8 @@ import structlog
 
 from fdxd.daemon.messages import Message
 from fdxd.model.errors import InputError
-from fdxd.wire.codec import Arrays, Header, brief, encode, unpack_map
+from fdxd.model.settings import SolverSettings
+from fdxd.wire.codec import Arrays, Header, brief, encode, require_text_keys, unpack_map
 
 log = structlog.get_logger()
 
@@ -26,6 +27,8 @@ def answer(received: Message, commands: Mapping[str, Command]) -> list[Any]:
         request = unpack_map(message[body], "request")
         if not isinstance(name := request.get("cmd"), str) or name not in commands:
             raise InputError(f"cmd must be one of {', '.join(commands)}, not {brief(name)}")
+        if isinstance(solver := request.get("solver"), dict):
+            require_text_keys(solver, SolverSettings.__struct_fields__, "solver")
         header, arrays = commands[name](request)
         reply = encode({"ok": True} | header, arrays)
     except InputError as error:

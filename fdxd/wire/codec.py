@@ -1,7 +1,7 @@
 """A header and named arrays as ZeroMQ frames, and back."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import repeat
 from typing import Any
 
@@ -16,6 +16,7 @@ DTYPES = ("<i4", "<i8", "<f4", "<f8", "<c8", "<c16")
 _TYPES = {name: np.dtype(name) for name in DTYPES}
 _NAMES = {dtype: name for name, dtype in _TYPES.items()}
 MAX_HEADER_BYTES = 65536
+_HEADER_KEYS = ("v", "arrays", "seq", "snapshot", "source", "active", "cmd", "solver")
 
 Header = dict[str, Any]
 Arrays = dict[str, NDArray[Any]]
@@ -49,6 +50,16 @@ def encode(header: Mapping[str, Any], arrays: Mapping[str, ArrayLike] | None = N
     return [packed, *(array.reshape(-1).view(np.uint8).data for array in sent)]
 
 
+def require_text_keys(given: Mapping[Any, Any], keys: Iterable[str], what: str) -> None:
+    """Raise `InputError` if one of `keys` is there only as binary, and so would pass for an unknown one."""
+    if bytes in map(type, given):
+        for key in keys:
+            if key not in given and key.encode() in given:
+                raise InputError(
+                    f"the key {key[:40]} of {what} is binary (msgpack bin); keys must be strings"
+                )
+
+
 def unpack_map(frame: Any, what: str) -> Header:
     if (size := memoryview(frame).nbytes) > MAX_HEADER_BYTES:
         raise InputError(f"the {what} is {size} bytes, above the limit of {MAX_HEADER_BYTES}")
@@ -58,6 +69,7 @@ def unpack_map(frame: Any, what: str) -> Header:
         raise InputError(f"the {what} is not valid msgpack ({type(error).__name__})") from None
     if not isinstance(unpacked, dict):
         raise InputError(f"the {what} must be a msgpack map, not {type(unpacked).__name__}")
+    require_text_keys(unpacked, _HEADER_KEYS, f"the {what}")
     return unpacked
 
 
@@ -69,6 +81,8 @@ def brief(value: object) -> str:
 
 
 def _array(entry: Any, frame: Any, least: int) -> tuple[str, NDArray[Any]]:
+    if isinstance(entry, dict):
+        require_text_keys(entry, ("name", "dtype", "shape"), "an entry of arrays")
     if not isinstance(entry, dict) or not isinstance(entry.get("name"), str):
         raise InputError("each entry of arrays must be a map with name, dtype and shape")
     name, dtype, shape = entry["name"][:40], entry.get("dtype"), entry.get("shape")
@@ -79,7 +93,10 @@ def _array(entry: Any, frame: Any, least: int) -> tuple[str, NDArray[Any]]:
     kind, memory = _TYPES[dtype], memoryview(frame).toreadonly()
     if (needed := math.prod(shape) * kind.itemsize) != (size := memory.nbytes):
         raise InputError(f"{name}: shape {shape} of {dtype} needs {needed} bytes, but its frame has {size}")
-    return name, np.frombuffer(memory, kind).reshape(shape)
+    try:
+        return name, np.frombuffer(memory, kind).reshape(shape)
+    except ValueError:  # an empty array, whose other axes no frame bounds
+        raise InputError(f"{name}: shape {shape} is too large") from None
 
 
 def decode(frames: Frames, allow_empty: bool = False) -> tuple[Header, Arrays]:
@@ -89,7 +106,8 @@ def decode(frames: Frames, allow_empty: bool = False) -> tuple[Header, Arrays]:
     header = unpack_map(frames[0], "header")
     if type(header.get("v")) is not int or header["v"] != VERSION:
         raise InputError(f"v must be {VERSION}, not {brief(header.get('v'))}")
-    listed = header.pop("arrays", [])
+    if (listed := header.pop("arrays", None)) is None:
+        listed = []
     if not isinstance(listed, list) or len(listed) != len(frames) - 1:
         raise InputError(f"arrays must list one entry for each of the {len(frames) - 1} further frames")
     arrays: Arrays = {}
