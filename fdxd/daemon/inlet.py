@@ -1,20 +1,23 @@
-"""The `updates` socket: read directly over ipc (`zmtp` says why), and by libzmq over tcp."""
+"""The `updates` socket: read directly (`zmtp` says why), or by libzmq where it has CURVE."""
 
 import select
 import socket
 from contextlib import ExitStack, suppress
-from pathlib import Path
+from dataclasses import dataclass, field
 
 import structlog
 import zmq
 
+from fdxd.daemon.listener import listen
 from fdxd.daemon.messages import Message, receive
 from fdxd.daemon.zmtp import Connection
 
 log = structlog.get_logger()
 
+_IN_TRANSIT_BYTES = 16 * 2**20  # more than Linux buffers at both ends of a tcp connection, by default
 
-class TcpInlet:
+
+class CurveInlet:
     def __init__(self, subscriber: "zmq.Socket[bytes]") -> None:
         self.pollable = subscriber
 
@@ -24,47 +27,95 @@ class TcpInlet:
         return None if message is None else [message]
 
 
-class IpcInlet:
-    def __init__(self, stack: ExitStack, path: Path, max_frame_bytes: int) -> None:
-        self._path, self._max_frame_bytes = path, max_frame_bytes
-        self._listener = stack.enter_context(socket.socket(socket.AF_UNIX))
+@dataclass(eq=False)
+class _Publisher:
+    """A connection. If it replaces an older one, that must be read out first, or old values would win."""
+
+    connection: Connection
+    host: str | None  # on tcp
+    # Those that it may replace, each with the count of bytes that would show it to be still in use.
+    elders: "dict[_Publisher, int]" = field(default_factory=dict)
+    held: list[Message] = field(default_factory=list)  # its first messages, while it waits for them
+    is_gone: bool = False
+
+    def must_wait(self) -> bool:
+        self.elders = {elder: limit for elder, limit in self.elders.items() if self._follows(elder, limit)}
+        return bool(self.elders)
+
+    def _follows(self, elder: "_Publisher", limit_bytes: int) -> bool:
+        if elder.is_gone:
+            return bool(elder.held)
+        if elder.connection.has_hung_up():
+            return True
+        if self.host is None or self.host != elder.host:
+            return False
+        # On tcp a hang-up waits behind the data, so only catching up tells that there was none.
+        return bool(elder.held) or (
+            elder.connection.received_bytes < limit_bytes and elder.connection.is_behind()
+        )
+
+
+class DirectInlet:
+    def __init__(self, stack: ExitStack, endpoint: str, max_frame_bytes: int) -> None:
+        self._stack, self._endpoint, self._max_frame_bytes = stack, endpoint, max_frame_bytes
         self._epoll = stack.enter_context(select.epoll())
-        self._connections: dict[int, Connection] = {}
+        self._publishers: dict[int, _Publisher] = {}  # by descriptor
+        self._waiting: list[_Publisher] = []
         self.pollable = self._epoll.fileno()
         stack.callback(self._hang_up)
 
     def bind(self) -> None:
-        self._path.unlink(missing_ok=True)
-        self._listener.bind(str(self._path))
-        self._listener.listen()
-        self._listener.setblocking(False)
+        self._listener = self._stack.enter_context(listen(self._endpoint))
         self._epoll.register(self._listener, select.EPOLLIN)
 
     def read(self) -> list[Message] | None:
         """The messages that one read completes, or None if nothing is waiting. Publishers take turns."""
         if not (ready := self._epoll.poll(0, 1)):
             return None
-        descriptor = ready[0][0]
-        messages: list[Message] = []
-        if descriptor not in self._connections:
+        if (publisher := self._publishers.get(ready[0][0])) is None:
             self._accept()
-            return messages
+            return []
+        messages = self._read(publisher)
+        if messages and publisher.elders:
+            publisher.held, messages = messages, []
+            self._waiting.append(publisher)
+            if not publisher.is_gone:
+                self._epoll.unregister(publisher.connection)
+        while free := next((each for each in self._waiting if not each.must_wait()), None):
+            self._waiting.remove(free)
+            messages, free.held = messages + free.held, []
+            if not free.is_gone:
+                self._epoll.register(free.connection, select.EPOLLIN)
+        return messages
+
+    def _read(self, publisher: _Publisher) -> list[Message]:
+        connection = publisher.connection
+        messages: list[Message] = []
         try:
-            self._connections[descriptor].read(messages)
+            connection.read(messages)
         except (EOFError, OSError, MemoryError) as error:
             if not isinstance(error, EOFError | ConnectionResetError):
                 log.warning("publisher disconnected", error=str(error) or type(error).__name__)
-            self._epoll.unregister(descriptor)
-            self._connections.pop(descriptor).close()
+            self._epoll.unregister(connection)
+            del self._publishers[connection.fileno()]
+            connection.close()
+            publisher.is_gone = True
+            if not messages:
+                publisher.elders.clear()
         return messages
 
     def _accept(self) -> None:
         with suppress(OSError):  # it has gone again, or must wait for a descriptor to come free
-            peer = self._listener.accept()[0]
-            connection = Connection(peer, self._max_frame_bytes)
+            peer, address = self._listener.accept()
+            host = None if peer.family == socket.AF_UNIX else address[0]
+            elders = {
+                elder: elder.connection.received_bytes + _IN_TRANSIT_BYTES
+                for elder in (*self._publishers.values(), *self._waiting)
+            }
+            publisher = _Publisher(Connection(peer, self._max_frame_bytes), host, elders)
             self._epoll.register(peer, select.EPOLLIN)
-            self._connections[peer.fileno()] = connection
+            self._publishers[peer.fileno()] = publisher
 
     def _hang_up(self) -> None:
-        for connection in self._connections.values():
-            connection.close()
+        for publisher in self._publishers.values():
+            publisher.connection.close()

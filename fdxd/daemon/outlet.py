@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import zmq
 
+from fdxd.daemon.floods import Floods
 from fdxd.daemon.laggards import Laggards
 from fdxd.daemon.wakeup import Wakeup
 from fdxd.model.allocation import Allocation
@@ -27,6 +28,13 @@ def _widen(descriptor: int) -> None:
             connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
 
 
+def _sender(frame: zmq.Frame) -> int | None:
+    """The descriptor of its connection. A notice that ZeroMQ itself makes has none."""
+    with suppress(zmq.ZMQError):
+        return int(frame.get(zmq.SRCFD))
+    return None
+
+
 class Outlet:
     """Sends each edition, and builds a whole allocation only on demand. One thread at a time uses it."""
 
@@ -36,7 +44,7 @@ class Outlet:
         self.header: Header = {}
         self.edition: Edition | None = None
         self.tones_rewritten = 0
-        self._laggards = Laggards()
+        self._laggards, self._floods = Laggards(), Floods(self._socket)
         self._prefixes: set[bytes] = set()  # of our topics, that someone subscribes to
 
     def fileno(self) -> int:
@@ -99,14 +107,16 @@ class Outlet:
         with suppress(zmq.Again):
             for _ in range(_GREETINGS_AT_ONCE):
                 frame = self._socket.recv(zmq.NOBLOCK, copy=False)
+                if (descriptor := _sender(frame)) is not None:
+                    self._floods.note(descriptor, frame.bytes)
                 if frame.bytes[:1] == b"\0":  # sent when the last subscriber to a prefix leaves
                     self._prefixes.discard(frame.bytes[1:])
                 elif frame.bytes[:1] == b"\1":
                     prefixes.append(prefix := frame.bytes[1:])
                     if any(topic.startswith(prefix) for topic in _ALLOCATION_TOPICS):
                         self._prefixes.add(prefix)
-                    with suppress(zmq.ZMQError):
-                        self._laggards.watch(descriptor := int(frame.get(zmq.SRCFD)))
+                    if descriptor is not None:
+                        self._laggards.watch(descriptor)
                         _widen(descriptor)
         if self.edition is not None:
             self._send_latest(self.edition, prefixes)

@@ -3,19 +3,21 @@
 import errno
 import fcntl
 import os
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import zmq
 
 from fdxd.config import DaemonSettings
-from fdxd.daemon.inlet import IpcInlet, TcpInlet
+from fdxd.daemon.inlet import CurveInlet, DirectInlet
+from fdxd.daemon.relay import Relay
 from fdxd.daemon.security import protect
 from fdxd.wire.codec import MAX_HEADER_BYTES
-from fdxd.wire.endpoints import default_folder, ipc_path
+from fdxd.wire.endpoints import default_folder, ipc_path, tcp_address
 from fdxd.wire.update import TOPIC
 
-_QUEUED_UPDATES = 16  # for each tcp publisher. Beyond that they wait at the publisher.
+_QUEUED_UPDATES = 16  # for each publisher with CURVE. Beyond that they wait at the publisher.
 _QUEUED_MESSAGES = 64  # for each subscriber. Fixed: changing it while one disconnects crashes libzmq 4.3.5.
 _QUEUED_REPLIES = 4
 
@@ -47,34 +49,48 @@ class Sockets:
         self._settings = settings
         for endpoint in settings.endpoints:
             _claim(stack, endpoint)
+        relays = stack.enter_context(ExitStack())  # they outlast the context
         context = zmq.Context()
         stack.callback(context.destroy, linger=100)
-        self._by_endpoint: dict[str, zmq.Socket[bytes]] = {}
-        max_frame_bytes = settings.max_tones * settings.max_lines**2 * 16 + 2 * MAX_HEADER_BYTES
-        self.updates: IpcInlet | TcpInlet
-        if path := ipc_path(settings.updates):
-            self.updates = IpcInlet(stack, path, max_frame_bytes)
-        else:
-            subscriber = self._by_endpoint[settings.updates] = context.socket(zmq.SUB)
-            subscriber.rcvhwm, subscriber.maxmsgsize = _QUEUED_UPDATES, max_frame_bytes
-            subscriber.subscribe(TOPIC)
-            self.updates = TcpInlet(subscriber)
         self.allocations = context.socket(zmq.XPUB)
         self.allocations.maxmsgsize, self.allocations.sndhwm = 4096, _QUEUED_MESSAGES
+        # A receive queue that can fill would need a relay, which would copy every allocation. The outlet
+        # cuts off a subscriber that floods instead.
+        self.allocations.rcvhwm = 0
         self.allocations.setsockopt(zmq.XPUB_VERBOSE, 1)
         self.control = context.socket(zmq.ROUTER)
         self.control.maxmsgsize, self.control.hwm = 16 * MAX_HEADER_BYTES, _QUEUED_REPLIES
-        self._by_endpoint |= {settings.allocations: self.allocations, settings.control: self.control}
-        protect(stack, settings, self._by_endpoint)
+        by_endpoint = {settings.allocations: self.allocations, settings.control: self.control}
+
+        def relayed(endpoint: str) -> Callable[[], None]:
+            return relays.enter_context(closing(Relay(endpoint, by_endpoint[endpoint]))).bind
+
+        max_frame_bytes = settings.max_tones * settings.max_lines**2 * 16 + 2 * MAX_HEADER_BYTES
+        self.updates: CurveInlet | DirectInlet
+        if settings.key_file and tcp_address(settings.updates):
+            subscriber = by_endpoint[settings.updates] = context.socket(zmq.SUB)
+            subscriber.rcvhwm, subscriber.maxmsgsize = _QUEUED_UPDATES, max_frame_bytes
+            subscriber.subscribe(TOPIC)
+            self.updates, bind_updates = CurveInlet(subscriber), relayed(settings.updates)
+        else:
+            self.updates = DirectInlet(stack, settings.updates, max_frame_bytes)
+            bind_updates = self.updates.bind
+        self._binds = (
+            (settings.updates, bind_updates),
+            (settings.allocations, self._bind_allocations),
+            (settings.control, relayed(settings.control)),
+        )
+        protect(stack, settings, by_endpoint)
+
+    def _bind_allocations(self) -> None:
+        endpoint = self._settings.allocations
+        self.allocations.ipv6 = "[" in endpoint
+        self.allocations.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
 
     def bind(self) -> None:
         """Control comes last, so a client that gets an answer finds the other two."""
-        endpoint = self._settings.updates
-        try:
-            if isinstance(self.updates, IpcInlet):
-                self.updates.bind()
-            for endpoint, socket in self._by_endpoint.items():
-                socket.ipv6 = "[" in endpoint
-                socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
-        except (zmq.ZMQError, OSError) as error:
-            raise OSError(error.errno, zmq.strerror(error.errno or 0), endpoint) from None
+        for endpoint, bind in self._binds:
+            try:
+                bind()
+            except (zmq.ZMQError, OSError) as error:
+                raise OSError(error.errno, zmq.strerror(error.errno or 0), endpoint) from None

@@ -7,12 +7,9 @@ import msgpack
 import pytest
 import zmq
 
-from fdxd.daemon.zmtp import Connection
+from fdxd.wire.endpoints import ipc_path, tcp_address
 from fdxd.wire.update import Update
-from support import binder, eventually, raw_socket, running
-
-HELLO = (b"\xff" + bytes(8) + b"\x7f\x03\x01NULL").ljust(64, b"\0")
-HELLO += b"\x04\x19\x05READY\x0bSocket-Type\0\0\0\x03PUB"
+from support import binder, eventually, raw_socket, running, settle
 
 
 @pytest.fixture(scope="module", params=["ipc", "tcp"])
@@ -68,35 +65,22 @@ def test_a_request_of_too_many_frames_is_refused_and_the_next_is_answered(served
         assert msgpack.unpackb(requester.recv_multipart()[1])["lines"] == 4
 
 
-def read_in_pieces(stream, piece_bytes):
-    ours, theirs = socket.socketpair()
-    with ours, theirs:
-        connection, messages = Connection(ours, 1000), []
-        for at in range(0, len(stream), piece_bytes):
-            theirs.send(stream[at : at + piece_bytes])
-            connection.read(messages)
-        return [(list(map(bytes, frames)), bool(refusal)) for frames, refusal in messages], theirs.recv(999)
+def test_a_publisher_that_stalls_within_a_message_holds_up_no_other(served):
+    daemon, client = served
+    address = tcp_address(endpoint := daemon.config.daemon.updates)
+    with socket.socket(socket.AF_INET if address else socket.AF_UNIX) as stalled:
+        stalled.connect(address or str(ipc_path(endpoint)))
+        stalled.sendall(b"\xff" + bytes(8) + b"\x7f\x01\x01\0\0" + b"\x01\x06update\0\xff")
+        with raw_socket(zmq.XPUB, endpoint) as publisher:
+            publisher.send_multipart(small(1, "beside"))
+            eventually(lambda: "beside" in client.status()["sources"])
 
 
-@pytest.mark.parametrize("piece_bytes", [1, 7, 100, 5000])
-def test_it_does_not_matter_where_the_stream_is_cut(piece_bytes):
-    long = b"\x02" + (20).to_bytes(8) + bytes(range(20))
-    ping = b"\x04\x09\x04PING\0\0hi"
-    stream = HELLO + b"\x01\x02ab" + long + ping + b"\x01\0" * 40 + long + b"\x01\0\0\x01z"
-    messages, answer = read_in_pieces(stream, piece_bytes)
-    assert messages == [([b"ab", bytes(range(20))], False), ([b""] * 32, True), ([b"", b"z"], False)]
-    assert answer.endswith(b"\0\x07\x01update\x04\x07\x04PONGhi")
-
-
-@pytest.mark.parametrize(
-    ("stream", "cause"),
-    [
-        (b"GET / HTTP/1.1", "ZMTP 3"),
-        (HELLO.replace(b"NULL\0", b"CURVE"), "encryption"),
-        (HELLO.replace(b"PUB", b"REQ"), "neither a PUB"),
-        (HELLO + b"\x02" + (1001).to_bytes(8), "1001 bytes"),
-    ],
-)
-def test_a_stream_that_cannot_be_read_says_why(stream, cause):
-    with pytest.raises(ConnectionError, match=cause):
-        read_in_pieces(stream, 5000)
+def test_a_snapshot_may_begin_the_count_again_but_not_skip(served):
+    _, client = served
+    before = client.status()["gaps"]
+    for seq, gaps in ((5, 0), (5, 0), (1, 0), (3, 1)):
+        client.send(Update.of(binder(), seq, "twice"))
+        header, _ = settle(client)
+        assert (header["update_source"], header["update_seq"]) == ("twice", seq)
+        assert client.status()["gaps"] - before == gaps

@@ -1,0 +1,127 @@
+"""Clients with heartbeats that leave or reconnect while the daemon is busy, for which SIGSTOP stands in."""
+
+import signal
+import socket
+import time
+from contextlib import contextmanager
+
+import msgpack
+import pytest
+import zmq
+
+from fdxd.wire.keys import create_key_pair, load_key_pair
+from fdxd.wire.update import Update
+from support import binder, eventually, running
+
+KINDS = {"updates": zmq.XPUB, "allocations": zmq.XSUB, "control": zmq.DEALER}
+STATUS = [b"", msgpack.packb({"cmd": "status"})]
+
+
+@pytest.fixture(scope="module", params=["ipc", "tcp", "curve"])
+def served(request, tmp_path_factory):
+    settings = {}
+    if request.param != "ipc":
+        probes = {name: socket.create_server(("127.0.0.1", 0)) for name in KINDS}
+        for name, probe in probes.items():
+            with probe:
+                settings[name] = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+    if request.param == "curve":
+        public = create_key_pair(path := tmp_path_factory.mktemp("keys") / "dpu")
+        settings |= {"key_file": str(path), "allowed_clients": [public]}
+    with running(daemon=settings) as (daemon, client):
+        client.snapshot(binder())
+        client.flush()
+        yield daemon, client
+
+
+@contextmanager
+def heartbeating(daemon, name, every_ms=5):
+    """A client that the daemon has answered, and that closes properly."""
+    with zmq.Context() as context, context.socket(KINDS[name]) as peer:
+        peer.heartbeat_ivl, peer.heartbeat_timeout = every_ms, 60_000
+        peer.linger, peer.rcvtimeo, peer.hwm = 30_000, 30_000, 0
+        if path := daemon.config.daemon.key_file:
+            peer.curve_publickey, peer.curve_secretkey = keys = load_key_pair("key", path)
+            peer.curve_serverkey = keys.public
+        peer.connect(getattr(daemon.config.daemon, name))
+        if name != "updates":
+            peer.send_multipart(STATUS if name == "control" else [b"\1summary"])
+        peer.recv_multipart()
+        yield peer
+
+
+@contextmanager
+def stopped(daemon):
+    daemon.process.send_signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        daemon.process.send_signal(signal.SIGCONT)
+
+
+def small(seq, source):
+    return [b"update", *Update(seq, False, active=[True] * 4, source=source).frames()]
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_a_client_that_leaves_with_heartbeats_unread_does_not_abort_the_daemon(served, name):
+    daemon, client = served
+    with heartbeating(daemon, name) as peer, stopped(daemon):
+        for seq in range(1, 101):
+            other = [STATUS] if name == "control" else [[b"\1summary"]] * 20
+            for frames in [small(seq, "leaver")] if name == "updates" else other:
+                peer.send_multipart(frames)
+            time.sleep(0.001)
+        peer.close(linger=30_000 if name == "updates" else 100)
+        peer.context.term()
+    if name == "updates":
+        eventually(lambda: client.status()["sources"].get("leaver") == 100)
+    time.sleep(0.2)
+    assert client.status()["lines"] == 4
+
+
+def test_a_publisher_that_closes_with_a_backlog_loses_nothing(served):
+    daemon, client = served
+    before, padding = client.status()["updates_applied"], {"padding": bytes(2000)}
+    with heartbeating(daemon, "updates") as publisher:
+        with stopped(daemon):
+            for seq in range(1, 3001):
+                header = msgpack.unpackb(small(seq, "backlog")[1]) | padding
+                publisher.send_multipart([b"update", msgpack.packb(header)])
+            time.sleep(0.05)
+        eventually(lambda: client.status()["updates_applied"] > before)
+    eventually(lambda: client.status()["sources"].get("backlog") == 3000)
+    assert client.status()["updates_applied"] - before == 3000
+
+
+def test_a_publishers_old_connection_is_read_before_its_new_one(served):
+    daemon, client = served
+    if daemon.config.daemon.key_file:
+        pytest.skip("with CURVE the last few may be overtaken")
+    before = client.status()
+    with (
+        heartbeating(daemon, "updates", 0) as old,
+        heartbeating(daemon, "updates", 0) as new,
+        stopped(daemon),
+    ):
+        for publisher, counted in ((old, range(1, 601)), (new, range(601, 606))):
+            for seq in counted:
+                publisher.send_multipart(small(seq, "again"))
+            publisher.close()
+            publisher.context.term()
+    eventually(lambda: client.status()["updates_applied"] == before["updates_applied"] + 605)
+    assert (client.status()["sources"]["again"], client.status()["gaps"]) == (605, before["gaps"])
+
+
+def test_a_subscriber_that_floods_is_cut_off(served):
+    daemon, client = served
+    with (
+        heartbeating(daemon, "allocations") as peer,
+        peer.get_monitor_socket(zmq.EVENT_DISCONNECTED) as monitor,
+    ):
+        peer.linger = 0
+        for count in range(100):
+            peer.send(b"\1%d" % count + bytes(1000))
+        assert monitor.poll(30_000)
+        peer.disable_monitor()
+    assert client.status()["lines"] == 4
