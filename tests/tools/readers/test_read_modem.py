@@ -122,6 +122,7 @@ def test_groups_of_sixteen(read):
         ("Line 7, downstream group size = 4", 4),
         ("nDirection=1 nGroupSize=8", 8),
         ("Tones per group: 2", 2),
+        ("Bonding: no\nProfile 35b group size: 16", 16),
     ],
 )
 def test_only_a_group_of_tones_moves_the_rows(read, title, size):

@@ -240,7 +240,7 @@ def test_ports_named_as_modes(read, names):
     assert "mixed-mode" in read("a.s4p", text, *PAIRS, status=2)[1]
 
 
-@pytest.mark.parametrize("names", ["Port[1] = Diff1", "order: D1 D2 C1 C2"])
+@pytest.mark.parametrize("names", ["Port[1] = Diff1", "order: D1 D2 C1 C2", "mixed-mode, from single-ended"])
 def test_modes_named_in_part_get_a_warning(read, names):
     assert "if the data is balanced already" in read("a.s4p", f"! {names}\n{WIRES}", *PAIRS)[1]
 

@@ -19,7 +19,7 @@ _STATED = re.compile(
 )
 _OF_TONES = re.compile(r"tone|carrier|\bbins?\b|hlog|qln|snr")
 _OF_LINES = re.compile(r"bond|vector|aggregat|binder|\b(lag|lines|pairs|ports|links|members|modems)\b")
-_NEUTRAL = re.compile(r"|n|[ud]s|(up|down)(stream)?|the|with|a|report(ed)?|measurement|[av]dsl")
+_NEUTRAL = re.compile(r"[a-z]?|[ud]s|(up|down)(stream)?|the|with|report(ed)?|measurement|[av]dsl")
 _STEPS_OF_ROWS = 2  # the fewest that make a pattern
 _STEPS_OF_CELLS = 7  # more, because an empty cell usually means what it says
 
@@ -47,7 +47,7 @@ def _stated_sizes(title: str, reading: Reading) -> set[int]:
                 sizes.add(int(found["size"]))
             else:
                 reading.notice(f"{found[0].strip()!r} is not taken as a group of tones (--group-size)")
-        if not re.search(r"\d", line):
+        if not re.search(r"\d|[:=,;\t]\W*\w", line):  # it gives no value
             heading = line
     return sizes
 

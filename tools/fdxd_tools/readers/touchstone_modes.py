@@ -18,10 +18,10 @@ _CLAIM = re.compile(
 )
 _MENTION = re.compile(r"\b(balanced|differential)\b")
 _BOTH_MODES = re.compile(r"\b(d\d+\W+)+c\d+\b|(?<![a-z])diff.*(?<![a-z])comm(on)?(?![a-z])")
+_SINGLE_ENDED = re.compile(r"single[ _-]?ended|unbalanced")
 _DENIAL = re.compile(
-    r"single[ _-]?ended|unbalanced"
-    r"|\b(non?|not( \w+)?|without|before|convert\w*( \w+)? to)[ _-]?(mixed|balanced|diff)"
-    r"|(mixed[ _-]?mode|balanced|differential)[\w ]{0,20}\W+(off|no|none|false|disabled)\b"
+    r"\b(non?|not( \w+)?|without|before|convert\w*( \w+)? to)[ _-]?(mixed|balanced|diff)"
+    r"|(mixed[ _-]?mode|balanced|differential)[\w ]{0,20}[^\w\n]+(off|no|none|false|disabled)\b"
 )
 # A path may hold spaces, so it runs to the end of its line.
 _FILE_NAME = re.compile(
@@ -112,9 +112,9 @@ def layout(text: Text) -> Layout:
         return Layout(
             wires, places, f"port {port} is a {'differential' if mode.kind == 'd' else 'common'} mode"
         )
-    if _DENIAL.search(prose):
-        return Layout(wires, places)
+    is_denied = bool(_SINGLE_ENDED.search(prose) or _DENIAL.search(prose))
+    prose = _DENIAL.sub("", prose)
     if claim := _LABEL.search(prose) or _CLAIM.search(prose):
-        return Layout(wires, places, claim[0], remark_is_claim=True)
+        return Layout(wires, places, claim[0], remark_is_claim=not is_denied)
     mention = _MENTION.search(prose) or _BOTH_MODES.search(prose) or _CLAIM.search(text.comments)
-    return Layout(wires, places, mention[0][:60] if mention else "")
+    return Layout(wires, places, mention[0][:60] if mention and not is_denied else "")
