@@ -16,6 +16,7 @@ CONFIG, STATE = Path("/etc/fdxd/fdxd.toml"), Path("/var/lib/fdxd/state.npz")
 GIVEN_CONFIG = Path("/srv/given/fdxd.toml")
 GIVEN_CHANNEL = next(Path("/srv/given").glob("channel/*"), None)
 CHANNEL = GIVEN_CHANNEL or Path("/srv/binder.npz")
+DROP_IN = Path("/etc/systemd/system/fdxd.service.d/checks.conf")
 INSTALLED = [
     "/opt/fdxd",
     "/usr/local/bin/fdxd",
@@ -102,6 +103,22 @@ def _running_as_installed(installed):
         run("systemctl", "restart", "fdxd")
 
 
+@pytest.fixture
+def drop_in():
+    """A function that restarts the service with these lines added to its unit, and with no saved channel."""
+
+    def restart_with(*lines):
+        run("systemctl", "stop", "fdxd")
+        STATE.unlink(missing_ok=True)
+        DROP_IN.parent.mkdir(exist_ok=True)
+        DROP_IN.write_text("\n".join(["[Service]", *lines, ""]))
+        run("systemctl", "daemon-reload")
+        run("systemctl", "start", "fdxd")
+
+    yield restart_with
+    restart_with()
+
+
 def test_it_starts_confined_at_the_first_try():
     assert Path("/proc/1/comm").read_text() == "systemd\n"
     assert [name for _, name in socket.if_nameindex()] == ["lo"]
@@ -110,6 +127,12 @@ def test_it_starts_confined_at_the_first_try():
     assert process.owner() == "fdxd" and "Seccomp:\t2" in (process / "status").read_text()
     assert daemon_status()["state"] == "waiting"
     assert list(Path("/var/cache/fdxd").glob("*/*"))
+
+
+def test_every_thread_has_priority():
+    threads = Path(f"/proc/{unit('MainPID')}/task").iterdir()
+    assert {os.getpriority(os.PRIO_PROCESS, int(thread.name)) for thread in threads} == {-15}
+    assert unit("CPUWeight") == "3000"
 
 
 def test_a_member_of_the_group_replays_a_channel():
@@ -153,6 +176,33 @@ def test_after_kill_9_it_resumes_from_its_state():
     assert (after["lines"], after["tones"]) == (before["lines"], before["tones"])
     assert after["weighted_rate_bps"] > 0
     solve()
+
+
+def test_a_set_outlasts_kill_9_with_several_folders_listed(drop_in):
+    drop_in("StateDirectory=extra", "CacheDirectory=extra")
+    fdxd("set", "max_iterations=77")
+    os.kill(pid := int(unit("MainPID")), signal.SIGKILL)
+    await_restart(pid)
+    assert daemon_status()["overrides"] == {"max_iterations": 77}
+    assert STATE.with_name("overrides.json").exists()
+    fdxd("set", "max_iterations=")
+
+
+@pytest.mark.parametrize(("limit", "figure"), [("MemoryMax", "VmRSS"), ("LimitDATA", "VmData")])
+def test_what_is_accepted_under_a_memory_limit_fits(drop_in, limit, figure):
+    """Past MemoryMax the daemon would be killed, and past LimitDATA its solver would fail."""
+    if limit == "MemoryMax" and "memory" not in Path("/sys/fs/cgroup/cgroup.controllers").read_text():
+        pytest.skip("the host's cgroup2 does not offer the memory controller, so MemoryMax does nothing")
+    configure(solver={"max_iterations": 3, "search": False, "threads": 1})
+    drop_in()
+    rows = Path(f"/proc/{unit('MainPID')}/status").read_text().splitlines()
+    idle_kb = next(int(row.split()[1]) for row in rows if row.startswith(figure))
+    drop_in(f"{limit}={idle_kb + 400_000}K", "MemorySwapMax=0")
+    pid = unit("MainPID")
+    done = run("/opt/fdxd/bin/python", "tests/machines/growing_channels.py", CONFIG)
+    print(done.stdout)
+    assert "accepted" in done.stdout and "MB of memory" in done.stdout
+    assert unit("MainPID") == pid and not daemon_status()["faults"]
 
 
 def test_the_watchdog_is_fed_and_restarts_a_frozen_daemon():
