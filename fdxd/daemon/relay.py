@@ -11,6 +11,7 @@ import secrets
 import select
 import socket
 import threading
+import time
 from contextlib import ExitStack, suppress
 
 import structlog
@@ -24,6 +25,7 @@ log = structlog.get_logger()
 _CHUNK_BYTES = 2**18
 _UNANSWERED_BYTES = 8 * 2**20  # libzmq gathers a request of any number of frames before it shows the first
 _RETRY_S = 0.05
+_CATCH_UP_S = 5.0  # the longest that a publisher waits for one that may only be flooding
 _EDGES = select.EPOLLIN | select.EPOLLOUT | select.EPOLLET
 
 
@@ -35,6 +37,7 @@ class _Flow:
         self._unsent = memoryview(b"")
         self.has_ended = self.is_broken = False
         self.is_dry = True  # the source had nothing at the last try
+        self.moved_bytes = 0
 
     def move(self) -> int:
         """Pass on up to a chunk, or drop it if the sink is gone. Returns its bytes."""
@@ -49,6 +52,7 @@ class _Flow:
         except OSError:
             count, self.is_broken = len(self._unsent), True
         self._unsent = self._unsent[count:]
+        self.moved_bytes += count
         return count
 
     def _fetch(self) -> None:
@@ -82,6 +86,14 @@ class _Link:
         """Whether libzmq has closed its end. Closing ours any earlier could abort the process."""
         return self._outward.has_ended
 
+    @property
+    def is_behind(self) -> bool:
+        return not self._inward.is_dry
+
+    @property
+    def has_spoken(self) -> bool:
+        return self._inward.moved_bytes > 0
+
     def move(self) -> bool:
         """Whether anything moved."""
         inward_bytes = self._inward.move()
@@ -105,6 +117,7 @@ class Relay:
         self._endpoint, self._served, self._has_publishers = endpoint, served, served.type == zmq.SUB
         self._name = f"fdxd-{secrets.token_hex(16)}"
         self._links: dict[int, _Link] = {}  # by both descriptors
+        self._ended_s = 0.0  # when a link that was used last ended
         self._stop = Wakeup()
         self._thread: threading.Thread | None = None
 
@@ -126,15 +139,17 @@ class Relay:
             epoll.register(self._stop.fileno(), select.EPOLLIN)
             epoll.register(listener, select.EPOLLIN | select.EPOLLET)
             busy: set[_Link] = set()
-            is_called = False  # a client may be waiting to be accepted
+            called_s: float | None = None  # since when a client may be waiting to be accepted
             while True:
-                ready = dict(epoll.poll(0 if busy else _RETRY_S if is_called else None))
+                ready = dict(epoll.poll(0 if busy else _RETRY_S if called_s else None))
                 busy.update(self._links[each] for each in ready if each in self._links)
                 busy = {link for link in busy if self._serve(link)}
                 if self._stop.fileno() in ready:
                     break
-                if is_called or listener.fileno() in ready:
-                    is_called = not self._accept_all(listener, epoll)
+                if listener.fileno() in ready:
+                    called_s = called_s or time.monotonic()
+                if called_s and not self._must_wait(called_s) and self._accept_all(listener, epoll):
+                    called_s = None
             for link in set(self._links.values()):
                 self._drop(link)
 
@@ -146,18 +161,30 @@ class Relay:
         return has_moved and not link.is_over
 
     def _drop(self, link: _Link) -> None:
+        if link.has_spoken:
+            self._ended_s = time.monotonic()
         for end in (link.client, link.inner):
             self._links.pop(end.fileno(), None)
             end.close()
 
+    def _must_wait(self, called_s: float) -> bool:
+        """A publisher's old connection is read first, or libzmq would take it in turns with the new one."""
+        if not self._has_publishers:
+            return False
+        links, now_s = self._links.values(), time.monotonic()
+        if any(has_hung_up(link.client) for link in links):
+            return True
+        # A hang-up shows only after the data before it, and libzmq's queue outlasts the connection.
+        is_unsure = now_s < self._ended_s + _RETRY_S or any(link.is_behind for link in links)
+        return is_unsure and now_s < called_s + _CATCH_UP_S
+
     def _accept_all(self, listener: socket.socket, epoll: select.epoll) -> bool:
-        """False if some must wait: for a descriptor, or until what may be their old connection is read."""
-        while not (self._has_publishers and any(has_hung_up(link.client) for link in self._links.values())):
+        """False if some must wait for a descriptor."""
+        while True:
             try:
                 self._accept(listener, epoll)
             except (OSError, MemoryError) as error:
                 return isinstance(error, BlockingIOError)
-        return False
 
     def _accept(self, listener: socket.socket, epoll: select.epoll) -> None:
         with ExitStack() as undo:
