@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fdxd.averaging.averager import Averager
     from fdxd.config import connect
     from fdxd.loop.api import iterate, solve
     from fdxd.model.allocation import Allocation
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Allocation",
+    "Averager",
     "Channel",
     "Client",
     "DaemonError",
@@ -37,6 +39,7 @@ __all__ = [
 
 # Imported on first use, so that a client never pays for Numba.
 _HOMES = {
+    "averaging.averager": ("Averager",),
     "config": ("connect",),
     "model.allocation": ("Allocation",),
     "model.channel": ("Channel",),

@@ -34,6 +34,7 @@ from fdxd.loop.loop import Loop
 from fdxd.loop.revision import Revision
 from fdxd.model.allocation import Allocation
 from fdxd.model.errors import InputError, import_extra
+from fdxd.model.live import LiveChannel
 from fdxd.wire.codec import Arrays, Frames, Header, brief
 from fdxd.wire.update import TOPIC, Label, Update
 
@@ -92,7 +93,7 @@ class Controller:
             self.intake.set_plan((config := self.config.with_overrides(state.overrides)).plan())
             self.config = config
             if state.channel is not None and state.progress is not None:
-                self.intake.restore(state.channel, state.progress)
+                self.intake.restore(state.channel, state.progress, state.doubts)
                 log.info("restored", lines=state.channel.lines, update_seq=state.progress.update_seq)
         except InputError as error:
             self._store.set_aside(f"it does not fit: {error}", with_overrides=self.config is not config)
@@ -107,7 +108,8 @@ class Controller:
 
     def _state(self) -> State:
         allocation = self._outlet.edition.whole() if self._outlet.edition else self._restored_allocation
-        return State(self.config.overrides, self.intake.progress(), self.intake.channel(), allocation)
+        channel, doubts = self.intake.as_stated()
+        return State(self.config.overrides, self.intake.progress(), channel, allocation, doubts)
 
     def save_state(self, now: bool = False) -> None:
         """A channel of a new size replaces the saved one only once the solver has survived it.
@@ -157,8 +159,12 @@ class Controller:
             self._recorder.record(frames, lambda: frames if update.snapshot else self._as_snapshot(update))
 
     def _as_snapshot(self, update: Update) -> Frames:
-        channel = self.intake.channel()
+        """The whole channel after this update, with the update's own estimates as they were sent."""
+        channel = self.intake.as_stated()[0]
         assert channel is not None
+        if self.intake.plan.profile.averaging > 1:
+            (unaveraged := LiveChannel(channel)).patch(update.arrays, update.active)
+            channel = unaveraged.current()
         return Update.of(channel, update.seq, update.source).frames()
 
     @property
@@ -237,6 +243,7 @@ class Controller:
         return {
             "status": lambda request: (self.status(request.get("receipt")), {}),
             "allocation": self._allocation,
+            "channel": self._channel,
             "set": self._set,
             "reload": lambda _: self.reload(),
         }
@@ -245,6 +252,12 @@ class Controller:
         if self._outlet.edition is None:
             raise InputError("there is no allocation yet")
         return self._outlet.header, self._outlet.edition.whole().arrays()
+
+    def _channel(self, _request: Header) -> tuple[Header, Arrays]:
+        if (channel := self.intake.channel()) is None:
+            raise InputError("there is no channel yet")
+        header = {"update_seq": self.intake.revision.update_seq, "active": channel.line_is_active.tolist()}
+        return header, channel.arrays()
 
     def _adopt(self, config: LiveConfig) -> None:
         self.intake.set_plan(config.plan())

@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 
+from fdxd.averaging.averaged_channel import Doubts, live_channel, under_profile
 from fdxd.config import DaemonSettings
 from fdxd.daemon.line_limits import line_limits
 from fdxd.daemon.memory import Budget, Extent, solver_need_bytes
@@ -15,6 +16,7 @@ from fdxd.loop.revision import Revision
 from fdxd.model.channel import Channel
 from fdxd.model.checks import OPTIONAL
 from fdxd.model.errors import InputError
+from fdxd.model.estimates import with_errors
 from fdxd.model.live import LiveChannel
 from fdxd.wire.codec import Header
 from fdxd.wire.update import Update
@@ -53,6 +55,7 @@ class Intake:
                 self.budget.require_room_for_snapshot(extent, self.plan, self._extent if self._live else None)
             channel = Channel.from_arrays(update.arrays, update.active)
             self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
+            fresh = live_channel(channel, self.plan.profile)
         elif self._live is None:
             raise InputError("there is no channel yet: the first update must be a snapshot")
         elif not update.arrays.keys().isdisjoint(OPTIONAL):
@@ -64,7 +67,7 @@ class Intake:
         )
         with self.changed:
             if update.snapshot:
-                self._live, self._untaken_snapshot = LiveChannel(channel), channel
+                self._live, self._untaken_snapshot = fresh, channel
             elif self._live is not None:
                 self._live.patch(update.arrays, update.active)
             self._announce(revision)
@@ -72,13 +75,15 @@ class Intake:
         self.applied, self._extent = self.applied + 1, extent
         return self._gap_before(update)
 
-    def restore(self, channel: Channel, progress: Progress) -> None:
+    def restore(self, channel: Channel, progress: Progress, doubts: Doubts) -> None:
+        """Begin with a saved channel. A mean counts as one estimate, for the cable may have moved."""
         self._limits.require_within_limits("the channel", channel.tones, channel.lines)
         self._extent = Extent(channel.lines, channel.tones).with_arrays(channel.arrays())
         self.budget.require_room(self._extent, self.plan)
         self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
+        live = live_channel(channel, self.plan.profile, doubts)
         with self.changed:
-            self._live, self._counters = LiveChannel(channel), dict(progress.counters)
+            self._live, self._counters = live, dict(progress.counters)
             self._updated_s = time.monotonic() - max(time.time() - progress.updated_at, 0)
             last = Revision(1, self.revision.plans, progress.update_seq, update_source=progress.update_source)
             self._announce(last._replace(restored=True))
@@ -91,6 +96,8 @@ class Intake:
                 self.budget.require_room(self._extent, plan)
         with self.changed:
             if plan != self.plan:
+                if live and plan.profile != self.plan.profile:
+                    self._live = under_profile(live, plan.profile)
                 self.plan = plan
                 if live:
                     self._announce(self.revision._replace(plans=self.revision.plans + 1))
@@ -122,8 +129,15 @@ class Intake:
         return (self._live.tones, self._live.lines) if self._live else None
 
     def channel(self) -> Channel | None:
+        """What the solver works on, with the error variances that it counts."""
         with self.changed:
-            return self._live.current() if self._live else None
+            channel = self._live.current() if self._live else None
+        return channel and with_errors(channel, self.plan.profile)
+
+    def as_stated(self) -> tuple[Channel | None, Doubts]:
+        """The channel with the error variances that were reported, and those that were measured."""
+        with self.changed:
+            return (self._live.as_stated(), self._live.doubts()) if self._live else (None, {})
 
     def take_snapshot(self) -> Channel | None:
         """The latest snapshot, once."""
@@ -157,6 +171,8 @@ class Intake:
             "active": live.line_is_active.tolist() if live else [],
             "limits": line_limits(self.plan.profile, self.plan.settings, live.lines) if live else {},
             "channel_age_s": time.monotonic() - self._updated_s if live else None,
+            "scatter_up_db": live.scatter_db("up") if live else [],
+            "scatter_down_db": live.scatter_db("down") if live else [],
             "restored": self.revision.restored,
             "update_seq": self.revision.update_seq,
             "update_source": self.revision.update_source,

@@ -20,6 +20,8 @@ _RLIMITS = (("RLIMIT_AS", resource.RLIMIT_AS, "VmSize"), ("RLIMIT_DATA", resourc
 _SOLVE_BYTES = 160  # with `pd-dsb`, for a channel in double precision, which it includes
 _OPTIONAL_MATRIX_BYTES = 48  # the array, the solver's forms of it, and the copy that an update writes to
 _COVARIANCE_CHECK_BYTES = 64  # for as long as it is being checked
+_MEAN_BYTES = 16  # the estimate, beside the mean that it goes into
+_FILTER_BYTES = 350  # for each tone and line instead: the averager's variances, samples and working arrays
 
 _NEGLIGIBLE_BYTES = 2**22  # not worth the time that it takes to ask the system
 
@@ -50,9 +52,11 @@ class Extent(NamedTuple):
 
 def solver_need_bytes(extent: Extent, plan: Plan) -> int:
     """The peak while the daemon holds such a channel and solves it by this plan."""
-    return (
+    solving = (
         _SOLVE_BYTES + _OPTIONAL_MATRIX_BYTES * (extent.has_echo + extent.has_covariance)
     ) * extent.entries
+    averaging = _MEAN_BYTES * extent.entries + _FILTER_BYTES * extent.tones * extent.lines
+    return solving + averaging * (plan.profile.averaging > 1)
 
 
 def _figures(path: Path) -> dict[str, int]:

@@ -17,6 +17,7 @@ from fdxd.daemon.controller import Controller
 from fdxd.daemon.logs import configure_logs
 from fdxd.daemon.messages import receive
 from fdxd.daemon.outlet import Outlet
+from fdxd.daemon.scatter_watch import ScatterWatch
 from fdxd.daemon.sockets import Sockets
 from fdxd.daemon.systemd import flush_notifications, notify, watchdog_s
 from fdxd.daemon.tuning import keep_freed_memory, prepare_for_first_update
@@ -49,7 +50,7 @@ class _Service:
         self._controller = Controller(stack, config, self._outlet, self._wakeup)
         self._controller.take_updates = self._receive_updates
         self._signals = _signal_pipe()
-        self._status_due_s = 0.0
+        self._status_due_s, self._scatter_watch = 0.0, ScatterWatch()
         self._stopping = False
 
     def serve(self) -> None:
@@ -121,6 +122,7 @@ class _Service:
         if now_s >= self._status_due_s:
             self._status_due_s = now_s + _STATUS_INTERVAL_S
             self._outlet.send(b"status", status := controller.status())
+            self._scatter_watch.check(status)
             notify("STATUS={state}: {mode}, {lines} lines, {tones} tones".format_map(status))
         period_s = min(watchdog_s() / 4, controller.config.file.daemon.state_interval_s)
         return min(self._status_due_s, now_s + max(period_s, _SHORTEST_TICK_S))

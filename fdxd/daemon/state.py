@@ -1,7 +1,8 @@
 """The state file: an .npz of the channel, the allocation, and one JSON record."""
 
 import json
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
+from fdxd.model.checks import check_arrays
 from fdxd.model.errors import InputError
 
 FORMAT_VERSION = 1
@@ -43,6 +45,7 @@ class State:
     progress: Progress | None = None
     channel: Channel | None = None
     allocation: Allocation | None = None  # to start from: it may be for an earlier channel
+    doubts: Mapping[str, Any] = field(default_factory=dict)  # by direction: an averaged channel's variances
 
 
 def packed(state: State) -> dict[str, Any]:
@@ -55,6 +58,7 @@ def packed(state: State) -> dict[str, Any]:
     if state.channel is not None:
         arrays |= {f"channel.{name}": array for name, array in state.channel.arrays().items()}
         arrays["active"] = state.channel.line_is_active
+        arrays |= {f"doubt.{way}": variance for way, variance in state.doubts.items()}
     if state.allocation is not None:
         arrays |= {f"allocation.{name}": array for name, array in state.allocation.arrays().items()}
     return arrays
@@ -83,4 +87,6 @@ def _parse(arrays: dict[str, Any]) -> State:
 
     channel = Channel.from_arrays(group("channel."), arrays["active"])
     allocation = Allocation.from_arrays(group("allocation.")) if group("allocation.") else None
-    return State(record.overrides, record.progress, channel, allocation)
+    doubts = group("doubt.")
+    check_arrays({f"error_{way}": values for way, values in doubts.items()}, channel.tone, channel.lines)
+    return State(record.overrides, record.progress, channel, allocation, doubts)

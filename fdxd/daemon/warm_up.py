@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from fdxd.averaging.averaged_channel import live_channel
 from fdxd.loop.api import solve
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan, installed_modes, is_shipped
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
-from fdxd.model.live import LiveChannel
 from fdxd.model.profile import Profile
 from fdxd.model.settings import SolverSettings
 
@@ -19,11 +19,14 @@ _STEPS = 3
 
 
 def _track(channel: Channel) -> None:
-    """Updates for one tone under a band of margin: one that lets it be held, and one that does not."""
-    plan = Plan.of(Profile(margin_db=6, min_margin_db=5), SolverSettings(tolerance=0.1, search=False), {})
-    loop, live = Loop(), LiveChannel(channel)
+    """Answer averaged updates under a band of margin: one that lets a tone be held, and one that does not."""
+    profile = Profile(margin_db=6, min_margin_db=5, averaging=2)
+    plan = Plan.of(profile, SolverSettings(tolerance=0.1, search=False), {})
+    loop, live = Loop(), live_channel(channel, profile)
     for rise in (1, 1.01, 1e9):
-        live.patch({"tone": channel.tone[:1], "noise_down": channel.noise_down[:1] * rise})
+        live.patch(
+            {"tone": channel.tone[:1], "h_up": channel.h_up[:1], "noise_down": channel.noise_down[:1] * rise}
+        )
         current, changes = live.take()
         loop.change(current, plan, changes)
         while not loop.resting:

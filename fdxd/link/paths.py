@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 
 from fdxd.kernels import Coupling, Spectrum, Vectors, quadratic, spectrum, wire_psd
 from fdxd.kernels.layout import Indices, overwrite, repack, seal, take_all, take_tones
-from fdxd.link.survey import Errors, Lengths
+from fdxd.link.lengths import Lengths
 from fdxd.model.channel import Channel
 from fdxd.model.checks import cholesky
+from fdxd.model.estimates import counted_variance, with_errors
 from fdxd.model.frozen import copied, read_only
 from fdxd.model.limits import masks_w_hz
+from fdxd.model.live import Changes
 from fdxd.model.positions import span
 from fdxd.model.profile import Profile
 
@@ -79,7 +81,7 @@ class Paths:
     error_down: Spectrum | None
     lengths: Lengths | None  # if the profile backs off
     wires: Spectrum | None  # 0 where a wire alone is silent downstream, and 1 elsewhere; None if nowhere
-    _errors: dict[str, Errors]  # by direction, if the profile derives them
+    _profile: Profile
     _stamps: dict[str, object] = field(default_factory=lambda: defaultdict(object))
 
     @classmethod
@@ -91,11 +93,7 @@ class Paths:
         diagonal, columns = (
             _split_covariance(channel.noise_up) if correlated else (_noise(channel.noise_up), None)
         )
-        errors = {way: Errors(channel, profile, way) for way in ("up", "down") if profile.derives_errors}
-        error_up, error_down = (
-            _variance(errors[way].variance(slice(None)) if errors else getattr(channel, f"error_{way}"))
-            for way in ("up", "down")
-        )
+        counted = with_errors(channel, profile)
         active, wires = channel.line_is_active, _usable_wires(channel, profile)
         return cls(
             tones=channel.tones,
@@ -107,14 +105,25 @@ class Paths:
             noise_up=spectrum(diagonal, padding=1),
             noise_columns=None if columns is None else Vectors.of(columns),
             noise_down=spectrum(_noise(channel.noise_down), padding=1),
-            error_up=error_up,
-            error_down=error_down,
+            error_up=_variance(counted.error_up),
+            error_down=_variance(counted.error_down),
             lengths=lengths or Lengths(channel, profile) if profile.backs_off else None,
             wires=wires,
-            _errors=errors,
+            _profile=profile,
         )
 
-    def put(self, name: str, rows: Indices, array: NDArray[Any]) -> None:
+    def put(self, channel: Channel, changes: Changes) -> None:
+        """Copy what has changed in the channel."""
+        for name, rows in changes.items():
+            self._put(name, rows, getattr(channel, name))
+        for way in ("up", "down") if self._profile.derives_errors else ():
+            if sources := [rows for name, rows in changes.items() if name.endswith(f"_{way}")]:
+                at = span(np.bincount(np.concatenate(sources)).nonzero()[0])
+                variance = counted_variance(channel, self._profile, way, at)
+                getattr(self, f"error_{way}")[:, at] = np.minimum(variance, _MAX_VARIANCE).T
+                self._stamps.pop(f"error_{way}", None)
+
+    def _put(self, name: str, rows: Indices, array: NDArray[Any]) -> None:
         """Copy these tones (increasing positions) from the channel's array of this name."""
         (kind, way), values = name.split("_"), array[span(rows)]
         self._stamps.pop(name, None)
@@ -131,10 +140,6 @@ class Paths:
             getattr(self, name)[:, span(rows)] = (_noise(values) if kind == "noise" else values).T
         if name == "h_up" and self.lengths:
             self.lengths.put(rows, values)
-        if errors := self._errors.get(way):
-            errors.put(kind, rows, values)
-            getattr(self, f"error_{way}")[:, rows] = np.minimum(errors.variance(rows), _MAX_VARIANCE).T
-            self._stamps.pop(f"error_{way}", None)
 
     def lent(self) -> Self:
         """A read-only view for a mode, which follows every `put`."""

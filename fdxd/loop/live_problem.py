@@ -66,8 +66,7 @@ class LiveProblem:
         if changes is None or not same_profile:
             paths = Paths.of(channel, plan.profile, paths.lengths if same_profile else None)
         else:
-            for name, tones in changes.items():
-                paths.put(name, tones, getattr(channel, name))
+            paths.put(channel, changes)
         self.service.note_update()
         same_lengths = lengths_db is (paths.lengths and paths.lengths.in_use_db)
         if same_plan and paths is self.configured.paths and same_lengths:

@@ -68,17 +68,22 @@ class Plan:
             plan._refuse(f"cannot use the {settings.transceiver} transceiver: {mode.limits}")
         if not (profile.is_uniform or mode.takes_mixed_lines):
             plan._refuse("needs one profile for all lines: no group, mask by direction or back-off")
-        if profile.derives_errors and not mode.takes_errors:
+        if profile.derives_errors and not plan._takes_errors:
             plan._refuse("needs an exact channel, so it cannot take profile.probes or error_floor_db")
         plan._ask_mode(0, 0)
         return plan
+
+    @property
+    def _takes_errors(self) -> bool:
+        """A mode that needs an exact channel takes a mean for one. The gate counts what error is left."""
+        return self.mode.takes_errors or self.profile.averaging > 1
 
     def require_fit(self, lines: int, tones: int, arrays: Collection[str]) -> None:
         """Raise `InputError` unless a channel of this size, with arrays of these names, can be solved."""
         self.settings.require_lines(lines)
         if "h_echo" in arrays and not self.mode.takes_echo:
             self._refuse(f"cannot take h_echo: {self.mode.limits}")
-        if not self.mode.takes_errors and (errors := [name for name in ERRORS if name in arrays]):
+        if not self._takes_errors and (errors := [name for name in ERRORS if name in arrays]):
             self._refuse(f"needs an exact channel, so it cannot take {errors[0]}")
         self._ask_mode(lines, tones)
 

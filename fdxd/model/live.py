@@ -1,6 +1,7 @@
 """The channel as updates arrive."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,11 +77,18 @@ class LiveChannel:
                 fields[name], values[name] = self._room_for(name, array)
         before, after, own = self._channel, altered(self._channel, **fields), self._own | values.keys()
         changed = self._marked(values.keys(), at) if _has_same_form(before, after, fields) else None
+        writers = self._writers(after, values, at)
 
         # All that takes memory is done, so from here on nothing fails.
-        for name, array in values.items():
-            fields[name][at] = array
+        for write in writers:
+            write()
         self._channel, self._own, self._changed = after, own, changed
+
+    def _writers(
+        self, after: Channel, values: Mapping[str, NDArray[Any]], at: slice | Positions
+    ) -> list[Callable[[], None]]:
+        """The steps that put these values into the arrays of `after`."""
+        return [partial(getattr(after, name).__setitem__, at, array) for name, array in values.items()]
 
     def _find(self, given: ArrayLike) -> tuple[NDArray[np.int32], slice | Positions]:
         """The tones, checked, and the quickest index for their positions."""
@@ -115,10 +123,22 @@ class LiveChannel:
         (marks := np.zeros(self.tones, bool))[at] = True
         return self._changed | {name: marks | self._changed.get(name, False) for name in names}
 
-    def current(self) -> Channel:
-        """The channel, in arrays that are never written again."""
+    def as_stated(self) -> Channel:
+        """The channel with the error variances that were reported, in arrays that are never written again."""
         self._own = set()
         return self._channel
+
+    def current(self) -> Channel:
+        """The channel to solve, in arrays that are never written again."""
+        return self.as_stated()
+
+    def doubts(self) -> Mapping[str, NDArray[np.float64]]:
+        """By direction, the error variances that have been measured. Here none are."""
+        return {}
+
+    def scatter_db(self, way: str) -> list[float | None]:
+        """For each line, the variance measured between estimates over that stated; None if unknown."""
+        return [None] * self.lines
 
     def take(self) -> tuple[Channel, Changes | None]:
         """The channel, to be read before the next `patch`, and what has changed since the last `take`.

@@ -129,6 +129,7 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
     error_floor_db: float = -math.inf
     group: tuple[Group, ...] = ()
     modulo: bool = False  # the non-linear downstream's PSDs are those after the precoder's modulo
+    averaging: int = 1  # a tone's matrices are averaged over about so many estimates at most
 
     def __post_init__(self) -> None:
         require_within("tone_spacing_hz", self.tone_spacing_hz, 1e-3, 1e10)
@@ -136,6 +137,7 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
         require_within("snr_gap_db", self.snr_gap_db, 0, 60)
         if self.coefficient_bits:
             require_within("coefficient_bits (0 for any number)", self.coefficient_bits, 2, 32)
+        require_within("averaging (1 for none)", self.averaging, 1, 1e6)
         require_within("probes", self.probes, 0, 1e9)
         require_within("probe_dbm_hz", self.probe_dbm_hz, -200, 60)
         if self.error_floor_db != -math.inf:

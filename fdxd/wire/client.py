@@ -169,6 +169,11 @@ class Client:
         header, arrays = self._ask("allocation")
         return (header, Allocation.from_arrays(arrays)) if header["ok"] else None
 
+    def channel(self) -> tuple[Header, Channel] | None:
+        """What the solver works on, averaged and with the error variances that it counts; or None."""
+        header, arrays = self._ask("channel")
+        return (header, Channel.from_arrays(arrays, header["active"])) if header["ok"] else None
+
     def snapshot(self, channel: Channel) -> None:
         """Replace the daemon's channel."""
         self.send(Update.of(channel, self.seq + 1, self._source))

@@ -98,3 +98,31 @@ def rounded(vectors: Array, word_bits: int) -> tuple[Array, Array]:
     peak = np.maximum(abs(vectors.real), abs(vectors.imag)).max(axis=1)
     stretch = (1 - step) / np.where(peak > 0, peak, 1)
     return np.round(vectors * stretch[:, None] / step) * step, stretch**-2
+
+
+def compare(estimate: Array, mean: Array, last: Array, learnt: Array, sampled: Array) -> tuple[Array, ...]:
+    """Each row's gain, innovation and step. `learnt` and `sampled` are (tones, transmitter)."""
+
+    def mean_energy(values: Array, counts: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            return np.einsum("knm,km->kn", abs(values) ** 2, counts) / counts.sum(axis=1, keepdims=True)
+
+    innovation = np.nan_to_num(mean_energy(estimate - mean, learnt))
+    return (abs(estimate) ** 2).mean(axis=2), innovation, mean_energy(estimate - last, learnt & sampled)
+
+
+def excess(surprise: Array, entries: Array, pools: dict[int, float], deviations: float) -> Array:
+    """The test for a change. `pools` gives, for each number of tones, the most that one of them counts."""
+    found = np.zeros(surprise.shape)
+    for k in range(len(surprise)):
+        for pool, clip in pools.items():
+            near = slice(max(k + pool // 2 - pool + 1, 0), k + pool // 2 + 1)
+            if count := entries[near].sum():
+                pooled = entries[near] @ np.minimum(surprise[near], clip) / count
+                is_change = np.cbrt(pooled) > 1 - 1 / (9 * count) + deviations / (3 * np.sqrt(count))
+                found[k] = np.maximum(found[k], np.where(is_change, pooled - 1, 0))
+    return found
+
+
+def blend(estimate: Array, mean: Array, weight: Array, learnt: Array) -> Array:
+    return np.where(learnt[:, None, :], mean + weight[:, :, None] * (estimate - mean), estimate)

@@ -1,4 +1,4 @@
-"""What a profile derives from the channel, kept up to date tone by tone: errors and electrical lengths."""
+"""The lines' electrical lengths, kept up to date tone by tone."""
 
 from typing import Any
 
@@ -6,32 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels.layout import Indices
-from fdxd.model.channel import Channel, noise_psd
-from fdxd.model.estimates import ByTone, error_variance, mean_gain
+from fdxd.model.channel import Channel
 from fdxd.model.limits import PerLine, electrical_length_db, length_tones
 from fdxd.model.profile import Profile
 
 # A length changes every upstream mask, so the one in use stays a little below what is measured, and follows
 # only when that falls short of it or has risen well above.
 _LENGTH_GUARD_DB, _LENGTH_SLACK_DB = 0.02, 0.1
-
-
-class Errors:
-    """The terms of the variance in one direction."""
-
-    def __init__(self, channel: Channel, profile: Profile, way: str) -> None:
-        self._profile, self._terms = profile, {"error": np.zeros((channel.tones, channel.lines))}
-        self._terms |= {kind: self._terms["error"].copy() for kind in ("h", "noise")}
-        for kind in self._terms:
-            if (values := getattr(channel, f"{kind}_{way}")) is not None:
-                self.put(kind, slice(None), values)
-
-    def put(self, kind: str, rows: Indices | slice, values: NDArray[Any]) -> None:
-        """`kind` is how the name of a channel's array begins."""
-        self._terms[kind][rows] = mean_gain(values) if kind == "h" else noise_psd(values)
-
-    def variance(self, rows: Indices | slice) -> ByTone:
-        return error_variance(self._profile, *(self._terms[kind][rows] for kind in ("error", "h", "noise")))
 
 
 class Lengths:

@@ -1,0 +1,1 @@
+"""Learns the channel from a stream of noisy estimates."""

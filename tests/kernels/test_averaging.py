@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fdxd.kernels import averaging
+from fdxd_tools.reference import naive
+from support import complex_normal
+
+sizes = given(st.integers(1, 70), st.integers(1, 21), st.integers(0, 2**16))
+
+
+def drawn(tones, lines, seed):
+    rng = np.random.default_rng(seed)
+    at = np.sort(rng.choice(tones + 9, tones, replace=False))
+    mean, last = complex_normal(rng, 2, tones + 9, lines, lines).astype(np.complex64)
+    estimate = complex_normal(rng, tones, lines, lines).astype(np.complex64)
+    return rng, at, mean, last, estimate, rng.random((tones, lines)) < rng.choice([0.5, 1])
+
+
+@sizes
+def test_compare_matches_its_twin(tones, lines, seed):
+    _, at, mean, last, estimate, learnt = drawn(tones, lines, seed)
+    sample = averaging.empty_sample(len(mean), lines)
+    averaging.keep_sample(last, np.arange(len(last)), mean, sample)
+    sampled = (last[at, 0, :, None] == sample[at, 0, None, :]).any(axis=2)
+    assert (sampled.sum(axis=1) == min(lines, averaging.SAMPLED)).all()
+    expected = naive.compare(estimate, mean[at], last[at], learnt, sampled)
+    np.testing.assert_allclose(averaging.compare(estimate, at, mean, sample, learnt), expected, rtol=1e-4)
+
+
+def test_neighbouring_tones_sample_every_transmitter():
+    last = np.tile(np.arange(10, dtype=np.complex64), (3, 10, 1))
+    averaging.keep_sample(last, np.arange(3), last, sample := averaging.empty_sample(3, 10))
+    assert set(sample.real.ravel()) == set(range(10))
+
+
+@sizes
+def test_blend_matches_its_twin_and_leaves_other_tones(tones, lines, seed):
+    rng, at, mean, _, estimate, learnt = drawn(tones, lines, seed)
+    weight, expected = np.clip(rng.uniform(-0.5, 1.5, (tones, lines)), 0, 1), mean.copy()
+    expected[at] = naive.blend(estimate, mean[at], weight, learnt)
+    averaging.blend(estimate, at, mean, weight, learnt)
+    np.testing.assert_allclose(mean, expected, atol=2e-6)
+
+
+@given(st.integers(1, 600), st.integers(1, 5), st.integers(0, 2**16))
+def test_excess_matches_its_twin(tones, lines, seed):
+    rng = np.random.default_rng(seed)
+    surprise = rng.exponential(rng.choice([1, 1.3, 3]), (tones, lines)) * np.where(
+        rng.random((tones, 1)) < 0.01, 1e4, 1
+    )
+    entries = rng.integers(0, lines + 1, tones).astype(float)
+    pools = dict(
+        zip(averaging.POOLS, (1e9, 1e9, averaging.WIDE_POOL_CLIP, averaging.WIDE_POOL_CLIP), strict=True)
+    )
+    expected = naive.excess(surprise, entries, pools, averaging.SURPRISE)
+    np.testing.assert_allclose(averaging.excess(surprise, entries), expected, atol=1e-6)
+
+
+def test_tones_outside_the_mean_are_refused():
+    _, at, mean, _, estimate, learnt = drawn(4, 2, 0)
+    with pytest.raises(ValueError, match="does not fit"):
+        averaging.blend(estimate, at + len(mean), mean, np.ones((4, 2)), learnt)
