@@ -11,7 +11,22 @@ from fdxd.kernels.layout import Indices
 _BAND_ENTRIES = 1024  # sampled in one band of tones: one measurement is then good to 3%
 _KEPT = 9  # measurements; their median ignores a step in the channel
 _CONVINCING = 3  # measurements; before that, a large difference is taken for a step
+_STEADY = 0.1  # while the median stays so near the ratio, further measurements only refine it
+_MOST_REFINED = 64  # measurements; a ratio that jitters would take every tone of its band out of its margin
 _LEAST = 1e-4
+
+
+def _revised(
+    ratio: NDArray[np.float64], weight: NDArray[np.int64], history: NDArray[np.float64]
+) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+    """Ratios and their weights, once each has a new measurement at the end of its history."""
+    # The lower of two middle values: too little scatter makes a change more readily believed.
+    middle = (np.isfinite(history).sum(axis=1, keepdims=True) - 1) // 2
+    median = np.take_along_axis(np.sort(history), middle, axis=1)[:, 0]
+    is_steady = abs(median - ratio) < _STEADY * ratio
+    weight = np.where(is_steady, np.minimum(weight + 1, _MOST_REFINED), 1)
+    newest = np.where(abs(history[:, -1] - ratio) < 2 * _STEADY * ratio, history[:, -1], median)
+    return np.maximum(np.where(is_steady, ratio + (newest - ratio) / weight, median), _LEAST), weight
 
 
 class Scatter(NamedTuple):
@@ -23,43 +38,41 @@ class Scatter(NamedTuple):
     band: Indices  # of each tone
     history: NDArray[np.float64]  # (band, line, measurement), the newest last; NaN where there is none
     gathered: NDArray[np.float64]  # (2, band, line): ratios summed for the next measurement, and their count
-    median: NDArray[np.float64]
-    measurements: NDArray[np.int64]
+    ratio: NDArray[np.float64]
+    weight: NDArray[np.int64]  # the measurements that are behind the ratio
 
     @classmethod
     def unknown(cls, tones: int, lines: int) -> Self:
         bands = max(tones * min(lines, SAMPLED) // _BAND_ENTRIES, 1)
-        history = np.full((bands, lines, _KEPT), np.nan)
-        return cls._of(np.arange(tones) * bands // tones, history, np.zeros((2, bands, lines)))
-
-    @classmethod
-    def _of(cls, band: Indices, history: NDArray[np.float64], gathered: NDArray[np.float64]) -> Self:
-        measurements = np.isfinite(history).sum(axis=2)
-        # The lower of two middle values: too little scatter makes a change more readily believed.
-        middle = np.maximum(measurements - 1, 0)[:, :, None] // 2
-        median = np.take_along_axis(np.sort(history), middle, axis=2)[:, :, 0]
-        return cls(band, history, gathered, np.maximum(median, _LEAST), measurements)
+        history, band = np.full((bands, lines, _KEPT), np.nan), np.arange(tones) * bands // tones
+        return cls(
+            band, history, np.zeros((2, bands, lines)), history[:, :, 0], np.zeros((bands, lines), int)
+        )
 
     def with_ratios(self, at: Indices, ratios: ByRow, counts: NDArray[np.bool_]) -> Self:
         """After an estimate of these tones (increasing positions). Only the ratios that `counts` count."""
         bands, starts = np.unique(self.band[at], return_index=True)
-        gathered, history = self.gathered.copy(), self.history.copy()
+        history, gathered, ratio, weight = (values.copy() for values in self[1:])
         gathered[0, bands] += np.add.reduceat(np.where(counts, ratios, 0), starts)
         gathered[1, bands] += np.add.reduceat(counts, starts, dtype=int)
         is_full = gathered[1] >= len(self.band) / len(history) / 2
         history[is_full] = np.column_stack([history[is_full, 1:], np.divide(*gathered[:, is_full])])
         gathered[:, is_full] = 0
-        return self._of(self.band, history, gathered)
+        ratio[is_full], weight[is_full] = _revised(ratio[is_full], weight[is_full], history[is_full])
+        return type(self)(self.band, history, gathered, ratio, weight)
+
+    @property
+    def _is_convincing(self) -> NDArray[np.bool_]:
+        return np.isfinite(self.history[:, :, -_CONVINCING])
 
     def believed(self, at: Indices) -> ByRow:
         """The ratio on these tones; NaN where nothing has been measured."""
-        is_doubted = self.measurements < _CONVINCING
-        return np.where(is_doubted, np.minimum(self.median, 1), self.median)[self.band[at]]
+        return np.where(self._is_convincing, self.ratio, np.minimum(self.ratio, 1))[self.band[at]]
 
     def by_line_db(self) -> list[float | None]:
         """The mean ratio over the bands where it is known."""
-        is_known = self.measurements >= _CONVINCING
-        sums, counts = np.where(is_known, self.median, 0).sum(axis=0), is_known.sum(axis=0)
+        is_known = self._is_convincing
+        sums, counts = np.where(is_known, self.ratio, 0).sum(axis=0), is_known.sum(axis=0)
         return [
             round(float(10 * np.log10(summed / count)), 2) if count else None
             for summed, count in zip(sums, counts, strict=True)
