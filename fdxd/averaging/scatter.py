@@ -49,12 +49,9 @@ class Scatter(NamedTuple):
             band, history, np.zeros((2, bands, lines)), history[:, :, 0], np.zeros((bands, lines), int)
         )
 
-    def with_ratios(self, at: Indices, ratios: ByRow, counts: NDArray[np.bool_]) -> Self:
-        """After an estimate of these tones (increasing positions). Only the ratios that `counts` count."""
-        bands, starts = np.unique(self.band[at], return_index=True)
-        history, gathered, ratio, weight = (values.copy() for values in self[1:])
-        gathered[0, bands] += np.add.reduceat(np.where(counts, ratios, 0), starts)
-        gathered[1, bands] += np.add.reduceat(counts, starts, dtype=int)
+    def with_gathered(self, gathered: NDArray[np.float64]) -> Self:
+        """With a new measurement wherever half a band's tones have been gathered. It takes over the array."""
+        history, ratio, weight = self.history.copy(), self.ratio.copy(), self.weight.copy()
         is_full = gathered[1] >= len(self.band) / len(history) / 2
         history[is_full] = np.column_stack([history[is_full, 1:], np.divide(*gathered[:, is_full])])
         gathered[:, is_full] = 0
@@ -67,7 +64,9 @@ class Scatter(NamedTuple):
 
     def believed(self, at: Indices) -> ByRow:
         """The ratio on these tones; NaN where nothing has been measured."""
-        return np.where(self._is_convincing, self.ratio, np.minimum(self.ratio, 1))[self.band[at]]
+        return np.where(self._is_convincing, self.ratio, np.minimum(self.ratio, 1)).take(
+            self.band[at], axis=0
+        )
 
     def by_line_db(self) -> list[float | None]:
         """The mean ratio over the bands where it is known."""

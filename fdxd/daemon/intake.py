@@ -10,6 +10,7 @@ from fdxd.config import DaemonSettings
 from fdxd.daemon.line_limits import line_limits
 from fdxd.daemon.memory import Budget, Extent, solver_need_bytes
 from fdxd.daemon.state import Progress
+from fdxd.kernels.threads import using_threads
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
 from fdxd.loop.revision import Revision
@@ -65,7 +66,7 @@ class Intake:
         revision = Revision(
             self.revision.updates + 1, self.revision.plans, update.seq, update_source=update.source
         )
-        with self.changed:
+        with self.changed, using_threads(self.plan.settings.threads):
             if update.snapshot:
                 self._live, self._untaken_snapshot = fresh, channel
             elif self._live is not None:

@@ -1,18 +1,19 @@
-"""Folds a new estimate into the mean of a channel matrix, with a scalar Kalman filter for each tone and row.
+"""Compares a new estimate of a channel matrix with the mean of the earlier ones, and blends it in.
 
 These kernels work on one row of memory for each tone, as in messages, so that a frame is never copied.
 Matrices are (tones, receiver, transmitter), and all else is (tones, receiver). `at` says where each tone of
 the estimate lies among those of the mean.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels.jit import inline, kernel, summing
+from fdxd.kernels.jit import inline, kernel
+from fdxd.kernels.lanes import WIDTH, Lane, single
 from fdxd.kernels.layout import Indices, positions
+from fdxd.kernels.rows import load, quick_total, store
 from fdxd.kernels.threads import Work, claimed, share
 from fdxd.model.frozen import read_only
 
@@ -21,10 +22,6 @@ ByRow = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
 SAMPLED = 4  # entries of each row that are kept of the last estimate; all would double the memory
-POOLS = (1, 5, 64, 512)  # neighbouring tones that are tested together for a change
-SURPRISE = 4.5  # standard deviations; chance alone gets so far in 3 of a million tests
-WIDE_POOL_CLIP = 8.0  # so that a large change on a few tones does not count against all their neighbours
-_NARROW_POOLS = 2
 _BLOCK = 16  # tones that a thread takes at a time
 
 
@@ -42,33 +39,44 @@ def _first_sampled(position: int, lines: int, sampled: int) -> int:
     return min(position % -(-lines // sampled) * sampled, lines - sampled)
 
 
-@summing
-def _energies(new: Any, old: Any, counts: Any) -> tuple[float, float]:
-    energy = distance = np.float32(0)
-    for i in range(len(counts)):
-        difference = new[i] - old[i]
-        energy += new[i] * new[i]
-        distance += counts[i] * difference * difference
-    return energy, distance
+@inline
+def _spread(flags: Any, is_set: float, is_clear: float, out: Any) -> None:
+    """A number for both parts of each entry in a row."""
+    for i in range(len(flags)):
+        out[2 * i] = out[2 * i + 1] = is_set if flags[i] else is_clear
+
+
+@inline
+def _squares(arrays: Any, new: int, old: int, at: int, count: int) -> tuple[Lane, Lane]:
+    """Of the estimate's floats from `new` on, and of their counted distance from those at `old`."""
+    estimate, other, counts = arrays
+    value = load(estimate, new, count)
+    difference = value - load(other, old, count)
+    return value * value, difference * difference * load(counts, at, WIDTH)
 
 
 @kernel
 def _compare(work: Work, estimate: Any, at: Any, mean: Any, sample: Any, learnt: Any, out: Any) -> None:
-    lines, sampled = estimate.shape[1], sample.shape[2] // 2
-    counts = np.empty(2 * lines, np.float32)
+    (_, lines, floats), sampled = estimate.shape, sample.shape[2]
+    counts, whole = np.zeros(floats + WIDTH, np.float32), floats // WIDTH * WIDTH
     for b in claimed(work):
         for k in range(b * _BLOCK, min((b + 1) * _BLOCK, len(at))):
-            for i in range(lines):
-                counts[2 * i] = counts[2 * i + 1] = learnt[k, i]
-            first = 2 * _first_sampled(at[k], lines, sampled)
-            per_entry, per_sampled = 2 / max(counts.sum(), 1), 2 / counts[first : first + 2 * sampled].sum()
+            _spread(learnt[k], 1.0, 0.0, counts)
+            first = 2 * _first_sampled(at[k], lines, sampled // 2)
+            per_entry, per_sampled = 2 / max(counts.sum(), 1), 2 / quick_total(load(counts, first, sampled))
             for n in range(lines):
-                energy, distance = _energies(estimate[k, n], mean[at[k], n], counts)
-                step = np.float32(0)
-                for i in range(2 * sampled):
-                    step += counts[first + i] * (estimate[k, n, first + i] - sample[at[k], n, i]) ** 2
-                out[0, k, n], out[1, k, n] = energy / lines, distance * per_entry
-                out[2, k, n] = step * per_sampled
+                new, row = (k * lines + n) * floats, at[k] * lines + n
+                energy = distance = single(0.0)
+                for i in range(0, whole, WIDTH):
+                    own, apart = _squares((estimate, mean, counts), new + i, row * floats + i, i, WIDTH)
+                    energy, distance = energy + own, distance + apart
+                own, apart = _squares(
+                    (estimate, mean, counts), new + whole, row * floats + whole, whole, floats - whole
+                )
+                step = _squares((estimate, sample, counts), new + first, row * sampled, first, sampled)[1]
+                out[0, k, n] = quick_total(energy + own) * (1 / lines)
+                out[1, k, n] = quick_total(distance + apart) * per_entry
+                out[2, k, n] = quick_total(step) * per_sampled
 
 
 def _parts(matrices: Matrices) -> NDArray[np.float32]:
@@ -94,66 +102,34 @@ def compare(estimate: Matrices, at: Indices, mean: Matrices, sample: Matrices, l
 
 
 @inline
-def _threshold(entries: float) -> float:
-    """What a mean of so many unit exponentials exceeds only by `SURPRISE`, after Wilson and Hilferty."""
-    return (1 - 1 / (9 * entries) + SURPRISE / (3 * math.sqrt(entries))) ** 3
-
-
-@kernel
-def _excess(surprise: Any, entries: Any, out: Any) -> None:
-    tones, lines = surprise.shape
-    pooled = np.empty(lines)
-    out[:] = 0
-    for number in range(len(POOLS)):
-        pool, clip = POOLS[number], 1e9 if number < _NARROW_POOLS else WIDE_POOL_CLIP
-        pooled[:], count, last_count, bar = 0.0, 0.0, 0.0, np.inf
-        for k in range(-pool, tones):
-            enters, leaves = k + pool // 2, k + pool // 2 - pool
-            if 0 <= enters < tones:
-                count += entries[enters]
-                for n in range(lines):
-                    pooled[n] += entries[enters] * min(surprise[enters, n], clip)
-            if leaves >= 0:
-                count -= entries[leaves]
-                for n in range(lines):
-                    pooled[n] -= entries[leaves] * min(surprise[leaves, n], clip)
-            if k < 0 or count == 0:
-                continue
-            if count != last_count:
-                last_count, bar = count, _threshold(count) * count
-            per_entry = 1 / count
-            for n in range(lines):
-                out[k, n] = max(out[k, n], pooled[n] * per_entry - 1 if pooled[n] > bar else 0.0)
-
-
-def excess(surprise: ByRow, entries: NDArray[np.float64]) -> ByRow:
-    """How far `surprise` is above one, where any of the `POOLS` shows that this is no chance; else zero.
-
-    `surprise` is the innovation over what a still channel would give: a mean over each tone's `entries`.
-    """
-    if entries.shape != surprise.shape[:1]:
-        raise ValueError("the entries do not fit the tones")
-    _excess(surprise, entries, out := np.empty(surprise.shape))
-    return out
+def _blended(arrays: Any, new: int, old: int, at: int, count: int, weight: float) -> Lane:
+    estimate, mean, least = arrays
+    taken = max(load(least, at, WIDTH), weight)
+    return (1.0 - taken) * load(mean, old + at, count) + taken * load(
+        estimate, new + at, count
+    )  # exact at both ends
 
 
 @kernel
 def _blend(work: Work, estimate: Any, at: Any, mean: Any, weight: Any, learnt: Any) -> None:
-    lines = estimate.shape[1]
-    least = np.empty(2 * lines, np.float32)
+    _, lines, floats = estimate.shape
+    least, last = np.zeros(floats + WIDTH, np.float32), max(floats - WIDTH, 0)
     for b in claimed(work):
         for k in range(b * _BLOCK, min((b + 1) * _BLOCK, len(at))):
-            for i in range(lines):
-                least[2 * i] = least[2 * i + 1] = not learnt[k, i]
+            _spread(learnt[k], 0.0, 1.0, least)
             for n in range(lines):
-                _blend_row(estimate[k, n], mean[at[k], n], np.float32(weight[k, n]), least)
-
-
-@inline
-def _blend_row(new: Any, mean: Any, weight: np.float32, least: Any) -> None:
-    for i in range(len(least)):
-        taken = max(weight, least[i])
-        mean[i] = (np.float32(1) - taken) * mean[i] + taken * new[i]  # exact at both ends
+                new, old, arrays = (
+                    (k * lines + n) * floats,
+                    (at[k] * lines + n) * floats,
+                    (estimate, mean, least),
+                )
+                lanes = _blended(arrays, new, old, last, floats - last, weight[k, n])
+                for i in range(0, last, WIDTH):
+                    store(mean, old + i, WIDTH, _blended(arrays, new, old, i, WIDTH, weight[k, n]))
+                if floats >= WIDTH:  # whole lanes are stored far more quickly, so the last may overlap
+                    store(mean, old + last, WIDTH, lanes)
+                else:
+                    store(mean, old, floats, lanes)
 
 
 def blend(estimate: Matrices, at: Indices, mean: Matrices, weight: ByRow, learnt: Flags) -> None:
@@ -168,8 +144,14 @@ def _keep_sample(work: Work, estimate: Any, at: Any, sample: Any) -> None:
         for k in range(b * _BLOCK, min((b + 1) * _BLOCK, len(at))):
             first = 2 * _first_sampled(at[k], lines, sampled)
             for n in range(lines):
-                for i in range(2 * sampled):
-                    sample[at[k], n, i] = estimate[k, n, first + i]
+                lanes, row = (
+                    load(estimate, (k * lines + n) * 2 * lines + first, 2 * sampled),
+                    at[k] * lines + n,
+                )
+                if sampled == SAMPLED:  # a count that is known when it is compiled needs no mask
+                    store(sample, row * 2 * SAMPLED, 2 * SAMPLED, lanes)
+                else:
+                    store(sample, row * 2 * sampled, 2 * sampled, lanes)
 
 
 def empty_sample(tones: int, lines: int) -> Matrices:

@@ -147,9 +147,3 @@ def inline(function: Callable[..., Any], allocates: bool = False) -> Any:
     """Decorator: a function that only kernels call. It counts no references, so it may not make arrays."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, "_nrt": allocates}
     return numba.njit(error_model="numpy", **options)(function)
-
-
-def summing(function: Callable[..., Any]) -> Any:
-    """Decorator: an `inline` function whose sums may be taken in any order, so that they are vectorised."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, "_nrt": False}
-    return numba.njit(error_model="numpy", fastmath={"reassoc", "contract"}, **options)(function)

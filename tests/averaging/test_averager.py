@@ -196,10 +196,10 @@ def test_a_channel_that_was_handed_out_never_changes():
 
 
 def test_an_update_that_fails_leaves_no_trace(monkeypatch):
-    failing, plain, excess = Dpu().report(4), Dpu().report(4), fdxd.averaging.row_filter.excess
+    failing, plain, weigh = Dpu().report(4), Dpu().report(4), fdxd.averaging.row_filter.weigh
     with pytest.raises(InputError, match="h_down is not finite"):
         failing.averager.update({"tone": TRUE.tone, "h_up": TRUE.h_up, "h_down": TRUE.h_down * np.nan})
-    calls = iter([excess])
+    calls = iter([weigh])
 
     def second_runs_out(*arguments):
         for call in calls:
@@ -207,7 +207,7 @@ def test_an_update_that_fails_leaves_no_trace(monkeypatch):
         raise MemoryError
 
     with monkeypatch.context() as patched, pytest.raises(MemoryError):
-        patched.setattr(fdxd.averaging.row_filter, "excess", second_runs_out)
+        patched.setattr(fdxd.averaging.row_filter, "weigh", second_runs_out)
         failing.averager.update({"tone": TRUE.tone, "h_up": TRUE.h_up, "h_down": TRUE.h_down})
     np.testing.assert_array_equal(failing.report().real("up"), plain.report().real("up"))
     np.testing.assert_array_equal(failing.counted("up"), plain.counted("up"))

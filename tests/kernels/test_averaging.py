@@ -1,9 +1,11 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fdxd.kernels import averaging
+from fdxd.kernels import averaging, kalman
 from fdxd_tools.reference import naive
 from support import complex_normal
 
@@ -45,17 +47,30 @@ def test_blend_matches_its_twin_and_leaves_other_tones(tones, lines, seed):
 
 
 @given(st.integers(1, 600), st.integers(1, 5), st.integers(0, 2**16))
-def test_excess_matches_its_twin(tones, lines, seed):
+def test_the_kalman_filter_matches_its_twin(tones, lines, seed):
     rng = np.random.default_rng(seed)
-    surprise = rng.exponential(rng.choice([1, 1.3, 3]), (tones, lines)) * np.where(
-        rng.random((tones, 1)) < 0.01, 1e4, 1
+    old, shape = kalman.Rows(*rng.uniform(0.1, 1, (5, tones, lines))), (tones, lines)
+    is_copy, is_hit = rng.random((2, *shape)) < [[[0.2]], [[0.005]]]
+    innovation = rng.exponential(rng.choice([0.5, 1.5, 4]), shape) * np.where(is_hit, 1e4, 1)
+    seen = averaging.Comparison(np.where(is_copy, old.gain, 2), innovation, np.where(is_copy, 0.0, 1))
+    stated, ratio = rng.uniform(0.5, 1.5, shape), rng.choice([np.nan, 0.5, 2], shape)
+    active = np.append(True, rng.random(lines - 1) < 0.8)
+    learnt = active & (rng.random(shape) < 0.9)
+
+    weight, new = kalman.weigh(old, seen, stated, ratio, learnt, active, 8)
+    pools = dict(zip(kalman.POOLS, kalman.CLIPS, strict=True))
+    test = partial(naive.excess, pools=pools, deviations=kalman.SURPRISE)
+    expected = naive.weigh(old, seen, (stated, ratio, learnt, active), 8, test)
+    np.testing.assert_allclose([weight, *new[1:]], expected, rtol=1e-6)
+    is_kept = weight == 0
+    np.testing.assert_allclose(
+        kalman.recount(old, stated, ratio, learnt, active)[is_kept], expected[-1][is_kept]
     )
-    entries = rng.integers(0, lines + 1, tones).astype(float)
-    pools = dict(
-        zip(averaging.POOLS, (1e9, 1e9, averaging.WIDE_POOL_CLIP, averaging.WIDE_POOL_CLIP), strict=True)
-    )
-    expected = naive.excess(surprise, entries, pools, averaging.SURPRISE)
-    np.testing.assert_allclose(averaging.excess(surprise, entries), expected, atol=1e-6)
+
+    band, gathered, counts = np.arange(tones) // 100, np.zeros((2, 6, lines)), learnt & ~is_copy
+    kalman.gather_ratios(old, seen, stated, learnt, band, gathered)
+    in_band = band == np.arange(6)[:, None]
+    np.testing.assert_allclose(gathered, in_band @ np.array([counts / (stated + old.stated), counts]))
 
 
 def test_tones_outside_the_mean_are_refused():

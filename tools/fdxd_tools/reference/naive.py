@@ -124,5 +124,26 @@ def excess(surprise: Array, entries: Array, pools: dict[int, float], deviations:
     return found
 
 
+def weigh(old: Any, seen: Any, given: tuple[Array, ...], most: int, test: Any) -> tuple[Array, ...]:
+    """The Kalman filter: the weight, and the variances stated, scattered, repeated and counted.
+
+    `given` are the stated variance, the ratio, and which lines are learnt and active. `test` is as `excess`.
+    """
+    stated, ratio, learnt, active = given
+    surprise = seen.innovation / (old.scattered + stated) / np.nan_to_num(ratio, nan=1) * learnt
+    change = test(surprise, learnt.sum(axis=1)) * (old.scattered + stated)
+    is_copy = learnt & (seen.gain == old.gain) & ~(seen.step > 0) & ~((change > 0) & (surprise > 1))
+    prior = np.maximum(old.scattered + change, np.minimum(old.stated, stated) / (most - 1))
+    weight = np.select([is_copy, learnt], [0, prior / (prior + stated)], 1)
+    last = np.where(is_copy, old.stated, stated)
+    scattered = np.where(is_copy, old.scattered, weight * stated)
+    scattered += (
+        (active & ~learnt).sum(axis=1, keepdims=True) / active.sum() * np.maximum(last - scattered, 0)
+    )
+    repeated = (1 - weight) * old.repeated + weight * stated
+    measured = np.maximum(stated / last, 1) * (ratio * scattered + np.maximum(1 - ratio, 0) * repeated)
+    return weight, last, scattered, repeated, np.where(np.isnan(ratio), stated / last * repeated, measured)
+
+
 def blend(estimate: Array, mean: Array, weight: Array, learnt: Array) -> Array:
     return np.where(learnt[:, None, :], mean + weight[:, :, None] * (estimate - mean), estimate)
