@@ -6,7 +6,7 @@ import pytest
 from fdxd import Group, Profile, SolverSettings, solve
 from fdxd.config import Config
 from fdxd.dsb.pd_dsb import PdDsbSettings
-from fdxd_tools.commands.demo import DEPLOYED
+from fdxd_tools.rig.shipped import DEPLOYED
 from fdxd_tools.synthetic.binder import thinned
 from support import EVERY, ROOT, assert_feasible, binder, fdxd
 

@@ -85,7 +85,8 @@ def test_replay_sends_a_channel_file_and_says_when_nobody_listens(tmp_path):
 
 def test_the_demo_ends_by_itself():
     done = fdxd_process("demo", "--seconds", 2)
-    assert done.returncode == 0 and "reaction" in done.stdout and "Traceback" not in done.stderr
+    assert done.returncode == 0 and "a pair is moved" in done.stdout and "reaction" in done.stdout
+    assert "Traceback" not in done.stderr
 
 
 def test_the_benchmark_measures_a_real_daemon():

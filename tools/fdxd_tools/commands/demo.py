@@ -3,107 +3,117 @@
 import statistics
 import threading
 import time
-from collections import deque
+from collections import defaultdict
+from copy import deepcopy
+from dataclasses import dataclass, field
+from itertools import islice
 
 import click
-from rich.console import Group
-from rich.live import Live
-from rich.text import Text
 
-from fdxd.daemon.line_limits import LineLimits, line_limits
+from fdxd.daemon.line_limits import line_limits
+from fdxd.model.allocation import Allocation
+from fdxd.model.channel import Channel
 from fdxd.model.errors import require_within
 from fdxd.wire.codec import Header
-from fdxd.wire.recording import Recording
-from fdxd.wire.update import Update
 from fdxd_tools.commands.options import notices, results
-from fdxd_tools.commands.pacing import paced
 from fdxd_tools.commands.tables import line_table
+from fdxd_tools.reference.audit import audit
 from fdxd_tools.rig.private_daemon import PrivateDaemon
+from fdxd_tools.rig.shipped import DEPLOYED
 from fdxd_tools.synthetic.binder import SCENARIOS, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
-from fdxd_tools.synthetic.timeline import save_recording, timeline
+from fdxd_tools.synthetic.stream import Moment, Stream
 
-_UPDATES_PER_S = 2.0
-_SETTLING_S = 15.0
-
-# config/fdxd.toml, which an installed package does not have.
-DEPLOYED = {
-    "profile": {
-        "preset": "212a",
-        "margin_db": 6,
-        "min_margin_db": 5,
-        "probes": 64,
-        "error_floor_db": -40,
-        "modulo": True,
-    },
-    "solver": {"objective": "fair", "weights_down": 4, "whole_bits": True},
-}
+_DISTURBED_AT = 0.8  # of the time
+_SHOWN = 4  # estimates after the start and after the disturbance, and then one in so many
+_BAR_WIDTH = 12
+_PATIENCE_S = 15.0
 
 
-class _Scoreboard:
-    """Matches allocations to the updates that they answer."""
+@dataclass
+class _Answer:
+    """All the allocations for one estimate."""
 
-    def __init__(self, limits: LineLimits) -> None:
-        self._limits = limits
-        self._unanswered: deque[tuple[int, float]] = deque()
-        self._reactions_ms: list[float] = []
-        self._header: Header | None = None
-        self._active: Header = {}
-        self._event = ""
+    sent_s: float = 0.0
+    reaction_ms: float | None = None  # to the first
+    rewritten: set[int] = field(default_factory=set)
+    header: Header = field(default_factory=dict)  # of the latest
 
-    def sending(self, update: Update) -> None:
-        self._unanswered.append((update.seq, time.perf_counter()))
-        if update.snapshot:
-            self._event = "the first snapshot"
-        elif update.active is not None:
-            self._active = {"active": update.active}
-            self._event = "a line returns" if all(update.active) else "a line leaves"
-        else:
-            self._event = (
-                "a noise burst begins or ends" if "noise_down" in update.arrays else "the channel drifts"
-            )
 
-    def follow(self, daemon: PrivateDaemon, last_seq: int) -> None:
-        with daemon.client() as client:
-            for header, _ in client.allocations():
-                while self._unanswered and self._unanswered[0][0] <= header["update_seq"]:
-                    self._reactions_ms.append(1e3 * (time.perf_counter() - self._unanswered.popleft()[1]))
-                self._header = header
-                if header["update_seq"] == last_seq and header["status"] != "running":
+class _Follower(threading.Thread):
+    """Matches allocations to the estimates that they answer, by `seq`."""
+
+    def __init__(self, daemon: PrivateDaemon, disturbed_seq: int, last_seq: int) -> None:
+        super().__init__(daemon=True)
+        self.answers: defaultdict[int, _Answer] = defaultdict(_Answer)
+        self.answer_to_disturbance: Allocation | None = None
+        self._served, self._disturbed_seq, self._last_seq = daemon, disturbed_seq, last_seq
+
+    def run(self) -> None:
+        with self._served.client() as client:
+            for header, changed, whole in client.changes():
+                answer = self.answers[seq := header["update_seq"]]
+                answer.reaction_ms = answer.reaction_ms or 1e3 * (time.perf_counter() - answer.sent_s)
+                answer.rewritten.update(changed.tone.tolist())
+                answer.header = header
+                if seq >= self._disturbed_seq and self.answer_to_disturbance is None:
+                    self.answer_to_disturbance = deepcopy(whole)
+                if seq == self._last_seq:
                     return
 
-    def __rich__(self) -> Group:
-        if not (header := self._header) or not (times := list(self._reactions_ms)):
-            return Group(Text("waiting for the first allocation"))
-        return Group(
-            line_table(header | self._active | {"limits": self._limits}),
-            Text(f"update {header['update_seq']}: {self._event}; {header['seq']} allocations so far"),
-            Text(f"reaction, socket to socket: {times[-1]:.1f} ms, median {statistics.median(times):.1f} ms"),
-        )
+
+def _row(moment: Moment, answer: _Answer) -> str:
+    start, note = f"{moment.update.seq:8}", "  a pair is moved" * moment.is_disturbance
+    if not (header := answer.header):
+        return f"{start}  no answer before the next{note}"
+    up, down = (sum(header[f"rate_{way}_bps"]) / 1e9 for way in ("up", "down"))
+    share = len(answer.rewritten) / moment.true.tones
+    bar = "#" * round(_BAR_WIDTH * share)
+    return f"{start}{up:9.2f}{down:11.2f}{answer.reaction_ms:7.0f} ms{share:7.1%} {bar}{note}"
+
+
+def _overloaded(daemon: PrivateDaemon, true: Channel, allocation: Allocation) -> str:
+    profile, transceiver = daemon.config.profile, daemon.config.solver.transceiver
+    return f"{audit(true, profile, transceiver, allocation, is_true=True).overloaded_share:.2%}"
 
 
 @click.command()
-@click.option("--seconds", default=15.0, help="The length of the recording.")
+@click.option("--seconds", default=28.0, help="The length of the stream.")
 def demo(seconds: float) -> None:
-    """Watch a real daemon serve a synthetic 10-line binder, as config/fdxd.toml would."""
+    """Watch a real daemon learn a synthetic 10-line binder from its estimates, as config/fdxd.toml would."""
     require_within("--seconds", seconds, 0.5, 3600)
-    notices.print("Starting a daemon. The first start compiles its kernels, which takes a little longer.")
+    notices.print("Starting a daemon. The first start also compiles its kernels.")
     with PrivateDaemon(DEPLOYED) as daemon, daemon.client() as client:
-        profile, path = daemon.config.profile, daemon.folder / "demo.mcap"
+        profile = daemon.config.profile
         channel = SCENARIOS["building-short"].channel(tones_of(profile))
-        board = _Scoreboard(line_limits(profile, daemon.config.solver, channel.lines))
         estimator = Estimator(profile.probes, profile.error_floor_db)
-        last_seq = save_recording(path, estimator.updates(timeline(channel, seconds, _UPDATES_PER_S, seed=1)))
+        period_s, count = Stream(estimator).period_s, Stream(estimator).estimates_in(seconds)
+        calm = int(_DISTURBED_AT * count)  # estimates before the disturbance
         results.print(
-            f"Replaying estimates of a synthetic binder: {channel.lines} lines, {channel.tones} tones."
+            f"A synthetic binder of {channel.lines} lines and {channel.tones} tones, "
+            f"estimated afresh every {1e3 * period_s:.0f} ms\nwith Gaussian errors. "
+            f"fdxd averages up to {profile.averaging} estimates.\n\n"
+            "estimate  Gbit/s up     down  reaction  tones rewritten"
         )
-        results.print("Fair shares, mostly downstream, in whole bits. A line leaves and returns.\n")
-        follower = threading.Thread(target=board.follow, args=(daemon, last_seq), daemon=True)
-        follower.start()
-        with Live(board, console=results, refresh_per_second=4):
-            for recorded in paced(Recording(path), speed=1):
-                board.sending(recorded.update)
-                client.send(recorded.update)
-            follower.join(_SETTLING_S)
-        if not results.is_terminal:
-            results.line()
+        (follower := _Follower(daemon, calm + 1, count)).start()
+        began_s, before = time.monotonic(), None
+        for moment in islice(Stream(estimator, disturbed_at_s=calm * period_s).moments(channel), count):
+            if moment.is_disturbance:
+                before = client.allocation()
+            answer = follower.answers[seq := moment.update.seq]
+            answer.sent_s = time.perf_counter()
+            client.send(moment.update)
+            time.sleep(max(began_s + moment.seconds + period_s - time.monotonic(), 0))
+            if seq == count:
+                follower.join(_PATIENCE_S)
+            if seq <= _SHOWN or 0 <= seq - calm <= _SHOWN or seq % _SHOWN == 0 or seq == count:
+                results.print(_row(moment, answer), highlight=False)
+        if not answer.header:
+            raise click.ClickException(f"the daemon did not answer the last estimate:\n{daemon.log()}")
+        limits = line_limits(profile, daemon.config.solver, channel.lines)
+        results.print("", line_table(answer.header | {"limits": limits}))
+        reactions_ms = [each.reaction_ms for each in follower.answers.values() if each.reaction_ms]
+        results.print(f"Median reaction, socket to socket: {statistics.median(reactions_ms):.0f} ms.")
+        if before and (after := follower.answer_to_disturbance):
+            old, new = (_overloaded(daemon, moment.true, allocation) for allocation in (before[1], after))
+            results.print(f"The moved pair overloaded {old} of the tones; the first answer left {new}.")

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from rich.console import Console
 
+from fdxd.averaging.averager import Averager
 from fdxd.config import Config
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
-from fdxd.model.live import LiveChannel
 from fdxd.model.profile_warnings import profile_warnings
 from fdxd.model.result import Result
 from fdxd.wire.recording import Recording
@@ -35,30 +35,31 @@ def solve_showing_progress(channel: Channel, config: Config, console: Console) -
 
 
 def _sampled_channels(path: Path, config: Config, console: Console) -> Iterator[tuple[float, float, Channel]]:
-    """Seconds since the start, the share done, and the channel then; at no more than `_POINTS` times."""
+    """Seconds since the start, the share done, and the channel that a daemon has then; `_POINTS` at most."""
     recording, warned = Recording(path), set()
     count = sum(1 for _ in recording)
     if recording.cut_off:
         console.print(f"{path} is cut off; it is read up to the cut", soft_wrap=True)
-    live, first_ns, wanted = None, None, set(np.linspace(0, count - 1, _POINTS).astype(int))
+    averager, first_ns, wanted = None, None, set(np.linspace(0, count - 1, _POINTS).astype(int))
     for index, (time_ns, update, _) in enumerate(islice(Recording(path), count)):
         try:
             if update.snapshot:
-                live = LiveChannel(snapshot := Channel.from_arrays(update.arrays, update.active))
+                snapshot = Channel.from_arrays(update.arrays, update.active)
                 config.daemon.require_within_limits("the channel", snapshot.tones, snapshot.lines)
+                averager = Averager(snapshot, config.profile)
                 for warning in profile_warnings(config.profile, config.solver, snapshot):
                     if warning not in warned:
                         warned.add(warning)
                         console.print(f"{path}: warning: {warning}", soft_wrap=True)
-            elif live is None:
+            elif averager is None:
                 raise InputError("a recording must begin with a snapshot")
             else:
-                live.patch(update.arrays, update.active)
+                averager.update(update.arrays, update.active)
         except InputError as error:
             raise InputError(f"{path}: update {update.seq}: {error}") from None
         first_ns = time_ns if first_ns is None else first_ns
         if index in wanted:
-            yield (time_ns - first_ns) / 1e9, (index + 1) / count, live.current()
+            yield (time_ns - first_ns) / 1e9, (index + 1) / count, averager.channel()
 
 
 def rates_over_time(path: Path, config: Config, console: Console) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -1,19 +1,56 @@
 """`fdxd simulate`."""
 
+from collections import deque
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from fdxd.config import Config
+from fdxd.model.channel import Channel
 from fdxd.model.errors import require_within
 from fdxd.wire.files import save_arrays
-from fdxd_tools.commands.estimating import estimator_for, floor_option, probes_option
+from fdxd_tools.commands.estimating import estimator_for, floor_option, probes_option, stream_estimator
 from fdxd_tools.commands.options import NEW_FILE, config_option, listed, results
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder, tones_of
 from fdxd_tools.synthetic.cable import CABLES
+from fdxd_tools.synthetic.stream import Stream, true_updates
 from fdxd_tools.synthetic.timeline import save_recording, timeline
+
+
+def _check_stream_options(is_stream: bool, out: Path) -> None:
+    def is_given(name: str) -> bool:
+        return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
+
+    if not is_stream and (is_given("drift_deg_s") or is_given("disturbed_at_s")):
+        raise click.UsageError("--drift and --disturb-at need --stream")
+    if is_stream and is_given("rate_hz"):
+        raise click.UsageError("--stream takes no --rate: an estimate comes each --probes x 6 ms")
+    if is_stream and out.suffix.lower() != ".mcap":
+        raise click.BadParameter("must end in .mcap for a stream", param_hint="--out")
+
+
+def _save_stream(stream: Stream, channel: Channel, seconds: float, out: Path, true_out: Path | None) -> None:
+    count = stream.estimates_in(seconds)
+    if (
+        stream.disturbed_at_s is not None
+        and stream.disturbed_at_s > (last_s := (count - 1) * stream.period_s) + 1e-9
+    ):
+        raise click.BadParameter(f"is after the last estimate, at {last_s:g} s", param_hint="--disturb-at")
+    save_recording(out, ((each.seconds, each.update) for each in islice(stream.moments(channel), count)))
+    what = f"a synthetic binder of {channel.lines} lines and {channel.tones} tones"
+    results.print(f"{out}: {count} estimates, {1e3 * stream.period_s:g} ms apart, of {what}", soft_wrap=True)
+    if true_out:
+        moments = islice(stream.moments(channel), count)
+        if true_out.suffix.lower() == ".npz":
+            save_arrays(true_out, deque(moments, maxlen=1)[0].true.arrays())
+            results.print(f"{true_out}: the true channel at the last estimate", soft_wrap=True)
+        else:
+            save_recording(true_out, true_updates(moments))
+            results.print(f"{true_out}: the true channel at each estimate", soft_wrap=True)
 
 
 @click.command()
@@ -30,6 +67,15 @@ from fdxd_tools.synthetic.timeline import save_recording, timeline
 @click.option("--every", type=click.IntRange(1), default=1, help="Keep one tone in this many.")
 @click.option("--seconds", type=float, default=10.0, help="A recording's length.")
 @click.option("--rate", "rate_hz", type=float, default=4.0, help="A recording's updates per second.")
+@click.option(
+    "--stream", "is_stream", is_flag=True, help="Record an estimate of all tones each --probes x 6 ms."
+)
+@click.option(
+    "--drift", "drift_deg_s", default=0.0, help="Degrees a second that a stream's paths turn, as 0.1."
+)
+@click.option(
+    "--disturb-at", "disturbed_at_s", type=float, help="The second of a stream at which a pair is moved."
+)
 @probes_option
 @floor_option
 @click.option("--true-out", type=NEW_FILE, help="The true channel or recording behind the estimate.")
@@ -40,6 +86,9 @@ def simulate(
     every: int,
     seconds: float,
     rate_hz: float,
+    is_stream: bool,
+    drift_deg_s: float,
+    disturbed_at_s: float | None,
     probes: int | None,
     error_floor_db: float | None,
     true_out: Path | None,
@@ -49,7 +98,8 @@ def simulate(
     """Make a synthetic binder on the profile's tones.
 
     A recording adds drift, noise bursts, and a line that leaves and returns. With --probes or
-    --error-floor-db, --out gets an estimate and the variance of its errors.
+    --error-floor-db, --out gets an estimate and the variance of its errors. With --stream it gets what a DPU
+    sends instead: one fresh estimate of every tone after another.
     """
     for flag, path in (("--out", out), ("--true-out", true_out)):
         if path and path.suffix.lower() not in (".npz", ".mcap"):
@@ -60,18 +110,23 @@ def simulate(
         raise click.UsageError("--out and --true-out must be different files")
     if scenario and given["lengths_m"]:
         raise click.UsageError("give --scenario or --lengths, not both")
+    _check_stream_options(is_stream, out)
     require_within("--seconds", seconds, 1e-3, 1e6)
     require_within("--rate", rate_hz, 1e-3, 1e4)
     fields = {name: value for name, value in given.items() if value is not None}
     binder = (
         Binder(**fields) if given["lengths_m"] else replace(SCENARIOS[scenario or "building-long"], **fields)
     )
-    estimator = estimator_for(probes, error_floor_db, config.profile, binder.seed)
+    estimator = (stream_estimator if is_stream else estimator_for)(
+        probes, error_floor_db, config.profile, binder.seed
+    )
     if true_out and not estimator:
         raise click.UsageError("--true-out needs an estimate: give --probes or --error-floor-db")
     tone = tones_of(config.profile, every)
     config.daemon.require_within_limits("the binder", len(tone), len(binder.lengths_m))
     channel = binder.channel(tone, config.profile.tone_spacing_hz)
+    if is_stream and estimator:
+        return _save_stream(Stream(estimator, drift_deg_s, disturbed_at_s), channel, seconds, out, true_out)
     for path, seen_by in [(out, estimator), *([(true_out, None)] if true_out else [])]:
         what = f"a synthetic binder of {channel.lines} lines and {channel.tones} tones"
         what = f"an estimate of {what}" if seen_by else what

@@ -42,7 +42,7 @@ def study(name: str, out: Path, quick: bool) -> None:
 
     data-path: the error rate of QAM symbols sent with an allocation, and what the precoder's modulo costs.
 
-    estimates: rate and overloaded tones against the error of a channel estimate.
+    estimates: rate, overloaded and rewritten tones against the number of estimates, and their error.
 
     gains: the rate over the paper's algorithm and over zero-forcing, on seeded binders.
 

@@ -13,6 +13,7 @@ from fdxd.wire.client import Client, DaemonError
 from fdxd.wire.codec import Header, unpack_map
 from fdxd.wire.update import TOPIC, Update
 from fdxd_tools.rig.private_daemon import PrivateDaemon
+from fdxd_tools.rig.shipped import DEPLOYED
 
 CHANGED_TONES, DRIFT = 200, 0.05
 
@@ -20,8 +21,8 @@ _BAND = {"margin_db": 6.0, "min_margin_db": 5.0}
 _SERVICES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "plain": (_BAND, {"search": False, "order": "index", "tolerance": 1e-4}),
     "deployed": (
-        _BAND | {"probes": 64, "error_floor_db": -40.0, "modulo": True},
-        {"objective": "fair", "weights_down": 4.0, "whole_bits": True},
+        {key: value for key, value in DEPLOYED["profile"].items() if key != "preset"},
+        DEPLOYED["solver"],
     ),
 }
 _PAUSE_S = 0.05  # for each ten lines: long enough for the caches to go cold

@@ -14,6 +14,7 @@ import msgspec
 import numpy as np
 import zmq
 
+from fdxd.averaging.averager import Averager
 from fdxd.config import Config
 from fdxd.loop.plan import Plan
 from fdxd.model.channel import Channel
@@ -31,8 +32,10 @@ from fdxd_tools.synthetic.timeline import timeline
 
 _EVERY = 16  # few enough tones for the auditor to keep up with the daemon
 _UPDATES_PER_S = 20
+_WHOLE_EVERY = 8  # updates; with averaging, so often there is also an estimate of every tone
 _BINDER = SCENARIOS["building-short"]
 _STORM_S = 3.0  # a storm passes when the daemon rests, or after this long
+_MOST_ESTIMATES = 256  # that are sent at once; the publisher queues 1000
 _PATIENCE_S = 60.0  # for the daemon to rest before and after a storm
 _RATE_KEYS = ("min_rate_up_bps", "min_rate_down_bps", "max_rate_up_bps", "max_rate_down_bps")
 
@@ -101,7 +104,9 @@ class Soak:
         self._storm_faults = 0
         self._came_back: list[tuple[float, str]] = []  # the share of the objective, and after which storm
         self._seq = 0
-        self._actual, self._known = LiveChannel(self._true), LiveChannel(sent)
+        self._actual, self._sent = LiveChannel(self._true), LiveChannel(sent)
+        self._known = Averager(sent, profile)  # what the daemon makes of what was sent
+        self._is_learning = estimator is not None and profile.averaging > 1
         self._weights: dict[str, Any] = {}
         self._counts: Counter[str] = Counter()
         self._memory_mb: list[float] = []
@@ -154,20 +159,31 @@ class Soak:
     def _announced(self, change: Update, update: Update) -> Update:
         """`update` under the next `seq`, once the auditor knows of it. `change` is what truly happened."""
         if update.snapshot:
-            self._known = LiveChannel(Channel.from_arrays(update.arrays))
+            snapshot = Channel.from_arrays(update.arrays, update.active)
+            self._sent, self._known = LiveChannel(snapshot), Averager(snapshot, self._config.profile)
         else:
             self._actual.patch(change.arrays, change.active)
-            self._known.patch(update.arrays, update.active)
+            self._sent.patch(update.arrays, update.active)
+            self._known.update(update.arrays, update.active)
         self._seq += 1
         true = self._actual.current() if self._estimator else None
-        self._auditor.expect(self._seq, self._known.current(), true)
+        self._auditor.expect(self._seq, self._known.channel(), true)
         return replace(update, seq=self._seq)
+
+    def _whole_estimate(self) -> Update:
+        assert self._estimator is not None
+        true, seed = self._actual.current(), int(self._rng.integers(2**32))
+        arrays = replace(self._estimator, seed=seed).channel(true).arrays()
+        fresh = {name: arrays[name] for name in ("tone", "h_up", "h_down", "error_up", "error_down")}
+        return self._announced(Update(0, False, active=true.line_is_active), Update(0, False, fresh))
 
     def _updates(self) -> Iterator[Update]:
         actual, source = tee(timeline(self._true, self._seconds, _UPDATES_PER_S, self._seed))
         sent = self._estimator.updates(source) if self._estimator else source
         for (_, change), (_, update) in zip(actual, sent, strict=True):
             yield self._announced(change, update)
+            if self._is_learning and update.seq % _WHOLE_EVERY == 0:
+                yield self._whole_estimate()
 
     def _at_rest(self, patience_s: float) -> Header:
         """The status once the daemon rests on the last update with no fault, or when patience ends."""
@@ -181,20 +197,26 @@ class Soak:
                 time.sleep(0.02)
 
     def _storm(self, publisher: "zmq.Socket[bytes]") -> None:
-        """Nothing else changes meanwhile, so the rates at rest before and after it can be compared."""
-        kind, channels = next(self._storm_kinds), (self._actual.current(), self._known.current())
-        active = np.flatnonzero(channels[0].line_is_active)
+        """The cable is still meanwhile, so the rates at rest before and after it can be compared."""
+        kind, active = next(self._storm_kinds), np.flatnonzero(self._actual.line_is_active)
         line = None if self._rng.random() < 1 / 3 else int(self._rng.choice(active))
 
         def send(arrays: list[dict[str, Any]]) -> None:
             change, update = (Update(0, False, {"tone": self._true.tone} | each) for each in arrays)
             publisher.send_multipart([TOPIC, *self._announced(change, update).frames()])
 
-        before = self._at_rest(_PATIENCE_S)
+        def at_rest() -> Header:
+            """A storm can void a mean, so both rates are taken once the daemon has averaged all it will."""
+            for _ in range(min(2 * self._config.profile.averaging, _MOST_ESTIMATES) * self._is_learning):
+                publisher.send_multipart([TOPIC, *self._whole_estimate().frames()])
+            return self._at_rest(_PATIENCE_S)
+
+        before = at_rest()
+        channels = self._actual.current(), self._sent.current()
         send([storm(channel, line, kind) for channel in channels])
         self._at_rest(_STORM_S)
         send([calm(channel, kind) for channel in channels])
-        after = self._at_rest(_PATIENCE_S)
+        after = at_rest()
         solver = self._config.with_solver(**self._weights).solver
         was_bps, is_bps = (
             objective_bps(np.array([status["rate_up_bps"], status["rate_down_bps"]]), solver)
@@ -224,7 +246,8 @@ class Soak:
                 self._restart()
                 publisher.close()
                 publisher = self._publisher(context)
-                update = Update.of(self._known.current(), update.seq)  # the saved channel may be behind
+                snapshot = Update.of(self._sent.current(), 0)  # the saved channel may be behind
+                update = self._announced(snapshot, snapshot)
             if self._rng.random() < 0.1:
                 publisher.send_multipart([TOPIC, *_damaged(update, self._rng)])
                 self._counts["bad messages"] += 1

@@ -37,14 +37,18 @@ class Estimator:
     def _rng(self) -> np.random.Generator:
         return np.random.default_rng([self.seed, 1])  # apart from a binder's with the same seed
 
+    def variance(self, true: Channel, way: str, rows: Any = slice(None)) -> NDArray[np.float64]:
+        """Of the error of each entry in a receiver's row, as (tones, receiver)."""
+        keys = Profile(probes=self.probes, error_floor_db=self.floor_db, probe_dbm_hz=self.probe_dbm_hz)
+        noise = true.noise_up_w_hz if way == "up" else true.noise_down
+        return error_variance(keys, None, mean_gain(getattr(true, f"h_{way}")[rows]), noise[rows])
+
     def _measured(
         self, true: Channel, ways: Iterable[str], rows: Any, rng: np.random.Generator
     ) -> dict[str, NDArray[Any]]:
-        keys = Profile(probes=self.probes, error_floor_db=self.floor_db, probe_dbm_hz=self.probe_dbm_hz)
         arrays: dict[str, NDArray[Any]] = {}
         for way in ways:
-            h, noise = getattr(true, f"h_{way}")[rows], true.noise_up_w_hz if way == "up" else true.noise_down
-            variance = error_variance(keys, None, mean_gain(h), noise[rows])
+            h, variance = getattr(true, f"h_{way}")[rows], self.variance(true, way, rows)
             error = rng.normal(size=(*h.shape, 2)) @ [1, 1j] * np.sqrt(variance / 2)[:, :, None]
             arrays |= {f"h_{way}": (h + error).astype(h.dtype), f"error_{way}": variance}
         return arrays
