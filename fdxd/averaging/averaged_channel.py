@@ -94,15 +94,15 @@ class AveragedChannel(LiveChannel):
         self._profile, self._changed = profile, None
 
     def doubts(self) -> Doubts:
-        """Copies of the variances that are counted."""
-        return {way: row_filter.counted.copy() for way, row_filter in self._filters.items()}
+        """The variances to begin with after a restart, in new arrays."""
+        return {way: row_filter.doubt() for way, row_filter in self._filters.items()}
 
     def scatter_db(self, way: str) -> list[float | None]:
         return self._filters[way].scatter.by_line_db()
 
     def current(self) -> Channel:
-        doubts = self.doubts()
-        return altered(self.as_stated(), error_up=doubts["up"], error_down=doubts["down"])
+        up, down = (self._filters[way].counted.copy() for way in _WAYS)
+        return altered(self.as_stated(), error_up=up, error_down=down)
 
     def take(self) -> tuple[Channel, Changes | None]:
         for way in _WAYS:

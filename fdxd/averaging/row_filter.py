@@ -12,6 +12,7 @@ from fdxd.model.positions import span
 
 Stating = Callable[[ByRow], ByRow]  # the stated variance of some rows, given their mean power gains
 
+_MOST_VARIANCE = 1e12  # that a channel may have
 _EXACT, _LEAST_VARIANCE = 1e-14, 1e-36  # of the gain, and in all: what stands for a stated variance of zero
 
 
@@ -25,16 +26,22 @@ class RowFilter:
     """Keeps all but the mean itself. Its methods take their memory, and return the step that writes."""
 
     def __init__(self, first: Matrices, stating: Stating, active: Flags, doubt: ByRow | None) -> None:
-        """`doubt` is a variance that `first` may have beyond what is stated."""
+        """`doubt` is the variance that one estimate was found to have, if more is known than is stated."""
         tones, lines, _ = first.shape
         at, self._sample = np.arange(tones), empty_sample(tones, lines)
         self._learnt = np.tile(active, (tones, 1))  # active at the tone's last estimate, and ever since
-        self.scatter = Scatter.unknown(tones, lines)
         keep_sample(first, at, first, self._sample)
         gain = compare(first, at, first, self._sample, self._learnt).gain.copy()
         stated = _stated(stating, gain)
         variance = stated if doubt is None else np.maximum(stated, doubt)
-        self._rows = Rows(gain, stated, variance.copy(), variance.copy(), variance.copy())
+        self.scatter = Scatter.recalled(variance / stated)
+        scattered = variance / np.fmax(self.scatter.believed(at), 1)
+        self._rows = Rows(gain, stated, scattered, scattered.copy(), variance.copy())
+
+    def doubt(self) -> ByRow:
+        """The variance of one estimate as measured, or the mean's if that is larger."""
+        measured = self.scatter.believed(np.arange(len(self.counted))) * self._rows.stated
+        return np.fmax(self.counted, np.minimum(measured, _MOST_VARIANCE))
 
     @property
     def counted(self) -> ByRow:

@@ -14,6 +14,7 @@ _CONVINCING = 3  # measurements; before that, a large difference is taken for a 
 _STEADY = 0.1  # while the median stays so near the ratio, further measurements only refine it
 _MOST_REFINED = 64  # measurements; a ratio that jitters would take every tone of its band out of its margin
 _LEAST = 1e-4
+_RECALLED = 1.25  # a smaller ratio is not worth keeping through a restart
 
 
 def _revised(
@@ -48,6 +49,16 @@ class Scatter(NamedTuple):
         return cls(
             band, history, np.zeros((2, bands, lines)), history[:, :, 0], np.zeros((bands, lines), int)
         )
+
+    @classmethod
+    def recalled(cls, ratios: ByRow) -> Self:
+        """As measured before a restart, from (tones, line). Only a ratio well above one counts as known."""
+        band, history, gathered, _, weight = cls.unknown(*ratios.shape)
+        sums = np.add.reduceat(ratios, np.searchsorted(band, np.arange(len(history))))
+        means = sums / np.bincount(band)[:, None]
+        ratio = np.where(means > _RECALLED, means, np.nan)
+        history[:, :, -_CONVINCING:] = ratio[:, :, None]
+        return cls(band, history, gathered, ratio, weight)
 
     def with_gathered(self, gathered: NDArray[np.float64]) -> Self:
         """With a new measurement wherever half a band's tones have been gathered. It takes over the array."""

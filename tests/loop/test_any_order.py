@@ -36,6 +36,7 @@ PROFILES = [
     profile(),
     profile(margin_db=6, min_margin_db=5),
     profile(margin_db=6, min_margin_db=5, modulo=True, coefficient_bits=14, notches_hz=((2e7, 7e7),)),
+    profile(margin_db=6, min_margin_db=5, averaging=8),
 ]
 SETTINGS = [
     *({"mode": mode} for mode in ("pd-dsb", "iwf", "co-asb", "zf")),
@@ -72,7 +73,7 @@ class Daemon(RuleBasedStateMachine):
         plan = Plan.of(limits, SolverSettings(tolerance=1e-3, max_iterations=30), {})
         self.intake, self.seq, self.known, self.last = Intake(plan, DaemonSettings()), 0, {}, None
         self.worker = Worker(self.intake, loop.Loop(), self, None)
-        self.unprovoked = None
+        self.unprovoked, self.has_averaged = None, False
         self.snapshot(start)
         self.work(1000 * at_rest)
 
@@ -88,7 +89,13 @@ class Daemon(RuleBasedStateMachine):
             whole[name][np.searchsorted(whole["tone"], arrays["tone"])] = arrays[name]
         kept = None if snapshot else self.channel.active
         self.channel = Channel.from_arrays(whole, kept if active is None else active)
-        self.known[self.intake.revision] = self.channel, self.intake.plan
+        self.note_revision()
+
+    def note_revision(self):
+        """Only the daemon knows its mean, and that stays in the channel when averaging ends."""
+        self.has_averaged |= self.intake.plan.profile.averaging > 1
+        channel = self.intake.channel() if self.has_averaged else self.channel
+        self.known[self.intake.revision] = channel, self.intake.plan
 
     def deliver(self, outcome):
         self.last = outcome
@@ -138,7 +145,7 @@ class Daemon(RuleBasedStateMachine):
         self.intake.set_plan(
             Plan.of(limits or plan.profile, msgspec.structs.replace(plan.settings, **keys), {})
         )
-        self.known[self.intake.revision] = self.channel, self.intake.plan
+        self.note_revision()
 
     @rule(
         spot=st.sampled_from(WEAK_SPOTS),
