@@ -101,4 +101,5 @@ def learning(scale: Scale) -> str:
         [f"rewritten, mean of {calm // 2 + 1} to {calm}", *(f"{share:.1%}" for share in late)],
     ]
     table = markdown(["estimate", *_WAYS], [*rows, *summary])
-    return f"{table}\n\nThe fair rate is the weighted geometric mean of the users' rates."
+    cells = "the weighted geometric mean of the users' rates, the share overloaded, and the share rewritten"
+    return f"{table}\n\nA cell has {cells}."
