@@ -12,6 +12,7 @@ from fdxd.model.positions import span
 
 Stating = Callable[[ByRow], ByRow]  # the stated variance of some rows, given their mean power gains
 
+_JUMP = 100.0  # a gain that moves by this factor is no scatter, even if such steps are all that is seen
 _MOST_VARIANCE = 1e12  # that a channel may have
 _EXACT, _LEAST_VARIANCE = 1e-14, 1e-36  # of the gain, and in all: what stands for a stated variance of zero
 
@@ -68,7 +69,8 @@ class RowFilter:
         old, learnt = self._on(at), self._learnt[span(at)] & active
         seen = compare(estimate, at, mean, self._sample, learnt)
         stated, gathered = _stated(stating, seen.gain), self.scatter.gathered.copy()
-        gather_ratios(old, seen, stated, learnt, self.scatter.band[at], gathered)
+        is_alike = (seen.gain < _JUMP * old.gain) & (old.gain < _JUMP * seen.gain)
+        gather_ratios(old, seen, stated, learnt & is_alike, self.scatter.band[at], gathered)
         scatter = self.scatter.with_gathered(gathered)
         weight, new = weigh(old, seen, stated, scatter.believed(at), learnt, active, most)
 

@@ -116,6 +116,14 @@ def test_a_sudden_change_is_believed_at_once_and_the_other_lines_keep_what_they_
     assert np.delete(dpu.counted(), 1, axis=1).mean() < 0.06
 
 
+def test_a_pair_that_is_cut_again_and_again_between_rare_estimates_comes_back():
+    averager = Averager(STATED, AVERAGING)
+    for gain in (1e-5, 1, 0, 1, 1e-5, 1):
+        averager.update({"tone": TRUE.tone, "h_down": gain * STATED.h_down})
+    np.testing.assert_allclose(averager.channel().error_down, STATED.error_down, rtol=0.1)
+    assert averager.scatter_down_db == [None] * TRUE.lines
+
+
 def test_a_storm_and_its_end_are_not_taken_for_scatter():
     averager = Averager(STATED, AVERAGING)
     for channel in (altered(STATED, h_down=STATED.h_down * 0.1), STATED):
