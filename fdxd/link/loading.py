@@ -58,20 +58,18 @@ def _whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | b
     users = Users(
         carried=carried,
         start=np.floor(carried_bits(problem, checked.sinrs * _START_SINR)[0]).reshape(carried.shape),
-        most=np.where(np.vstack([problem.weights_up, problem.weights_down]) > 0, column(caps), np.float32(0)),
+        most=column(caps) * (np.concatenate([problem.weights_up, problem.weights_down]) > 0),
         per_sinr=column(gaps * _SINR_MARGIN) / (np.vstack([up.direct, down.direct]) + TINY),
-        noise=np.vstack([noise_up, paths.noise_down + _doubt(down, start.psd_down, at_filters=False)]),
-        spill=np.vstack([spill, nothing if paths.error_down is None else paths.error_down]),
+        noise=np.concatenate([noise_up, paths.noise_down + _doubt(down, start.psd_down, at_filters=False)]),
+        spill=np.concatenate([spill, nothing if paths.error_down is None else paths.error_down]),
         wire=wire * column(budgets / (checked.spent.ravel() + TINY)),
-        mask=np.vstack([way.mask for way in ways]) * _POWER_MARGIN,
+        mask=np.concatenate([way.mask for way in ways]) * _POWER_MARGIN,
     )
-    heaviest_first = np.argsort(np.concatenate([problem.up.weights, problem.down.weights]), kind="stable")[
-        ::-1
-    ]
+    heaviest_first = np.concatenate([way.weights for way in ways]).argsort(kind="stable")[::-1]
     least = np.where(np.ravel(sated), 0.5, -np.inf)
     gains = Gains(up.leakage, down.leakage, paths.next, echo, start.beams)
-    psd_up, psd_down = np.split(load_whole_bits(gains, users, heaviest_first, least, problem.modulo)[1], 2)
-    loaded = check(problem, Proposal(psd_up, psd_down, start.beams, filters))
+    psd = load_whole_bits(gains, users, heaviest_first, least, problem.modulo)[1]
+    loaded = check(problem, Proposal(psd[: problem.lines], psd[problem.lines :], start.beams, filters))
     return loaded.with_loadings(np.floor(loaded.loadings))
 
 

@@ -1,5 +1,7 @@
 """The layouts and the linear algebra, each kernel against its NumPy twin."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,7 +13,7 @@ from fdxd.kernels import Coupling, Vectors, layout, spectrum
 from fdxd.kernels.crosstalk import least_sinrs
 from fdxd.kernels.duplex import Vessel, balance
 from fdxd.kernels.layout import put_all
-from fdxd.kernels.loading import Gains, Users, load_whole_bits
+from fdxd.kernels.loading import _PASSES, Gains, Users, load_whole_bits
 from fdxd.kernels.pointwise import pointwise
 from fdxd.kernels.products import blend, couple_onto, keep_squares
 from fdxd.kernels.threads import using_threads
@@ -220,6 +222,41 @@ def test_whole_bits_get_the_least_psds_within_mask_and_power(drawn, with_echo, m
     assert (needed(bits)[1] <= 1.501 * wire).all()
     assert (needed(bits)[1].sum(axis=0) <= 1.001 * wire.sum(axis=0)).all()
     assert tones < 16 or bits.sum() > np.floor(carried).sum()
+
+
+@pytest.mark.parametrize("lines", [1, 3, 8, 9, 17, 33])
+def test_whole_bits_are_those_of_solving_afresh_for_each_bit(lines):
+    rng, tones, users = np.random.default_rng(lines), 19, 2 * lines
+    up, down, near, echo, beams = complex_normal(rng, 5, tones, lines, lines) / np.sqrt(lines)
+    up, down, near, echo = 0.05 * np.array([up, down, near, echo])
+    gains = abs(np.block([[up.mT, echo.mT], [near, down]])) ** 2
+    per_sinr, noise = rng.uniform(0.5, 1, (2, tones, users))
+    carried = rng.uniform(0, 4, noise.shape) * (rng.random(noise.shape) < np.linspace(0, 1.2, tones)[:, None])
+    order, least = rng.permutation(users), rng.choice([-9, 0.5], users)
+
+    def solved(bits, k=slice(None)):
+        psd = naive.least_psd(gains[k], (2 ** bits[k] - 1) * per_sinr[k], noise[k])
+        return psd, np.hstack([psd[:, :lines], naive.wire_psd(beams[k], psd[:, lines:])])
+
+    wire, bits, left = 1.01 * solved(carried)[1], np.floor(carried), 0
+    given = carried, bits, np.full_like(noise, 4), per_sinr, noise, 0 * noise, wire, 1.6 * wire
+    couplings = Gains(*map(Coupling.of, (up, down, near, echo)), Vectors.of(beams))
+    loaded = load_whole_bits(couplings, Users(*map(spectrum, given)), order, least)
+
+    for block in (range(16), range(16, tones)):
+        spent = solved(bits)[1]
+        left = left + (wire - spent)[block].sum(axis=0)
+        for threshold, n, k in product(_PASSES, order, block):
+            if carried[k, n] and bits[k, n] < 4 and carried[k, n] - bits[k, n] > max(threshold, least[n]):
+                bits[k, n] += 1
+                (more,) = solved(bits, [k])[1] - spent[k]
+                if (more <= np.minimum(left, 1.6 * wire[k] - spent[k]) + 1e-9).all():
+                    left, spent[k] = left - more, spent[k] + more
+                else:
+                    bits[k, n] -= 1
+    assert bits.sum() > np.floor(carried).sum()
+    assert_array_equal(by_tone(loaded[0], up), bits)
+    assert_allclose(by_tone(loaded[1], up), solved(bits)[0], rtol=1e-4, atol=1e-9)
 
 
 @given(draws(), st.booleans())
