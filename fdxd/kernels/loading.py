@@ -105,10 +105,11 @@ def _new_block(lines: int) -> _Block:
 
 @inline
 def _seat_users(block: _Block, users: Users, b: int) -> None:
-    """Seat those who carry something and may have a bit."""
+    """Seat those who may have a bit. The silent seldom get one, and are left out unless all fit a lane."""
     lines, cap = len(users.start) // 2, real_lanes(block.cap)
+    silent = 0.0 if 2 * lines > WIDTH else -np.inf
     for n in range(2 * lines):
-        most = where(real_lanes(users.carried)[n, b] > 0.0, real_lanes(users.most)[n, b], 0.0)
+        most = where(real_lanes(users.carried)[n, b] > silent, real_lanes(users.most)[n, b], 0.0)
         cap[n, 0] = max(most, real_lanes(users.start)[n, b])
     for t in range(WIDTH):
         taken = 0
@@ -317,7 +318,8 @@ def load_whole_bits(
     """The bits and the symbol PSDs, from `users.start` upwards while the mask and the power allow.
 
     Users are served in `order`, and get another bit only if they carry more than `least` of it already.
-    Those who carry nothing stay silent. With `modulo`, the downstream's bits need more SINR.
+    With more than eight lines, those who carry nothing stay silent. With `modulo`, the downstream's bits need
+    the SINR that makes up for it.
     """
     shape = rows, width = 2 * gains.beams.lines, gains.beams.width
     echo = gains.echo or Coupling(len(gains.beams.memory), np.zeros(gains.next.slot.shape, bool))

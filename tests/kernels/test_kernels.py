@@ -243,11 +243,12 @@ def test_whole_bits_are_those_of_solving_afresh_for_each_bit(lines):
     couplings = Gains(*map(Coupling.of, (up, down, near, echo)), Vectors.of(beams))
     loaded = load_whole_bits(couplings, Users(*map(spectrum, given)), order, least)
 
+    most = np.where((carried > 0) | (lines <= 8), 4, 0)
     for block in (range(16), range(16, tones)):
         spent = solved(bits)[1]
         left = left + (wire - spent)[block].sum(axis=0)
         for threshold, n, k in product(_PASSES, order, block):
-            if carried[k, n] and bits[k, n] < 4 and carried[k, n] - bits[k, n] > max(threshold, least[n]):
+            if bits[k, n] < most[k, n] and carried[k, n] - bits[k, n] > max(threshold, least[n]):
                 bits[k, n] += 1
                 (more,) = solved(bits, [k])[1] - spent[k]
                 if (more <= np.minimum(left, 1.6 * wire[k] - spent[k]) + 1e-9).all():
