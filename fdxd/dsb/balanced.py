@@ -6,7 +6,7 @@ exchange needs no new beam or filter, so it is run almost to its end first. The 
 
 import numpy as np
 
-from fdxd.dsb.downstream import aim, sensitivity_down
+from fdxd.dsb.downstream import Multipliers, aim, sensitivity_down, serve
 from fdxd.dsb.iterate import Iterate
 from fdxd.dsb.upstream import fill_up
 from fdxd.kernels import Spectrum, couple, water_level
@@ -14,6 +14,7 @@ from fdxd.kernels.duplex import Vessel, balance
 from fdxd.kernels.pointwise import pointwise
 from fdxd.kernels.waterfill import vessel
 from fdxd.link.problem import Problem, column
+from fdxd.link.slices import Slices, finished
 
 _SWEEPS = (2, 4, 6, 8)  # between searches for the upstream lambda, which moves most at first
 _floor_and_top = pointwise(outputs=2)(vessel)
@@ -30,8 +31,16 @@ def balanced_step(
     problem: Problem, state: Iterate, passes: int, accuracy: float, step: float = 1.0, search: bool = True
 ) -> int:
     """Move `state` by one outer iteration, and return the passes taken. Without `search`, lambda stays."""
+    return finished(balanced_slices(problem, state, passes, accuracy, step, search))
+
+
+def balanced_slices(
+    problem: Problem, state: Iterate, passes: int, accuracy: float, step: float = 1.0, search: bool = True
+) -> Slices[int]:
+    """`balanced_step`, with a pause after each pass over the matrices."""
     gains, limits = problem.paths.next, (problem.up.gap, problem.up.cap_sinr)
     gain_down, fext_price = expected_gain(problem, state), state.fext_price_up(problem)
+    yield
     floor, top = _floor_and_top(state.gain_up, problem.up.mask, *limits)
     noise = problem.paths.noise_down + state.fext
     down = Vessel(problem.weights_down, noise, *_floor_and_top(gain_down, np.inf, *limits))
@@ -45,9 +54,13 @@ def balanced_step(
         up = Vessel(problem.weights_up, fext_price + column(level), floor, top)
         phi, price = balance(gains, up, down, price, sweeps)
     state.move_upstream(fill_up(problem, state.gain_up, price + fext_price, level, search), step)
+    yield
 
-    beams_for = aim(problem, phi, state.echo_price(problem))
-    served = state.best_downstream(problem, passes, accuracy, search, beams_for)
+    beams_for, noise = aim(problem, phi, state.echo_price(problem)), state.noise_down(problem)
+    multipliers = Multipliers(state.level_down, state.diagonal)
+    served = yield from serve(problem, beams_for, noise, multipliers, passes, accuracy, search)
+    yield
     state.move_downstream(problem, served, step)
+    yield
     state.listen(problem)
     return served.passes

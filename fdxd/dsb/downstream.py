@@ -13,6 +13,7 @@ from fdxd.kernels.products import keep_squares
 from fdxd.kernels.serving import load_beams, step_multipliers
 from fdxd.link.problem import PerLine, Problem
 from fdxd.link.sinr import TINY
+from fdxd.link.slices import Slices
 
 Aim = Callable[[Spectrum], Filters]  # equation (46a): the beams for a diagonal of multipliers
 
@@ -74,7 +75,7 @@ def serve(
     passes: int,
     accuracy: float = 0.0,
     search: bool = True,
-) -> Served:
+) -> Slices[Served]:
     """Function mDS of Algorithm 3: evaluate (46) and step the multipliers, up to `passes` times.
 
     It ends early once a step moves the price of the power in use by less than `accuracy` of the weights.
@@ -94,3 +95,5 @@ def serve(
         done += 1
         if done >= passes or moved < enough:
             return Served(beams[0], loaded[0], beams[1], loaded[1], Multipliers(level, diagonal), done)
+        del beams  # or the next ones could not reuse their memory
+        yield

@@ -24,6 +24,7 @@ from fdxd.link.mode import Proposal
 from fdxd.link.nulling import flat_start
 from fdxd.link.problem import PerLine, Problem, Table, column
 from fdxd.link.sinr import TINY, beyond_fext_up, listen, outside_noise, spill_up, with_spill_down
+from fdxd.link.slices import finished
 from fdxd.link.spread import evenly_spread
 from fdxd.model.frozen import copied
 
@@ -185,7 +186,7 @@ class Iterate:
         noise = self.noise_down(problem)
         beams_for = beams_for or aim(problem, *self.price_down(problem, noise))
         multipliers = Multipliers(self.level_down, self.diagonal)
-        return serve(problem, beams_for, noise, multipliers, passes, accuracy, search)
+        return finished(serve(problem, beams_for, noise, multipliers, passes, accuracy, search))
 
     def move_upstream(self, filled: Filled, step: float = 1.0) -> None:
         """Line 9 of Algorithm 3. The filters are stale until `listen`."""

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Iterator
 from typing import Literal, Self
 
-from fdxd.dsb.balanced import balanced_step
+from fdxd.dsb.balanced import balanced_slices
 from fdxd.dsb.iterate import Iterate
 from fdxd.dsb.iterate_mode import IterateMode
 from fdxd.dsb.orders import order_trial
 from fdxd.dsb.search import Search
 from fdxd.kernels.layout import Indices
 from fdxd.link.mode import ModeSettings, Proposal
-from fdxd.link.offers import Appraisal, Orders, TriesOrders
+from fdxd.link.offers import Appraisal, Orders, Sliced, TriesOrders
 from fdxd.link.problem import Problem
+from fdxd.link.slices import Slices
 from fdxd.model.errors import require_within
 
 
@@ -35,7 +36,7 @@ class PdDsbSettings(ModeSettings, frozen=True):
         return update if self.update == "auto" else self.update, start if self.start == "auto" else self.start
 
 
-class PdDsb(IterateMode, TriesOrders):
+class PdDsb(IterateMode, Sliced, TriesOrders):
     """FDX-PD-DSB: prices, spectra and beams optimised together."""
 
     Settings = PdDsbSettings
@@ -78,7 +79,7 @@ class PdDsb(IterateMode, TriesOrders):
         stamps = list(map(self.problem.paths.stamp, ("h_up", "h_echo", "noise_up", "error_up")))
         return stamps, self.problem.up.disturbers.tobytes()
 
-    def _move(self) -> int:
+    def _move(self) -> Slices[int]:
         """One outer iteration. Returns the evaluations of the downstream dual function."""
         problem, state, settings, step = self.problem, self.state, self.settings, self._step_size
         if self._answers:  # new beams and filters win back nearly all, and the upstream's spectra can wait
@@ -88,14 +89,17 @@ class PdDsb(IterateMode, TriesOrders):
             return served.passes
         rule, _ = settings.resolved(problem.as_in_the_paper)
         if rule == "balanced":
-            return balanced_step(problem, state, settings.passes, settings.accuracy, step)
+            return (yield from balanced_slices(problem, state, settings.passes, settings.accuracy, step))
         filled = state.best_upstream(problem)
         if rule == "alternating":
             state.move_upstream(filled, step)
+        yield
         served = state.best_downstream(problem, settings.passes, settings.accuracy)
+        yield
         if rule == "jacobi":
             state.move_upstream(filled, step)
         state.move_downstream(problem, served, step)
+        yield
         state.listen(problem)
         return served.passes
 
@@ -105,8 +109,9 @@ class PdDsb(IterateMode, TriesOrders):
     def order_trial(self) -> Callable[[Orders], Appraisal]:
         return order_trial(self.problem, self.state)
 
-    def step(self) -> Proposal:
-        self._evaluations += self._move()
+    def slices(self) -> Slices[Proposal]:
+        passes = yield from self._move()
+        self._evaluations += passes
         self._step_size *= 1 - self._step_size * self.settings.step_decay
         self.details = {"dual_evaluations": self._evaluations}
         return self.state.proposal

@@ -24,6 +24,7 @@ from fdxd.model.positions import span
 Spectrum = NDArray[np.float32]
 Indices = NDArray[np.int64]
 T = TypeVar("T")
+B = TypeVar("B", bound="_Blocked")
 
 _REMEMBERED = 5  # results for one set of numbers: the most that one iteration needs
 _WORTH_ALIGNING = 16384  # floats
@@ -204,6 +205,15 @@ def seal(*blocked: _Blocked | None) -> None:
     for each in blocked:
         if each is not None:
             each._is_sealed = True
+
+
+def window(source: B, tones: Indices) -> B:
+    """A sealed view of the blocks that hold this run of tones, to be read before the source changes."""
+    if tones[0] % WIDTH or not isinstance(span(tones), slice):
+        raise ValueError("a window is a run of tones that begins with a block")
+    _Blocked.__init__(view := copied(source), source.memory[tones[0] // WIDTH : tones[-1] // WIDTH + 1])
+    seal(view)
+    return view
 
 
 def overwrite(target: _Blocked, tones: Indices, source: _Blocked) -> None:

@@ -5,8 +5,9 @@ from collections.abc import Callable, Generator
 from typing import Self
 
 from fdxd.kernels.layout import Indices
-from fdxd.link.mode import Mode
+from fdxd.link.mode import Mode, Proposal
 from fdxd.link.problem import Problem
+from fdxd.link.slices import Slices, finished
 
 Orders = tuple[Indices, Indices]  # of decoding and of encoding
 # Yields between short slices of work. Returns the orders' merit, and the weighted rate in the same unit.
@@ -28,6 +29,21 @@ class Tonewise(Mode):
     @abstractmethod
     def widen(self, narrow: Self, tones: Indices) -> float:
         """Take over what `narrow` has reached. Returns the weighted nats that a whole step may now gain."""
+
+
+class Sliced(Mode):
+    """It can pause within an iteration, so that on a large binder no answer waits for a whole one."""
+
+    @abstractmethod
+    def slices(self) -> Slices[Proposal]:
+        """One outer iteration, which yields after each pass over the matrices.
+
+        At any yield the channel's values may change, a few tones may be narrowed and widened, or the rest
+        may be dropped.
+        """
+
+    def step(self) -> Proposal:
+        return finished(self.slices())
 
 
 class Admitting(Mode):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels import Coupling, Spectrum, Vectors, quadratic, spectrum, wire_psd
-from fdxd.kernels.layout import Indices, overwrite, repack, seal, take_all, take_tones
+from fdxd.kernels.layout import Indices, overwrite, repack, seal, take_all, take_tones, window
 from fdxd.link.lengths import Lengths
 from fdxd.model.channel import Channel
 from fdxd.model.checks import cholesky
@@ -167,10 +167,14 @@ class Paths:
         stamp = self.stamp("noise_up")
         return filters.remembered("noise", stamp, lambda: read_only(quadratic(filters, self.noise_up)))
 
-    def take(self, tones: Indices) -> Self:
-        """These tones (positions, which may repeat) alone."""
+    def take(self, tones: Indices, as_view: bool = False) -> Self:
+        """These tones (positions, which may repeat) alone. `as_view` makes each matrix a `window`."""
         values = vars(self)
-        taken = {name: values[name].take(tones) for name in _MATRICES if values[name] is not None}
+        taken = {
+            name: window(matrix, tones) if as_view else matrix.take(tones)
+            for name in _MATRICES
+            if (matrix := values[name]) is not None
+        }
         noises = take_all((self.noise_up, self.noise_down), tones, padding=1)
         for name in ("error_up", "error_down", "wires"):
             if values[name] is not None:

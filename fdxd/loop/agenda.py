@@ -13,7 +13,7 @@ _MOST_OWED_S = 0.1  # or a long flood would be followed by a long time without s
 
 class Work(Enum):
     ANSWER = auto()  # publish an allocation that is feasible after a change
-    SETTLE = auto()  # iterate on the tones whose rate still moves, and publish
+    SETTLE = auto()  # iterate on the tones whose rate still moves, and publish once the step is whole
     IMPROVE = auto()  # one slice of a trial of orders or of the search; nothing is published
     CONCLUDE = auto()  # publish that nothing is left to do
     REST = auto()
@@ -28,15 +28,16 @@ class Agenda:
         self.sweep: Convergence | None = None  # while iterations on all tones are due
         self.improvable = False  # whether a trial of orders or the search may have something to do
         self._last = Work.REST
-        self._answered_alone = False  # the last iteration left out all tones but the changed ones
+        self.answered_alone = False  # the last answer gave the unsettled tones no turn, nor has any since
         self._owed_s: float | None = None  # to improving; None unless updates cut work short
 
     @property
     def unsettled(self) -> bool:
         return self.sweep is not None or self.record.has_unsettled
 
-    def next(self) -> Work:
-        is_owed = self.improvable and (self._owed_s or 0) > 0
+    def next(self, is_mid_step: bool = False) -> Work:
+        """Improving waits for a step that is under way, which would overwrite its finds."""
+        is_owed = self.improvable and (self._owed_s or 0) > 0 and not is_mid_step
         if self.unanswered is not None:
             has_turn = is_owed and self._last is Work.ANSWER and self.unanswered is Change.VALUES
             return Work.IMPROVE if has_turn else Work.ANSWER
@@ -57,17 +58,17 @@ class Agenda:
         Unsafe tones are answered alone, but never twice running while others wait to be settled.
         """
         tones = unsafe = self.record.unsafe.nonzero()[0]
-        if not len(unsafe) or self._answered_alone:
+        if not len(unsafe) or self.answered_alone:
             tones = self.record.next_batch() if self.sweep is None else unsafe[:0]
         are_few = self.record.are_few(tones)
-        self._answered_alone = are_few and len(tones) == len(unsafe)
+        self.answered_alone = are_few and len(tones) == len(unsafe)
         return tones if are_few else None
 
     def book(self, work: Work, took_s: float, improve_share: float, mode_steps: int) -> None:
         """Note the work done. Time counts only under updates, so that a single solve repeats exactly."""
         self._last = work
         if work is Work.REST:
-            self._owed_s, self._answered_alone = None, False
+            self._owed_s, self.answered_alone = None, False
         if self._owed_s is None:
             return
         if not self.improvable:

@@ -9,12 +9,15 @@ from numpy.typing import NDArray
 
 from fdxd.kernels.layout import Indices
 from fdxd.link.mode import Mode, Proposal
-from fdxd.link.offers import Admitting, Tonewise
+from fdxd.link.offers import Admitting, Sliced, Tonewise
 from fdxd.link.problem import Problem
+from fdxd.link.slices import Slices, finished
 from fdxd.loop.convergence import Convergence
 from fdxd.loop.improver import Improver
 from fdxd.loop.in_force import InForce
 from fdxd.loop.live_problem import Change, LiveProblem
+
+_LARGE_WORK = 16_000_000  # tones times lines cubed: an iteration on less is itself a short slice
 
 
 class Step(NamedTuple):
@@ -49,6 +52,16 @@ class Driver:
         self._untold: NDArray[np.bool_] | None = None  # the tones to name in `Mode.update`, if that is due
         self._admit_since: Problem | None = None
         self._focus: _Focus | None = None
+        self._under_way: Slices[Proposal] | None = None  # a step on all tones
+
+    @property
+    def is_large(self) -> bool:
+        """Whether an answer should not wait for a step on all tones."""
+        return self._told.tones * self._told.lines**3 > _LARGE_WORK
+
+    @property
+    def is_mid_step(self) -> bool:
+        return self._under_way is not None
 
     @property
     def settling_steps(self) -> int:
@@ -88,7 +101,25 @@ class Driver:
             self._focus, self.regret_nats = None, self.mode.widen(focus.narrow, focus.tones)
 
     def step_all(self, problem: Problem) -> Step:
+        """A whole step on all tones, in place of one that is under way."""
+        self._under_way = None
         self.close_focus()
+        return Step(None, problem, finished(self._slices(problem)))
+
+    def slice_all(self, problem: Problem) -> Step | None:
+        """The next slice of a step on all tones. The last returns the step, to be gated on `problem`."""
+        if not self.is_large:
+            return self.step_all(problem)
+        self.close_focus()
+        slices, self._under_way = self._under_way or self._slices(problem), None
+        try:
+            next(slices)
+        except StopIteration as ended:
+            return Step(None, problem, ended.value)
+        self._under_way = slices
+        return None
+
+    def _slices(self, problem: Problem) -> Slices[Proposal]:
         if problem is not self._told or self._untold is not None:
             tones = np.empty(0, int) if self._untold is None else self._untold.nonzero()[0]
             self.mode.update(problem.lent(), tones)
@@ -97,14 +128,20 @@ class Driver:
             assert isinstance(self.mode, Admitting)
             self.mode.admit(self._admit_since.lent())
         self._admit_since, self.regret_nats, self.steps = None, 0.0, self.steps + 1
-        return Step(None, problem, self.mode.step())
+        yield
+        if isinstance(self.mode, Sliced) and type(self.mode).step is Sliced.step:
+            proposal = yield from self.mode.slices()
+        else:
+            proposal = self.mode.step()
+        yield
+        return proposal
 
-    def step_on(self, tones: Indices, in_force: InForce) -> Step | None:
+    def step_on(self, tones: Indices, in_force: InForce, problem: Problem) -> Step | None:
         """Step on these tones alone, to fit in with the others of `in_force`; None if that cannot be done.
 
-        Weights and orders stay those of the last step on all tones.
+        Weights and orders stay those of the last step on all tones, if that had the channel of `problem`.
         """
-        if not in_force.has_orders_of(self._told):
+        if self._told.paths is not problem.paths or not in_force.has_orders_of(self._told):
             return None
         self.steps += 1
         if self._focus is None or self._focus.tones.tobytes() != tones.tobytes():

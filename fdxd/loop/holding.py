@@ -10,8 +10,9 @@ from fdxd.kernels import books
 from fdxd.kernels.layout import Indices
 from fdxd.link.gate import Both, Checked
 from fdxd.link.loading import Loaded
-from fdxd.link.problem import Problem, Table, column
+from fdxd.link.problem import Problem, Table, column, weighted
 from fdxd.loop.service import Service
+from fdxd.loop.utility import Utility
 from fdxd.model.positions import span
 
 Tones = NDArray[np.bool_]
@@ -19,6 +20,7 @@ Tones = NDArray[np.bool_]
 _SHARE_OF_BAND = 0.25  # a mean gain below this much of the margin's band is next to nothing
 _STILL_SETTLING_BITS = 0.015  # but a tone that was just rewritten follows its mode down to this gain
 _LAG = 0.005  # of the service's value: the most that small gains, each not worth a rewrite, may add up to
+_WORTH_A_STEP = 0.004  # of the value: what the channel has added and taken, since all tones were solved
 _SCALED_AWAY = 0.05  # of the rewritten tones' power. For a larger want, further tones are rewritten.
 _ROUNDS = 4
 
@@ -30,11 +32,13 @@ class Holding:
         self._basis, self._sinrs = loaded.basis.copy(), loaded.sent.sinrs.copy()
         self._drift_bits = np.zeros_like(self._basis)  # what the channel has since added to what it carries
         self._settling = np.full(problem.tones, settling)
+        self.outdated = np.zeros(problem.tones, bool)
+        self._moved_when_solved = 0.0
         self._band_bits = _SHARE_OF_BAND * float(np.log2(problem.up.gap / problem.up.least_gap).mean())
 
     def note_written(self, tones: Indices, loaded: Loaded) -> None:
         books.write(tones, (self._basis, loaded.basis), (self._sinrs, loaded.sent.sinrs))
-        self._drift_bits[:, :, (at := span(tones))], self._settling[at] = 0, True
+        self._drift_bits[:, :, (at := span(tones))], self._settling[at], self.outdated[at] = 0, True, False
 
     def note_measured(self, problem: Problem, tones: Indices, bits: Both, sinrs: Both) -> Tones:
         """Book the SINRs that these tones have now. Returns where a margin has risen out of the band."""
@@ -45,6 +49,14 @@ class Holding:
         )
         loose = (sinrs > then * column(way.gap / way.least_gap)) & (bits >= 1)
         return np.asarray(loose.any(axis=(0, 1)))
+
+    def has_moved(self, utility: Utility, bits: Table) -> bool:
+        """Whether a step on all tones is due. Beams that lag behind a mean show as drift either way."""
+        moved = weighted(utility.slopes(bits), abs(self._drift_bits).sum(axis=2)) / (utility.value(bits) or 1)
+        self._moved_when_solved = min(self._moved_when_solved, moved)
+        if is_due := moved > self._moved_when_solved + _WORTH_A_STEP:
+            self._moved_when_solved = moved
+        return is_due
 
     def choose(
         self, tones: Indices, new: Checked, must_go: Tones, old: tuple[Table, Both, Table], service: Service

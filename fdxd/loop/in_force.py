@@ -1,23 +1,24 @@
 """The allocation in force, and its books: what each line spends and carries on each tone."""
 
+from dataclasses import replace
 from math import inf, log10
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels import Vectors, spectrum
 from fdxd.kernels.books import Minima, sums_on
-from fdxd.kernels.layout import Indices, take_all
+from fdxd.kernels.layout import Indices, by_tone, take_all
 from fdxd.kernels.overload import all_overloaded
-from fdxd.link.gate import Checked, carried_bits, margin_ratios, measure, publish
+from fdxd.link.gate import Both, Checked, carried_bits, margin_ratios, publish
 from fdxd.link.loading import Loaded
-from fdxd.link.mode import Proposal
 from fdxd.link.paths import PSD_UNIT_W_HZ
 from fdxd.link.problem import Problem, Table
+from fdxd.link.remeasure import all_sinrs, sinrs_on
 from fdxd.loop.holding import Holding
 from fdxd.loop.live_problem import LiveProblem
 from fdxd.loop.service import Service
+from fdxd.loop.utility import Utility
 from fdxd.model.edition import Edition
 from fdxd.model.profile import Profile
 
@@ -39,6 +40,15 @@ class Totals(NamedTuple):
         return Totals(self.bits + checked.bits, self.spent + checked.spent)
 
 
+class Measured(NamedTuple):
+    """The allocation in force on a new channel, and the bits that it can keep."""
+
+    sinrs: Both
+    bits: Both
+    sums: Table  # of the bits, over the tones
+    trimmed: Indices  # the tones on which some user has fewer than before
+
+
 class InForce:
     """Takes over the gate's arrays as its books, (direction, line, tone). Only its `edition` leaves it."""
 
@@ -48,6 +58,7 @@ class InForce:
         self.totals = Totals(sent.bits, sent.spent)  # kept by difference
         self._wires, self._bits = sent.wires, sent.loadings
         self._margins = Minima(margin_ratios(problem, sent.loadings, sent.sinrs))
+        self._is_whole = live.plan.settings.whole_bits
         self._holding = Holding(problem, loaded, is_settling) if live.has_band else None
 
     def has_orders_of(self, problem: Problem) -> bool:
@@ -76,14 +87,55 @@ class InForce:
         spectra = taken[0], taken[1], paths.noise_up
         if all_overloaded(paths.up, receiver, spectra, way.least_gap, way.disturbers, way.listed_order):
             return np.zeros(len(tones), bool)
-        psd_down = spectrum(self.edition.values("psd_down", tones) / np.float64(PSD_UNIT_W_HZ))
-        sent = Proposal(taken[0], psd_down, Vectors.of(self.edition.values("precoder", tones)))
-        sinrs, bits, count = measure(part, sent, Vectors.of(receiver), taken[3]), taken[1:3], len(tones)
+        sinrs, bits, count = sinrs_on(part, self.edition, tones, (taken[0], taken[3])), taken[1:3], len(tones)
         fits = (bits <= carried_bits(part, sinrs, least=True)[0])[:, :, :count].all(axis=(0, 1))
         self._margins.write(tones, margin_ratios(part, bits, sinrs))
         return np.asarray(
             fits & ~self._holding.note_measured(part, tones, bits[:, :, :count], sinrs[:, :, :count])
         )
+
+    def measured(self, problem: Problem) -> Measured:
+        """Measure all tones. A user whose margin is gone keeps the bits that a new loading would give it."""
+        sinrs, bits = all_sinrs(problem, self.edition, self._wires), self._bits
+        is_over = ~(bits <= carried_bits(problem, sinrs, least=True)[0])  # or not a number
+        if not len(trimmed := is_over.any(axis=(0, 1))[: problem.tones].nonzero()[0]):
+            return Measured(sinrs, bits, self.totals.bits, trimmed)
+        fewer, bits = np.nan_to_num(carried_bits(problem, sinrs)[0][is_over]), bits.copy()
+        bits[is_over] = np.floor(fewer) if self._is_whole else fewer
+        return Measured(sinrs, bits, bits.sum(axis=2, dtype=float), trimmed)
+
+    def overloaded_share(self, problem: Problem, measured: Measured, gap: float) -> float:
+        """Of the line-tones that carry a bit or more, those that have no margin left over this gap."""
+        overloaded = np.count_nonzero(margin_ratios(problem, self._bits, measured.sinrs) < gap)
+        return float(overloaded / max(np.count_nonzero(self._bits >= 1), 1))
+
+    def trim(self, problem: Problem, measured: Measured) -> None:
+        """Put the measured bits in force. Beams, filters and PSDs stay."""
+        sinrs, bits, sums, tones = measured
+        if len(tones):
+            up, down = by_tone(tuple(take_all(bits, tones)), np.ones(2, np.float32), len(tones))
+            rows = replace(self.edition.rows(tones), bits_up=up, bits_down=down)
+            self.edition = self.edition.rewritten(tones, rows)
+        self._bits, self.totals = bits, self.totals._replace(bits=sums)
+        self._margins = Minima(margin_ratios(problem, bits, sinrs))
+        if self._holding:
+            count = problem.tones
+            loose = self._holding.note_measured(
+                problem, np.arange(count), bits[:, :, :count], sinrs[:, :, :count]
+            )
+            self._holding.outdated |= loose
+            self._holding.outdated[tones] = True
+
+    @property
+    def outdated(self) -> NDArray[np.bool_]:
+        """The tones that are safe, but have a margin above its band."""
+        assert self._holding is not None
+        return self._holding.outdated
+
+    def needs(self, utility: Utility) -> tuple[Indices, bool]:
+        """The `outdated` tones, and whether the others have moved enough to be worth a step."""
+        assert self._holding is not None
+        return self.outdated.nonzero()[0], self._holding.has_moved(utility, self.totals.bits)
 
     def worth_rewriting(
         self, tones: Indices, new: Checked, must_go: NDArray[np.bool_], service: Service

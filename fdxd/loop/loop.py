@@ -57,6 +57,10 @@ class Loop:
     def resting(self) -> bool:
         return self._revision is None or self._agenda.next() is Work.REST
 
+    @property
+    def _is_mid_step(self) -> bool:
+        return self._driver is not None and self._driver.is_mid_step
+
     def change(
         self, channel: Channel, plan: Plan, changes: Changes | None = None, revision: Revision = _UNNAMED
     ) -> None:
@@ -102,19 +106,20 @@ class Loop:
 
     @np.errstate(all="ignore")
     def advance(self) -> Published | None:
-        """Do one outer iteration, feasible whatever the mode does; or one slice of improving, for None."""
+        """Do an answer or an outer iteration, feasible whatever the mode does; or only a slice, for None."""
         agenda, settings, began_s = self._agenda, self._problem.plan.settings, time.perf_counter()
         with using_threads(settings.threads):
             self._watch_storms()
-            work = agenda.next()
+            work = agenda.next(self._is_mid_step)
             try:
                 if work is Work.ANSWER:
                     self._answer()
                 elif work is Work.SETTLE:
-                    self._iterate(agenda.next_tones())
+                    self._settle()
                 elif work is Work.IMPROVE:
                     self._improve()
-                published = None if work is Work.IMPROVE else self._publish()
+                is_slice = work is Work.IMPROVE or (work is Work.SETTLE and self._is_mid_step)
+                published = None if is_slice else self._publish()
             except (Exception, SystemExit) as error:
                 published = self._fall_back(f"mode {settings.mode} failed: {type(error).__name__}: {error}")
         work = Work.REST if published and published.header["status"] != "running" else work
@@ -136,13 +141,51 @@ class Loop:
         driver = self._driver
         assert driver is not None
         agenda.improvable = driver.improver.note_news(self._problem.plan.settings.search)
-        if goes_on and record.are_few(changed) and driver.settling_steps:
-            record.unsettle(changed, driver.settling_steps)
+        are_few = goes_on and record.are_few(changed)
+        if goes_on and change is Change.VALUES and not are_few and self._selector.trim(driver.is_large):
+            self._note_trimmed(driver)
+            self._take_turns()
         else:
-            self._call_for_sweep()
-        self._iterate(agenda.next_tones() if goes_on else None)
+            self._unsettle(driver, changed if are_few else None)
+            if are_few and driver.is_large and (agenda.sweep is not None or driver.is_mid_step):
+                self._iterate(changed)
+                self._take_turns()
+            else:
+                self._iterate(agenda.next_tones() if goes_on else None)
         if not self._problem.service.steady and agenda.sweep is None:
             self._call_for_sweep()
+
+    def _unsettle(self, driver: Driver, tones: Indices | None) -> None:
+        """Have these tones, or all, iterated on until they are calm."""
+        if tones is not None and driver.settling_steps and self._agenda.record.are_few(tones):
+            self._agenda.record.unsettle(tones, driver.settling_steps)
+        elif tones is None or len(tones):
+            self._call_for_sweep()
+
+    def _note_trimmed(self, driver: Driver) -> None:
+        """After an answer that only measured, plan to solve where that pays."""
+        self._steadiness.note_whole_update()
+        if self._selector.phase is not Phase.HOLDING:
+            return self._call_for_sweep()
+        outdated, has_moved = self._selector.in_force.needs(self._problem.service.utility)
+        if has_moved:
+            self._agenda.record.unsettle(ALL, _STEPS_TO_FOLLOW)
+        self._unsettle(driver, outdated)
+
+    def _take_turns(self) -> None:
+        """Where one answer follows another, do a slice of settling too, or a flood would starve it."""
+        if self._agenda.answered_alone and self._agenda.unsettled:
+            self._settle()
+        self._agenda.answered_alone = True
+
+    def _settle(self) -> None:
+        driver, agenda = self._driver, self._agenda
+        assert driver is not None
+        agenda.answered_alone = False
+        if not driver.is_mid_step and (tones := agenda.next_tones()) is not None:
+            self._iterate(tones)
+        elif step := driver.slice_all(self._problem.steered()):
+            self._offer(driver, step)
 
     def _make_mode(self, warm: bool) -> None:
         previous = self._selector.previous() if warm else None
@@ -160,9 +203,12 @@ class Loop:
         driver, selector = self._driver, self._selector
         assert driver is not None
         is_joining = selector.phase is Phase.JOINING  # the floors are kept by mixing whole allocations
-        step = None if tones is None or is_joining else driver.step_on(tones, selector.in_force)
-        step = step or driver.step_all(self._problem.steered())
-        bits = selector.offer(step)
+        problem = self._problem.steered()
+        step = None if tones is None or is_joining else driver.step_on(tones, selector.in_force, problem)
+        self._offer(driver, step or driver.step_all(problem))
+
+    def _offer(self, driver: Driver, step: Step) -> None:
+        bits = self._selector.offer(step)
         self._agenda.record.count_step(ALL if step.tones is None else span(step.tones))
         if step.tones is None:
             self._judge_all(driver, step, bits)
@@ -179,6 +225,8 @@ class Loop:
         if converged and service.steady and not driver.mode.busy:
             agenda.sweep = None
             agenda.record.rest(ALL)
+            if bits.is_put_off:
+                self._selector.offer(step, is_last=True)
 
     def _judge_part(self, driver: Driver, tones: Indices, step: Step, bits: StepBits) -> None:
         """Let the tones rest once their own rate stands still. The others may then be worth a sweep."""

@@ -21,6 +21,9 @@ from fdxd.model.allocation import Allocation
 from fdxd.model.positions import span
 
 _ROUNDING_ROOM = 1e-5  # of a budget: what the gate's sums of PSDs may be short by
+_WORTH_LOADING = 2e-3  # of the value: for a smaller gain, whole bits wait until the mode has come to rest
+_MOST_DIP = 0.05  # of the value: an answer that would lose more by trimming solves first
+_EMERGENCY = 0.1  # of the loaded line-tones: with so many overloaded, a slow solve comes second
 _NOTHING = Totals(np.zeros((2, 1)), np.zeros((2, 1)))
 
 
@@ -36,6 +39,7 @@ class StepBits(NamedTuple):
 
     carried: Table  # on its own tones, before any rounding
     loaded: Table  # likewise, as a modem would load them, but not trimmed to a maximum rate
+    is_put_off: bool = False  # `loaded` is only reckoned, and a small gain is not in force
 
 
 class Selector:
@@ -48,6 +52,7 @@ class Selector:
         self._problem, self._record, self._start = problem, record, start
         self.phase = Phase.STARTING
         self._rounding_bits: Table | float = 0.0  # what whole bits added at the last rewriting of all tones
+        self._kept = 1.0  # the share of the value that trimming has left since the last step
 
     def previous(self) -> Allocation | None:
         """The allocation for a new mode to take over."""
@@ -105,15 +110,45 @@ class Selector:
         up, down = last.psd_up * (problem.weights_up > 0), last.psd_down * (problem.weights_down > 0)
         self._adopt(None, problem, check(problem, replace(last, psd_up=up, psd_down=down)))
 
-    def offer(self, step: Step) -> StepBits:
+    def trim(self, is_solving_slow: bool) -> bool:
+        """Make all tones safe by taking bits off where the margin is gone; or return False to solve first."""
+        if self.phase not in (Phase.CLIMBING, Phase.HOLDING):
+            return False
+        problem, in_force, utility = self._as_in_force(), self.in_force, self._problem.service.utility
+        measured, old = in_force.measured(problem), in_force.totals
+        kept = self._kept * utility.value(measured.sums) / (utility.value(old.bits) or 1)
+        loses_minimum = ((measured.sums < utility.minimum) & (old.bits >= utility.minimum)).any()
+        if kept < 1 - _MOST_DIP or loses_minimum:
+            # Only once, or a channel that never stands still would be trimmed to nothing.
+            may_hurry = is_solving_slow and self._kept >= 1 - _MOST_DIP
+            gap = 10 ** (self._problem.plan.profile.snr_gap_db / 10)
+            if not (may_hurry and in_force.overloaded_share(problem, measured, gap) > _EMERGENCY):
+                return False
+        in_force.trim(problem, measured)
+        self._record.unsafe[:], self._kept = False, kept
+        return True
+
+    def offer(self, step: Step, is_last: bool = False) -> StepBits:
         """Gate a step, which must cover the unsafe tones, and put in force what is worth while."""
-        problem, checked = step.problem, check(step.problem, step.proposal)
+        problem, checked, self._kept = step.problem, check(step.problem, step.proposal), 1.0
         if self.phase is Phase.JOINING:
             return StepBits(checked.bits, self._adopt_gently(problem, checked))
         may_hold = self.phase is Phase.HOLDING and self.in_force.has_orders_of(problem)
         if may_hold and self._adopt_some(step.tones, problem, checked):
             return StepBits(checked.bits, checked.bits + self._rounding_bits)
+        if step.tones is None and not is_last and self._may_put_off(checked):
+            return StepBits(checked.bits, checked.bits + self._rounding_bits, is_put_off=True)
         return StepBits(checked.bits, self._adopt(step.tones, problem, checked))
+
+    def _may_put_off(self, checked: Checked) -> bool:
+        """Whether loading whole bits would cost more than it gains. Rate limits need the real loading."""
+        utility = self._problem.service.utility
+        if self.phase is not Phase.CLIMBING or not self._is_whole or self._record.has_unsafe:
+            return False
+        if utility.has_minimum or utility.has_maximum:
+            return False
+        reckoned = utility.capped_value(checked.bits + self._rounding_bits)
+        return reckoned < (1 + _WORTH_LOADING) * utility.value(self.in_force.totals.bits)
 
     def _adopt_some(self, tones: Indices | None, problem: Problem, checked: Checked) -> bool:
         """Hold what can be held and rewrite the rest; or return False if all these tones should go."""
@@ -122,7 +157,7 @@ class Selector:
         if len(changed := unsafe.nonzero()[0]):
             part = problem if len(changed) == len(tones) else problem.take(np.searchsorted(tones, changed))
             unsafe[span(changed)] = ~in_force.may_stay(part, changed)
-        if (must_go := unsafe[span(tones)]).all():
+        if (must_go := unsafe[span(tones)] | in_force.outdated[span(tones)]).all():
             return False
         rows = in_force.worth_rewriting(tones, checked, must_go, self._problem.service).nonzero()[0]
         if len(rows) == len(tones):

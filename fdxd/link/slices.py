@@ -1,0 +1,17 @@
+"""Work that an update can come between: a generator that yields after each pass over the matrices."""
+
+from collections.abc import Generator
+from typing import TypeVar
+
+T = TypeVar("T")
+
+Slices = Generator[None, None, T]
+
+
+def finished(slices: Slices[T]) -> T:
+    """Do all that is left at once, and return the result."""
+    while True:
+        try:
+            next(slices)
+        except StopIteration as ended:
+            return ended.value
