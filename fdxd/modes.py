@@ -5,7 +5,7 @@ from fdxd.dsb.iterate import Iterate
 from fdxd.dsb.iterate_mode import IterateMode
 from fdxd.link.mode import Mode, ModeSettings, Proposal
 from fdxd.link.nulling import separated, zero_forcing
-from fdxd.link.offers import Admitting, Sliced, Tonewise, TriesOrders
+from fdxd.link.offers import Admitting, Scouted, Sliced, Tonewise, TriesOrders
 from fdxd.link.problem import Problem
 from fdxd.link.sinr import listen
 
@@ -17,6 +17,7 @@ __all__ = [
     "ModeSettings",
     "Problem",
     "Proposal",
+    "Scouted",
     "Sliced",
     "Tonewise",
     "TriesOrders",

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import Literal, Self
 
+import numpy as np
+
 from fdxd.dsb.balanced import balanced_slices
 from fdxd.dsb.iterate import Iterate
 from fdxd.dsb.iterate_mode import IterateMode
@@ -10,7 +12,7 @@ from fdxd.dsb.orders import order_trial
 from fdxd.dsb.search import Search
 from fdxd.kernels.layout import Indices
 from fdxd.link.mode import ModeSettings, Proposal
-from fdxd.link.offers import Appraisal, Orders, Sliced, TriesOrders
+from fdxd.link.offers import Appraisal, Orders, Scouted, Sliced, TriesOrders
 from fdxd.link.problem import Problem
 from fdxd.link.slices import Slices
 from fdxd.model.errors import require_within
@@ -36,7 +38,7 @@ class PdDsbSettings(ModeSettings, frozen=True):
         return update if self.update == "auto" else self.update, start if self.start == "auto" else self.start
 
 
-class PdDsb(IterateMode, Sliced, TriesOrders):
+class PdDsb(IterateMode, Scouted, Sliced, TriesOrders):
     """FDX-PD-DSB: prices, spectra and beams optimised together."""
 
     Settings = PdDsbSettings
@@ -74,6 +76,12 @@ class PdDsb(IterateMode, Sliced, TriesOrders):
     def widen(self, narrow: Self, tones: Indices) -> float:
         self._evaluations = narrow._evaluations
         return super().widen(narrow, tones)
+
+    def follow(self, scout: Self, nearest: Indices) -> None:
+        """The beams stay until the next are aimed, and the filters until `update`."""
+        self.state.put_spectra(np.arange(len(nearest)), scout.state, nearest)
+        self.state.level_up, self.state.level_down = scout.state.level_up, scout.state.level_down
+        self._heard = None
 
     def _filters_follow(self) -> object:
         stamps = list(map(self.problem.paths.stamp, ("h_up", "h_echo", "noise_up", "error_up")))

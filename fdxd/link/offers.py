@@ -54,6 +54,14 @@ class Admitting(Mode):
         """After `update`: lines or tones have a weight that they lacked in `before`."""
 
 
+class Scouted(Mode):
+    """It can start from what one of its kind has found on a few tones."""
+
+    @abstractmethod
+    def follow(self, scout: Self, nearest: Indices) -> None:
+        """Before `update`: set each tone as the scout has the one at this position among its own."""
+
+
 class TriesOrders(Mode):
     """It can judge decoding and encoding orders. Other modes get those of a rule of thumb."""
 

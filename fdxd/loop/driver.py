@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 
 from fdxd.kernels.layout import Indices
 from fdxd.link.mode import Mode, Proposal
-from fdxd.link.offers import Admitting, Sliced, Tonewise
+from fdxd.link.offers import Admitting, Scouted, Sliced, Tonewise
 from fdxd.link.problem import Problem
 from fdxd.link.slices import Slices, finished
 from fdxd.loop.convergence import Convergence
 from fdxd.loop.improver import Improver
 from fdxd.loop.in_force import InForce
 from fdxd.loop.live_problem import Change, LiveProblem
+from fdxd.loop.scouting import is_worth_scouting, scouting
 
 _LARGE_WORK = 16_000_000  # tones times lines cubed: an iteration on less is itself a short slice
 
@@ -53,6 +54,9 @@ class Driver:
         self._admit_since: Problem | None = None
         self._focus: _Focus | None = None
         self._under_way: Slices[Proposal] | None = None  # a step on all tones
+        self._scouting: Slices[None] | None = None  # comes before the second such step
+        if previous is None and isinstance(self.mode, Scouted) and is_worth_scouting(live):
+            self._scouting = scouting(live, self.mode)
 
     @property
     def is_large(self) -> bool:
@@ -61,7 +65,7 @@ class Driver:
 
     @property
     def is_mid_step(self) -> bool:
-        return self._under_way is not None
+        return (self._under_way or self._scouting) is not None
 
     @property
     def settling_steps(self) -> int:
@@ -102,12 +106,18 @@ class Driver:
 
     def step_all(self, problem: Problem) -> Step:
         """A whole step on all tones, in place of one that is under way."""
-        self._under_way = None
+        self._under_way, self._scouting = None, None if self.steps else self._scouting
         self.close_focus()
         return Step(None, problem, finished(self._slices(problem)))
 
-    def slice_all(self, problem: Problem) -> Step | None:
-        """The next slice of a step on all tones. The last returns the step, to be gated on `problem`."""
+    def slice_all(self, live: LiveProblem) -> Step | None:
+        """The next slice of a step on all tones. The last returns it, with the problem as it is then."""
+        if self._scouting is not None:
+            for _ in self._scouting:
+                return None
+            self._scouting = None
+            return self.slice_all(live)
+        problem = live.steered()
         if not self.is_large:
             return self.step_all(problem)
         self.close_focus()

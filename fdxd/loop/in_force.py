@@ -98,7 +98,7 @@ class InForce:
         """Measure all tones. A user whose margin is gone keeps the bits that a new loading would give it."""
         sinrs, bits = all_sinrs(problem, self.edition, self._wires), self._bits
         is_over = ~(bits <= carried_bits(problem, sinrs, least=True)[0])  # or not a number
-        if not len(trimmed := is_over.any(axis=(0, 1))[: problem.tones].nonzero()[0]):
+        if not len(trimmed := np.flatnonzero(is_over[:, :, : problem.tones].any(axis=(0, 1)))):
             return Measured(sinrs, bits, self.totals.bits, trimmed)
         fewer, bits = np.nan_to_num(carried_bits(problem, sinrs)[0][is_over]), bits.copy()
         bits[is_over] = np.floor(fewer) if self._is_whole else fewer
@@ -107,7 +107,7 @@ class InForce:
     def overloaded_share(self, problem: Problem, measured: Measured, gap: float) -> float:
         """Of the line-tones that carry a bit or more, those that have no margin left over this gap."""
         overloaded = np.count_nonzero(margin_ratios(problem, self._bits, measured.sinrs) < gap)
-        return float(overloaded / max(np.count_nonzero(self._bits >= 1), 1))
+        return int(overloaded) / (int(np.count_nonzero(self._bits >= 1)) or 1)
 
     def trim(self, problem: Problem, measured: Measured) -> None:
         """Put the measured bits in force. Beams, filters and PSDs stay."""

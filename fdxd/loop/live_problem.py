@@ -80,10 +80,14 @@ class LiveProblem:
         self.service, self.ordering = Service(self.configured.lines), Ordering(None)
         self._configure(self.configured.paths)
 
+    def steer(self, problem: Problem) -> Problem:
+        """With the service's weights and the chosen orders."""
+        problem, orders = self.service.steer(problem), self.ordering.orders
+        return problem.ordered(*orders) if orders else problem
+
     def steered(self) -> Problem:
-        """The problem with the service's weights and the chosen orders; one object until those change."""
+        """The whole problem after `steer`; one object until weights or orders change."""
         version, orders, last = self.service.version, self.ordering.orders, self._steered
         if last is None or version != last[0] or orders is not last[1]:
-            problem = self.service.steer(self.configured)
-            last = self._steered = version, orders, problem.ordered(*orders) if orders else problem
+            last = self._steered = version, orders, self.steer(self.configured)
         return last[2]

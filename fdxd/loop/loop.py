@@ -184,7 +184,7 @@ class Loop:
         agenda.answered_alone = False
         if not driver.is_mid_step and (tones := agenda.next_tones()) is not None:
             self._iterate(tones)
-        elif step := driver.slice_all(self._problem.steered()):
+        elif step := driver.slice_all(self._problem):
             self._offer(driver, step)
 
     def _make_mode(self, warm: bool) -> None:

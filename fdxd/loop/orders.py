@@ -39,25 +39,31 @@ def _by_rule(weights: Table, strengths: Table) -> Orders:
     return np.lexsort((-strengths[0], weights[0])), np.lexsort((-strengths[1], -weights[1]))
 
 
-def _candidates(weights: Table, strengths: Table, best: list[Indices]) -> Iterator[tuple[int, Indices]]:
+def _candidates(
+    weights: Table, strengths: Table, best: list[Indices], moved_lines: int
+) -> Iterator[tuple[int, Indices]]:
     """A direction and an order for it. `best` is read anew for each."""
     for way in (1, 0):
         for keys in (strengths, -strengths):
             yield way, _by_rule(weights, keys)[way]
             yield way, np.argsort(keys[way])
-    for line in np.random.default_rng(0).permutation(weights.shape[1])[:_MOVED_LINES]:
+    for line in np.random.default_rng(0).permutation(weights.shape[1])[:moved_lines]:
         for way in (1, 0):
             for place in (0, weights.shape[1] - 1):
                 yield way, np.insert(best[way][best[way] != line], place, line)
 
 
 def _by_trial(
-    appraise: Callable[[Orders], Appraisal], present: Orders, weights: Table, strengths: Table
+    appraise: Callable[[Orders], Appraisal],
+    present: Orders,
+    weights: Table,
+    strengths: Table,
+    moved_lines: int = _MOVED_LINES,
 ) -> Generator[None, None, Orders]:
     """Clearly better orders than the present ones, or those."""
     first, rate = yield from appraise(present)
     best, record, tried = list(present), first, {np.array(present).tobytes()}
-    for way, order in _candidates(weights, strengths, best):
+    for way, order in _candidates(weights, strengths, best, moved_lines):
         orders = (best[0], order) if way else (order, best[1])
         if (key := np.array(orders).tobytes()) not in tried:
             tried.add(key)
@@ -104,6 +110,12 @@ class Ordering:
         if aims != self._aims:
             self._trial_due, self._trial = True, None
         self._aims, self._weights, self._inherited = aims, weights, None
+
+    def trying_rules(self, mode: Mode) -> Generator[None, None, None]:
+        """A short trial of the rules of thumb alone. The whole trial stays due."""
+        if self.orders is not None and isinstance(mode, TriesOrders):
+            weights = mode.problem.weights
+            self.orders = yield from _by_trial(mode.order_trial(), self.orders, weights, self._strengths, 0)
 
     def reconsider(self, mode: Mode) -> bool:
         """Question the orders, or go on with their trial for one slice. Returns whether they changed."""
