@@ -29,6 +29,7 @@ from fdxd.model.positions import span
 from fdxd.model.result import Result, Status
 
 _STEPS_TO_FOLLOW = 2  # on all tones: enough for the multipliers to follow what some of them did
+_STEPS_BEFORE_HOLDING = 6  # under whole estimates the rate creeps up for long, and is not waited for
 _WORTH_A_SWEEP = 1e-3  # of the rate; for less, the tones that did not change are left alone
 _WORTH_A_REWRITE = 1e-3  # of a few tones' rate; while tones are held, a smaller gain is not written
 _UNNAMED = Revision()
@@ -96,7 +97,8 @@ class Loop:
 
     def _watch_storms(self) -> None:
         """Start afresh if a storm has passed. It looks only at a channel that has been answered."""
-        if self._agenda.unanswered is None and self._storms.has_passed(self._problem.configured.paths):
+        paths, averaging = self._problem.configured.paths, self._problem.plan.profile.averaging
+        if self._agenda.unanswered is None and self._storms.has_passed(paths, averaging):
             self._problem.renew()
             self._agenda.unanswered = Change.EVERYTHING
 
@@ -164,7 +166,8 @@ class Loop:
 
     def _note_trimmed(self, driver: Driver) -> None:
         """After an answer that only measured, plan to solve where that pays."""
-        self._steadiness.note_whole_update()
+        if self._selector.phase is Phase.CLIMBING and driver.steps >= _STEPS_BEFORE_HOLDING:
+            self._selector.begin_holding()
         if self._selector.phase is not Phase.HOLDING:
             return self._call_for_sweep()
         outdated, has_moved = self._selector.in_force.needs(self._problem.service.utility)

@@ -10,8 +10,10 @@ import numpy as np
 
 from fdxd.link.gate import check
 from fdxd.link.offers import Scouted
+from fdxd.link.problem import Bend, Problem
 from fdxd.link.slices import Slices
 from fdxd.loop.live_problem import LiveProblem
+from fdxd.model.frozen import altered
 
 _TONES = 64
 _LEAST_SAVING = 8  # times as many tones
@@ -29,12 +31,17 @@ def scouting(live: LiveProblem, follower: Scouted) -> Slices[None]:
     """Move the service's weights and the orders of `live` with a second mode, for the first to follow."""
     whole, plan, share = live.configured, live.plan, _TONES / live.configured.tones
     part = whole.part(((np.arange(_TONES) + 0.5) / share).astype(int), whole.budgets * share)
-    scout = type(follower)(live.steer(part).lent(), plan.mode_settings, None)
+
+    def steered() -> Problem:
+        bend = (problem := live.steer(part)).bend
+        return altered(problem, bend=bend and Bend(bend.at_nats * share, bend.curvature / share))
+
+    scout = type(follower)(steered().lent(), plan.mode_settings, None)
 
     def steps(count: int) -> Slices[None]:
         for _ in range(count):
             yield
-            scout.update((problem := live.steer(part)).lent(), np.empty(0, int))
+            scout.update((problem := steered()).lent(), np.empty(0, int))
             bits = check(problem, scout.step()).bits / share
             live.service.adapt(whole, bits, bits, hurry=True)
 

@@ -3,7 +3,6 @@
 _BAND = 0.005  # of the rate: measurement jitter stays inside it
 _CALM_ITERATIONS = 12
 _CALM_UPDATES = 1000
-_WHOLE_UPDATE = 50  # an update of most tones counts as so many
 _DRIFT = 0.02  # how quickly a settled level follows the rate
 
 
@@ -19,9 +18,6 @@ class Steadiness:
 
     def note_nothing_to_improve(self) -> None:
         self._improved = True
-
-    def note_whole_update(self) -> None:
-        self._updates += _WHOLE_UPDATE
 
     def note_rate(self, rate: float, is_answer: bool, at_rest: bool) -> None:
         if abs(rate - self._level) > _BAND * self._level:

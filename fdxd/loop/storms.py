@@ -7,7 +7,7 @@ is a local optimum that outlasts its cause, and the rates need not move at all w
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels import Vectors, couple, quadratic
+from fdxd.kernels import Vectors, couple, quadratic, spectrum
 from fdxd.link.paths import Paths
 from fdxd.link.problem import Problem
 
@@ -17,28 +17,27 @@ _FAR_RATIO, _FAR_BITS = 1.2, 0.25  # together about 7 dB on a line that carries 
 
 
 def _direct(vectors: Vectors, tones: int) -> NDArray[np.float32]:
-    return abs(np.einsum("knn->nk", vectors.matrices(tones))) ** 2
+    return abs(np.einsum("knn->kn", vectors.matrices(tones))) ** 2
 
 
 def _quality_bits(paths: Paths, psd: float, gap: float) -> NDArray[np.float64]:
-    """Each line's mean bits per tone at a flat PSD, against one hazard at a time, as (hazard, line).
+    """Each line's mean bits per tone at a flat PSD, against one hazard at a time: (direction, hazard, line).
 
-    So none hides behind another. They are noise, FEXT, and echo or NEXT, each upstream and downstream.
-    An estimate's errors count as noise.
+    So none hides behind another. They are noise, FEXT, echo or NEXT, and the estimate's errors.
     """
     noise_up, noise_down, sent = paths.noise_up_psd(), paths.noise_down, psd * len(paths.active)
-    if paths.error_up is not None:
-        noise_up = noise_up + sent * paths.error_up
-    if paths.error_down is not None:
-        noise_down = noise_down + sent * paths.error_down
     echo = 0 * noise_up if paths.echo is None else quadratic(paths.echo, 1.0)
-    ways = (paths.up, noise_up, psd * echo), (paths.down, noise_down, couple(paths.next, psd))
+    ways = (
+        (paths.up, noise_up, psd * echo, paths.error_up),
+        (paths.down, noise_down, couple(paths.next, psd), paths.error_down),
+    )
     sinrs = []
-    for vectors, *spectra in ways:
-        total, noise, near_end = (values[:, : paths.tones] for values in (quadratic(vectors, psd), *spectra))
-        direct = psd * _direct(vectors, paths.tones)
-        sinrs += [total / noise, direct / (noise + abs(total - direct)), total / (noise + near_end)]
-    return np.asarray(np.log2(1 + np.array(sinrs, float) / gap).mean(axis=2))
+    for vectors, noise, near_end, error in ways:
+        total, direct = quadratic(vectors, psd), psd * spectrum(_direct(vectors, paths.tones))
+        spill = 0 if error is None else sent * error
+        sinrs.append([total / noise, direct / (noise + abs(total - direct))])
+        sinrs[-1] += [total / (noise + near_end), total / (noise + spill)]
+    return np.asarray(np.log2(1 + np.array(sinrs, float)[..., : paths.tones] / gap).mean(axis=3))
 
 
 class StormWatch:
@@ -62,12 +61,13 @@ class StormWatch:
     def is_due(self) -> bool:
         return self._unseen_share >= _NEW_SHARE
 
-    def has_passed(self, paths: Paths) -> bool:
+    def has_passed(self, paths: Paths, averaging: int) -> bool:
         """Look at the channel if that is due, and say whether a storm has ended since the last look."""
         if not self.is_due:
             return False
         now, worst, self._unseen_share = self._survey(paths), self._worst_bits, 0.0
         same_lines = np.array_equal(np.isnan(now), np.isnan(worst))  # others' leaving is no storm's end
-        passed = same_lines and bool((now > _FAR_RATIO * worst + _FAR_BITS).any())
+        learnt_bits = np.array([[0], [0], [0], [np.log2(averaging)]])  # nor is what averaging gains
+        passed = same_lines and bool((now > _FAR_RATIO * worst + _FAR_BITS + learnt_bits).any())
         self._worst_bits = np.minimum(now, worst) if same_lines and not passed else now
         return passed
