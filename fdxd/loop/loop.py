@@ -32,6 +32,7 @@ _STEPS_TO_FOLLOW = 2  # on all tones: enough for the multipliers to follow what 
 _STEPS_BEFORE_HOLDING = 6  # under whole estimates the rate creeps up for long, and is not waited for
 _WORTH_A_SWEEP = 1e-3  # of the rate; for less, the tones that did not change are left alone
 _WORTH_A_REWRITE = 1e-3  # of a few tones' rate; while tones are held, a smaller gain is not written
+_ESTIMATED = ("h_up", "h_down", "error_up", "error_down")
 _UNNAMED = Revision()
 
 
@@ -85,7 +86,8 @@ class Loop:
 
     def _take_in(self, channel: Channel, plan: Plan, changes: Changes | None) -> Change:
         self._watch_storms()  # if there was no time since the last answer, before that channel is gone
-        before, unsafe = self._problem.plan, self._agenda.record.unsafe
+        before, record = self._problem.plan, self._agenda.record
+        unsafe = record.unsafe
         if plan is not before and (plan.mode, plan.mode_settings) != (before.mode, before.mode_settings):
             self._driver = None
         if change := self._problem.take_in(channel, plan, changes):
@@ -93,6 +95,10 @@ class Loop:
         for tones in (changes or {}).values():
             unsafe[span(tones)] = True
         self._storms.note_update(np.count_nonzero(unsafe) / len(unsafe))
+        if any(
+            name not in _ESTIMATED and not record.are_few(tones) for name, tones in (changes or {}).items()
+        ):
+            record.unsettle(ALL, _STEPS_TO_FOLLOW)  # less noise does not show on a tone where nothing is sent
         return change or Change.VALUES
 
     def _watch_storms(self) -> None:

@@ -17,7 +17,7 @@ from fdxd.daemon.intake import Intake
 from fdxd.daemon.worker import Failure, Worker
 from fdxd.dsb.iterate import Iterate
 from fdxd.link.paths import Paths
-from fdxd.loop import loop, selector
+from fdxd.loop import driver, loop, selector
 from fdxd.loop.improver import Improver
 from fdxd.loop.plan import Plan
 from fdxd.model.edition import Edition
@@ -63,14 +63,26 @@ class Daemon(RuleBasedStateMachine):
 
     turn = nullcontext()
 
-    @initialize(limits=st.sampled_from(PROFILES), start=st.sampled_from(CHANNELS), at_rest=st.booleans())
-    def begin(self, limits, start, at_rest):
+    @initialize(
+        limits=st.sampled_from(PROFILES),
+        start=st.sampled_from(CHANNELS),
+        at_rest=st.booleans(),
+        is_large=st.booleans(),
+    )
+    def begin(self, limits, start, at_rest, is_large):
         self.stack, self.traps, self.sprung, self.published = ExitStack(), ExitStack(), 0, []
         ticks = itertools.count(step=1e-3)  # the share of improving goes by the clock
         self.stack.enter_context(patch.object(loop, "time", SimpleNamespace(perf_counter=ticks.__next__)))
         self.stack.enter_context(patch("fdxd.daemon.worker._GIVEN_WAY_S", (0, 0)))
         self.stack.enter_context(patch("fdxd.daemon.worker.gc"))
-        plan = Plan.of(limits, SolverSettings(tolerance=1e-3, max_iterations=30), {})
+        if is_large:
+            self.stack.enter_context(patch.object(driver, "_LARGE_WORK", 0))
+            self.stack.enter_context(patch("fdxd.loop.scouting._LEAST_SAVING", 0))
+        plan = Plan.of(
+            limits,
+            SolverSettings(tolerance=1e-3, max_iterations=30, objective="fair" if is_large else "sum"),
+            {},
+        )
         self.intake, self.seq, self.known, self.last = Intake(plan, DaemonSettings()), 0, {}, None
         self.worker = Worker(self.intake, loop.Loop(), self, None)
         self.unprovoked, self.has_averaged = None, False

@@ -1,0 +1,196 @@
+"""An estimate of every tone is answered by measuring, and solved afterwards, a slice at a time."""
+
+import numpy as np
+import pytest
+
+import fdxd
+from fdxd import SolverSettings
+from fdxd.averaging.averaged_channel import live_channel
+from fdxd.dsb.pd_dsb import PdDsb
+from fdxd.link import remeasure
+from fdxd.link.gate import check, publish
+from fdxd.link.mode import Proposal
+from fdxd.link.paths import Paths
+from fdxd.link.problem import Problem
+from fdxd.loop import driver
+from fdxd.loop.api import results
+from fdxd.loop.loop import Loop
+from fdxd.loop.plan import Plan
+from fdxd.model.edition import Edition
+from fdxd_tools.synthetic.binder import thinned
+from support import altered, answer, assert_feasible, binder, estimated, profile, with_alien_noise
+
+TRUE = binder((30, 40, 50, 70, 90, 120), every=32, next_db=0)
+SHIPPED = {"objective": "fair", "weights_down": 4.0, "whole_bits": True}
+BAND = {"margin_db": 6.0, "min_margin_db": 5.0}
+
+
+def fair_bps(result):
+    return np.exp(np.average(np.log([result.rate_up_bps, result.rate_down_bps]).mean(axis=1), weights=[1, 4]))
+
+
+class Stream:
+    """Every allocation is audited on the channel that the loop was given."""
+
+    def __init__(self, at_rest=True, averaging=32, **solver):
+        limits = thinned(fdxd.Profile(averaging=averaging, **BAND), 32)
+        self.plan, self.loop = Plan.of(limits, SolverSettings(**SHIPPED | solver), {}), Loop()
+        self.live, self.sent = live_channel(estimated(TRUE, 64, -40), limits), 0
+        self.answer()
+        if at_rest:
+            self.rest()
+
+    def audited(self, result):
+        assert not result.fault
+        assert_feasible(
+            self.live.current(), result.allocation, self.plan.profile, settings=self.plan.settings
+        )
+        self.last = result
+        return result
+
+    def answer(self, rows=slice(None), **arrays):
+        if arrays:
+            self.live.patch({"tone": TRUE.tone[rows]} | {name: array[rows] for name, array in arrays.items()})
+        return self.audited(answer(self.loop, self.live, self.plan))
+
+    def estimate(self, true=TRUE):
+        self.sent += 1
+        fresh = estimated(true, 64, -40, seed=self.sent)
+        return self.answer(h_up=fresh.h_up, h_down=fresh.h_down)
+
+    def rest(self):
+        return [self.audited(result) for result in results(self.loop)]
+
+    @property
+    def steps(self):
+        return self.loop._driver.steps
+
+
+@pytest.fixture
+def large(monkeypatch):
+    monkeypatch.setattr(driver, "_LARGE_WORK", 0)
+
+
+@pytest.fixture
+def whole_steps(monkeypatch):
+    """Notes when each step on all tones has begun and ended."""
+    noted, original = [], PdDsb.slices
+
+    def noting(mode):
+        noted.extend([] if mode.is_narrow else ["begun"])
+        proposal = yield from original(mode)
+        noted.extend([] if mode.is_narrow else ["ended"])
+        return proposal
+
+    monkeypatch.setattr(PdDsb, "slices", noting)
+    return noted
+
+
+def test_the_sinrs_of_an_edition_are_the_gates_in_windows_of_any_size(monkeypatch):
+    channel = estimated(with_alien_noise(binder(every=48, echo_db=30)))
+    problem = Problem.of(Paths.of(channel, profile()), channel.tone, profile(), SolverSettings())
+    checked = check(
+        problem, Proposal.of(fdxd.solve(channel, profile(), SolverSettings(order="index")).allocation)
+    )
+    edition = Edition(publish(problem, checked, channel.tone))
+    for entries in (1, 600, 10**6):
+        monkeypatch.setattr(remeasure, "_WINDOW_ENTRIES", entries)
+        np.testing.assert_allclose(
+            remeasure.all_sinrs(problem, edition, checked.wires), checked.sinrs, rtol=1e-5
+        )
+
+
+@pytest.mark.parametrize("whole_bits", [True, False])
+def test_an_answer_takes_bits_off_where_the_margin_is_gone_and_changes_nothing_else(whole_bits):
+    stream, noise = Stream(whole_bits=whole_bits), TRUE.noise_down.copy()
+    before, steps = stream.last.allocation, stream.steps
+    noise[10:30, 5] *= 1e3
+    after = stream.answer(noise_down=noise).allocation
+    assert stream.steps == steps
+    for name in ("precoder", "receiver", "psd_up", "psd_down", "bits_up"):
+        np.testing.assert_array_equal(getattr(after, name), getattr(before, name))
+    fewer = after.bits_down < before.bits_down
+    assert fewer.any() and fewer.sum() == fewer[10:30, 5].sum() == (after.bits_down != before.bits_down).sum()
+    assert (after.bits_down % 1 == 0).all() == whole_bits
+    trimmed = fair_bps(stream.last)
+    assert fair_bps(stream.rest()[-1]) > trimmed
+
+
+def test_an_answer_solves_first_where_trimming_would_be_a_retreat():
+    stream = Stream()
+    before = fair_bps(stream.last)
+    assert (
+        fair_bps(stream.estimate(binder((30, 40, 50, 70, 90, 120), every=32, next_db=0, seed=5)))
+        > 0.8 * before
+    )
+
+
+def test_an_answer_solves_first_rather_than_miss_a_minimum_rate():
+    least = 0.999 * Stream().last.rate_down_bps[5]
+    stream, noise = Stream(min_rate_down_bps=(0, 0, 0, 0, 0, least)), TRUE.noise_down.copy()
+    steps, noise[:, 5] = stream.steps, noise[:, 5] * 4
+    stream.answer(noise_down=noise)
+    assert stream.steps > steps
+
+
+def test_a_large_binder_in_trouble_is_trimmed_at_once_but_not_twice_running(large):
+    stream, others = (
+        Stream(),
+        [binder((30, 40, 50, 70, 90, 120), every=32, next_db=0, seed=seed) for seed in (5, 6)],
+    )
+    before, steps = fair_bps(stream.last), stream.steps
+    assert fair_bps(stream.estimate(others[0])) < 0.8 * before and stream.steps == steps
+    assert fair_bps(stream.estimate(others[1])) > 0.8 * before
+
+
+def test_on_a_still_channel_the_rate_never_dips_and_in_the_end_most_estimates_need_no_whole_step(whole_steps):
+    stream, steps = Stream(), []
+    first = fair_bps(stream.last)
+    for _ in range(48):
+        before = fair_bps(stream.last)
+        assert fair_bps(stream.estimate()) > 0.99 * before
+        steps.append(len(whole_steps))
+        stream.rest()
+    assert fair_bps(stream.last) > 1.08 * first
+    assert np.median(np.diff(steps[-16:])) == 0
+
+
+def test_tones_on_which_nothing_is_sent_are_taken_up_when_their_noise_falls():
+    stream, noise = Stream(), TRUE.noise_down.copy()
+    noise[101:103] *= 1e9
+    stream.answer(noise_down=noise)
+    assert not stream.rest()[-1].allocation.bits_down[101:103].any()
+    stream.answer(noise_down=TRUE.noise_down)
+    assert stream.steps < (stream.rest(), stream.steps)[1]
+
+
+def test_slices_reach_what_whole_steps_do(monkeypatch):
+    whole = Stream().last.allocation
+    monkeypatch.setattr(driver, "_LARGE_WORK", 0)
+    np.testing.assert_array_equal(Stream().last.allocation.bits_down, whole.bits_down)
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(3)])
+def test_updates_that_leave_no_pause_come_between_the_slices_and_none_is_lost(large, whole_steps, rows):
+    stream = Stream(at_rest=False, search=False, order="index")
+    first, slices = fair_bps(stream.last), whole_steps
+    for seed in range(60):
+        fresh = estimated(TRUE, 64, -40, seed=seed + 1)
+        stream.answer(rows, h_up=fresh.h_up, h_down=fresh.h_down)
+    assert 4 <= slices.count("ended") >= slices.count("begun") - 1
+    assert fair_bps(stream.last) > 1.01 * first
+
+
+def test_a_few_tones_are_not_gated_on_a_channel_that_has_been_replaced():
+    stream, noise = Stream(), TRUE.noise_down.copy()
+    noise[10:20, 2] *= 1e3
+    stream.live = live_channel(altered(stream.live.as_stated(), noise_down=noise), stream.plan.profile)
+    stream.answer()
+    assert stream.rest()
+
+
+def test_a_fair_solve_is_within_a_percent_and_a_half_after_scouting_and_one_more_iteration():
+    channel = estimated(binder((30, 40, 50, 70, 90, 120), every=4, next_db=0), 64, -40)
+    limits = thinned(fdxd.Profile(**BAND), 4)
+    rates = [fair_bps(result) for result in fdxd.iterate(channel, limits, SolverSettings(**SHIPPED))]
+    assert rates[0] < 0.97 * rates[-1] and rates[1] > 0.985 * rates[-1]
