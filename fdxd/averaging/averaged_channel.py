@@ -1,6 +1,7 @@
 """The channel as estimates arrive, with each matrix the mean of the last few."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ from numpy.typing import NDArray
 
 from fdxd.averaging.row_filter import RowFilter, Stating
 from fdxd.kernels.averaging import ByRow
+from fdxd.kernels.threads import side_by_side
 from fdxd.model.channel import Channel, noise_psd
+from fdxd.model.checks import check_arrays
 from fdxd.model.estimates import error_variance
 from fdxd.model.frozen import altered
 from fdxd.model.live import Changes, LiveChannel
@@ -27,6 +30,8 @@ def _single(matrices: NDArray[Any]) -> NDArray[np.complex64]:
 
 class AveragedChannel(LiveChannel):
     """Holds the means with the variances as stated, and hands them out with the variances to count."""
+
+    _CHECKED_AS_READ = _AVERAGED
 
     def __init__(self, snapshot: Channel, profile: Profile, doubts: Doubts | None = None) -> None:
         super().__init__(altered(snapshot, h_up=_single(snapshot.h_up), h_down=_single(snapshot.h_down)))
@@ -61,25 +66,35 @@ class AveragedChannel(LiveChannel):
         self, after: Channel, values: Mapping[str, NDArray[Any]], at: slice | Positions
     ) -> list[Callable[[], None]]:
         plain = {name: array for name, array in values.items() if name not in _AVERAGED}
-        writers, everywhere, active = (
-            super()._writers(after, plain, at),
-            np.arange(self.tones),
-            after.line_is_active,
-        )
-        rows = everywhere[at]
+        writers, rows = super()._writers(after, plain, at), np.arange(self.tones)[at]
         if (np.diff(rows) < 0).any():  # a change is looked for among neighbours
             order = np.argsort(rows)
             rows, values = rows[order], {name: array[order] for name, array in values.items()}
-        for way, row_filter in self._filters.items():
-            if not np.array_equal(active, self.line_is_active):
-                stating = self._stating(self._channel, {}, everywhere, way, self._profile)
-                writers.append(row_filter.restating(everywhere, stating, active))
-            stating = self._stating(after, values, rows, way, self._profile)
-            if (name := f"h_{way}") in values:
-                mean, most = getattr(after, name), self._profile.averaging
-                writers.append(row_filter.folding(values[name], rows, mean, stating, active, most))
-            elif f"error_{way}" in values or (f"noise_{way}" in values and self._profile.derives_errors):
-                writers.append(row_filter.restating(rows, stating, active))
+        cost = len(rows) * self.lines**2 if all(name in values for name in _AVERAGED) else 0
+        prepare = partial(self._filtering, after=after, values=values, rows=rows)
+        up, down = side_by_side(partial(prepare, "up"), partial(prepare, "down"), cost)
+        return writers + up + down
+
+    def _filtering(
+        self, way: str, after: Channel, values: Mapping[str, NDArray[Any]], rows: Positions
+    ) -> list[Callable[[], None]]:
+        """The steps that put these values into one direction's mean and filter."""
+        writers, row_filter, active = [], self._filters[way], after.line_is_active
+        if not np.array_equal(active, self.line_is_active):
+            everywhere = np.arange(self.tones)
+            stating = self._stating(self._channel, {}, everywhere, way, self._profile)
+            writers.append(row_filter.restating(everywhere, stating, active))
+        stating = self._stating(after, values, rows, way, self._profile)
+        if (name := f"h_{way}") in values:
+            estimate, mean = values[name], getattr(after, name)
+            seen = row_filter.comparison(estimate, rows, mean, active)
+            if not seen.gain.max() < 1:  # no cable's is, and it shows a value that is not finite too
+                check_arrays({name: estimate}, after.tone[rows], self.lines)
+            writers.append(
+                row_filter.folding(estimate, rows, mean, seen, stating, active, self._profile.averaging)
+            )
+        elif f"error_{way}" in values or (f"noise_{way}" in values and self._profile.derives_errors):
+            writers.append(row_filter.restating(rows, stating, active))
         return writers
 
     def set_profile(self, profile: Profile) -> None:

@@ -5,7 +5,16 @@ from collections.abc import Callable
 import numpy as np
 
 from fdxd.averaging.scatter import Scatter
-from fdxd.kernels.averaging import ByRow, Flags, Matrices, blend, compare, empty_sample, keep_sample
+from fdxd.kernels.averaging import (
+    ByRow,
+    Comparison,
+    Flags,
+    Matrices,
+    blend,
+    compare,
+    empty_sample,
+    keep_sample,
+)
 from fdxd.kernels.kalman import Rows, gather_ratios, recount, weigh
 from fdxd.kernels.layout import Indices
 from fdxd.model.positions import span
@@ -62,12 +71,21 @@ class RowFilter:
 
         return write
 
+    def comparison(self, estimate: Matrices, at: Indices, mean: Matrices, active: Flags) -> Comparison:
+        return compare(estimate, at, mean, self._sample, self._learnt[span(at)] & active)
+
     def folding(
-        self, estimate: Matrices, at: Indices, mean: Matrices, stating: Stating, active: Flags, most: int
+        self,
+        estimate: Matrices,
+        at: Indices,
+        mean: Matrices,
+        seen: Comparison,
+        stating: Stating,
+        active: Flags,
+        most: int,
     ) -> Callable[[], None]:
         """For an estimate of these tones (increasing positions), of which about `most` are averaged."""
         old, learnt = self._on(at), self._learnt[span(at)] & active
-        seen = compare(estimate, at, mean, self._sample, learnt)
         stated, gathered = _stated(stating, seen.gain), self.scatter.gathered.copy()
         is_alike = (seen.gain < _JUMP * old.gain) & (old.gain < _JUMP * seen.gain)
         gather_ratios(old, seen, stated, learnt & is_alike, self.scatter.band[at], gathered)
@@ -75,8 +93,7 @@ class RowFilter:
         weight, new = weigh(old, seen, stated, scatter.believed(at), learnt, active, most)
 
         def write() -> None:
-            blend(estimate, at, mean, weight, learnt)
-            keep_sample(estimate, at, mean, self._sample)
+            blend(estimate, at, mean, weight, learnt, self._sample)
             for whole, part in zip(self._rows, new, strict=True):
                 whole[span(at)] = part
             self.scatter, self._learnt[span(at)] = scatter, active

@@ -2,6 +2,7 @@
 
 import select
 import socket
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 
@@ -62,6 +63,7 @@ class DirectInlet:
         self._publishers: dict[int, _Publisher] = {}  # by descriptor
         self._waiting: list[_Publisher] = []
         self.pollable = self._epoll.fileno()
+        self.expect: Callable[[int], None] = lambda size_bytes: None  # see `Connection`
         stack.callback(self._hang_up)
 
     def bind(self) -> None:
@@ -112,7 +114,7 @@ class DirectInlet:
                 elder: elder.connection.received_bytes + _IN_TRANSIT_BYTES
                 for elder in (*self._publishers.values(), *self._waiting)
             }
-            publisher = _Publisher(Connection(peer, self._max_frame_bytes), host, elders)
+            publisher = _Publisher(Connection(peer, self._max_frame_bytes, self.expect), host, elders)
             self._epoll.register(peer, select.EPOLLIN)
             self._publishers[peer.fileno()] = publisher
 

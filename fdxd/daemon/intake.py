@@ -23,6 +23,7 @@ from fdxd.wire.codec import Header
 from fdxd.wire.update import Update
 
 _LARGEST_COUNT = 2**63 - 1  # that msgpack can carry
+_LOCAL_BYTES_PER_S = 4e8  # a frame that comes more slowly leaves the cores to the solver
 _MAX_SOURCES = 1024  # counters kept; a publisher that invents a name for each update cannot fill memory
 
 
@@ -42,6 +43,11 @@ class Intake:
         self._last_rejection: str | None = None
         self._updated_s = 0.0
         self._waiting_since_s: float | None = None
+        self.expected_until_s = 0.0  # an update that is on its way should have been applied by then
+
+    def expect(self, size_bytes: int) -> None:
+        """Note that a frame of this size has begun to arrive."""
+        self.expected_until_s = max(self.expected_until_s, time.monotonic() + size_bytes / _LOCAL_BYTES_PER_S)
 
     def apply(self, update: Update) -> str | None:
         """Apply an update, and return the gap before it, if any. If it raises, nothing has changed."""
@@ -108,7 +114,7 @@ class Intake:
         self._last_rejection = cause
 
     def _announce(self, revision: Revision) -> None:
-        self.revision = revision
+        self.revision, self.expected_until_s = revision, 0.0
         self.changed.notify()
 
     def _gap_before(self, update: Update) -> str | None:

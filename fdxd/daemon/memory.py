@@ -117,6 +117,7 @@ def _held_bytes() -> int:
 class Budget:
     def __init__(self) -> None:
         self._idle_bytes = math.inf
+        self._passed: object = None  # the last update that fitted; a stream repeats it, and asking takes time
 
     def note_idle(self) -> None:
         """Call before any solve. What the process gains later is for channels, so a new one reuses it."""
@@ -143,7 +144,9 @@ class Budget:
         if extent != before or update_bytes > _NEGLIGIBLE_BYTES:
             noise = np.asarray(arrays.get("noise_up", ()))
             need_bytes = solver_need_bytes(extent, plan) + update_bytes
-            self._require(extent, need_bytes, noise.size * (noise.ndim == 3), " beside this update")
+            if (asked := (extent, need_bytes, noise.size * (noise.ndim == 3))) != self._passed:
+                self._require(*asked, " beside this update")
+                self._passed = asked
         return extent
 
     def _require(self, extent: Extent, need_bytes: int, checked_entries: int = 0, beside: str = "") -> None:

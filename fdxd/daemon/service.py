@@ -14,6 +14,7 @@ import zmq
 from fdxd.config import Config
 from fdxd.daemon.control import answer
 from fdxd.daemon.controller import Controller
+from fdxd.daemon.inlet import DirectInlet
 from fdxd.daemon.logs import configure_logs
 from fdxd.daemon.messages import receive
 from fdxd.daemon.outlet import Outlet
@@ -49,6 +50,8 @@ class _Service:
         self._outlet = Outlet(self._sockets.allocations, self._wakeup)
         self._controller = Controller(stack, config, self._outlet, self._wakeup)
         self._controller.take_updates = self._receive_updates
+        if isinstance(self._sockets.updates, DirectInlet):
+            self._sockets.updates.expect = self._controller.intake.expect
         self._signals = _signal_pipe()
         self._status_due_s, self._scatter_watch = 0.0, ScatterWatch()
         self._stopping = False

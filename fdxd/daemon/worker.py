@@ -13,6 +13,7 @@ from fdxd.loop.loop import Loop
 from fdxd.loop.revision import Published, Revision
 
 _GIVEN_WAY_S = (0.0012, 0.005)  # the least and the most
+_MOST_EXPECTED_S = 0.5
 _RETRY_PAUSES_S = (0.25, 60.0)  # the first and the longest; each is twice the last
 
 
@@ -86,11 +87,22 @@ class Worker(threading.Thread):
                     self._asleep = True
                     self._wait(self._retry_at_s - time.monotonic())
                     self._asleep = False
+                else:
+                    self._give_way()
                 if not self._stopping:
                     self.work_once()
         except BaseException as error:
             self.failure = error
             self._wakeup.set()
+
+    def _give_way(self) -> None:
+        """Start no slice while a large update arrives: that takes two cores, and its answer comes first."""
+        until_s = time.monotonic() + _MOST_EXPECTED_S
+        while (
+            not self._is_called()
+            and (wait_s := min(self._intake.expected_until_s, until_s) - time.monotonic()) > 0
+        ):
+            self._wait(wait_s)
 
     def work_once(self) -> None:
         """Take in what has changed, do the loop's next piece of work, and deliver what comes of it."""

@@ -9,6 +9,7 @@ kernel and the publisher, and outlasts the hang-up.
 import socket
 import struct
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -36,8 +37,11 @@ _STALL_S = 0.05  # a publisher that is silent for so long within a message has n
 
 
 class Connection:
-    def __init__(self, peer: socket.socket, max_frame_bytes: int) -> None:
-        self._peer, self._max_frame_bytes = peer, max_frame_bytes
+    def __init__(
+        self, peer: socket.socket, max_frame_bytes: int, expect: Callable[[int], None] = lambda _: None
+    ) -> None:
+        """`expect` is told the size of each frame that takes more than one read."""
+        self._peer, self._max_frame_bytes, self._expect = peer, max_frame_bytes, expect
         self._is_tcp = peer.family != socket.AF_UNIX
         self.received_bytes, self._heard_s = 0, 0.0
         self._version = 0  # as the peer's greeting numbers it: 1 is ZMTP 2.0
@@ -154,6 +158,7 @@ class Connection:
             elif (body := _room_for(size)) is None:
                 self._refuse(flags, _no_room(size), messages)
             else:
+                self._expect(size)
                 body[: end - start] = data[start:]
                 self._body, self._filled_bytes, at = (flags, body), end - start, end
         self._unparsed, self._skip_bytes = data[at:], max(at - end, 0)

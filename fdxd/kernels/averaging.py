@@ -102,6 +102,18 @@ def compare(estimate: Matrices, at: Indices, mean: Matrices, sample: Matrices, l
 
 
 @inline
+def _sample_tone(estimate: Any, k: int, position: int, sample: Any) -> None:
+    (_, lines, floats), sampled = estimate.shape, sample.shape[2]
+    first = 2 * _first_sampled(position, lines, sampled // 2)
+    for n in range(lines):
+        lanes, row = load(estimate, (k * lines + n) * floats + first, sampled), position * lines + n
+        if sampled == 2 * SAMPLED:  # a count that is known when it is compiled needs no mask
+            store(sample, row * sampled, 2 * SAMPLED, lanes)
+        else:
+            store(sample, row * sampled, sampled, lanes)
+
+
+@inline
 def _blended(arrays: Any, new: int, old: int, at: int, count: int, weight: float) -> Lane:
     estimate, mean, least = arrays
     taken = max(load(least, at, WIDTH), weight)
@@ -111,7 +123,7 @@ def _blended(arrays: Any, new: int, old: int, at: int, count: int, weight: float
 
 
 @kernel
-def _blend(work: Work, estimate: Any, at: Any, mean: Any, weight: Any, learnt: Any) -> None:
+def _blend(work: Work, estimate: Any, at: Any, mean: Any, weight: Any, learnt: Any, sample: Any) -> None:
     _, lines, floats = estimate.shape
     least, last = np.zeros(floats + WIDTH, np.float32), max(floats - WIDTH, 0)
     for b in claimed(work):
@@ -130,28 +142,24 @@ def _blend(work: Work, estimate: Any, at: Any, mean: Any, weight: Any, learnt: A
                     store(mean, old + last, WIDTH, lanes)
                 else:
                     store(mean, old, floats, lanes)
+            _sample_tone(estimate, k, at[k], sample)
 
 
-def blend(estimate: Matrices, at: Indices, mean: Matrices, weight: ByRow, learnt: Flags) -> None:
-    """Move each row of `mean` by its `weight` towards the estimate, and all the way where not `learnt`."""
-    _share_tones(_blend, estimate, at, mean, _parts(mean), weight, learnt)
+def blend(
+    estimate: Matrices, at: Indices, mean: Matrices, weight: ByRow, learnt: Flags, sample: Matrices
+) -> None:
+    """Move each row of `mean` by its `weight` towards the estimate, and all the way where not `learnt`.
+
+    It does `keep_sample` too, while the rows are in the cache.
+    """
+    _share_tones(_blend, estimate, at, mean, _parts(mean), weight, learnt, _parts(sample))
 
 
 @kernel
 def _keep_sample(work: Work, estimate: Any, at: Any, sample: Any) -> None:
-    lines, sampled = estimate.shape[1], sample.shape[2] // 2
     for b in claimed(work):
         for k in range(b * _BLOCK, min((b + 1) * _BLOCK, len(at))):
-            first = 2 * _first_sampled(at[k], lines, sampled)
-            for n in range(lines):
-                lanes, row = (
-                    load(estimate, (k * lines + n) * 2 * lines + first, 2 * sampled),
-                    at[k] * lines + n,
-                )
-                if sampled == SAMPLED:  # a count that is known when it is compiled needs no mask
-                    store(sample, row * 2 * SAMPLED, 2 * SAMPLED, lanes)
-                else:
-                    store(sample, row * 2 * sampled, 2 * sampled, lanes)
+            _sample_tone(estimate, k, at[k], sample)
 
 
 def empty_sample(tones: int, lines: int) -> Matrices:

@@ -4,9 +4,10 @@ Each thread starts on a region of its own and then steals from the others. So th
 helper that a socket thread has pushed off its core, and no thread spins between kernels.
 """
 
+from collections.abc import Callable
 from contextvars import ContextVar
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numba import types
@@ -18,6 +19,8 @@ from fdxd.kernels.helpers import cores, offer
 
 # Every region's (next block, end), and this thread's own region; or no regions, and all the blocks there are.
 Work = tuple[Any, int]
+
+T = TypeVar("T")
 
 _MAX_THREADS = 64
 _NO_REGIONS = np.zeros((0, 16), np.int64)
@@ -58,6 +61,25 @@ def share(compiled: Any, blocks: int, cost_per_block: int, *arguments: Any) -> N
     finally:
         for offered in offers:
             offered.finish()
+
+
+def side_by_side(first: Callable[[], T], second: Callable[[], T], cost: int) -> tuple[T, T]:
+    """Both results, each from one thread, for work that is only partly in kernels. `cost` is that of each."""
+    if cost < _MIN_COST_PER_THREAD or (_threads.get() or len(cores())) != 2:
+        return first(), second()
+    results: list[T] = []
+
+    def run(function: Callable[[], T]) -> None:
+        with using_threads(1):
+            results.append(function())
+
+    offered = offer(1, run, (second,))
+    try:
+        with using_threads(1):
+            result = first()
+    finally:
+        was_taken_up = offered.finish()
+    return result, results[0] if was_taken_up else second()
 
 
 @intrinsic

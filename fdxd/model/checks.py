@@ -58,10 +58,12 @@ def check_active(values: ArrayLike, lines: int) -> NDArray[np.bool_]:
     return np.array(values, bool)
 
 
+def _are_ready(matrices: NDArray[Any]) -> bool:
+    return matrices.dtype is _SINGLE and (flags := matrices.flags).c_contiguous and flags.aligned
+
+
 def _are_plainly_sound(matrices: NDArray[Any]) -> bool:
-    """Ready for use, and below two: from there up, and for NaN, the top bit of a float's exponent is set."""
-    if matrices.dtype is not _SINGLE or not ((flags := matrices.flags).c_contiguous and flags.aligned):
-        return False
+    """Whether all are below two: from there up, and for NaN, the top bit of a float's exponent is set."""
     return not int(np.bitwise_or.reduce(matrices.view(np.uint32), axis=None)) & 1 << 30
 
 
@@ -128,8 +130,13 @@ def _check_covariance(name: str, values: NDArray[Any], tone: NDArray[np.int32]) 
     return covariance
 
 
-def check_arrays(arrays: Mapping[str, ArrayLike], tone: NDArray[np.int32], lines: int) -> dict[str, Any]:
-    """The arrays given, checked against these tones and converted to their working types."""
+def check_arrays(
+    arrays: Mapping[str, ArrayLike], tone: NDArray[np.int32], lines: int, unread: Collection[str] = ()
+) -> dict[str, Any]:
+    """The arrays given, checked against these tones and converted to their working types.
+
+    The values of the matrices named `unread` may be left for the caller to check.
+    """
     flat, square = (len(tone), lines), (len(tone), lines, lines)
     result = {}
     for name, values in arrays.items():
@@ -137,7 +144,7 @@ def check_arrays(arrays: Mapping[str, ArrayLike], tone: NDArray[np.int32], lines
         shapes = [square] if name in MATRICES else [flat, square] if name == "noise_up" else [flat]
         if array.shape not in shapes:
             raise InputError(f"{name} has shape {array.shape}, not {' or '.join(map(str, shapes))}")
-        if name in MATRICES and _are_plainly_sound(array):
+        if name in MATRICES and _are_ready(array) and (name in unread or _are_plainly_sound(array)):
             result[name] = array
             continue
         check = _check_matrices if name in MATRICES else _check_psd if array.ndim == 2 else _check_covariance

@@ -36,6 +36,8 @@ class LiveChannel:
     It writes only to arrays that it has copied and has not handed out since.
     """
 
+    _CHECKED_AS_READ: Collection[str] = ()  # matrices whose values `_writers` checks, to read them once less
+
     def __init__(self, snapshot: Channel) -> None:
         self._channel = snapshot
         self._own: set[str] = set()  # the arrays that nobody else holds
@@ -73,7 +75,7 @@ class LiveChannel:
             if "tone" not in arrays:
                 raise InputError("tone is missing: it says which tones the arrays are for")
             tone, at = self._find(arrays["tone"])
-            for name, array in check_arrays(values, tone, self.lines).items():
+            for name, array in check_arrays(values, tone, self.lines, self._CHECKED_AS_READ).items():
                 fields[name], values[name] = self._room_for(name, array)
         before, after, own = self._channel, altered(self._channel, **fields), self._own | values.keys()
         changed = self._marked(values.keys(), at) if _has_same_form(before, after, fields) else None

@@ -234,3 +234,11 @@ def test_extreme_estimates_leave_a_valid_channel(size):
             }
         )
         assert altered(averager.channel()).error_up.min() >= 0
+
+
+@pytest.mark.parametrize(("value", "cause"), [(np.nan, "not finite"), (np.inf, "not finite"), (2e6, "above")])
+def test_a_bad_value_in_single_precision_is_named_with_its_tone(value, cause):
+    h = TRUE.h_down.astype(np.complex64)
+    h[7, 1, 5] = value
+    with pytest.raises(InputError, match=f"h_down is {cause}.* on tone {TRUE.tone[7]}"):
+        Dpu().averager.update({"tone": TRUE.tone[::-1], "h_down": h[::-1].copy()})

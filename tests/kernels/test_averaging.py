@@ -42,7 +42,10 @@ def test_blend_matches_its_twin_and_leaves_other_tones(tones, lines, seed):
     rng, at, mean, _, estimate, learnt = drawn(tones, lines, seed)
     weight, expected = np.clip(rng.uniform(-0.5, 1.5, (tones, lines)), 0, 1), mean.copy()
     expected[at] = naive.blend(estimate, mean[at], weight, learnt)
-    averaging.blend(estimate, at, mean, weight, learnt)
+    sample, kept = (averaging.empty_sample(len(mean), lines) for _ in range(2))
+    averaging.blend(estimate, at, mean, weight, learnt, sample)
+    averaging.keep_sample(estimate, at, mean, kept)
+    np.testing.assert_array_equal(sample, kept)
     np.testing.assert_allclose(mean, expected, atol=2e-6)
 
 
@@ -76,4 +79,6 @@ def test_the_kalman_filter_matches_its_twin(tones, lines, seed):
 def test_tones_outside_the_mean_are_refused():
     _, at, mean, _, estimate, learnt = drawn(4, 2, 0)
     with pytest.raises(ValueError, match="does not fit"):
-        averaging.blend(estimate, at + len(mean), mean, np.ones((4, 2)), learnt)
+        averaging.blend(
+            estimate, at + len(mean), mean, np.ones((4, 2)), learnt, averaging.empty_sample(len(mean), 2)
+        )
