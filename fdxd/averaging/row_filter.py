@@ -21,7 +21,6 @@ from fdxd.model.positions import span
 
 Stating = Callable[[ByRow], ByRow]  # the stated variance of some rows, given their mean power gains
 
-_JUMP = 100.0  # a gain that moves by this factor is no scatter, even if such steps are all that is seen
 _MOST_VARIANCE = 1e12  # that a channel may have
 _EXACT, _LEAST_VARIANCE = 1e-14, 1e-36  # of the gain, and in all: what stands for a stated variance of zero
 
@@ -87,15 +86,17 @@ class RowFilter:
         """For an estimate of these tones (increasing positions), of which about `most` are averaged."""
         old, learnt = self._on(at), self._learnt[span(at)] & active
         stated, gathered = _stated(stating, seen.gain), self.scatter.gathered.copy()
-        is_alike = (seen.gain < _JUMP * old.gain) & (old.gain < _JUMP * seen.gain)
-        gather_ratios(old, seen, stated, learnt & is_alike, self.scatter.band[at], gathered)
+        gather_ratios(old, seen, stated, learnt, self.scatter.band[at], gathered)
         scatter = self.scatter.with_gathered(gathered)
         weight, new = weigh(old, seen, stated, scatter.believed(at), learnt, active, most)
 
         def write() -> None:
             blend(estimate, at, mean, weight, learnt, self._sample)
-            for whole, part in zip(self._rows, new, strict=True):
-                whole[span(at)] = part
+            if len(at) == len(mean):
+                self._rows = new
+            else:
+                for whole, part in zip(self._rows, new, strict=True):
+                    whole[span(at)] = part
             self.scatter, self._learnt[span(at)] = scatter, active
 
         return write

@@ -10,8 +10,8 @@ import zmq
 from fdxd.daemon.floods import Floods
 from fdxd.daemon.laggards import Laggards
 from fdxd.daemon.wakeup import Wakeup
+from fdxd.link.edition import Edition
 from fdxd.model.allocation import Allocation
-from fdxd.model.edition import Edition
 from fdxd.wire.codec import Header, encode, encode_own
 
 _ALLOCATION_TOPICS = (b"allocation", b"changes", b"summary")

@@ -23,7 +23,7 @@ _DOWN = 1
 
 
 @inline
-def _log2(x: Lane) -> Lane:
+def log2(x: Lane) -> Lane:
     """Of a positive number, to a few units in the last place. NaN and infinity give NaN."""
     whole = exponent(min(x, 1e37) * _ROOT2)
     near_one = x * two_to(0.0 - whole)
@@ -77,7 +77,7 @@ def _carried(sinrs_: Any, gap: Any, max_bits: Any, modulo: bool, bits_: Any, sum
                 if modulo and way == _DOWN:
                     ratio = _behind_modulo(ratio)
                 ratio += 1 - 4 * ROUNDING  # the sum may round up
-                bits[n, b] = min(_log2(max(ratio, 1.0)), max_bits[n])
+                bits[n, b] = min(log2(max(ratio, 1.0)), max_bits[n])
                 summed += bits[n, b]
             sums[way, n] = total(summed)
 

@@ -18,6 +18,7 @@ from fdxd.kernels.layout import Indices
 POOLS = (1, 5, 64, 512)  # neighbouring tones that are tested together for a change
 CLIPS = (1e9, 1e9, 8.0, 8.0)  # so that a large change on a few tones does not count against a whole band
 SURPRISE = 4.5  # standard deviations; chance alone gets so far in 3 of a million tests
+_JUMP = 100.0  # a gain that moves by this factor is no scatter, even if such steps are all that is seen
 _MOST_VARIANCE = 1e12  # that a channel may have
 
 
@@ -46,7 +47,8 @@ def _is_copy(old: Any, seen: Any, k: int, n: int) -> bool:
 def _gather_ratios(old: Any, seen: Any, stated: Any, learnt: Any, band: Any, gathered: Any) -> None:
     for k in range(len(band)):
         for n in range(stated.shape[1]):
-            if learnt[k, n] and seen.step[k, n] >= 0 and not _is_copy(old, seen, k, n):
+            is_alike = seen.gain[k, n] < _JUMP * old.gain[k, n] and old.gain[k, n] < _JUMP * seen.gain[k, n]
+            if learnt[k, n] and is_alike and seen.step[k, n] >= 0 and not _is_copy(old, seen, k, n):
                 gathered[0, band[k], n] += seen.step[k, n] / (stated[k, n] + old.stated[k, n])
                 gathered[1, band[k], n] += 1
 

@@ -100,7 +100,7 @@ def floats(values: ArrayLike) -> NDArray[np.float32]:
 
 
 @cache
-def _placing(rows: int, columns: int, adjoint: bool) -> Indices:
+def placing(rows: int, columns: int, adjoint: bool) -> Indices:
     """For each float of a C-ordered complex matrix, where its lanes begin in a block."""
     place = WIDTH * np.arange(rows * columns * 2)
     return place if adjoint else place.reshape(columns, rows, 2).transpose(1, 0, 2).flatten()
@@ -242,13 +242,13 @@ class Vectors(_Blocked):
         tones, rows, columns = single.shape
         packed = cls.empty(tones, rows, columns) if adjoint else cls.empty(tones, columns, rows)
         to_lanes(
-            single, _placing(rows, columns, adjoint), adjoint, packed.memory, np.arange(len(packed.memory))
+            single, placing(rows, columns, adjoint), adjoint, packed.memory, np.arange(len(packed.memory))
         )
         return packed
 
     def matrices(self, tones: int) -> NDArray[np.complex64]:
         """A read-only array (tones, lines, count) with the vectors as columns. It never changes."""
-        place = _placing(self.lines, self.count, False)
+        place = placing(self.lines, self.count, False)
         return self.remembered("matrices", tones, partial(to_matrices, self.memory, place, tones))
 
     def clear(self, vectors: ArrayLike = (), lines: ArrayLike = ()) -> None:
@@ -296,7 +296,7 @@ def repack(
         rows = matrices[np.isin(np.arange(len(matrices)) // WIDTH, blocks)]
     if blocks[-1] >= len(target.memory) or matrices.shape[1:] != (target.count, target.lines):
         raise ValueError("the matrices do not fit the vectors")
-    place = _placing(target.count, target.lines, adjoint)
+    place = placing(target.count, target.lines, adjoint)
     to_lanes(np.ascontiguousarray(rows, np.complex64), place, adjoint, target.memory, blocks)
     if len(zeroed):
         target.memory[np.ix_(blocks, zeroed)] = 0

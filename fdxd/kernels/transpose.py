@@ -19,7 +19,7 @@ Floats = NDArray[np.float32]
 Matrices = NDArray[np.complex64]
 
 _COMPLEX = np.dtype(np.complex64)
-_TILE = 8  # it fits in the registers of AVX2 and of NEON
+TILE = 8  # it fits in the registers of AVX2 and of NEON
 # Each round pairs the vectors that are so far apart. Only the last moves numbers between their halves.
 _ROUNDS = (
     (2, (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)),
@@ -33,7 +33,7 @@ def _transpose_tile(_: Any, source: Any, target: Any, odd_sign: Any) -> Any:
     """Each side is an array, an offset into it, and a table with a further offset for each of 8 vectors."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector, indices = ir.VectorType(ir.FloatType(), _TILE), ir.VectorType(ir.IntType(32), _TILE)
+        vector, indices = ir.VectorType(ir.FloatType(), TILE), ir.VectorType(ir.IntType(32), TILE)
 
         def addresses(side: int) -> list[Any]:
             array, table = (
@@ -43,12 +43,12 @@ def _transpose_tile(_: Any, source: Any, target: Any, odd_sign: Any) -> Any:
                 for i in (0, 2)
             )
             first = builder.gep(array.data, [builder.extract_value(values[side], 1)])
-            offsets = [builder.load(builder.gep(table.data, [ir.IntType(64)(i)])) for i in range(_TILE)]
+            offsets = [builder.load(builder.gep(table.data, [ir.IntType(64)(i)])) for i in range(TILE)]
             return [builder.bitcast(builder.gep(first, [offset]), vector.as_pointer()) for offset in offsets]
 
         rows = [builder.load(address, align=4) for address in addresses(0)]
         for apart, *masks in _ROUNDS:
-            for i in (i for i in range(_TILE) if not i & apart):
+            for i in (i for i in range(TILE) if not i & apart):
                 pair = rows[i], rows[i + apart]
                 rows[i], rows[i + apart] = (
                     builder.shuffle_vector(*pair, indices(list(mask))) for mask in masks
@@ -66,8 +66,8 @@ def _transpose_tile(_: Any, source: Any, target: Any, odd_sign: Any) -> Any:
 def _tiles(rows: Any, block: Any, b: int, lane: int, tables: Any, sign: np.float32, inwards: bool) -> None:
     """Move the 8 tones that begin at this lane, between the `b`th 16 rows and their block."""
     entries, (place, row_starts) = rows.shape[1], tables
-    for start in range(0, entries, _TILE):
-        first = min(start, entries - _TILE)  # the last tile overlaps the one before
+    for start in range(0, entries, TILE):
+        first = min(start, entries - TILE)  # the last tile overlaps the one before
         in_rows = rows, (b * WIDTH + lane) * entries + first, row_starts
         in_lanes = block, lane, place[first:]
         if inwards:
@@ -80,10 +80,10 @@ def _tiles(rows: Any, block: Any, b: int, lane: int, tables: Any, sign: np.float
 def _to_lanes(work: Work, matrices: Any, place: Any, conjugate: bool, blocks: Any, targets: Any) -> None:
     entries, imaginary_sign = len(place), np.float32(-1 if conjugate else 1)
     rows, out = matrices.view(np.float32).reshape(-1, entries), blocks.reshape(-1, entries * WIDTH)
-    tables = place, np.arange(_TILE) * entries
+    tables = place, np.arange(TILE) * entries
     for b in claimed(work):
-        whole = min(len(rows) - b * WIDTH, WIDTH) // _TILE * _TILE if entries >= _TILE else 0
-        for lane in range(0, whole, _TILE):
+        whole = min(len(rows) - b * WIDTH, WIDTH) // TILE * TILE if entries >= TILE else 0
+        for lane in range(0, whole, TILE):
             _tiles(rows, out[targets[b]], b, lane, tables, imaginary_sign, True)
         for entry in range(entries if whole < WIDTH else 0):
             sign = imaginary_sign if entry % 2 else np.float32(1)
@@ -96,15 +96,33 @@ def _to_lanes(work: Work, matrices: Any, place: Any, conjugate: bool, blocks: An
 def _to_rows(work: Work, lanes: Any, place: Any, matrices: Any) -> None:
     entries = len(place)
     rows, blocks = matrices.view(np.float32).reshape(-1, entries), lanes.reshape(-1, entries * WIDTH)
-    tables = place, np.arange(_TILE) * entries
+    tables = place, np.arange(TILE) * entries
     for b in claimed(work):
         count = min(len(rows) - b * WIDTH, WIDTH)
-        whole = count // _TILE * _TILE if entries >= _TILE else 0
-        for lane in range(0, whole, _TILE):
+        whole = count // TILE * TILE if entries >= TILE else 0
+        for lane in range(0, whole, TILE):
             _tiles(rows, blocks[b], b, lane, tables, np.float32(1), False)
         for lane in range(whole, count):
             for entry in range(entries):
                 rows[b * WIDTH + lane, entry] = blocks[b, place[entry] + lane]
+
+
+@kernel
+def _scattered_to_lanes(work: Work, origin: Any, offsets: Any, place: Any, blocks: Any) -> None:
+    entries, out = len(place), blocks.reshape(len(blocks), -1)
+    for b in claimed(work):
+        for lane in range(0, WIDTH, TILE):
+            for start in range(0, entries, TILE):
+                first = min(start, entries - TILE)
+                in_rows = origin, first, offsets[b * WIDTH + lane :]
+                _transpose_tile(in_rows, (out[b], lane, place[first:]), np.float32(1))
+
+
+def scattered_to_lanes(
+    origin: Floats, offsets: NDArray[np.int64], place: NDArray[np.int64], out: Floats
+) -> None:
+    """Fill all of `out` from rows of a tile or more, which begin so many floats from `origin`."""
+    share(_scattered_to_lanes, len(out), 2 * len(place), origin, offsets, place, out)
 
 
 def to_lanes(

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from fdxd.kernels import Spectrum, Vectors, spectrum
+from fdxd.kernels import Spectrum, spectrum
 from fdxd.kernels.lanes import WIDTH
 from fdxd.kernels.layout import Indices, aligned, take_all
+from fdxd.link.edition import Edition
 from fdxd.link.gate import Both, measure
 from fdxd.link.mode import Proposal
 from fdxd.link.paths import PSD_UNIT_W_HZ
 from fdxd.link.problem import Problem
-from fdxd.model.edition import Edition
 from fdxd.model.frozen import copied
 
 _WINDOW_ENTRIES = 1_000_000  # tones times lines squared: their beams and filters then stay in the cache
@@ -18,7 +18,7 @@ _WINDOW_ENTRIES = 1_000_000  # tones times lines squared: their beams and filter
 def sinrs_on(part: Problem, edition: Edition, tones: Indices, wires: tuple[Spectrum, Spectrum]) -> Both:
     """For these tones of the edition, whose channel `part` holds, and whose PSDs on the wires are given."""
     psd_down = spectrum(edition.values("psd_down", tones) / np.float64(PSD_UNIT_W_HZ))
-    beams, filters = (Vectors.of(edition.values(name, tones)) for name in ("precoder", "receiver"))
+    beams, filters = (edition.vectors(name, tones) for name in ("precoder", "receiver"))
     return measure(part, Proposal(wires[0], psd_down, beams), filters, wires[1])
 
 

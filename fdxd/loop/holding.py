@@ -7,10 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels import books
-from fdxd.kernels.layout import Indices
+from fdxd.kernels.bits import log2
+from fdxd.kernels.lanes import Lane, where
+from fdxd.kernels.layout import Indices, take_all
+from fdxd.kernels.pointwise import pointwise
 from fdxd.link.gate import Both, Checked
 from fdxd.link.loading import Loaded
-from fdxd.link.problem import Problem, Table, column, weighted
+from fdxd.link.problem import Problem, Table, weighted
 from fdxd.loop.service import Service
 from fdxd.loop.utility import Utility
 from fdxd.model.positions import span
@@ -23,6 +26,13 @@ _LAG = 0.005  # of the service's value: the most that small gains, each not wort
 _WORTH_A_STEP = 0.004  # of the value: what the channel has added and taken, since all tones were solved
 _SCALED_AWAY = 0.05  # of the rewritten tones' power. For a larger want, further tones are rewritten.
 _ROUNDS = 4
+
+
+@pointwise(outputs=2)
+def _drift(now: Lane, then: Lane, bits: Lane, gap: float, top: float, band: float) -> tuple[Lane, Lane]:
+    """The bits that a new SINR adds to an old one, and 1 where that has lifted a margin out of its band."""
+    is_loose = where(now > then * band, where(bits < 1.0, 0.0, 1.0), 0.0)
+    return log2((gap + min(now, top)) / (gap + min(then, top))), is_loose
 
 
 class Holding:
@@ -42,13 +52,14 @@ class Holding:
 
     def note_measured(self, problem: Problem, tones: Indices, bits: Both, sinrs: Both) -> Tones:
         """Book the SINRs that these tones have now. Returns where a margin has risen out of the band."""
-        way, then = problem.up, self._sinrs[:, :, span(tones)]
-        gap, top = column(way.gap), column(way.cap_sinr)
-        self._drift_bits[:, :, span(tones)] = np.log2(
-            (gap + np.minimum(sinrs, top)) / (gap + np.minimum(then, top))
+        way, count = problem.up, len(tones)
+        spectra = (
+            values.reshape(2 * problem.lines, -1) for values in (sinrs, take_all(self._sinrs, tones), bits)
         )
-        loose = (sinrs > then * column(way.gap / way.least_gap)) & (bits >= 1)
-        return np.asarray(loose.any(axis=(0, 1)))
+        limits = (np.tile(values, 2) for values in (way.gap, way.cap_sinr, way.gap / way.least_gap))
+        drift_bits, is_loose = _drift(*spectra, *limits)
+        self._drift_bits[:, :, span(tones)] = drift_bits.reshape(sinrs.shape)[:, :, :count]
+        return np.asarray(is_loose.max(axis=0)[:count] > 0)
 
     def has_moved(self, utility: Utility, bits: Table) -> bool:
         """Whether a step on all tones is due. Beams that lag behind a mean show as drift either way."""

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from fdxd.kernels.books import Minima, sums_on
 from fdxd.kernels.layout import Indices, by_tone, take_all
 from fdxd.kernels.overload import all_overloaded
+from fdxd.link.edition import Edition
 from fdxd.link.gate import Both, Checked, carried_bits, margin_ratios, publish
 from fdxd.link.loading import Loaded
 from fdxd.link.paths import PSD_UNIT_W_HZ
@@ -19,7 +20,6 @@ from fdxd.loop.holding import Holding
 from fdxd.loop.live_problem import LiveProblem
 from fdxd.loop.service import Service
 from fdxd.loop.utility import Utility
-from fdxd.model.edition import Edition
 from fdxd.model.profile import Profile
 
 _UNSPENT = 1e-4  # of a budget: far more than the rounding in the sum over the other tones
@@ -90,9 +90,7 @@ class InForce:
         sinrs, bits, count = sinrs_on(part, self.edition, tones, (taken[0], taken[3])), taken[1:3], len(tones)
         fits = (bits <= carried_bits(part, sinrs, least=True)[0])[:, :, :count].all(axis=(0, 1))
         self._margins.write(tones, margin_ratios(part, bits, sinrs))
-        return np.asarray(
-            fits & ~self._holding.note_measured(part, tones, bits[:, :, :count], sinrs[:, :, :count])
-        )
+        return np.asarray(fits & ~self._holding.note_measured(part, tones, bits, sinrs))
 
     def measured(self, problem: Problem) -> Measured:
         """Measure all tones. A user whose margin is gone keeps the bits that a new loading would give it."""
@@ -119,11 +117,9 @@ class InForce:
         self._bits, self.totals = bits, self.totals._replace(bits=sums)
         self._margins = Minima(margin_ratios(problem, bits, sinrs))
         if self._holding:
-            count = problem.tones
-            loose = self._holding.note_measured(
-                problem, np.arange(count), bits[:, :, :count], sinrs[:, :, :count]
+            self._holding.outdated |= self._holding.note_measured(
+                problem, np.arange(problem.tones), bits, sinrs
             )
-            self._holding.outdated |= loose
             self._holding.outdated[tones] = True
 
     @property

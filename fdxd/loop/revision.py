@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from fdxd.model.edition import Edition
+from fdxd.link.edition import Edition
 from fdxd.model.result import Result
 
 _SMALL_ARRAYS = ("tone", "psd_up", "psd_down", "bits_up", "bits_down", "order_up", "order_down")

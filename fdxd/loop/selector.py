@@ -22,7 +22,7 @@ from fdxd.model.positions import span
 
 _ROUNDING_ROOM = 1e-5  # of a budget: what the gate's sums of PSDs may be short by
 _WORTH_LOADING = 2e-3  # of the value: for a smaller gain, whole bits wait until the mode has come to rest
-_NEARLY_ALL = 0.7  # of the tones: picking out more takes longer, and more memory, than rewriting all
+_MOST_PICKED = 0.4  # of the tones: picking out more takes longer, and more memory, than rewriting all
 _MOST_DIP = 0.05  # of the value: an answer that would lose more by trimming solves first
 _EMERGENCY = 0.1  # of the loaded line-tones: with so many overloaded, a slow solve comes second
 _NOTHING = Totals(np.zeros((2, 1)), np.zeros((2, 1)))
@@ -161,7 +161,7 @@ class Selector:
         if (must_go := unsafe[span(tones)] | in_force.outdated[span(tones)]).all():
             return False
         rows = in_force.worth_rewriting(tones, checked, must_go, self._problem.service).nonzero()[0]
-        if len(rows) == len(tones) or (len(rows) > max(_NEARLY_ALL * len(tones), 2 * must_go.sum())):
+        if len(rows) == len(tones) or (len(rows) > max(_MOST_PICKED * len(tones), 2 * must_go.sum())):
             return False
         if len(rows):
             tones, checked = tones[rows], checked.take(rows)

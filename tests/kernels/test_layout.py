@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from fdxd.kernels import Vectors, spectrum
+from fdxd.kernels.gather import Scattered
 from fdxd.kernels.lanes import WIDTH
 from fdxd.kernels.layout import repack, seal
 from support import complex_normal
@@ -55,3 +56,19 @@ def test_matrices_that_do_not_fit_are_refused(shape, tone):
     with pytest.raises(ValueError, match="do not fit"):
         repack(target, np.zeros(shape), np.array([tone]), False, np.array([], np.int64), None)
     assert (target.matrices(WIDTH) == 1).all()
+
+
+@pytest.mark.parametrize("shape", [(), (3,), (1, 1), (2, 2), (5, 3), (40, 40)])
+def test_scattered_rows_are_gathered_as_indexing_would(shape):
+    rng = np.random.default_rng(0)
+    arrays = [complex_normal(rng, rows, *shape).astype(np.complex64) for rows in (5, 90, 1)]
+    which = rng.integers(3, size=203)
+    row = rng.integers([len(arrays[number]) for number in which])
+    expected = np.array([arrays[number][place] for number, place in zip(which, row, strict=True)])
+    np.testing.assert_array_equal(Scattered(arrays, which, row).gathered(), expected)
+    if len(shape) == 2:
+        np.testing.assert_array_equal(
+            Scattered(arrays, which, row).vectors().memory, Vectors.of(expected).memory
+        )
+    with pytest.raises(IndexError, match="outside"):
+        Scattered(arrays, which, row + 1).gathered()

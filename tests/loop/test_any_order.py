@@ -16,11 +16,11 @@ from fdxd.config import DaemonSettings
 from fdxd.daemon.intake import Intake
 from fdxd.daemon.worker import Failure, Worker
 from fdxd.dsb.iterate import Iterate
+from fdxd.link.edition import Edition
 from fdxd.link.paths import Paths
 from fdxd.loop import driver, loop, selector
 from fdxd.loop.improver import Improver
 from fdxd.loop.plan import Plan
-from fdxd.model.edition import Edition
 from fdxd.model.live import LiveChannel
 from fdxd.wire.update import Update
 from fdxd_tools.reference.audit import violations

@@ -8,6 +8,7 @@ from fdxd import SolverSettings
 from fdxd.averaging.averaged_channel import live_channel
 from fdxd.dsb.pd_dsb import PdDsb
 from fdxd.link import remeasure
+from fdxd.link.edition import Edition
 from fdxd.link.gate import check, publish
 from fdxd.link.mode import Proposal
 from fdxd.link.paths import Paths
@@ -16,7 +17,6 @@ from fdxd.loop import driver
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
-from fdxd.model.edition import Edition
 from fdxd_tools.synthetic.binder import thinned
 from support import altered, answer, assert_feasible, binder, estimated, profile, with_alien_noise
 

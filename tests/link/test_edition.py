@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fdxd import Allocation
-from fdxd.model.edition import Edition
+from fdxd.link.edition import Edition
 
 TONES, NAMES = 12, ("psd_up", "psd_down", "precoder", "receiver", "bits_up", "bits_down")
 

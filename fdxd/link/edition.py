@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from fdxd.kernels import Vectors
+from fdxd.kernels.gather import Scattered
 from fdxd.model.allocation import Allocation
 from fdxd.model.frozen import copied, read_only
 from fdxd.model.positions import Positions, span
@@ -35,7 +37,9 @@ class _Piece(NamedTuple):
 
     @classmethod
     def of(cls, positions: Positions, rows: Allocation) -> Self:
-        return cls(positions, {name: read_only(getattr(rows, name)) for name in PER_TONE})
+        return cls(
+            positions, {name: read_only(np.ascontiguousarray(getattr(rows, name))) for name in PER_TONE}
+        )
 
 
 class _Shelf(NamedTuple):
@@ -43,25 +47,24 @@ class _Shelf(NamedTuple):
 
     pieces: dict[int, _Piece]
     home: NDArray[np.int64]  # for each tone, the key of its piece
+    row: NDArray[np.int64]  # and its row there
+
+    def scattered(self, name: str, positions: Positions) -> Scattered:
+        homes, rows = self.home[span(positions)], self.row[span(positions)]
+        keys = np.bincount(homes).nonzero()[0].tolist() or list(self.pieces)[:1]
+        return Scattered([self.pieces[key].arrays[name] for key in keys], np.searchsorted(keys, homes), rows)
 
     def values(self, name: str, positions: Positions) -> NDArray[Any]:
-        homes = self.home[span(positions)]
-        keys = np.bincount(homes).nonzero()[0].tolist()
-        if len(keys) == 1:
-            piece = self.pieces[keys[0]]
-            return piece.arrays[name][span(piece.positions.searchsorted(positions))]
-        like = next(iter(self.pieces.values())).arrays[name]
-        gathered = np.empty((len(positions), *like.shape[1:]), like.dtype)
-        for key in keys:
-            here = (homes == key).nonzero()[0]
-            gathered[span(here)] = self.values(name, positions[here])
-        return gathered
+        arrays, _, rows = scattered = self.scattered(name, positions)
+        is_run = len(arrays) == 1 and isinstance(span(rows), slice)
+        return arrays[0][span(rows)] if is_run else scattered.gathered()
 
     def with_piece(self, piece: _Piece) -> "_Shelf":
-        key, home = next(key for key in itertools.count() if key not in self.pieces), self.home.copy()
-        home[span(piece.positions)] = key
+        key = next(key for key in itertools.count() if key not in self.pieces)
+        home, row, at = self.home.copy(), self.row.copy(), span(piece.positions)
+        home[at], row[at] = key, np.arange(len(piece.positions))
         pieces = self.pieces | {key: piece}
-        return _Shelf({key: pieces[key] for key in np.bincount(home).nonzero()[0].tolist()}, home)
+        return _Shelf({key: pieces[key] for key in np.bincount(home).nonzero()[0].tolist()}, home, row)
 
     def merged(self, positions: Positions) -> "_Shelf":
         """With these tones copied into one piece."""
@@ -98,7 +101,7 @@ class Edition:
             read_only, (whole.tone, whole.order_up, whole.order_down)
         )
         tones = np.arange(len(whole.tone))
-        self._shelf = _Shelf({0: _Piece.of(tones, whole)}, np.zeros_like(tones))
+        self._shelf = _Shelf({0: _Piece.of(tones, whole)}, np.zeros_like(tones), tones)
         self._written = np.full(len(tones), next(_writes))  # equal numbers mean equal rows
 
     def rewritten(self, positions: Positions, rows: Allocation) -> Self:
@@ -111,6 +114,10 @@ class Edition:
     def values(self, name: str, positions: Positions) -> NDArray[Any]:
         """One array on these tones (increasing positions)."""
         return self._shelf.values(name, positions)
+
+    def vectors(self, name: str, positions: Positions) -> Vectors:
+        """The columns of the precoder or the receiver on these tones."""
+        return self._shelf.scattered(name, positions).vectors()
 
     def rows(self, positions: Positions) -> Allocation:
         """These tones (increasing positions) alone."""
