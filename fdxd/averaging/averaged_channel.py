@@ -24,17 +24,16 @@ _WAYS = ("up", "down")
 _AVERAGED = ("h_up", "h_down")
 
 
-def _single(matrices: NDArray[Any]) -> NDArray[np.complex64]:
-    return matrices.astype(np.complex64, copy=False)
-
-
 class AveragedChannel(LiveChannel):
     """Holds the means with the variances as stated, and hands them out with the variances to count."""
 
     _CHECKED_AS_READ = _AVERAGED
 
     def __init__(self, snapshot: Channel, profile: Profile, doubts: Doubts | None = None) -> None:
-        super().__init__(altered(snapshot, h_up=_single(snapshot.h_up), h_down=_single(snapshot.h_down)))
+        # The means get their own memory now, or the answer to the first estimate would wait for it.
+        means = {name: getattr(snapshot, name).astype(np.complex64) for name in _AVERAGED}
+        super().__init__(altered(snapshot, **means))
+        self._own = set(means)
         self._profile, channel, at = profile, self._channel, np.arange(snapshot.tones)
         self._filters = {
             way: RowFilter(
@@ -60,7 +59,9 @@ class AveragedChannel(LiveChannel):
         return lambda gain: error_variance(profile, reported, gain, noise_w_hz)
 
     def _room_for(self, name: str, values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-        return super()._room_for(name, _single(values) if name in _AVERAGED else values)
+        return super()._room_for(
+            name, values.astype(np.complex64, copy=False) if name in _AVERAGED else values
+        )
 
     def _writers(
         self, after: Channel, values: Mapping[str, NDArray[Any]], at: slice | Positions

@@ -15,11 +15,19 @@ from fdxd.model.frozen import copied
 _WINDOW_ENTRIES = 1_000_000  # tones times lines squared: their beams and filters then stay in the cache
 
 
-def sinrs_on(part: Problem, edition: Edition, tones: Indices, wires: tuple[Spectrum, Spectrum]) -> Both:
-    """For these tones of the edition, whose channel `part` holds, and whose PSDs on the wires are given."""
+def fits_the_cache(problem: Problem) -> bool:
+    return problem.tones * problem.lines**2 <= _WINDOW_ENTRIES
+
+
+def in_lanes(edition: Edition, tones: Indices, psd_up: Spectrum) -> Proposal:
+    """These tones of the edition in the kernels' layout, in new arrays. `psd_up` is in it already."""
     psd_down = spectrum(edition.values("psd_down", tones) / np.float64(PSD_UNIT_W_HZ))
-    beams, filters = (edition.vectors(name, tones) for name in ("precoder", "receiver"))
-    return measure(part, Proposal(wires[0], psd_down, beams), filters, wires[1])
+    return Proposal(psd_up, psd_down, edition.vectors("precoder", tones), edition.vectors("receiver", tones))
+
+
+def sinrs_of(problem: Problem, sent: Proposal, wire_down: Spectrum) -> Both:
+    assert sent.filters is not None
+    return measure(problem, sent, sent.filters, wire_down)
 
 
 def all_sinrs(problem: Problem, edition: Edition, wires: Both) -> Both:
@@ -28,5 +36,6 @@ def all_sinrs(problem: Problem, edition: Edition, wires: Both) -> Both:
     for first in range(0, problem.tones, size):
         tones = np.arange(first, min(first + size, problem.tones))
         window = copied(problem, paths=problem.paths.take(tones, as_view=True))  # no limit is read
-        sinrs[:, :, first : first + size] = sinrs_on(window, edition, tones, tuple(take_all(wires, tones)))
+        up, down = take_all(wires, tones)
+        sinrs[:, :, first : first + size] = sinrs_of(window, in_lanes(edition, tones, up), down)
     return sinrs

@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels.books import Minima, sums_on
-from fdxd.kernels.layout import Indices, by_tone, take_all
+from fdxd.kernels.layout import Indices, by_tone, put_all, take_all
 from fdxd.kernels.overload import all_overloaded
 from fdxd.link.edition import Edition
 from fdxd.link.gate import Both, Checked, carried_bits, margin_ratios, publish
 from fdxd.link.loading import Loaded
+from fdxd.link.mode import Proposal
 from fdxd.link.paths import PSD_UNIT_W_HZ
 from fdxd.link.problem import Problem, Table
-from fdxd.link.remeasure import all_sinrs, sinrs_on
+from fdxd.link.remeasure import all_sinrs, fits_the_cache, in_lanes, sinrs_of
 from fdxd.loop.holding import Holding
 from fdxd.loop.live_problem import LiveProblem
 from fdxd.loop.service import Service
@@ -58,7 +59,7 @@ class InForce:
         self.totals = Totals(sent.bits, sent.spent)  # kept by difference
         self._wires, self._bits = sent.wires, sent.loadings
         self._margins = Minima(margin_ratios(problem, sent.loadings, sent.sinrs))
-        self._is_whole = live.plan.settings.whole_bits
+        self._in_lanes: Proposal | None = None  # a small binder's edition, once it has been measured whole
         self._holding = Holding(problem, loaded, is_settling) if live.has_band else None
 
     def has_orders_of(self, problem: Problem) -> bool:
@@ -87,19 +88,29 @@ class InForce:
         spectra = taken[0], taken[1], paths.noise_up
         if all_overloaded(paths.up, receiver, spectra, way.least_gap, way.disturbers, way.listed_order):
             return np.zeros(len(tones), bool)
-        sinrs, bits, count = sinrs_on(part, self.edition, tones, (taken[0], taken[3])), taken[1:3], len(tones)
+        sinrs, bits, count = (
+            sinrs_of(part, in_lanes(self.edition, tones, taken[0]), taken[3]),
+            taken[1:3],
+            len(tones),
+        )
         fits = (bits <= carried_bits(part, sinrs, least=True)[0])[:, :, :count].all(axis=(0, 1))
         self._margins.write(tones, margin_ratios(part, bits, sinrs))
         return np.asarray(fits & ~self._holding.note_measured(part, tones, bits, sinrs))
 
-    def measured(self, problem: Problem) -> Measured:
+    def _sinrs(self, problem: Problem) -> Both:
+        if not fits_the_cache(problem):
+            return all_sinrs(problem, self.edition, self._wires)
+        self._in_lanes = self._in_lanes or in_lanes(self.edition, np.arange(problem.tones), self._wires[0])
+        return sinrs_of(problem, self._in_lanes, self._wires[1])
+
+    def measured(self, problem: Problem, whole_bits: bool) -> Measured:
         """Measure all tones. A user whose margin is gone keeps the bits that a new loading would give it."""
-        sinrs, bits = all_sinrs(problem, self.edition, self._wires), self._bits
+        sinrs, bits = self._sinrs(problem), self._bits
         is_over = ~(bits <= carried_bits(problem, sinrs, least=True)[0])  # or not a number
         if not len(trimmed := np.flatnonzero(is_over[:, :, : problem.tones].any(axis=(0, 1)))):
             return Measured(sinrs, bits, self.totals.bits, trimmed)
         fewer, bits = np.nan_to_num(carried_bits(problem, sinrs)[0][is_over]), bits.copy()
-        bits[is_over] = np.floor(fewer) if self._is_whole else fewer
+        bits[is_over] = np.floor(fewer) if whole_bits else fewer
         return Measured(sinrs, bits, bits.sum(axis=2, dtype=float), trimmed)
 
     def overloaded_share(self, problem: Problem, measured: Measured, gap: float) -> float:
@@ -149,6 +160,10 @@ class InForce:
         others = (self._wires, sent.wires), (self._bits, sent.loadings)
         self._margins.write(tones, margin_ratios(part, sent.loadings, sent.sinrs), *others)
         self.totals = Totals(np.maximum(totals.bits, 0), np.maximum(totals.spent, 0))
+        if (kept := self._in_lanes) and kept.filters:
+            put_all((kept.psd_down,), tones, (sent.proposal.psd_down,), rows := np.arange(len(tones)))
+            kept.beams.put(tones, sent.proposal.beams, rows)
+            kept.filters.put(tones, sent.filters, rows)
         if self._holding:
             self._holding.note_written(tones, loaded)
 

@@ -116,7 +116,7 @@ class Selector:
         if self.phase not in (Phase.CLIMBING, Phase.HOLDING):
             return False
         problem, in_force, utility = self._as_in_force(), self.in_force, self._problem.service.utility
-        measured, old = in_force.measured(problem), in_force.totals
+        measured, old = in_force.measured(problem, self._is_whole), in_force.totals
         kept = self._kept * utility.value(measured.sums) / (utility.value(old.bits) or 1)
         loses_minimum = ((measured.sums < utility.minimum) & (old.bits >= utility.minimum)).any()
         if kept < 1 - _MOST_DIP or loses_minimum:

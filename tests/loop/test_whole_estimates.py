@@ -69,6 +69,7 @@ class Stream:
 @pytest.fixture
 def large(monkeypatch):
     monkeypatch.setattr(driver, "_LARGE_WORK", 0)
+    monkeypatch.setattr(remeasure, "_WINDOW_ENTRIES", 2000)
 
 
 @pytest.fixture
