@@ -54,6 +54,7 @@ _PER_LINE_KEYS = (
 )
 _ANSWER_PATIENCE_S = 2.0  # how long the reply to `set` waits for an answer that is under way
 _DISK_PATIENCE_S = 3.0  # and for the disk
+_EXPORT_PATIENCE_S = 3.0  # how long updates wait while `export` does
 _DISK_POLL_S = 0.001
 
 
@@ -244,6 +245,7 @@ class Controller:
             "status": lambda request: (self.status(request.get("receipt")), {}),
             "allocation": self._allocation,
             "channel": self._channel,
+            "export": self._export,
             "set": self._set,
             "reload": lambda _: self.reload(),
         }
@@ -258,6 +260,22 @@ class Controller:
             raise InputError("there is no channel yet")
         header = {"update_seq": self.intake.revision.update_seq, "active": channel.line_is_active.tolist()}
         return header, channel.arrays()
+
+    def _export(self, request: Header) -> tuple[Header, Arrays]:
+        """The allocation, and the channel and settings that it was gated on.
+
+        The channel runs ahead of the allocation, so this takes no updates until the solver has caught up.
+        """
+        is_done = self.turn.wait_for(
+            lambda: self._answered == self.intake.revision or self._has_failed, _EXPORT_PATIENCE_S
+        )
+        if not is_done:
+            return {"ok": False, "busy": True, "error": "the solver has not yet answered the last change"}, {}
+        if self._answered != self.intake.revision and self._failure:
+            raise InputError(f"there is no allocation for the present channel: {self._failure.cause}")
+        (about, channel), (header, allocation) = self._channel(request), self._allocation(request)
+        settings = {"config": self.config.tables(), "overrides": self.config.changed_keys}
+        return header | about | settings, channel | allocation
 
     def _adopt(self, config: LiveConfig) -> None:
         self.intake.set_plan(config.plan())

@@ -31,6 +31,11 @@ class LiveConfig:
     def changed_keys(self) -> dict[str, Any]:
         return {key: override.value for key, override in self.overrides.items()}
 
+    def tables(self) -> dict[str, Any]:
+        """All that the solver is told, as `Config.from_tables` takes it."""
+        solver = _plain(self.file.solver) | self.changed_keys
+        return msgspec.to_builtins({"profile": self.file.profile, "solver": solver, "modes": self.file.modes})
+
     def plan(self) -> Plan:
         settings = convert(_plain(self.file.solver) | self.changed_keys, SolverSettings, "solver")
         return Plan.of(self.file.profile, settings, self.file.modes)

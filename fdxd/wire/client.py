@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from fdxd.link.edition import PER_TONE, differing
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
+from fdxd.model.checks import ARRAYS
 from fdxd.model.errors import InputError
 from fdxd.wire.codec import MAX_HEADER_BYTES, Arrays, Header, decode
 from fdxd.wire.endpoints import Endpoints, is_absent, reachable, tcp_address
@@ -173,6 +174,20 @@ class Client:
         """What the solver works on, averaged and with the error variances that it counts; or None."""
         header, arrays = self._ask("channel")
         return (header, Channel.from_arrays(arrays, header["active"])) if header["ok"] else None
+
+    def export(self) -> tuple[Header, Channel, Allocation]:
+        """The allocation in force with its header, and the channel that it is feasible for.
+
+        The header's `config` holds the `profile`, `solver` and `modes` tables in force, `set` included.
+        Raises `DaemonError` if the daemon has no such pair.
+        """
+        deadline = time.monotonic() + self._timeout_s
+        while not (reply := self._ask("export"))[0]["ok"]:
+            if not reply[0].get("busy") or time.monotonic() > deadline:
+                raise DaemonError(reply[0]["error"])
+        header, arrays = reply
+        channel = {name: array for name, array in arrays.items() if name in ARRAYS}
+        return header, Channel.from_arrays(channel, header["active"]), Allocation.from_arrays(arrays)
 
     def snapshot(self, channel: Channel) -> None:
         """Replace the daemon's channel."""
