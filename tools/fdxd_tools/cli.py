@@ -1,6 +1,7 @@
 """The `fdxd` command."""
 
 import errno
+from itertools import chain
 from typing import Any
 
 import click
@@ -22,6 +23,30 @@ from fdxd_tools.commands import (
     studies,
 )
 
+_SECTIONS: dict[str, tuple[click.Command, ...]] = {
+    "Running a daemon": (
+        demo.demo,
+        run.run,
+        control.status,
+        control.set_keys,
+        control.reload,
+        control.wait,
+        replay.replay,
+        setup.check_config,
+        setup.keygen,
+        modes.modes,
+    ),
+    "Working on files": (
+        solve.solve,
+        solve.convert,
+        audit.audit,
+        pictures.plot,
+        pictures.compare,
+        simulate.simulate,
+    ),
+    "Measuring": (bench.bench, soak.soak, studies.paper, studies.study),
+}
+
 
 class _BadInput(click.ClickException):
     exit_code = 2
@@ -29,6 +54,15 @@ class _BadInput(click.ClickException):
 
 class _Commands(click.Group):
     """Exit status 2 for bad input and 1 for any other failure that a user can act on, with no traceback."""
+
+    def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        name_width = max(map(len, self.commands))
+        room = formatter.width - name_width - 4
+        for title, commands in _SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl(
+                    [(str(each.name).ljust(name_width), each.get_short_help_str(room)) for each in commands]
+                )
 
     def invoke(self, context: click.Context) -> Any:
         try:
@@ -51,26 +85,5 @@ def main() -> None:
     """Real-time spectrum and precoder allocation for full-duplex DSL. Try `fdxd demo`."""
 
 
-for _command in (
-    run.run,
-    demo.demo,
-    solve.solve,
-    solve.convert,
-    audit.audit,
-    pictures.plot,
-    pictures.compare,
-    simulate.simulate,
-    replay.replay,
-    control.status,
-    control.set_keys,
-    control.reload,
-    control.wait,
-    setup.check_config,
-    setup.keygen,
-    soak.soak,
-    bench.bench,
-    modes.modes,
-    studies.paper,
-    studies.study,
-):
+for _command in chain(*_SECTIONS.values()):
     main.add_command(_command)

@@ -1,5 +1,6 @@
 """Options and consoles that several commands share."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -36,14 +37,29 @@ class _NewFile(_Path):
 
 NEW_FILE = _NewFile(dir_okay=False, writable=True, path_type=Path)
 
-config_option = click.option(
-    "--config",
-    type=FILE,
-    envvar="FDXD_CONFIG",
-    show_envvar=True,
-    callback=lambda _context, _option, path: Config.load(path),
-    help="A TOML file. Without one, every key has its default.",
-)
+SERVICE_CONFIG = Path("/etc/fdxd/fdxd.toml")
+
+
+def _config_option(load: Callable[[Path | None], Config], without: str) -> Callable[[Any], Any]:
+    return click.option(
+        "--config",
+        type=FILE,
+        envvar="FDXD_CONFIG",
+        show_envvar=True,
+        callback=lambda _context, _option, path: load(path),
+        help=f"A TOML file. Without one, {without}.",
+    )
+
+
+def daemons_config(path: Path | None) -> Config:
+    """The file that is named; else the installed service's, if this user can read it; else the defaults."""
+    is_installed = os.access(SERVICE_CONFIG, os.R_OK) and SERVICE_CONFIG.is_file()
+    return Config.load(path or (SERVICE_CONFIG if is_installed else None))
+
+
+# The first is for commands that talk to the daemon. Results on files never depend on what is installed.
+config_option = _config_option(daemons_config, f"{SERVICE_CONFIG} if it is readable")
+offline_config_option = _config_option(Config.load, "every key has its default")
 
 
 def require_other_file(out: Path, source: Path) -> None:

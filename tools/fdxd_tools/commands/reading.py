@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from fdxd_tools.commands.options import config_option, listed, notices
+from fdxd_tools.commands.options import listed, notices, offline_config_option
 from fdxd_tools.readers.reading import HZ_PER_UNIT, Port, Reading
 
 
@@ -61,7 +61,9 @@ _OPTIONS = {
 }
 
 
-def reading_options(command: Callable[..., None]) -> Callable[..., None]:
+def reading_options(
+    command: Callable[..., None], config_option: Callable[[Any], Any] = offline_config_option
+) -> Callable[..., None]:
     """The command gets them, and `--config`, as one argument `reading`."""
 
     @functools.wraps(command)

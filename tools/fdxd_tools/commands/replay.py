@@ -1,5 +1,6 @@
 """`fdxd replay`."""
 
+from functools import partial
 from pathlib import Path
 
 import click
@@ -8,7 +9,7 @@ from rich.progress import Progress
 from fdxd.model.errors import InputError, require_within
 from fdxd.wire.client import Client
 from fdxd.wire.recording import Recording, is_recording
-from fdxd_tools.commands.options import FILE, notices, results
+from fdxd_tools.commands.options import FILE, config_option, notices, results
 from fdxd_tools.commands.pacing import paced
 from fdxd_tools.commands.reading import reading_options
 from fdxd_tools.readers import read_channel
@@ -36,7 +37,7 @@ def _send_recording(client: Client, path: Path, speed: float) -> int:
 @click.command()
 @click.argument("file", type=FILE)
 @click.option("--speed", default=1.0, help="Times the recorded pace; 0 is as fast as the daemon takes them.")
-@reading_options
+@partial(reading_options, config_option=config_option)
 def replay(file: Path, speed: float, reading: Reading) -> None:
     """Send a recording or a channel file to the daemon."""
     require_within("--speed", speed, 0)

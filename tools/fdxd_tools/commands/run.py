@@ -3,11 +3,11 @@
 import click
 
 from fdxd.config import Config
-from fdxd_tools.commands.options import config_option
+from fdxd_tools.commands.options import offline_config_option
 
 
 @click.command()
-@config_option
+@offline_config_option
 def run(config: Config) -> None:
     """Run the daemon until SIGTERM or Ctrl-C."""
     from fdxd.daemon import service

@@ -10,7 +10,7 @@ import tomli_w
 from fdxd.config import Config
 from fdxd.model.profile_warnings import profile_warnings
 from fdxd.wire.keys import create_key_pair
-from fdxd_tools.commands.options import FILE, NEW_FILE, config_option, notices
+from fdxd_tools.commands.options import FILE, NEW_FILE, notices, offline_config_option
 
 
 def _without_unset(value: Any) -> Any:
@@ -22,7 +22,7 @@ def _without_unset(value: Any) -> Any:
 
 @click.command("check-config")
 @click.argument("file", type=FILE, required=False)
-@config_option
+@offline_config_option
 def check_config(file: Path | None, config: Config) -> None:
     """Check a configuration as the daemon would, and print every setting, as TOML."""
     from fdxd.daemon.security import server_keys

@@ -14,7 +14,7 @@ from fdxd.model.channel import Channel
 from fdxd.model.errors import require_within
 from fdxd.wire.files import save_arrays
 from fdxd_tools.commands.estimating import estimator_for, floor_option, probes_option, stream_estimator
-from fdxd_tools.commands.options import NEW_FILE, config_option, listed, results
+from fdxd_tools.commands.options import NEW_FILE, listed, offline_config_option, results
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder, tones_of
 from fdxd_tools.synthetic.cable import CABLES
 from fdxd_tools.synthetic.stream import Stream, true_updates
@@ -79,7 +79,7 @@ def _save_stream(stream: Stream, channel: Channel, seconds: float, out: Path, tr
 @probes_option
 @floor_option
 @click.option("--true-out", type=NEW_FILE, help="The true channel or recording behind the estimate.")
-@config_option
+@offline_config_option
 def simulate(
     out: Path,
     scenario: str | None,
