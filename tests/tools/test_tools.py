@@ -92,6 +92,7 @@ def test_the_demo_ends_by_itself():
 def test_the_benchmark_measures_a_real_daemon():
     printed = fdxd("bench", "--sizes", "2x600", "--modes", "iwf", "--seconds", 0).stdout
     assert "2x600 iwf" in " ".join(printed.split()) and "GFLOP/s" in printed and "under load" in printed
+    assert printed.index("a DPU's stream, iwf") < printed.index("keeps up") < printed.index("twin")
     assert (
         "would not finish"
         in fdxd("bench", "--sizes", "10x20", "--modes", "osb", "--seconds", 0, status=2).stderr

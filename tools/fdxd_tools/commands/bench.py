@@ -8,11 +8,14 @@ from fdxd_tools.commands.tables import plain_table
 
 Sizes = tuple[tuple[int, int], ...]  # lines and tones
 
+_TONES_OF_212A = 4053
+_STREAM_SIZES = tuple((lines, _TONES_OF_212A) for lines in (10, 24, 48))
+_SIZES, _MODES = ((2, 2048), (10, 4096), (24, 4096), (48, 8192)), ("pd-dsb", "co-asb", "iwf", "zf")
 _LARGEST_DEPLOYED = 50_000  # lines times tones; beyond it, the first search alone takes minutes
 
 
 def _size(text: str) -> tuple[int, int]:
-    lines, tones = map(int, text.lower().split("x"))
+    lines, tones = map(int, text.lower().split("x")) if "x" in text.lower() else (int(text), _TONES_OF_212A)
     if not (1 <= lines <= 48 and 1 <= tones <= 8192):
         raise click.BadParameter(f"{text} is not within 48 lines and 8192 tones")
     return lines, tones
@@ -27,28 +30,48 @@ def _spread_ms(samples_s: list[float]) -> str:
 @click.command()
 @click.option(
     "--sizes",
-    default="2x2048,10x4096,24x4096,48x8192",
     callback=listed(_size),
-    help="LINESxTONES. The last takes 4 GB.",
+    show_default="10,24,48 for the stream, else 2x2048,10x4096,24x4096,48x8192",
+    help="LINES, with the tones of profile 212a, or LINESxTONES. 48x8192 takes 4 GB.",
 )
-@click.option("--modes", default="pd-dsb,co-asb,iwf,zf", callback=listed(str))
-@click.option("--seconds", type=click.FloatRange(0, 3600), default=4.0, help="For each figure.")
+@click.option(
+    "--modes",
+    callback=listed(str),
+    show_default=f"pd-dsb for the stream, else {','.join(_MODES)}",
+    help="Those to compare.",
+)
+@click.option(
+    "--seconds",
+    type=click.FloatRange(0, 3600),
+    show_default="40 for the stream, else 4",
+    help="Of each stream, and for each other figure.",
+)
 @click.option("--threads", type=click.IntRange(0, 1024), default=0, help="0 is one for each core.")
 @click.option(
     "--only",
-    type=click.Choice(["whole", "live"]),
-    help="Only the table for whole allocations, or only that for a subscriber to changes.",
+    type=click.Choice(["stream", "whole", "live"]),
+    help="Only the table for a DPU's stream, for whole allocations, or for changes of a few tones.",
 )
-def bench(sizes: Sizes, modes: tuple[str, ...], seconds: float, threads: int, only: str | None) -> None:
-    """Measure iteration time, reaction time, CPU time and memory on this machine, with daemons of its own."""
-    from fdxd.loop.plan import load_mode
+def bench(
+    sizes: Sizes | None, modes: tuple[str, ...] | None, seconds: float | None, threads: int, only: str | None
+) -> None:
+    """Measure speed, CPU time and memory on this machine.
 
-    for mode in modes:
+    It starts daemons of its own. The first table is for the shipped configuration on a DPU's stream: a fresh
+    estimate of every tone each 384 ms.
+    """
+    from fdxd.loop.plan import load_mode
+    from fdxd_tools.commands.bench_stream import report_stream
+
+    for mode in modes or ():
         load_mode(mode)
-    if only != "live":
-        _whole(sizes, modes, seconds, threads)
-    if only != "whole":
-        _live(sizes, modes, seconds, threads)
+    if only in (None, "stream"):
+        report_stream(
+            sizes or _STREAM_SIZES, modes or _MODES[:1], 40 if seconds is None else seconds, threads
+        )
+    for name, report in (("whole", _whole), ("live", _live)):
+        if only in (None, name):
+            report(sizes or _SIZES, modes or _MODES, 4 if seconds is None else seconds, threads)
 
 
 def _live(sizes: Sizes, modes: tuple[str, ...], seconds: float, threads: int) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import zmq
+from numpy.typing import NDArray
 
 from fdxd.kernels import Vectors, mmse
 from fdxd.model.channel import Channel
@@ -33,10 +34,15 @@ class Timing:
     peak_mb: float
 
 
-def binder_of(lines: int, tones: int) -> tuple[Channel, float]:
-    """A dense synthetic binder whose tones span profile 212a, and their spacing in Hz."""
+def grid_of(tones: int) -> tuple[NDArray[np.int32], float]:
+    """So many tones that span profile 212a, and their spacing in Hz."""
     spacing_hz = (_BAND_HZ[1] - _BAND_HZ[0]) / (tones + 1)
-    tone = np.arange(tones, dtype=np.int32) + math.ceil(_BAND_HZ[0] / spacing_hz)
+    return np.arange(tones, dtype=np.int32) + math.ceil(_BAND_HZ[0] / spacing_hz), spacing_hz
+
+
+def binder_of(lines: int, tones: int) -> tuple[Channel, float]:
+    """A dense synthetic binder on `grid_of(tones)`, and the tone spacing in Hz."""
+    tone, spacing_hz = grid_of(tones)
     return Binder(tuple(np.linspace(30, 45, lines)), seed=1).channel(tone, spacing_hz), spacing_hz
 
 

@@ -1,0 +1,78 @@
+"""The first table of `fdxd bench`: the shipped configuration on a DPU's stream."""
+
+import numpy as np
+
+from fdxd_tools.commands.options import notices, results
+from fdxd_tools.commands.tables import plain_table
+from fdxd_tools.rig.stream_bench import LENGTHS_M, STREAM, StreamBench, StreamRun
+
+_ON_TIME = 1.05  # periods: the longest mean interval that still counts as the DPU's pace
+_REST_PATIENCE_S = 120
+
+
+def keeps_up(run: StreamRun) -> str:
+    """It is unproven if no answer was late, but this machine made the estimates slower than a DPU would."""
+    if late := sum(seconds > STREAM.period_s for seconds in run.answer_s):
+        return f"no: {late} late"
+    return "yes" if run.interval_s <= _ON_TIME * STREAM.period_s else "unproven"
+
+
+def _figures(run: StreamRun, reception_s: float, resting_bps: float) -> dict[str, str]:
+    median_s, tail_s, slowest_s = np.percentile(run.answer_s, [50, 99, 100])
+    start_s, rate_bps = run.seconds_to(0.99 * resting_bps), run.rates_bps[-1][1]
+    return {
+        "estimates": str(len(run.answer_s)),
+        "answer, median, ms": f"{1e3 * median_s:.1f}",
+        "answer, 99th percentile, ms": f"{1e3 * tail_s:.1f}",
+        "answer, slowest, ms": f"{1e3 * slowest_s:.1f}",
+        "bare reception, ms": f"{1e3 * reception_s:.1f}",
+        "median over bare reception": f"{median_s / reception_s:.2f}",
+        "snapshot to 99% of resting, s": "not reached" if start_s is None else f"{start_s:.2f}",
+        "rate at the end, Mbit/s": f"{rate_bps / 1e6:.1f}",
+        "rate over resting": f"{rate_bps / resting_bps:.3f}",
+        "tones rewritten an estimate*": f"{run.rewritten_share:.1%}",
+        "CPU, of one core*": f"{run.busy_cores:.0%}",
+        "peak memory, MB": f"{run.peak_mb:.0f}",
+        "between estimates, ms*": f"{1e3 * run.interval_s:.0f}",
+        f"keeps up with {1e3 * STREAM.period_s:.0f} ms": keeps_up(run),
+    }
+
+
+def report_stream(
+    sizes: tuple[tuple[int, int], ...], modes: tuple[str, ...], seconds: float, threads: int
+) -> None:
+    """One table for each mode, with a column for each size."""
+    columns: dict[str, dict[str, dict[str, str]]] = {mode: {} for mode in modes}
+    notes = []
+    for lines, tones in sizes:
+        size = f"{lines}x{tones}"
+        with notices.status(f"{size}: making the binder") as spinner:
+            bench, runs = StreamBench(lines, tones, threads), {}
+            for mode in modes:
+                spinner.update(f"{size}: the stream, with {mode}")
+                runs[mode] = bench.run(mode, seconds)
+            spinner.update(f"{size}: a bare subscriber, and the resting rate")
+            reception_s, (resting_bps, rested) = bench.reception_s(), bench.resting_rate_bps(_REST_PATIENCE_S)
+        if not rested:
+            notes.append(
+                f"{size}: the solver had not rested after {_REST_PATIENCE_S} s; its rate then is used."
+            )
+        for mode, run in runs.items():
+            columns[mode][size] = _figures(run, reception_s, resting_bps)
+    for mode, by_size in columns.items():
+        table = plain_table(f"a DPU's stream, {mode}", *by_size)
+        for name in next(iter(by_size.values())):
+            table.add_row(name, *(figures[name] for figures in by_size.values()))
+        results.print(table, "")
+    results.print(
+        f"The shipped configuration, on synthetic lines of {LENGTHS_M[0]} to {LENGTHS_M[1]} m.",
+        "Each estimate holds every tone's matrices.",
+        "answer: from sending an estimate to holding its changes; late if over a period.",
+        "bare reception: of an estimate, by a process that does nothing else.",
+        "rate: the lines' weighted geometric mean.",
+        "resting: that of pd-dsb on the snapshot alone.",
+        "unproven: none was late, but the benchmark made its estimates too slowly.",
+        "*: in the second half of the stream.",
+        *notes,
+        sep="\n",
+    )
