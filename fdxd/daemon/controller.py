@@ -216,7 +216,8 @@ class Controller:
             log.info(
                 header["status"],
                 iteration=header["iteration"],
-                mbps=round(header["weighted_rate_bps"] / 1e6, 3),
+                up_mbps=round(sum(header["rate_up_bps"]) / 1e6, 3),
+                down_mbps=round(sum(header["rate_down_bps"]) / 1e6, 3),
             )
 
     def status(self, receipt: object = None) -> Header:
@@ -235,6 +236,9 @@ class Controller:
             "faults": self._faults,
             "tones_rewritten": self._outlet.tones_rewritten,
             "overrides": self.config.changed_keys,
+            "overridden": {key: override.in_file for key, override in self.config.overrides.items()},
+            "weights_up": self.intake.plan.settings.weights_up,
+            "weights_down": self.intake.plan.settings.weights_down,
             **self.intake.report(),
             **self._receipts.report(receipt),
             **{key: latest.get(key, ()) for key in _PER_LINE_KEYS},

@@ -1,7 +1,10 @@
 """The exceptions for wrong input and for a failed mode, and checks that raise the first."""
 
 import math
+import os
 import re
+import shlex
+import sys
 from importlib import import_module
 from typing import Any, TypeVar, get_args, get_type_hints
 
@@ -46,4 +49,7 @@ def import_extra(module: str, extra: str) -> Any:
     try:
         return import_module(module)
     except ModuleNotFoundError as error:
-        raise InputError(f"this needs {error.name}; install it with: pip install 'fdxd[{extra}]'") from None
+        # A bare `pip` would be the system's, and the service has a Python of its own.
+        who = "" if os.access(sys.prefix, os.W_OK) else ", as root,"
+        command = f"{shlex.quote(sys.executable)} -m pip install 'fdxd[{extra}]'"
+        raise InputError(f"this needs {error.name}; install it{who} with: {command}") from None

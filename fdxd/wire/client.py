@@ -106,7 +106,9 @@ class Client:
         if not is_absent(endpoint):
             return endpoint
         if service == endpoint or is_absent(service):
-            raise _Absent(f"no daemon is running at {endpoint}; start one with `fdxd run`")
+            places = " or ".join(dict.fromkeys((endpoint, service)))
+            hint = "start the service with `systemctl start fdxd`, or one of your own with `fdxd run`"
+            raise _Absent(f"no daemon is running at {places}; {hint}")
         self._endpoints = self._service
         return service
 

@@ -22,6 +22,7 @@ from fdxd_tools.commands import (
     solve,
     studies,
 )
+from fdxd_tools.commands.plain_text import printable
 
 _SECTIONS: dict[str, tuple[click.Command, ...]] = {
     "Running a daemon": (
@@ -68,15 +69,15 @@ class _Commands(click.Group):
         try:
             return super().invoke(context)
         except InputError as error:
-            raise _BadInput(str(error)) from None
+            raise _BadInput(printable(error, keep="\n")) from None
         except ModeFault as fault:
-            raise click.ClickException(str(fault)) from None
+            raise click.ClickException(printable(fault)) from None
         except OSError as error:
             if error.errno == errno.EPIPE:
                 raise
             message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
             wrong_path = isinstance(error, FileNotFoundError | IsADirectoryError | NotADirectoryError)
-            raise (_BadInput if wrong_path else click.ClickException)(message) from None
+            raise (_BadInput if wrong_path else click.ClickException)(printable(message, keep="\n")) from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})

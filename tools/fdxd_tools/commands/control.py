@@ -1,66 +1,43 @@
 """`fdxd status`, `set`, `reload` and `wait`."""
 
-import json
 import time
-import tomllib
 from collections.abc import Iterator
-from typing import Any
 
 import click
-from rich.console import Group
 from rich.live import Live
-from rich.text import Text
 
 from fdxd.config import Config
 from fdxd.model.errors import require_within
 from fdxd.wire.client import Client, DaemonError
 from fdxd.wire.codec import Header
+from fdxd_tools.commands.assignments import changes_of, for_one_line, unit_warnings
 from fdxd_tools.commands.options import config_option, notices, results
-from fdxd_tools.commands.tables import line_table, strict_json
+from fdxd_tools.commands.plain_text import printable
+from fdxd_tools.commands.status_view import Watch, full_status, overrides_note, totals
+from fdxd_tools.commands.tables import strict_json
 
 _IN_FLIGHT = 3  # allocations that the solver may have finished before the daemon has sent them
-
-
-def _overrides(reply: Header) -> str:
-    listed = ", ".join(f"{key} = {json.dumps(value)}" for key, value in reply["overrides"].items())
-    listed = listed.replace("Infinity", "inf")  # as `set` and the file spell it
-    return f"set in place of the file's values: {listed or 'nothing'}"
-
-
-def _for_people(reply: Header) -> Group:
-    counts = "updates: {updates_applied} applied, {updates_rejected} rejected, {gaps} gaps; {faults} faults"
-    notes = [counts.format_map(reply)]
-    if "tones_rewritten" in reply:
-        notes.append("tones rewritten: {tones_rewritten} in {seq} allocations".format_map(reply))
-    if reply["lines"]:
-        origin = ", restored from disk" * reply["restored"]
-        notes.insert(
-            0, "channel: {lines} lines, {tones} tones, {channel_age_s:.1f} s old".format_map(reply) + origin
-        )
-    notes += [f"{key.replace('_', ' ')}: {reply[key]}" for key in ("last_rejection", "fault") if reply[key]]
-    if reply["overrides"]:
-        notes.append(_overrides(reply))
-    if reply["state"] == "waiting":
-        return Group(Text(f"{reply['mode']}: waiting for a snapshot"), *map(Text, notes))
-    return Group(line_table(reply["overrides"] | reply | {"status": reply["state"]}), *map(Text, notes))
 
 
 @click.command()
 @config_option
 @click.option("--json", "as_json", is_flag=True, help="The daemon's reply, on one line.")
-@click.option("--watch", is_flag=True, help="Again each second, until Ctrl-C.")
+@click.option(
+    "--watch", is_flag=True, help="Each second until Ctrl-C: trends, and the lines in trouble first."
+)
 def status(config: Config, as_json: bool, watch: bool) -> None:
     """Show what the daemon is doing."""
     with config.client() as client:
         if watch and not as_json and results.is_terminal:
             with Live(console=results, auto_refresh=False) as live:
+                view = Watch(results)
                 for reply in _replies(client, watch):
-                    live.update(_for_people(reply), refresh=True)
+                    live.update(view.screen(reply), refresh=True)
         for reply in _replies(client, watch):
             if as_json:
                 click.echo(strict_json(reply))
             else:
-                results.print(_for_people(reply))
+                results.print(full_status(reply))
 
 
 def _replies(client: Client, watch: bool) -> Iterator[Header]:
@@ -70,34 +47,40 @@ def _replies(client: Client, watch: bool) -> Iterator[Header]:
         yield client.status()
 
 
-def _value(text: str) -> Any:
-    """TOML, with the brackets around a list and the quotes around a word optional."""
-    for spelling in (text, f"[{text}]"):
-        try:
-            return tomllib.loads(f"value = {spelling}")["value"]
-        except tomllib.TOMLDecodeError:
-            continue
-    return text
-
-
 @click.command("set")
 @click.argument("assignments", metavar="KEY=VALUE...", nargs=-1, required=True)
 @config_option
-def set_keys(assignments: tuple[str, ...], config: Config) -> None:
+@click.option("--line", type=int, help="Change only this line's weights or rates. The first is 0.")
+@click.option("--dry-run", is_flag=True, help="Change nothing; show each line's rates before and after.")
+@click.option("--json", "as_json", is_flag=True, help="The dry run, on one line.")
+def set_keys(
+    assignments: tuple[str, ...], config: Config, line: int | None, dry_run: bool, as_json: bool
+) -> None:
     """Change [solver] keys in the running daemon, all or none.
 
-    For example: mode=co-asb weights_down=1,1,2. KEY= with no value goes back to the file's.
+    For example: mode=co-asb weights_down=1,1,2 max_rate_down_bps=500M. Rates may end in k, M or G.
+    KEY= with no value goes back to the file's.
     """
-    changes = {}
-    for assignment in assignments:
-        key, equals, text = assignment.partition("=")
-        if not equals:
-            raise click.UsageError(f"{assignment!r} is not of the form KEY=VALUE")
-        changes[key.strip().removeprefix("solver.")] = _value(text.strip()) if text.strip() else None
+    if as_json and not dry_run:
+        raise click.UsageError("--json goes with --dry-run")
+    changes = changes_of(assignments)
+    for warning in unit_warnings(changes):
+        _warn(warning)
     with config.client() as client:
-        results.print(_overrides(reply := client.set(**changes)))
-    if warning := reply.get("warning"):
-        notices.print(f"warning: {warning}", soft_wrap=True)
+        if line is not None:
+            changes = for_one_line(changes, line, client.status())
+        if dry_run:
+            from fdxd_tools.commands.dry_run import trial_table, try_changes
+
+            trial = try_changes(client, changes)
+            return click.echo(strict_json(trial)) if as_json else results.print(trial_table(trial))
+        results.print(overrides_note(reply := client.set(**changes)))
+    if "warning" in reply:
+        _warn(reply["warning"])
+
+
+def _warn(warning: str) -> None:
+    notices.print(f"warning: {printable(warning)}", soft_wrap=True)
 
 
 @click.command()
@@ -110,14 +93,17 @@ def reload(config: Config) -> None:
         except DaemonError as error:  # the very file that was edited says where to look, and with which key
             hint = "If it is running, a change of daemon.control or of its key needs a restart"
             raise DaemonError(f"{error}. {hint}") from None
-    results.print(f"reloaded; {_overrides(reply)}")
+    results.print(f"reloaded; {overrides_note(reply)}")
 
 
 @click.command()
 @config_option
 @click.option("--timeout", "timeout_s", default=60.0, help="Seconds.")
 def wait(config: Config, timeout_s: float) -> None:
-    """Wait until the daemon has converged, or until its rate has settled if updates never let it rest."""
+    """Wait until the daemon has converged.
+
+    If updates never let it rest, wait until its rate has settled.
+    """
     require_within("--timeout", timeout_s, 0)
     deadline_s = time.monotonic() + timeout_s
     with config.client() as client:
@@ -126,16 +112,18 @@ def wait(config: Config, timeout_s: float) -> None:
             reply, first
         ):
             if reply.get("out_of_memory"):
-                raise click.ClickException(reply["fault"])
+                raise click.ClickException(printable(reply["fault"]))
             if time.monotonic() >= deadline_s:
                 state = "waiting for a snapshot" if not reply["lines"] else "running"
                 raise click.ClickException(f"still {state} after {timeout_s:g} s")
             time.sleep(0.05)
             reply = client.status()
     if reply["state"] == "iteration_limit":
-        raise click.ClickException(reply["fault"] or "the daemon reached max_iterations before it converged")
+        raise click.ClickException(
+            printable(reply["fault"] or "the daemon reached max_iterations before it converged")
+        )
     reached = f"converged at iteration {reply['iteration']}" if reply["state"] == "converged" else "settled"
-    results.print(f"{reached}, {reply['weighted_rate_bps'] / 1e6:.1f} Mbit/s")
+    results.print(f"{reached}, {totals(reply)}")
 
 
 def _is_tracking(status: Header, first: Header) -> bool:

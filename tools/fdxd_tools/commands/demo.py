@@ -80,7 +80,7 @@ def _overloaded(daemon: PrivateDaemon, true: Channel, allocation: Allocation) ->
 @click.command()
 @click.option("--seconds", default=28.0, help="The length of the stream.")
 def demo(seconds: float) -> None:
-    """Watch a real daemon learn a synthetic 10-line binder from its estimates, as config/fdxd.toml would."""
+    """Watch a real daemon learn a synthetic 10-line binder from its estimates, with the shipped settings."""
     require_within("--seconds", seconds, 0.5, 3600)
     notices.print("Starting a daemon. The first start also compiles its kernels.")
     with PrivateDaemon(DEPLOYED) as daemon, daemon.client() as client:

@@ -11,8 +11,8 @@ from rich.console import Console
 from fdxd.config import Config
 from fdxd.model.folders import expand_home
 
-results = Console(highlight=False, markup=False)
-notices = Console(stderr=True, highlight=False, markup=False)
+results = Console(highlight=False, markup=False, emoji=False)
+notices = Console(stderr=True, highlight=False, markup=False, emoji=False)
 
 
 class _Path(click.Path):

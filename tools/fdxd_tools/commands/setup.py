@@ -24,7 +24,7 @@ def _without_unset(value: Any) -> Any:
 @click.argument("file", type=FILE, required=False)
 @offline_config_option
 def check_config(file: Path | None, config: Config) -> None:
-    """Check a configuration as the daemon would, and print every setting, as TOML."""
+    """Check a configuration, and print every setting as TOML."""
     from fdxd.daemon.security import server_keys
 
     config = Config.load(file) if file else config

@@ -63,6 +63,10 @@ def _limits_by_line(header: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [{key: each[line] for key, each in limits.items() if len(each) == lines} for line in range(lines)]
 
 
+def line_states(header: Mapping[str, Any]) -> list[str]:
+    return [_line_cells(header, line, limits)[-1] for line, limits in enumerate(_limits_by_line(header))]
+
+
 def _margin_db(header: Mapping[str, Any], way: str, line: int) -> float | None:
     """A daemon that has not been restarted since an upgrade reports none."""
     return margins[line] if (margins := header.get(f"margin_{way}_db")) else None

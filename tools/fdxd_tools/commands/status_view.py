@@ -1,0 +1,164 @@
+"""The status reply for people: in full, or as one screen that follows the daemon."""
+
+import json
+from collections import Counter, deque
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from rich.console import Console, Group
+from rich.text import Text
+
+from fdxd.wire.codec import Header
+from fdxd_tools.commands.plain_text import printable
+from fdxd_tools.commands.tables import line_states, line_table
+
+_WAYS = ("up", "down")
+_REMEMBERED, _TREND_CELLS = 60, 10  # replies, which come a second apart
+_BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.,-~=*#"
+_FALL = 0.2  # of a rate's recent peak
+_WRONG_SCATTER_DB = 3.0
+_ROW = "{:>4} {:>8} {:<10} {:>8} {:<10} {:>6} {:>7} {}"
+
+
+def overrides_note(reply: Header) -> str:
+    listed = ", ".join(f"{key} = {json.dumps(value)}" for key, value in reply["overrides"].items())
+    listed = listed.replace("Infinity", "inf")  # as `set` and the file spell it
+    return printable(f"set in place of the file's values: {listed or 'nothing'}")
+
+
+def totals(reply: Header) -> str:
+    return ", ".join(f"{sum(reply[f'rate_{way}_bps']) / 1e6:.1f} Mbit/s {way}" for way in _WAYS)
+
+
+def _known(reply: Header, key: str, line: int) -> list[float]:
+    """The line's values of a pair of keys, with {} for the direction, as far as it has any."""
+    lists = (reply.get(key.format(way)) or () for way in _WAYS)
+    return [each[line] for each in lists if line < len(each) and each[line] is not None]
+
+
+def _channel_note(reply: Header) -> str:
+    ages = {name: reply.get(f"{name}_age_s") for name in ("matrices", "noise")}
+    known = ", ".join(f"{name} {age_s:.1f} s" for name, age_s in ages.items() if age_s is not None)
+    age = known or f"{reply['channel_age_s']:.1f} s"
+    stale, origin = "STALE, " * bool(reply.get("stale")), ", restored from disk" * reply["restored"]
+    return f"channel: {stale}{reply['lines']} lines, {reply['tones']} tones, {age} old{origin}"
+
+
+def _notes(reply: Header, in_full: bool) -> list[str]:
+    counts = "updates: {updates_applied} applied, {updates_rejected} rejected, {gaps} gaps; {faults} faults"
+    notes = [_channel_note(reply)] if reply["lines"] else []
+    notes.append(counts.format_map(reply))
+    if in_full and "tones_rewritten" in reply:
+        notes.append("tones rewritten: {tones_rewritten} in {seq} allocations".format_map(reply))
+    for way in _WAYS if in_full else ():
+        if known := [(db, n) for n, db in enumerate(reply.get(f"scatter_{way}_db") or ()) if db is not None]:
+            ends = (f"{db:+z.1f} dB (line {line})" for db, line in (min(known), max(known)))
+            notes.append(f"scatter {way}, over the stated variance: {' to '.join(ends)}")
+    notes += [f"{key.replace('_', ' ')}: {reply[key]}" for key in ("last_rejection", "fault") if reply[key]]
+    if reply["overrides"]:
+        notes.append(overrides_note(reply))
+    return [printable(note) for note in notes]
+
+
+def full_status(reply: Header) -> Group:
+    notes, mode = map(Text, _notes(reply, in_full=True)), printable(reply["mode"])
+    if reply["state"] == "waiting":
+        return Group(Text(f"{mode}: waiting for a snapshot"), *notes)
+    return Group(line_table(reply["overrides"] | reply | {"status": reply["state"], "mode": mode}), *notes)
+
+
+def _rates_with_trends(rates_bps: NDArray[Any], bars: str) -> list[str]:
+    """Cells for rates of (time, direction). A bar is the least rate of its time, over the peak."""
+    cells = []
+    for series in rates_bps.T:
+        lows = np.array([part.min() for part in np.array_split(series, min(len(series), _TREND_CELLS))])
+        heights = np.rint(lows / (series.max() or 1) * (len(bars) - 1)).astype(int)
+        cells += [f"{series[-1] / 1e6:.1f}", "".join(bars[height] for height in heights)]
+    return cells
+
+
+class _Line(NamedTuple):
+    """Sorts those that need attention first."""
+
+    rank: int
+    rate_bps: float
+    number: int
+    state: str
+    margin_db: float | None
+    scatter_db: float | None
+
+
+_UNMET, _SILENT, _FALLEN, _MISSTATED, _WELL, _INACTIVE = range(6)
+
+
+def _assess(reply: Header, line: int, state: str, rates_bps: NDArray[Any]) -> _Line:
+    scatter_db = max(_known(reply, "scatter_{}_db", line), key=abs, default=None)
+    peaks_bps = rates_bps.max(0)
+    falls = (peaks_bps - rates_bps[-1]) / np.maximum(peaks_bps, 1)
+    if state == "inactive":
+        rank = _INACTIVE
+    elif "unmet" in state or "silent" in state:
+        rank = _UNMET if "unmet" in state else _SILENT
+    elif falls.max() >= _FALL:
+        rank, state = _FALLEN, f"{_WAYS[falls.argmax()]} fell {falls.max():.0%}"
+    elif abs(scatter_db or 0) > _WRONG_SCATTER_DB:
+        rank, state = _MISSTATED, "error misstated"
+    else:
+        rank = _WELL
+    margin_db = min(_known(reply, "margin_{}_db", line), default=None)
+    return _Line(rank, rates_bps[-1].sum(), line, state.removeprefix("minimum "), margin_db, scatter_db)
+
+
+def _others(lines: list[_Line]) -> str:
+    kinds = Counter({_WELL: "ok", _INACTIVE: "inactive"}.get(line.rank, "in trouble") for line in lines)
+    listed = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
+    return f"{len(lines)} more lines: {listed}. `fdxd status` lists all."
+
+
+class Watch:
+    """Remembers the last minute's rates, and draws each reply to fit the terminal."""
+
+    def __init__(self, console: Console) -> None:
+        self._console = console
+        self._rates_bps: deque[NDArray[Any]] = deque(maxlen=_REMEMBERED)  # each is (direction, line)
+
+    def screen(self, reply: Header) -> Group:
+        state = "waiting for a snapshot" if reply["state"] == "waiting" else reply["state"]
+        title = f"{reply['mode']}: {state}" + ", settled" * (
+            state == "running" and bool(reply.get("settled"))
+        )
+        rows = [Text(printable(title), "bold"), *map(Text, _notes(reply, in_full=False))]
+        height = self._console.height - 1  # the cursor's row
+        if reply["state"] != "waiting":
+            rows += self._table(reply, height - len(rows))
+        for row in rows:
+            row.no_wrap, row.overflow = True, "crop" if self._console.options.ascii_only else "ellipsis"
+        return Group(*rows[:height])
+
+    def _table(self, reply: Header, height: int) -> list[Text]:
+        now = np.array([reply[f"rate_{way}_bps"] for way in _WAYS], float)
+        if self._rates_bps and self._rates_bps[-1].shape != now.shape:
+            self._rates_bps.clear()
+        self._rates_bps.append(now)
+        rates_bps, bars = (
+            np.array(self._rates_bps),
+            _ASCII_BARS if self._console.options.ascii_only else _BARS,
+        )
+        states = line_states(reply["overrides"] | reply)
+        lines = sorted(_assess(reply, n, state, rates_bps[:, :, n]) for n, state in enumerate(states))
+        span = f"last {len(rates_bps)} s"
+        rows = [
+            Text(_ROW.format("", "up", "", "down", "", "margin", "scatter", ""), "bold"),
+            Text(_ROW.format("line", "Mbit/s", span, "Mbit/s", span, "dB", "dB", "state"), "bold"),
+            Text(_ROW.format("all", *_rates_with_trends(rates_bps.sum(2), bars), "", "", "")),
+        ]
+        room = height - len(rows)
+        shown = len(lines) if len(lines) <= room else max(room - 1, 0)
+        for line in lines[:shown]:
+            levels = ("-" if db is None else f"{db:z.1f}" for db in (line.margin_db, line.scatter_db))
+            cells = _rates_with_trends(rates_bps[:, :, line.number], bars)
+            rows.append(
+                Text(_ROW.format(line.number, *cells, *levels, line.state), "red" * (line.rank < _WELL))
+            )
+        return rows + [Text(_others(lines[shown:]))] * (shown < len(lines))
