@@ -144,6 +144,8 @@ def test_a_solver_that_runs_out_of_memory_is_a_fault_and_its_channel_is_not_save
             client.snapshot(binder((30,) * 3))
             with pytest.raises(DaemonError, match="ran out of memory"):
                 settle(client)
+            with pytest.raises(DaemonError, match=r"no allocation for the present channel.* memory"):
+                client.export()
         assert "ran out of memory" in fdxd("wait", "--config", daemon.config_path, status=1).stderr
         daemon.process.terminate()
         assert daemon.process.wait() == 0 and load_state(path).channel.lines == 4

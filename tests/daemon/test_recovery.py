@@ -40,6 +40,9 @@ def test_it_resumes_after_a_kill():
             assert header["update_source"] == "probe"
             assert header["weighted_rate_bps"] >= before["weighted_rate_bps"] * (1 - 1e-5)
             assert_feasible(altered(channel, active), allocation)
+            header, *pair = again.export()
+            assert header["restored"] and pair[0].active.tolist() == active
+            assert_feasible(*pair)
             again.seq = 1
             again.update(active=[True] * 4)
             assert not settle(again)[0]["restored"] and again.status()["gaps"] == 0

@@ -13,11 +13,11 @@ from fdxd.wire.keys import create_key_pair
 from fdxd_tools.commands.options import FILE, NEW_FILE, notices, offline_config_option
 
 
-def _without_unset(value: Any) -> Any:
+def without_unset(value: Any) -> Any:
     """TOML has no None: a key that is not set is left out."""
     if isinstance(value, dict):
-        return {key: _without_unset(each) for key, each in value.items() if each is not None}
-    return [_without_unset(each) for each in value] if isinstance(value, list | tuple) else value
+        return {key: without_unset(each) for key, each in value.items() if each is not None}
+    return [without_unset(each) for each in value] if isinstance(value, list | tuple) else value
 
 
 @click.command("check-config")
@@ -38,7 +38,7 @@ def check_config(file: Path | None, config: Config) -> None:
         "client": config.credentials,
         "modes": config.modes | {config.solver.mode: plan.mode_settings},
     }
-    click.echo(tomli_w.dumps(_without_unset(msgspec.to_builtins(tables))), nl=False)
+    click.echo(tomli_w.dumps(without_unset(msgspec.to_builtins(tables))), nl=False)
     for warning in profile_warnings(config.profile, config.solver):
         notices.print(f"warning: {warning}", soft_wrap=True)
 

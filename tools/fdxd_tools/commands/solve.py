@@ -10,6 +10,7 @@ from fdxd_tools.commands.options import FILE, NEW_FILE, notices, require_other_f
 from fdxd_tools.commands.reading import reading_options
 from fdxd_tools.commands.tables import TEXT_FORMATS, line_table, weights_of
 from fdxd_tools.readers import read_channel
+from fdxd_tools.readers.arrays import stored_arrays
 from fdxd_tools.readers.reading import Reading
 
 
@@ -57,7 +58,7 @@ def convert(file: Path, out: Path, reading: Reading) -> None:
     """Turn a MATLAB, NumPy, Touchstone or CSV file into a channel file."""
     require_other_file(out, file)
     channel = read_channel(file, reading)
-    save_arrays(out, channel.arrays())
+    save_arrays(out, stored_arrays(channel))
     lines = f"{channel.lines} line{'s' * (channel.lines > 1)}"
     results.print(
         f"{out}: {lines}, {channel.tones} tones from {channel.tone[0]} to {channel.tone[-1]}", soft_wrap=True

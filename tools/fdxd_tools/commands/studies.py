@@ -34,11 +34,13 @@ def paper(out: Path, quick: bool) -> None:
 
 
 @click.command()
-@click.argument("name", type=click.Choice(["data-path", "estimates", "gains", "race", "tracking"]))
+@click.argument("name", type=click.Choice(["causes", "data-path", "estimates", "gains", "race", "tracking"]))
 @_out_option
 @_quick_option
 def study(name: str, out: Path, quick: bool) -> None:
     """Rerun a measurement from the docs.
+
+    causes: the rule of `fdxd line` against solves with each cause lifted.
 
     data-path: the error rate of QAM symbols sent with an allocation, and what the precoder's modulo costs.
 

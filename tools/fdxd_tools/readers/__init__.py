@@ -12,7 +12,7 @@ from fdxd.model.errors import InputError, import_extra
 from fdxd.model.profile_warnings import profile_warnings
 from fdxd.wire.recording import MAGIC
 from fdxd_tools.readers import modem, npz
-from fdxd_tools.readers.arrays import arrange
+from fdxd_tools.readers.arrays import arrange, take_active
 from fdxd_tools.readers.reading import Reading
 
 _TOUCHSTONE_SUFFIX = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
@@ -28,7 +28,8 @@ def _arrays(path: Path, reading: Reading) -> dict[str, Any]:
     if start.startswith(b"PK"):
         reading.refuse_options_but("an .npz file", "names", "tone_axis", "frequency_unit", "next_db")
         with npz.opened(path) as stored:
-            return arrange(stored, reading, may_be_ours=True)
+            active = take_active(stored, reading)
+            return arrange(stored, reading, may_be_ours=True) | active
     if start.startswith(b"MATLAB") or start[126:] in (b"IM", b"MI") or path.suffix.lower() == ".mat":
         reading.refuse_options_but("a MATLAB file", "names", "tone_axis", "frequency_unit", "next_db")
         with import_extra("fdxd_tools.readers.matlab", "matlab").opened(path, reading) as stored:
@@ -48,7 +49,9 @@ def read_channel(path: Path, reading: Reading | None = None) -> Channel:
     notices: list[str] = []
     try:
         with np.errstate(all="ignore"):  # what overflows is refused as not finite
-            channel = Channel.from_arrays(_arrays(path, replace(reading, notice=notices.append)))
+            arrays = _arrays(path, replace(reading, notice=notices.append))
+            active = arrays.pop("active", None)
+            channel = Channel.from_arrays(arrays, active)
     except InputError as error:
         raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
     warnings = profile_warnings(reading.config.profile, reading.config.solver, channel)

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fdxd.model.channel import Channel
 from fdxd.model.checks import ARRAYS, MATRICES, NOISES, check_arrays
 from fdxd.model.errors import InputError
 from fdxd_tools.readers.gains import require_cable_gains, warn_of_silence
@@ -144,6 +146,24 @@ def _filled_next(tones: int, lines: int, reading: Reading) -> Array:
         reading.notice(f"no h_next in the file; NEXT between the NTs is taken as {level} (--next-db)")
     gain = 0.0 if reading.next_db is None else 10 ** (reading.next_db / 20)
     return np.tile(gain * (1 - np.eye(lines)), (tones, 1, 1))
+
+
+def stored_arrays(channel: Channel) -> dict[str, Array]:
+    """What its file holds: `active` too, if a line is not."""
+    return channel.arrays() | ({} if channel.line_is_active.all() else {"active": channel.line_is_active})
+
+
+def take_active(stored: dict[str, Stored], reading: Reading) -> dict[str, Array]:
+    """Remove `active` and return it, if it is as `stored_arrays` gives it. Any other stays."""
+    if not _ALWAYS_WRITTEN | {"active"} <= stored.keys() <= {*ARRAYS, "active"}:
+        return {}
+    shape = stored["active"].shape
+    if shape != stored["h_up"].shape[1:2] or math.prod(shape) > reading.config.daemon.max_lines:
+        return {}
+    with suppress(InputError):
+        if stored["active"].load().dtype == bool:
+            return {"active": stored.pop("active").load()}
+    return {}
 
 
 def arrange(stored: Mapping[str, Stored], reading: Reading, may_be_ours: bool = False) -> dict[str, Array]:

@@ -1,0 +1,42 @@
+"""The picture of `fdxd line`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd_tools.diagnosis import Diagnosis
+from fdxd_tools.pictures.figures import new_figure, save_figure, say_none
+
+_ROWS = {"hlog": "Hlog, dB", "qln": "quiet-line noise, dBm/Hz", "snr": "SNR, dB", "bits": "bits"}
+_LOWEST_SNR_DB = -20  # a tone that has been given up may keep a trace of power
+
+
+def save(
+    title: str,
+    hz: NDArray[Any],
+    columns: Mapping[str, NDArray[Any]],
+    found: Mapping[str, Diagnosis],
+    path: Path,
+) -> None:
+    """A column for each direction, and a row for each figure by tone."""
+    figure, axes = new_figure(title, len(_ROWS), 2, sharex=True, sharey="row")
+    figure.set_figheight(9)
+    for index, ((way, said), panels) in enumerate(zip(found.items(), axes.reshape(-1, 2).T, strict=True)):
+        for name, panel in zip(_ROWS, panels, strict=True):
+            values = columns[f"{name}_{way}"]
+            shown = values > _LOWEST_SNR_DB if name == "snr" else np.isfinite(values)
+            panel.plot(hz[shown] / 1e6, values[shown], ".", c=f"C{index}", ms=2 if len(hz) > 300 else 4)
+            panel.set_ylabel("" if index else _ROWS[name])
+            if not shown.any():
+                say_none(panel)
+        limit = "inactive" if said.limit == "inactive" else f"limit: {said.limit}"
+        panels[0].set_title(f"{way.capitalize()}stream: {said.rate_bps / 1e6:.1f} Mbit/s, {limit}")
+        panels[-1].set_xlabel("frequency, MHz")
+    low, high = axes[2].get_ylim()
+    axes[2].set_ylim(low - 3, high + 3)  # or flat noise would show its rounding
+    axes[-1].set_ylim(-0.5, max(axes[-1].get_ylim()[1], 1))
+    axes[-1].locator_params(axis="y", integer=True)
+    save_figure(figure, path)
