@@ -80,9 +80,9 @@ def test_a_bad_change_is_explained(daemon_and_client, arguments, cause):
 
 def test_a_dry_run_foretells_the_change_and_makes_none(daemon_and_client):
     daemon, client = daemon_and_client
-    client.set(weights_up=20, max_rate_up_bps=1e6)
+    client.set(max_rate_up_bps=5e6, min_rate_down_bps=1e7)
     before, _ = settle(client)
-    change = "set", "max_rate_up_bps=", "max_rate_down_bps=2M,inf,inf,inf", "--config", daemon.config_path
+    change = "set", "min_rate_down_bps=", "max_rate_down_bps=2M,inf,inf,inf", "--config", daemon.config_path
     trial = json.loads(fdxd_process(*change, "--dry-run", "--json").stdout)  # it lowers its own priority
     assert client.status()["seq"] == before["seq"]
     fdxd(*change)
@@ -91,7 +91,7 @@ def test_a_dry_run_foretells_the_change_and_makes_none(daemon_and_client):
         assert trial["before"][key] == before[key]
         assert trial["unchanged"][key] == pytest.approx(before[key], rel=0.05)
         assert trial["after"][key] == pytest.approx(after[key], rel=0.12)  # another local optimum
-    assert trial["after"]["rate_down_bps"][0] <= 2e6 < min(trial["after"]["rate_up_bps"])
+    assert trial["after"]["rate_down_bps"][0] <= 2e6 and max(trial["after"]["rate_up_bps"]) <= 5e6
 
 
 def test_wait_and_the_log_give_both_directions(daemon_and_client):
