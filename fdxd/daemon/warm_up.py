@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from fdxd.averaging.averaged_channel import live_channel
+from fdxd.kernels.gather import Scattered
+from fdxd.kernels.layout import aligned, by_tone, spectrum
 from fdxd.loop.api import solve
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan, installed_modes, is_shipped
@@ -19,18 +21,21 @@ _STEPS = 3
 
 
 def _track(channel: Channel) -> None:
-    """Answer averaged updates under a band of margin: one that lets a tone be held, and one that does not."""
+    """Answer averaged updates under a band of margin: for one tone or all, which can be held or not."""
     profile = Profile(margin_db=6, min_margin_db=5, averaging=2)
     plan = Plan.of(profile, SolverSettings(tolerance=0.1, search=False), {})
     loop, live = Loop(), live_channel(channel, profile)
-    for rise in (1, 1.01, 1e9):
-        live.patch(
-            {"tone": channel.tone[:1], "h_up": channel.h_up[:1], "noise_down": channel.noise_down[:1] * rise}
-        )
+    for count, rise in ((1, 1), (channel.tones, 1.01), (1, 1.02), (1, 1e9)):
+        arrays = {"tone": channel.tone, "h_up": channel.h_up, "noise_down": channel.noise_down * rise}
+        live.patch({name: values[:count] for name, values in arrays.items()})
         current, changes = live.take()
         loop.change(current, plan, changes)
         while not loop.resting:
             loop.step()
+    # What only many tones call for.
+    aligned(2**15)
+    Scattered([channel.noise_down], *np.zeros((2, 1), int)).gathered()
+    by_tone((spectrum(channel.noise_down),) * 2, np.ones(2, np.float32), channel.tones)
 
 
 def warm_up(plan: Plan) -> None:

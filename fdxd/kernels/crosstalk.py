@@ -1,6 +1,5 @@
 """Who hears whom: the sums of |a^H b|^2 in the SINRs (4) and (10) and in the prices (40)."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -205,5 +204,9 @@ def crosstalk(channels: Vectors, vectors: Vectors, counted: ArrayLike) -> Crosst
     users, pairs = channels.count, np.asarray(counted, bool)
     if pairs.shape != (users, users):
         pairs = np.broadcast_to(pairs, (users, users))
-    key = channels.stamp, pairs.tobytes()
-    return vectors.remembered("crosstalk", key, partial(_overheard, channels, vectors, pairs))
+    # One for each state of the channel would pile up under updates, and each is a quarter of the vectors.
+    latest: dict[int, Crosstalk] = vectors.remembered("crosstalk", (id(channels), pairs.tobytes()), dict)
+    if (stamp := channels.stamp) not in latest:
+        latest.clear()
+        latest[stamp] = _overheard(channels, vectors, pairs)
+    return latest[stamp]

@@ -15,6 +15,7 @@ from fdxd.model.positions import Positions, span
 
 PER_TONE = ("psd_down", "psd_up", "bits_up", "bits_down", "precoder", "receiver")
 _MOST_PIECES = 32
+_FEW_RUNS = 3  # of tones in one piece: NumPy joins so many sooner than a kernel starts
 _MOST_OUTDATED = 0.5  # rows that are kept but no longer used, as a share of the tones
 _writes = itertools.count()
 
@@ -48,6 +49,7 @@ class _Shelf(NamedTuple):
     pieces: dict[int, _Piece]
     home: NDArray[np.int64]  # for each tone, the key of its piece
     row: NDArray[np.int64]  # and its row there
+    used: list[int]  # by key, the tones that live in each piece
 
     def scattered(self, name: str, positions: Positions) -> Scattered:
         homes, rows = self.home[span(positions)], self.row[span(positions)]
@@ -55,16 +57,21 @@ class _Shelf(NamedTuple):
         return Scattered([self.pieces[key].arrays[name] for key in keys], np.searchsorted(keys, homes), rows)
 
     def values(self, name: str, positions: Positions) -> NDArray[Any]:
-        arrays, _, rows = scattered = self.scattered(name, positions)
-        is_run = len(arrays) == 1 and isinstance(span(rows), slice)
-        return arrays[0][span(rows)] if is_run else scattered.gathered()
+        homes, rows = self.home[at := span(positions)], self.row[at]
+        edges = [0, *((homes[1:] != homes[:-1]).nonzero()[0] + 1).tolist(), len(homes)]
+        if len(edges) > _FEW_RUNS + 1 or not len(homes):
+            return self.scattered(name, positions).gathered()
+        runs = [
+            self.pieces[homes.item(a)].arrays[name][span(rows[a:b])] for a, b in itertools.pairwise(edges)
+        ]
+        return runs[0] if len(runs) == 1 else np.concatenate(runs)
 
     def with_piece(self, piece: _Piece) -> "_Shelf":
         key = next(key for key in itertools.count() if key not in self.pieces)
         home, row, at = self.home.copy(), self.row.copy(), span(piece.positions)
         home[at], row[at] = key, np.arange(len(piece.positions))
-        pieces = self.pieces | {key: piece}
-        return _Shelf({key: pieces[key] for key in np.bincount(home).nonzero()[0].tolist()}, home, row)
+        pieces, used = self.pieces | {key: piece}, np.bincount(home).tolist()
+        return _Shelf({key: pieces[key] for key, count in enumerate(used) if count}, home, row, used)
 
     def merged(self, positions: Positions) -> "_Shelf":
         """With these tones copied into one piece."""
@@ -75,8 +82,7 @@ class _Shelf(NamedTuple):
         """With the outdated rows and the number of pieces within their bounds."""
         sizes = {key: len(piece.positions) for key, piece in self.pieces.items()}
         if sum(sizes.values()) > (1 + _MOST_OUTDATED) * len(self.home):
-            used = np.bincount(self.home)
-            keys = [max(sizes, key=lambda key: sizes[key] - used[key])]
+            keys = [max(sizes, key=lambda key: sizes[key] - self.used[key])]
         elif len(sizes) > _MOST_PIECES:
             keys = sorted(sizes, key=sizes.__getitem__)[: _MOST_PIECES // 2]
         else:
@@ -101,7 +107,7 @@ class Edition:
             read_only, (whole.tone, whole.order_up, whole.order_down)
         )
         tones = np.arange(len(whole.tone))
-        self._shelf = _Shelf({0: _Piece.of(tones, whole)}, np.zeros_like(tones), tones)
+        self._shelf = _Shelf({0: _Piece.of(tones, whole)}, np.zeros_like(tones), tones, [len(tones)])
         self._written = np.full(len(tones), next(_writes))  # equal numbers mean equal rows
 
     def rewritten(self, positions: Positions, rows: Allocation) -> Self:
@@ -122,8 +128,8 @@ class Edition:
     def rows(self, positions: Positions) -> Allocation:
         """These tones (increasing positions) alone."""
         shelf = self._shelf
-        piece = shelf.pieces[shelf.home[positions[0]]] if len(positions) else None
-        if piece and piece.positions.tobytes() == positions.tobytes() and np.ptp(shelf.home[positions]) == 0:
+        piece = shelf.pieces[key := shelf.home.item(positions[0])] if len(positions) else None
+        if piece and piece.positions.tobytes() == positions.tobytes() and shelf.used[key] == len(positions):
             arrays = piece.arrays
         else:
             arrays = {name: read_only(_own(shelf.values(name, positions))) for name in PER_TONE}

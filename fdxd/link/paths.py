@@ -160,7 +160,7 @@ class Paths:
     def hearing_ports(self) -> Spectrum | None:
         """0 where a DPU receiver's noise is off the scale, so that no filter may use it; None if nowhere."""
         top = np.float32(_NOISE_RANGE_W_HZ[1] / PSD_UNIT_W_HZ)
-        return (self.noise_up < top).astype(np.float32) if self.noise_up.max() >= top else None
+        return (self.noise_up < top).astype(np.float32) if np.count_nonzero(self.noise_up >= top) else None
 
     def noise_through(self, filters: Vectors) -> Spectrum:
         """The noise that each filter passes, r^H diag(noise_up) r; read-only."""

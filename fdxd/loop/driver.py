@@ -18,6 +18,7 @@ from fdxd.loop.in_force import InForce
 from fdxd.loop.live_problem import Change, LiveProblem
 from fdxd.loop.scouting import is_worth_scouting, scouting
 
+_OWN_PACKAGES = ("fdxd.", "fdxd_plugins.")
 _LARGE_WORK = 16_000_000  # tones times lines cubed: an iteration on less is itself a short slice
 
 
@@ -146,6 +147,10 @@ class Driver:
         yield
         return proposal
 
+    def _lent(self, part: Problem) -> Problem:
+        """fdxd's own modes write to no limit, and copying those takes a thirtieth of an answer."""
+        return part if type(self.mode).__module__.startswith(_OWN_PACKAGES) else part.lent()
+
     def step_on(self, tones: Indices, in_force: InForce, problem: Problem) -> Step | None:
         """Step on these tones alone, to fit in with the others of `in_force`; None if that cannot be done.
 
@@ -160,7 +165,7 @@ class Driver:
             if not isinstance(self.mode, Tonewise):
                 proposal = self.mode.answer(part.lent(), tones.copy())
                 return Step(tones, part, proposal) if proposal else None
-            self._focus = _Focus(tones, part, self.mode.narrowed(part.lent(), tones.copy()))
+            self._focus = _Focus(tones, part, self.mode.narrowed(self._lent(part), tones.copy()))
             if self._untold is not None:
                 self._untold[tones] = False
         return Step(tones, self._focus.part, self._focus.narrow.step())

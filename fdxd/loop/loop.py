@@ -166,7 +166,7 @@ class Loop:
     def _unsettle(self, driver: Driver, tones: Indices | None) -> None:
         """Have these tones, or all, iterated on until they are calm."""
         if tones is not None and driver.settling_steps and self._agenda.record.are_few(tones):
-            self._agenda.record.unsettle(tones, driver.settling_steps)
+            self._agenda.record.unsettle(span(tones), driver.settling_steps)
         elif tones is None or len(tones):
             self._call_for_sweep()
 
@@ -244,7 +244,7 @@ class Loop:
         self._problem.service.check(in_force)
         calm = max(tolerance, _WORTH_A_REWRITE) if self._selector.phase is Phase.HOLDING else tolerance
         if driver.focus_is_calm(weighted(step.problem.weights, bits.carried), calm):
-            agenda.record.rest(tones)
+            agenda.record.rest(span(tones))
         if not agenda.unsettled:
             driver.close_focus()
         worth_bits = max(_WORTH_A_SWEEP, tolerance) * weighted(step.problem.weights, in_force)

@@ -22,7 +22,9 @@ from fdxd.model.positions import span
 
 _ROUNDING_ROOM = 1e-5  # of a budget: what the gate's sums of PSDs may be short by
 _WORTH_LOADING = 2e-3  # of the value: for a smaller gain, whole bits wait until the mode has come to rest
-_MOST_PICKED = 0.4  # of the tones: picking out more takes longer, and more memory, than rewriting all
+# Picking out more tones than this takes longer, and more memory, than rewriting all: a share of them, unless
+# most must go, and so many tones times lines squared in any case.
+_MOST_PICKED, _MOST_PICKED_ENTRIES = 0.4, 3_000_000
 _MOST_DIP = 0.05  # of the value: an answer that would lose more by trimming solves first
 _EMERGENCY = 0.1  # of the loaded line-tones: with so many overloaded, a slow solve comes second
 _NOTHING = Totals(np.zeros((2, 1)), np.zeros((2, 1)))
@@ -153,15 +155,16 @@ class Selector:
 
     def _adopt_some(self, tones: Indices | None, problem: Problem, checked: Checked) -> bool:
         """Hold what can be held and rewrite the rest; or return False if all these tones should go."""
-        in_force, unsafe = self.in_force, self._record.unsafe
+        in_force, unsafe, is_sweep = self.in_force, self._record.unsafe, tones is None
         tones = np.arange(problem.tones) if tones is None else tones
         if len(changed := unsafe.nonzero()[0]):
             part = problem if len(changed) == len(tones) else problem.take(np.searchsorted(tones, changed))
             unsafe[span(changed)] = ~in_force.may_stay(part, changed)
-        if (must_go := unsafe[span(tones)] | in_force.outdated[span(tones)]).all():
+        if np.count_nonzero(must_go := (unsafe | in_force.outdated)[span(tones)]) == len(tones):
             return False
         rows = in_force.worth_rewriting(tones, checked, must_go, self._problem.service).nonzero()[0]
-        if len(rows) == len(tones) or (len(rows) > max(_MOST_PICKED * len(tones), 2 * must_go.sum())):
+        most = min(max(_MOST_PICKED * len(tones), 2 * must_go.sum()), _MOST_PICKED_ENTRIES / problem.lines**2)
+        if len(rows) == len(tones) or (is_sweep and len(rows) > most):
             return False
         if len(rows):
             tones, checked = tones[rows], checked.take(rows)

@@ -185,7 +185,7 @@ def test_any_mode_may_offer_trials_of_orders():
     loop, settings = Loop(), SolverSettings(weights_up=(0.9, 1, 1, 1))
     loop.change(binder(), Plan(PROFILE, settings, Fussy, None))
     list(results(loop))
-    loop.change(binder(noise_dbm_hz=-139), Plan(PROFILE, settings, Fussy, None))
+    loop.change(binder(noise_dbm_hz=-110), Plan(PROFILE, settings, Fussy, None))  # too much to trim
     assert loop.step().allocation.order_up[-1] == 0
 
 
