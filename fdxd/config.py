@@ -53,6 +53,7 @@ class DaemonSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
     control: str = _default_endpoint("control")
     state_dir: str = msgspec.field(default_factory=_default_state_dir)
     state_interval_s: float = 60.0
+    stale_after_s: float = 0.0
     record: str = ""
     record_max_mb: float = 1000.0
     max_lines: int = 48
@@ -73,6 +74,7 @@ class DaemonSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
         if len(set(self.endpoints)) < 3:
             raise InputError("updates, allocations and control must be three different endpoints")
         require_within("state_interval_s", self.state_interval_s, 0, 1e9)
+        require_within("stale_after_s (0 for never)", self.stale_after_s, 0, 1e9)
         require_within("max_lines", self.max_lines, 1, 1024)
         require_within("max_tones", self.max_tones, 1, 2**20)
         require_within("record_max_mb", self.record_max_mb, 0.01, 1e12)

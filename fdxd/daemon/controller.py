@@ -17,8 +17,9 @@ import structlog
 
 from fdxd.config import Config
 from fdxd.daemon.control import Command
+from fdxd.daemon.history import History
 from fdxd.daemon.intake import Intake
-from fdxd.daemon.live_config import LiveConfig
+from fdxd.daemon.live_config import LiveConfig, assignments
 from fdxd.daemon.logs import cause_of, configure_logs
 from fdxd.daemon.messages import Message
 from fdxd.daemon.outlet import Outlet
@@ -27,6 +28,7 @@ from fdxd.daemon.receipts import Receipts
 from fdxd.daemon.recorder import Recorder
 from fdxd.daemon.state import State
 from fdxd.daemon.state_store import StateStore
+from fdxd.daemon.status_watch import StatusWatch
 from fdxd.daemon.systemd import notify
 from fdxd.daemon.wakeup import Wakeup
 from fdxd.daemon.worker import Failure, Outcome, Worker
@@ -73,6 +75,8 @@ class Controller:
         self._restored_allocation = self._restore(self._store.load())
         self._store.overrides.keep(self.config.overrides)
         self.take_updates: Callable[[], None] = lambda: None  # called while a reply waits for the disk
+        self.history = History(self._store.folder)
+        self.status_watch = StatusWatch(self.history, self._event)
         self._profile_watch = ProfileWatch()
         self._profile_watch.check(self.intake.plan, self.intake.channel())
         self.probation = self._store.probation
@@ -94,7 +98,7 @@ class Controller:
             self.intake.set_plan((config := self.config.with_overrides(state.overrides)).plan())
             self.config = config
             if state.channel is not None and state.progress is not None:
-                self.intake.restore(state.channel, state.progress, state.doubts)
+                self.intake.restore(state.channel, state.progress, state.doubts, state.reported_at)
                 log.info("restored", lines=state.channel.lines, update_seq=state.progress.update_seq)
         except InputError as error:
             self._store.set_aside(f"it does not fit: {error}", with_overrides=self.config is not config)
@@ -110,7 +114,8 @@ class Controller:
     def _state(self) -> State:
         allocation = self._outlet.edition.whole() if self._outlet.edition else self._restored_allocation
         channel, doubts = self.intake.as_stated()
-        return State(self.config.overrides, self.intake.progress(), channel, allocation, doubts)
+        reported_at = self.intake.freshness and self.intake.freshness.reported_at()
+        return State(self.config.overrides, self.intake.progress(), channel, allocation, doubts, reported_at)
 
     def save_state(self, now: bool = False) -> None:
         """A channel of a new size replaces the saved one only once the solver has survived it.
@@ -134,6 +139,7 @@ class Controller:
 
     def _event(self, kind: str, error: str) -> None:
         log.warning(kind, error=error)
+        self.history.note(kind, error)
         with self.turn:
             self._outlet.send(b"event", {"kind": kind, "error": error})
 
@@ -154,6 +160,8 @@ class Controller:
             self._event("rejected", cause)
             return
         self._receipts.note(Label(update.seq, update.source, update.receipt))
+        if update.snapshot and (shape := self.intake.shape):
+            self.history.note("snapshot", f"{shape[1]} lines, {shape[0]} tones")
         if gap:
             self._event("gap", gap)
         if self._recorder:
@@ -222,6 +230,7 @@ class Controller:
 
     def status(self, receipt: object = None) -> Header:
         latest, failure = self._outlet.header, self._failure if self._has_failed else None
+        channel = self.intake.report()
         return {
             "ok": True,
             "run_id": self._run_id,
@@ -239,7 +248,8 @@ class Controller:
             "overridden": {key: override.in_file for key, override in self.config.overrides.items()},
             "weights_up": self.intake.plan.settings.weights_up,
             "weights_down": self.intake.plan.settings.weights_down,
-            **self.intake.report(),
+            **channel,
+            "stale": 0 < self.config.file.daemon.stale_after_s < (channel["matrices_age_s"] or 0),
             **self._receipts.report(receipt),
             **{key: latest.get(key, ()) for key in _PER_LINE_KEYS},
         }
@@ -250,6 +260,7 @@ class Controller:
             "allocation": self._allocation,
             "channel": self._channel,
             "export": self._export,
+            "history": lambda _: self.history.reply(),
             "set": self._set,
             "reload": lambda _: self.reload(),
         }
@@ -308,6 +319,7 @@ class Controller:
     def _set(self, request: Header) -> tuple[Header, Arrays]:
         self._adopt(self.config.with_set(request.get("solver")))
         log.info("set", **request["solver"])
+        self.history.note("set", assignments(request["solver"]))
         return self._await_disk(), {}
 
     def reload(self) -> tuple[Header, Arrays]:
@@ -316,10 +328,12 @@ class Controller:
             self._adopt(self.config.reloaded())
         except InputError as error:
             log.error("reload refused", error=str(error))
+            self.history.note("reload", f"refused: {error}")
             raise
         finally:
             notify("READY=1")
         configure_logs(self.config.file.daemon)
         self._profile_watch.check(self.intake.plan, self.intake.channel(), repeat=True)
         log.info("reloaded")
+        self.history.note("reload", "the configuration file was read again")
         return {"overrides": self.config.changed_keys}, {}

@@ -4,9 +4,11 @@ import threading
 import time
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fdxd.averaging.averaged_channel import Doubts, live_channel, under_profile
 from fdxd.config import DaemonSettings
+from fdxd.daemon.freshness import Freshness
 from fdxd.daemon.line_limits import line_limits
 from fdxd.daemon.memory import Budget, Extent, solver_need_bytes
 from fdxd.daemon.state import Progress
@@ -42,6 +44,7 @@ class Intake:
         self._counters: dict[str, int] = {}
         self._last_rejection: str | None = None
         self._updated_s = 0.0
+        self.freshness: Freshness | None = None
         self._waiting_since_s: float | None = None
         self.expected_until_s = 0.0  # an update that is on its way should have been applied by then
 
@@ -62,7 +65,7 @@ class Intake:
                 self.budget.require_room_for_snapshot(extent, self.plan, self._extent if self._live else None)
             channel = Channel.from_arrays(update.arrays, update.active)
             self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
-            fresh = live_channel(channel, self.plan.profile)
+            fresh, freshness = live_channel(channel, self.plan.profile), Freshness(channel.tone, arrived_s)
         elif self._live is None:
             raise InputError("there is no channel yet: the first update must be a snapshot")
         elif not update.arrays.keys().isdisjoint(OPTIONAL):
@@ -74,15 +77,19 @@ class Intake:
         )
         with self.changed, using_threads(self.plan.settings.threads):
             if update.snapshot:
-                self._live, self._untaken_snapshot = fresh, channel
+                self._live, self._untaken_snapshot, self.freshness = fresh, channel, freshness
             elif self._live is not None:
                 self._live.patch(update.arrays, update.active)
             self._announce(revision)
             self._updated_s, self._waiting_since_s = arrived_s, self._waiting_since_s or arrived_s
+        if self.freshness and not update.snapshot:
+            self.freshness.note(update.arrays, arrived_s)
         self.applied, self._extent = self.applied + 1, extent
         return self._gap_before(update)
 
-    def restore(self, channel: Channel, progress: Progress, doubts: Doubts) -> None:
+    def restore(
+        self, channel: Channel, progress: Progress, doubts: Doubts, reported_at: ArrayLike | None = None
+    ) -> None:
         """Begin with a saved channel. A mean counts as one estimate, for the cable may have moved."""
         self._limits.require_within_limits("the channel", channel.tones, channel.lines)
         self._extent = Extent(channel.lines, channel.tones).with_arrays(channel.arrays())
@@ -92,6 +99,8 @@ class Intake:
         with self.changed:
             self._live, self._counters = live, dict(progress.counters)
             self._updated_s = time.monotonic() - max(time.time() - progress.updated_at, 0)
+            reported_at = progress.updated_at if reported_at is None else reported_at
+            self.freshness = Freshness.restored(channel.tone, reported_at)
             last = Revision(1, self.revision.plans, progress.update_seq, update_source=progress.update_source)
             self._announce(last._replace(restored=True))
 
@@ -178,6 +187,7 @@ class Intake:
             "active": live.line_is_active.tolist() if live else [],
             "limits": line_limits(self.plan.profile, self.plan.settings, live.lines) if live else {},
             "channel_age_s": time.monotonic() - self._updated_s if live else None,
+            **(self.freshness.ages_s() if self.freshness else {"matrices_age_s": None, "noise_age_s": None}),
             "scatter_up_db": live.scatter_db("up") if live else [],
             "scatter_down_db": live.scatter_db("down") if live else [],
             "restored": self.revision.restored,

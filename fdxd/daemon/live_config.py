@@ -12,12 +12,17 @@ from fdxd.model.errors import InputError, convert
 from fdxd.model.settings import SolverSettings
 from fdxd.wire.codec import brief
 
-_RELOADABLE = ("log_level", "log_format", "state_interval_s")
+_RELOADABLE = ("log_level", "log_format", "state_interval_s", "stale_after_s")
 
 
 def _plain(settings: SolverSettings) -> dict[str, Any]:
     """With lists for tuples, as the values come back from the state file."""
     return msgspec.msgpack.decode(msgspec.msgpack.encode(settings))
+
+
+def assignments(table: dict[str, Any]) -> str:
+    """The keys of a `set`, for people."""
+    return ", ".join(f"{key} = {'as in the file' if new is None else new}" for key, new in table.items())
 
 
 @dataclass(frozen=True)

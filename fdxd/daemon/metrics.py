@@ -19,6 +19,11 @@ _COUNTERS = {
     "faults": "Failures of the mode.",
     "tones_rewritten": "Tones that differed from the allocation before.",
 }
+_AGES = {
+    "channel_age_s": "Since the last update.",
+    "matrices_age_s": "Since the oldest tone's matrices were last reported.",
+    "noise_age_s": "Since the oldest tone's noise was last reported.",
+}
 # A key with {} has a direction. The keys are the status reply's, or those of its limits.
 _PER_LINE = (
     ("rate_bits_per_second", "Each line's rate.", "rate_{}_bps"),
@@ -53,8 +58,11 @@ def _families(status: Header) -> Iterator[Metric]:
             yield CounterMetricFamily(f"fdxd_{key}", meaning, status[key])
     yield GaugeMetricFamily("fdxd_unmet_minimum_rates", "Minimum rates not reached.", len(status["unmet"]))
     yield GaugeMetricFamily("fdxd_settled", "1 once the rate has stopped climbing.", int(status["settled"]))
-    if status["channel_age_s"] is not None:
-        yield GaugeMetricFamily("fdxd_channel_age_seconds", "Since the last update.", status["channel_age_s"])
+    yield GaugeMetricFamily("fdxd_stale", "1 while the matrices are too old.", int(status["stale"]))
+    yield GaugeMetricFamily("fdxd_lines", "Lines in the channel; 0 until there is one.", status["lines"])
+    for key, meaning in _AGES.items():
+        if status[key] is not None:
+            yield GaugeMetricFamily(f"fdxd_{key.removesuffix('_s')}_seconds", meaning, status[key])
     values = status | status["limits"]
     for name, meaning, key in _PER_LINE:
         yield _per_line(name, meaning, key, values)
@@ -66,7 +74,7 @@ class _StatusCollector(Collector):
 
     def describe(self) -> Iterator[Metric]:
         """A filtered scrape finds only the names given here, so give those that need a channel too."""
-        numbers: Header = dict.fromkeys([*_COUNTERS, "channel_age_s", "settled"], 0)
+        numbers: Header = dict.fromkeys([*_COUNTERS, *_AGES, "settled", "stale", "lines"], 0)
         return _families(numbers | {"unmet": [], "limits": {}})
 
     def collect(self) -> Iterator[Metric]:

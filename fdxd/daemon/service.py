@@ -72,6 +72,8 @@ class _Service:
             controller.probation.begin_with_first_channel()
         else:
             controller.probation.end()
+        restored = ", with the saved channel" if controller.intake.shape else ""
+        controller.history.note("start", f"in mode {controller.intake.plan.settings.mode}{restored}")
         controller.worker.start()
         notify("READY=1")
         log.info(
@@ -94,6 +96,7 @@ class _Service:
             controller.worker.stop()
             with controller.turn:
                 controller.save_state(now=True)
+            controller.history.close()
             controller.worker.join(2)
             flush_notifications(1)
 
@@ -126,6 +129,7 @@ class _Service:
             self._status_due_s = now_s + _STATUS_INTERVAL_S
             self._outlet.send(b"status", status := controller.status())
             self._scatter_watch.check(status)
+            controller.status_watch.check(status)
             notify("STATUS={state}: {mode}, {lines} lines, {tones} tones".format_map(status))
         period_s = min(watchdog_s() / 4, controller.config.file.daemon.state_interval_s)
         return min(self._status_due_s, now_s + max(period_s, _SHORTEST_TICK_S))

@@ -9,6 +9,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from fdxd.daemon.freshness import ARRAYS
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.checks import check_arrays
@@ -46,6 +47,7 @@ class State:
     channel: Channel | None = None
     allocation: Allocation | None = None  # to start from: it may be for an earlier channel
     doubts: Mapping[str, Any] = field(default_factory=dict)  # by direction: an averaged channel's variances
+    reported_at: Any = None  # Unix times, [array, tone]; earlier releases saved none
 
 
 def packed(state: State) -> dict[str, Any]:
@@ -59,6 +61,8 @@ def packed(state: State) -> dict[str, Any]:
         arrays |= {f"channel.{name}": array for name, array in state.channel.arrays().items()}
         arrays["active"] = state.channel.line_is_active
         arrays |= {f"doubt.{way}": variance for way, variance in state.doubts.items()}
+    if state.reported_at is not None:
+        arrays["reported_at"] = state.reported_at
     if state.allocation is not None:
         arrays |= {f"allocation.{name}": array for name, array in state.allocation.arrays().items()}
     return arrays
@@ -89,4 +93,8 @@ def _parse(arrays: dict[str, Any]) -> State:
     allocation = Allocation.from_arrays(group("allocation.")) if group("allocation.") else None
     doubts = group("doubt.")
     check_arrays({f"error_{way}": values for way, values in doubts.items()}, channel.tone, channel.lines)
-    return State(record.overrides, record.progress, channel, allocation, doubts)
+    if (reported_at := arrays.get("reported_at")) is not None and (
+        reported_at.shape != (len(ARRAYS), channel.tones) or not np.isfinite(reported_at).all()
+    ):
+        raise InputError("reported_at does not fit the channel")
+    return State(record.overrides, record.progress, channel, allocation, doubts, reported_at)

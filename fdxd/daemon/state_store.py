@@ -53,6 +53,11 @@ class StateStore:
         self.probation = Probation(self._path and self._path.with_name("state.starts"))
         self.overrides = OverrideStore(self._path and self._path.with_name(_OVERRIDES))
 
+    @property
+    def folder(self) -> Path | None:
+        """None if this daemon keeps no state."""
+        return self._path and self._path.parent
+
     def _claim(self, stack: ExitStack, folder: Path) -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)

@@ -24,6 +24,7 @@ from fdxd.wire.update import TOPIC, Update
 
 _QUEUED_MESSAGES = 16  # ZeroMQ's default of 1000 would be gigabytes
 _CATCH_UP_MS = 1000
+_MAX_REPLY_HEADER_BYTES = 2**24  # the history's holds all its events
 
 Curve = tuple[KeyPair, bytes]  # a client's keys, and the daemon's public key
 
@@ -133,7 +134,7 @@ class Client:
             with suppress(zmq.Again):
                 socket.send(msgpack.packb({"cmd": cmd, **fields}, default=_packable))
                 if socket.poll(int(self._timeout_s * 1000)):
-                    return decode(socket.recv_multipart(copy=False))
+                    return decode(socket.recv_multipart(copy=False), True, _MAX_REPLY_HEADER_BYTES)
             raise self._silent(self._endpoints.control)
 
     def _command(self, cmd: str, **fields: Any) -> Header:
@@ -190,6 +191,16 @@ class Client:
         header, arrays = reply
         channel = {name: array for name, array in arrays.items() if name in ARRAYS}
         return header, Channel.from_arrays(channel, header["active"]), Allocation.from_arrays(arrays)
+
+    def history(self) -> tuple[list[Header], Arrays]:
+        """The events, oldest first, and the arrays `time` (T), `rate_up_bps` and `rate_down_bps` (T, N).
+
+        A rate is NaN for a line that the channel did not have at the time.
+        """
+        header, arrays = self._ask("history")
+        if not header["ok"]:
+            raise DaemonError("this daemon keeps no history; restart it to finish the upgrade")
+        return header["events"], arrays
 
     def snapshot(self, channel: Channel) -> None:
         """Replace the daemon's channel."""

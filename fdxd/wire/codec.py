@@ -60,9 +60,9 @@ def require_text_keys(given: Mapping[Any, Any], keys: Iterable[str], what: str) 
                 )
 
 
-def unpack_map(frame: Any, what: str) -> Header:
-    if (size := memoryview(frame).nbytes) > MAX_HEADER_BYTES:
-        raise InputError(f"the {what} is {size} bytes, above the limit of {MAX_HEADER_BYTES}")
+def unpack_map(frame: Any, what: str, max_bytes: int = MAX_HEADER_BYTES) -> Header:
+    if (size := memoryview(frame).nbytes) > max_bytes:
+        raise InputError(f"the {what} is {size} bytes, above the limit of {max_bytes}")
     try:
         unpacked = msgpack.unpackb(frame, strict_map_key=False)
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
@@ -99,11 +99,13 @@ def _array(entry: Any, frame: Any, least: int) -> tuple[str, NDArray[Any]]:
         raise InputError(f"{name}: shape {shape} is too large") from None
 
 
-def decode(frames: Frames, allow_empty: bool = False) -> tuple[Header, Arrays]:
+def decode(
+    frames: Frames, allow_empty: bool = False, max_header_bytes: int = MAX_HEADER_BYTES
+) -> tuple[Header, Arrays]:
     """From the frames after the topic. The arrays are read-only views of them: nothing is allocated."""
     if not frames:
         raise InputError("the header is missing")
-    header = unpack_map(frames[0], "header")
+    header = unpack_map(frames[0], "header", max_header_bytes)
     if type(header.get("v")) is not int or header["v"] != VERSION:
         raise InputError(f"v must be {VERSION}, not {brief(header.get('v'))}")
     if (listed := header.pop("arrays", None)) is None:

@@ -120,7 +120,8 @@ def test_a_full_disk_costs_a_warning(tmp_path):
         eventually(lambda: "recording paused" in daemon.log() and "state not saved" in daemon.log())
         daemon.process.terminate()
         assert daemon.process.wait() == 0
-        assert not list((daemon.folder / "state").iterdir()) and not list(tmp_path.iterdir())
+        left = {path.name for path in (daemon.folder / "state").iterdir()}
+        assert left <= {"history.log"} and not list(tmp_path.iterdir())
 
 
 def test_folders_that_cannot_be_written_cost_a_warning():

@@ -13,7 +13,7 @@ from fdxd_tools.readers.allocation import read_allocation
 from fdxd_tools.readers.reading import Reading
 
 
-def _picture(_context: click.Context, _option: click.Parameter, path: Path | None) -> Path | None:
+def picture_path(_context: click.Context, _option: click.Parameter, path: Path | None) -> Path | None:
     if path and path.suffix.lower() not in (".png", ".svg"):
         raise click.BadParameter("must end in .png or .svg")
     return path
@@ -22,7 +22,10 @@ def _picture(_context: click.Context, _option: click.Parameter, path: Path | Non
 @click.command()
 @click.argument("file", type=FILE)
 @click.option(
-    "--out", type=NEW_FILE, callback=_picture, help="PNG or SVG. The default is FILE's name with .png, here."
+    "--out",
+    type=NEW_FILE,
+    callback=picture_path,
+    help="PNG or SVG. The default is FILE's name with .png, here.",
 )
 @click.option("--channel", "channel_file", type=FILE, help="An allocation's channel, to draw its back-off.")
 @reading_options
@@ -51,7 +54,7 @@ def plot(file: Path, out: Path | None, channel_file: Path | None, reading: Readi
 @click.command()
 @click.argument("channel_file", metavar="CHANNEL", type=FILE)
 @click.option(
-    "--out", type=NEW_FILE, callback=_picture, help="PNG or SVG. The default is NAME-compare.png, here."
+    "--out", type=NEW_FILE, callback=picture_path, help="PNG or SVG. The default is NAME-compare.png, here."
 )
 @reading_options
 def compare(channel_file: Path, out: Path | None, reading: Reading) -> None:

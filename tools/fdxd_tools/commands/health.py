@@ -1,0 +1,43 @@
+"""`fdxd health`."""
+
+import click
+
+from fdxd.config import Config
+from fdxd.wire.codec import Header
+from fdxd.wire.text import printable
+from fdxd_tools.commands.options import config_option
+
+_TIMEOUT_S = 5.0  # above the longest that a `set` keeps the daemon from answering for its disk
+
+
+def _troubles(status: Header) -> list[str]:
+    troubles = [] if status["lines"] else ["no channel: waiting for a snapshot"]
+    if status.get("stale"):
+        troubles.append(f"stale channel: the oldest matrices are {status['matrices_age_s']:.0f} s old")
+    if status["fault"]:
+        troubles.append(f"fault: {status['fault']}")
+    if status["unmet"]:
+        troubles.append(f"minimum rate unmet: {', '.join(status['unmet'])}")
+    return troubles
+
+
+def _summary(status: Header) -> str:
+    up, down = (sum(status[f"rate_{way}_bps"]) / 1e6 for way in ("up", "down"))
+    return f"{sum(status['active'])} of {status['lines']} lines active, {up:.1f} up, {down:.1f} down Mbit/s"
+
+
+@click.command()
+@config_option
+@click.pass_context
+def health(context: click.Context, config: Config) -> None:
+    """Say in one line, and by the exit status, whether all is well.
+
+    The status is 1 if no daemon answers, or it has no channel, a stale one, a fault or an unmet minimum rate.
+    """
+    try:
+        with config.client(timeout_s=_TIMEOUT_S) as client:
+            troubles = _troubles(status := client.status())
+    except OSError as error:
+        troubles = [str(error)]
+    click.echo(printable(f"unhealthy: {'; '.join(troubles)}" if troubles else f"ok: {_summary(status)}"))
+    context.exit(1 if troubles else 0)
