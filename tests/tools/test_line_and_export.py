@@ -49,6 +49,15 @@ def test_the_other_commands_take_an_export(daemon, pair, tmp_path):
         assert said["limit_down"] == limit and said == line_json(line, *pair, *settings)
 
 
+def test_an_inactive_line_in_a_file_is_not_taken_for_a_silent_one(pair):
+    settings = "--config", "s.toml"
+    assert json.loads(fdxd("audit", "c.npz", "a.npz", "--json", *settings).stdout)["silent"] == []
+    assert "inactive" in fdxd("solve", "c.npz", *settings).stdout
+    first = fdxd("compare", "c.npz", *settings).stdout.splitlines()[2]
+    up, down, fair_mean = map(float, first.split()[2:5])
+    assert fair_mean == pytest.approx(np.sqrt(up * down) / sum(ACTIVE), rel=0.1)
+
+
 def test_export_says_when_the_file_is_not_what_is_in_force(daemon, pair):
     warning = fdxd("export", *pair, "--config", daemon.config_path).stderr
     assert "solver.transceiver, solver.max_rate_down_bps" in warning and "--settings" in warning

@@ -11,6 +11,7 @@ from rich.table import Table
 
 from fdxd.config import Config
 from fdxd.model.allocation import Allocation
+from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError, import_extra
 from fdxd_tools.commands.options import FILE, NEW_FILE, require_other_file, results
 from fdxd_tools.commands.reading import reading_options
@@ -34,8 +35,8 @@ def _report(found: Audit) -> dict[str, Any]:
     return report
 
 
-def _silent(allocation: Allocation, config: Config) -> list[str]:
-    """Directions with no rate, as "down:3", except those with no weight or a maximum of zero."""
+def _silent(allocation: Allocation, channel: Channel, config: Config) -> list[str]:
+    """Directions of active lines with no rate, as "down:3", unless their weight or maximum is zero."""
     bits = np.array([allocation.bits_up, allocation.bits_down], float)
     with np.errstate(all="ignore"):  # a damaged allocation may hold any number
         rates_bps = bits.sum(axis=1) * config.profile.symbol_rate_hz
@@ -44,7 +45,7 @@ def _silent(allocation: Allocation, config: Config) -> list[str]:
     )
     return [
         f"{WAYS[way]}:{line}"
-        for way, line in np.argwhere((weights > 0) & (most_bps > 0))
+        for way, line in np.argwhere((weights > 0) & (most_bps > 0) & channel.line_is_active)
         if is_silent(rates_bps[way, line], most_bps[way, line])
     ]
 
@@ -111,7 +112,7 @@ def audit(
         margins = import_extra("fdxd_tools.pictures.margins", "plot")
         title = f"Margins of {allocation_file.name} on {channel_file.name}"
         margins.save(title, channel.tone * config.profile.tone_spacing_hz, found, out)
-    silent = _silent(allocation, config) if len(allocation.order_up) == channel.lines else []
+    silent = _silent(allocation, channel, config) if len(allocation.order_up) == channel.lines else []
     if as_json:
         click.echo(json.dumps(_report(found) | {"silent": silent}, indent=2))
     else:

@@ -69,10 +69,14 @@ def compare(channel_file: Path, out: Path | None, reading: Reading) -> None:
         notices.print(f"no picture: {missing}", soft_wrap=True)
     from fdxd_tools.studies import comparison
 
-    schemes = comparison.schemes(channel, reading.config, notices)
-    results.print(comparison.table(schemes, reading.config))
+    config = reading.config
+    if not channel.line_is_active.all():  # their rates of zero would drag the fair mean down
+        up, down = config.solver.both_ways("weights_{}", channel.lines) * channel.line_is_active
+        config = config.with_solver(weights_up=tuple(up), weights_down=tuple(down))
+    schemes = comparison.schemes(channel, config, notices)
+    results.print(comparison.table(schemes, config))
     if plots:
         out = out or Path(f"{channel_file.stem}-compare.png")
-        region = comparison.region(channel, reading.config, notices)
+        region = comparison.region(channel, config, notices)
         plots.save_figure(plots.comparison(channel_file.name, schemes, region), out)
         notices.print(f"picture: {out}", soft_wrap=True)

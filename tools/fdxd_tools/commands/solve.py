@@ -37,7 +37,7 @@ def solve(channel_file: Path, outs: tuple[Path, ...], form: str, reading: Readin
     config = reading.config
     result = solve_showing_progress(channel, config, notices)
     header = result.header() | {"limits": line_limits(config.profile, config.solver, channel.lines)}
-    header |= weights_of(config.solver)
+    header |= weights_of(config.solver) | {"active": channel.line_is_active.tolist()}
     for out in outs:
         if as_text := TEXT_FORMATS.get(out.suffix[1:].lower()):
             with replacing(out) as partial:
