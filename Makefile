@@ -25,6 +25,14 @@ test-arm: $(VENV)/installed
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/python -m pytest -q -n 2 $(TESTS)
 
+# For the test of the alert rules, which is skipped without it. Debian's is unpacked, not installed.
+build/promtool:
+	mkdir -p build/prometheus
+	cd build/prometheus && { apt-get download promtool 2> /dev/null || apt-get download prometheus; }
+	dpkg-deb --extract build/prometheus/*.deb build/prometheus
+	mv build/prometheus/usr/bin/promtool $@
+	rm -r build/prometheus
+
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

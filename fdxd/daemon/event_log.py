@@ -52,6 +52,7 @@ class EventLog:
         self._topics = {event.id: _topic(event.text, event.line) for event in self._events.values()}
         self._first_id = self._next_id = max(self._events, default=0) + 1  # of this start
         self._runs: dict[str, dict[int | str, _Run]] = defaultdict(dict)  # by kind and topic
+        self._newest_ids: dict[str, int] = {}  # by kind
         self._unsaved: set[int] = set()
 
     def add(self, time: float, kind: str, text: str, line: int | None = None) -> None:
@@ -59,13 +60,14 @@ class EventLog:
         if (topic := _topic(text, line)) not in runs and line is None and len(runs) >= _MAX_RUNS:
             topic = ""
         run = runs.get(topic)
-        if run and (run.length > _BURST or run.latest.text == text):
+        is_repeat = run and run.latest.text == text and run.latest.id == self._newest_ids[kind]
+        if run and (is_repeat or run.length > _BURST):
             event = msgspec.structs.replace(run.latest, text=text, count=run.latest.count + 1, last_time=time)
             run.latest = event
         else:
             event = Event(self._next_id, time, kind, text, line)
             runs[topic] = _Run(event, run.length + 1 if run else 1)
-            self._next_id += 1
+            self._newest_ids[kind], self._next_id = event.id, event.id + 1
         self._events[event.id], self._topics[event.id] = event, topic
         self._unsaved.add(event.id)
 

@@ -40,6 +40,7 @@ class History:
         events, periods = self._store.load()
         self._events, self._rates = EventLog(events), RateLog(periods)
         self._events.tidy(self._now())
+        self._is_first_tick = True
 
     def _now(self) -> float:
         return self._steady_s() + self._offset_s
@@ -59,6 +60,9 @@ class History:
         if self._steady_s() >= self._save_due_s:
             self._save_due_s = self._steady_s() + PERIOD_S
             self._save(*self._rates.end_period())
+        elif self._is_first_tick:  # or a daemon that keeps dying young would leave no trace
+            self._save()
+        self._is_first_tick = False
 
     def _follow_clock(self, step_s: float) -> None:
         self._offset_s += step_s

@@ -37,6 +37,8 @@ def test_each_metric_can_be_asked_for_alone_and_a_line_has_its_own_limits():
         def values(name):
             return {(s.labels.get("line"), s.labels.get("direction")): s.value for s in samples(port, name)}
 
+        assert values("fdxd_matrices_age_seconds")[None, None] > 0 == values("fdxd_stale")[None, None]
+        assert "fdxd_noise_age_seconds" in names and values("fdxd_lines")[None, None] == 4
         assert values("fdxd_max_rate_bits_per_second") == {("0", "down"): 5e6, ("3", "up"): 0}
         margins = values("fdxd_margin_decibels")
         assert margins["1", "down"] == header["margin_down_db"][1] and ("3", "up") not in margins

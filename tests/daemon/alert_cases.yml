@@ -1,0 +1,73 @@
+# For `promtool test rules`. Each alert keeps quiet through a blip or a restart, and fires on the real thing.
+rule_files: [../../config/fdxd-alerts.yml]
+tests:
+  - interval: 1m
+    input_series: [{series: 'up{job="fdxd"}', values: 1 0 1 1 1 0x20}]
+    alert_rule_test:
+      - {alertname: FdxdDown, eval_time: 3m, exp_alerts: []}
+      - alertname: FdxdDown
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: fdxd, severity: critical}
+            exp_annotations:
+              summary: fdxd does not answer. See systemctl status fdxd.
+  - interval: 1m
+    input_series: [{series: 'fdxd_lines{job="fdxd"}', values: 0 0 0 4 4 0x20}]
+    alert_rule_test:
+      - {alertname: FdxdNoChannel, eval_time: 4m, exp_alerts: []}
+      - alertname: FdxdNoChannel
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: fdxd, severity: critical}
+            exp_annotations:
+              summary: fdxd is waiting for a snapshot. See the last rejection in fdxd status.
+  - interval: 1m
+    input_series: [{series: 'fdxd_stale{job="fdxd"}', values: 0 1 0 0 0 1x20}]
+    alert_rule_test:
+      - {alertname: FdxdStaleChannel, eval_time: 2m, exp_alerts: []}
+      - alertname: FdxdStaleChannel
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {job: fdxd, severity: critical}
+            exp_annotations:
+              summary: Some tones' matrices have stopped coming. Check the DPU's publisher.
+  - interval: 1m
+    input_series: [{series: 'fdxd_faults_total{job="fdxd"}', values: 3 3 0 0 0 1x20}]
+    alert_rule_test:
+      - {alertname: FdxdFaults, eval_time: 4m, exp_alerts: []}
+      - alertname: FdxdFaults
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: fdxd, severity: warning}
+            exp_annotations:
+              summary: The solver has failed in the last ten minutes. See fdxd history.
+  - interval: 1m
+    input_series: [{series: 'fdxd_unmet_minimum_rates{job="fdxd"}', values: 0 1 1 0 0 2x20}]
+    alert_rule_test:
+      - {alertname: FdxdMinimumRateUnmet, eval_time: 3m, exp_alerts: []}
+      - alertname: FdxdMinimumRateUnmet
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: fdxd, severity: warning}
+            exp_annotations:
+              summary: A line is below its minimum rate. fdxd health names it, and fdxd line says why.
+  - interval: 1m
+    input_series: [{series: 'fdxd_updates_rejected_total{job="fdxd"}', values: 0 1x14 2+1x20}]
+    alert_rule_test:
+      - {alertname: FdxdUpdatesRejected, eval_time: 12m, exp_alerts: []}
+      - alertname: FdxdUpdatesRejected
+        eval_time: 28m
+        exp_alerts:
+          - exp_labels: {job: fdxd, severity: warning}
+            exp_annotations:
+              summary: Updates keep being rejected. See fdxd history.
+  - interval: 1m
+    input_series: [{series: 'fdxd_gaps_total{job="fdxd"}', values: 0 1x14 2+1x20}]
+    alert_rule_test:
+      - {alertname: FdxdUpdatesLost, eval_time: 12m, exp_alerts: []}
+      - alertname: FdxdUpdatesLost
+        eval_time: 28m
+        exp_alerts:
+          - exp_labels: {job: fdxd, severity: warning}
+            exp_annotations:
+              summary: Updates keep going missing. Check the publisher's queue and its source name.
