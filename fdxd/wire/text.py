@@ -1,8 +1,8 @@
-"""Text that came from outside."""
+"""Text from another program, made safe to show."""
 
 
-def printable(text: str) -> str:
-    """On one line, and with escapes in place of the characters that a terminal would obey."""
-    if text.isprintable():
+def printable(text: object, keep: str = "") -> str:
+    """Spell out what a terminal would obey or hide, as in `\\x1b`, except for the characters in `keep`."""
+    if (text := str(text)).isprintable():
         return text
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+    return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from fdxd.model.errors import InputError, ModeFault
+from fdxd.wire.text import printable
 from fdxd_tools.commands import (
     audit,
     bench,
@@ -26,7 +27,6 @@ from fdxd_tools.commands import (
     solve,
     studies,
 )
-from fdxd_tools.commands.plain_text import printable
 
 _SECTIONS: dict[str, tuple[click.Command, ...]] = {
     "Running a daemon": (

@@ -10,9 +10,9 @@ from fdxd.config import Config
 from fdxd.model.errors import require_within
 from fdxd.wire.client import Client, DaemonError
 from fdxd.wire.codec import Header
+from fdxd.wire.text import printable
 from fdxd_tools.commands.assignments import changes_of, for_one_line, unit_warnings
 from fdxd_tools.commands.options import config_option, notices, results
-from fdxd_tools.commands.plain_text import printable
 from fdxd_tools.commands.status_view import Watch, full_status, overrides_note, totals
 from fdxd_tools.commands.tables import strict_json
 

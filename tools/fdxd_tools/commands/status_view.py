@@ -10,7 +10,7 @@ from rich.console import Console, Group
 from rich.text import Text
 
 from fdxd.wire.codec import Header
-from fdxd_tools.commands.plain_text import printable
+from fdxd.wire.text import printable
 from fdxd_tools.commands.tables import line_states, line_table
 
 _WAYS = ("up", "down")
