@@ -70,7 +70,7 @@ class Direction:
     @cached
     def level_span(self) -> NDArray[np.float64]:
         """The bounds on lambda as a column, for a budget of one on each tone."""
-        return np.array([[1e-7], [max(self.weights.sum(), 1)]])
+        return np.array([[1e-7], [max(sum(self.weights.tolist()), 1)]])
 
     @cached
     def disturbers(self) -> NDArray[np.bool_]:
