@@ -7,11 +7,14 @@ import math
 import pytest
 from rich.console import Console
 
+from fdxd import solve
+from fdxd.config import Config
 from fdxd_tools.cli import main
 from fdxd_tools.commands import options
 from fdxd_tools.commands.assignments import changes_of, unit_warnings
+from fdxd_tools.commands.dry_run import continued
 from fdxd_tools.commands.status_view import Watch, full_status
-from support import binder, fdxd, fdxd_process, running, settle
+from support import PROFILE, binder, fdxd, fdxd_process, running, settle
 
 
 @pytest.fixture(scope="module")
@@ -92,6 +95,17 @@ def test_a_dry_run_foretells_the_change_and_makes_none(daemon_and_client):
         assert trial["unchanged"][key] == pytest.approx(before[key], rel=0.05)
         assert trial["after"][key] == pytest.approx(after[key], rel=0.12)  # another local optimum
     assert trial["after"]["rate_down_bps"][0] <= 2e6 and max(trial["after"]["rate_up_bps"]) <= 5e6
+
+
+def test_a_dry_run_questions_the_orders_only_when_the_daemon_would():
+    channel, config = binder(), Config(PROFILE)
+    by_index = solve(channel, PROFILE, config.with_solver(order="index").solver).allocation
+
+    def order_after(**changes):
+        *_, last = continued(channel, by_index, config, config.with_solver(**changes))
+        return last.allocation.order_up.tolist()
+
+    assert order_after(max_rate_down_bps=2e7) == [0, 1, 2, 3] != order_after(weights_up=(9, 1, 1, 1))
 
 
 def test_wait_and_the_log_give_both_directions(daemon_and_client):

@@ -1,7 +1,7 @@
 """`fdxd set --dry-run`: solve the daemon's channel here, with other settings."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +9,12 @@ from rich.console import Group
 from rich.text import Text
 
 from fdxd.config import Config
-from fdxd.loop.api import iterate
+from fdxd.loop.api import results
+from fdxd.loop.loop import Loop
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.errors import convert
+from fdxd.model.result import Result
 from fdxd.model.settings import SolverSettings
 from fdxd.wire.client import Client
 from fdxd.wire.codec import Header
@@ -25,10 +27,20 @@ _REPORTED = ("rate_up_bps", "rate_down_bps", "unmet", "status")
 _LOWEST_PRIORITY = 19
 
 
-def _solved(channel: Channel, start: Allocation, config: Config, name: str) -> Header:
-    settings = config.with_solver(threads=1).solver
+def continued(channel: Channel, start: Allocation, config: Config, changed: Config) -> Iterator[Result]:
+    """What a daemon that rests on `start` under `config` publishes once its settings are `changed`."""
+    loop = Loop(start)
+    loop.change(channel, config.with_solver(threads=1).plan())
+    # A new loop would try other orders, which the daemon does only for some changes. For a trifle more in
+    # all, another order moves single lines' rates by a tenth.
+    loop._problem.ordering._trial_due = False
+    loop.change(channel, changed.with_solver(threads=1).plan())
+    return results(loop)
+
+
+def _last_header(solving: Iterator[Result], name: str) -> Header:
     with notices.status(f"solving {name}; the first run compiles the kernels") as spinner:
-        for result in iterate(channel, config.profile, settings, modes=config.modes, start=start):
+        for result in solving:
             spinner.update(f"solving {name}: iteration {result.iteration}")
     return result.header()
 
@@ -47,8 +59,8 @@ def try_changes(client: Client, changes: Mapping[str, Any]) -> dict[str, Header]
     }
     changed = replace(config, solver=convert(in_force | given, SolverSettings, "solver"))
     os.nice(_LOWEST_PRIORITY)
-    after = _solved(channel, allocation, changed, "with the change")
-    unchanged = after if changed == config else _solved(channel, allocation, config, "without the change")
+    after = _last_header(continued(channel, allocation, config, changed), "with the change")
+    unchanged = _last_header(continued(channel, allocation, config, config), "without the change")
     trial = {"before": before, "unchanged": unchanged, "after": after}
     return {name: {key: header[key] for key in _REPORTED} for name, header in trial.items()}
 
