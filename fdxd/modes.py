@@ -1,4 +1,4 @@
-"""What a plugin may use, beside `fdxd` and `fdxd.kernels`. See docs/plugins.md."""
+"""What a plugin may use, beside `fdxd` and `fdxd.kernels`. See docs/modes.md."""
 
 from fdxd.dsb.downstream import aim, hold
 from fdxd.dsb.iterate import Iterate

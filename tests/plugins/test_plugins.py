@@ -34,7 +34,7 @@ def test_our_plugins_use_only_the_public_interface():
 
 
 def test_the_example_in_the_docs_installs_and_runs_in_the_daemon(tmp_path):
-    code, project = re.findall(r"```\w+\n(.*?)```", (ROOT / "docs/plugins.md").read_text(), re.DOTALL)
+    code, project = re.findall(r"```\w+\n(.*?)```", (ROOT / "docs/modes.md").read_text(), re.DOTALL)
     assert len(code.splitlines()) < 50
     (tmp_path / "fdd.py").write_text(code)
     (tmp_path / "pyproject.toml").write_text(project)
