@@ -1,7 +1,6 @@
 """An allocation that is never written to, and that shares its unchanged tones with the one before."""
 
 import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,26 +9,14 @@ from numpy.typing import NDArray
 from fdxd.kernels import Vectors
 from fdxd.kernels.gather import Scattered
 from fdxd.model.allocation import Allocation
+from fdxd.model.differences import PER_TONE, differing
 from fdxd.model.frozen import copied, read_only
 from fdxd.model.positions import Positions, span
 
-PER_TONE = ("psd_down", "psd_up", "bits_up", "bits_down", "precoder", "receiver")
 _MOST_PIECES = 32
 _FEW_RUNS = 3  # of tones in one piece: NumPy joins so many sooner than a kernel starts
 _MOST_OUTDATED = 0.5  # rows that are kept but no longer used, as a share of the tones
 _writes = itertools.count()
-
-Reader = Callable[[str, Positions], NDArray[Any]]  # one array by name, on some tones
-
-
-def differing(new: Reader, old: Reader, positions: Positions) -> Positions:
-    """The positions at which two allocations differ. Matrices are read only where all else agrees."""
-    alike = positions
-    for name in PER_TONE:
-        if not len(alike):
-            return positions
-        alike = alike[(new(name, alike) == old(name, alike)).reshape(len(alike), -1).all(axis=1)]
-    return np.setdiff1d(positions, alike, assume_unique=True)
 
 
 class _Piece(NamedTuple):

@@ -75,6 +75,10 @@ class Loop:
         self._agenda.note(change)
         self._revision, self._iteration = revision, 0
 
+    def keep_orders(self) -> None:
+        """Take the present orders as tried, as a loop at rest does, until a change questions them."""
+        self._problem.ordering.trial_due = False
+
     def _take_new(self, channel: Channel, plan: Plan) -> Change:
         start, self._start, self._driver = self._start, None, None
         if start and not (len(start.order_up) == channel.lines and np.array_equal(start.tone, channel.tone)):

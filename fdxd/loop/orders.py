@@ -83,7 +83,7 @@ class Ordering:
         self.orders: Orders | None = None  # None: by index, or a linear transceiver
         self._inherited = start and (start.order_up.astype(int), start.order_down.astype(int))
         self._aims: object = None
-        self._trial_due = False
+        self.trial_due = False
         self._trial: Generator[None, None, Orders] | None = None
 
     @property
@@ -108,7 +108,7 @@ class Ordering:
             settings.objective,
         )
         if aims != self._aims:
-            self._trial_due, self._trial = True, None
+            self.trial_due, self._trial = True, None
         self._aims, self._weights, self._inherited = aims, weights, None
 
     def trying_rules(self, mode: Mode) -> Generator[None, None, None]:
@@ -136,10 +136,10 @@ class Ordering:
         problem = mode.problem
         strengths = np.where(problem.paths.active, _strengths_db(problem.paths), self._strengths)
         moved = abs(strengths - self._strengths).max() > _NEW_CHANNEL_DB
-        if isinstance(mode, TriesOrders) and (moved or self._trial_due):
+        if isinstance(mode, TriesOrders) and (moved or self.trial_due):
             self._trial = _by_trial(mode.order_trial(), present, problem.weights, strengths)
         elif moved:
             self.orders = _by_rule(self._weights, strengths)
         else:
             return
-        self._strengths, self._trial_due = strengths, False
+        self._strengths, self.trial_due = strengths, False

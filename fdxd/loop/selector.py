@@ -55,6 +55,7 @@ class Selector:
         self._problem, self._record, self._start = problem, record, start
         self.phase = Phase.STARTING
         self._rounding_bits: Table | float = 0.0  # what whole bits added at the last rewriting of all tones
+        self._best_loaded = 0.0  # the value of the best step that was loaded since the aims changed
         self._kept = 1.0  # the share of the value that trimming has left since the last step
 
     def previous(self) -> Allocation | None:
@@ -63,6 +64,7 @@ class Selector:
 
     def note(self, change: Change) -> None:
         """Enter the phase that a change calls for, before the mode's answer to it."""
+        self._best_loaded *= change is Change.VALUES
         if self.phase is Phase.STARTING:
             if self._start and change is not Change.EVERYTHING:
                 self._carry_on(self._problem.steered(), self._start)
@@ -73,6 +75,9 @@ class Selector:
             elif self._floors.end_with_update(self.in_force):
                 self._climb()
         elif change is not Change.VALUES:
+            is_starved = (self.in_force.totals.bits < 1) & (self._problem.service.utility.base > 0)
+            if change is Change.EVERYTHING and is_starved.any():
+                self._record.unsafe[:] = True  # a storm's leavings go, however well the others do by them
             self._climb()
 
     def _climb(self) -> None:
@@ -151,7 +156,10 @@ class Selector:
         if utility.has_minimum or utility.has_maximum:
             return False
         reckoned = utility.capped_value(checked.bits + self._rounding_bits)
-        return reckoned < (1 + _WORTH_LOADING) * utility.value(self.in_force.totals.bits)
+        # What an earlier mode left in force must not decide which steps of this one are loaded.
+        return reckoned < (1 + _WORTH_LOADING) * min(
+            utility.value(self.in_force.totals.bits), self._best_loaded
+        )
 
     def _adopt_some(self, tones: Indices | None, problem: Problem, checked: Checked) -> bool:
         """Hold what can be held and rewrite the rest; or return False if all these tones should go."""
@@ -194,6 +202,7 @@ class Selector:
         self._commit(tones, problem, loaded := self._load(problem, checked, others), others)
         if tones is None:
             self._rounding_bits = loaded.untrimmed - checked.bits
+            self._best_loaded = max(self._best_loaded, self._problem.service.utility.value(loaded.sent.bits))
         return loaded.untrimmed
 
     @property

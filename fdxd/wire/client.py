@@ -12,10 +12,10 @@ import numpy as np
 import zmq
 from numpy.typing import ArrayLike
 
-from fdxd.link.edition import PER_TONE, differing
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.checks import ARRAYS
+from fdxd.model.differences import PER_TONE, differing
 from fdxd.model.errors import InputError
 from fdxd.wire.codec import MAX_HEADER_BYTES, Arrays, Header, decode
 from fdxd.wire.endpoints import Endpoints, is_absent, reachable, tcp_address

@@ -142,3 +142,13 @@ def test_no_valid_channel_faults_a_mode(mode, channels, solver, begins_calm):
         loop.change(channel, plan)
         last = list(results(loop))[-1]  # a fault raises
         assert_feasible(channel, last.allocation, plan.profile, plan.settings.transceiver)
+
+
+def test_an_allocation_that_starves_a_line_does_not_outlast_its_storm():
+    """With one NT silent, zero-forcing serves the downstream so much better that the fair value is higher."""
+    channel = estimated(binder(np.linspace(30, 120, 8), fext_db=8, next_db=2), 64, -40)
+    loop, live, noise = Loop(), LiveChannel(channel), channel.noise_up.copy()
+    plan = plan_of(mode="zf", transceiver="linear", objective="fair", whole_bits=True)
+    before, noise[:, 7] = fair_rate(at_rest(loop, live, plan)), 1e6 * noise[:, 7]
+    assert at_rest(loop, live, plan, {"noise_up": noise}).rate_up_bps[7] == 0
+    assert fair_rate(at_rest(loop, live, plan, {"noise_up": channel.noise_up})) >= 0.98 * before

@@ -31,9 +31,7 @@ def continued(channel: Channel, start: Allocation, config: Config, changed: Conf
     """What a daemon that rests on `start` under `config` publishes once its settings are `changed`."""
     loop = Loop(start)
     loop.change(channel, config.with_solver(threads=1).plan())
-    # A new loop would try other orders, which the daemon does only for some changes. For a trifle more in
-    # all, another order moves single lines' rates by a tenth.
-    loop._problem.ordering._trial_due = False
+    loop.keep_orders()  # for a trifle more in all, other orders move single lines' rates by a tenth
     loop.change(channel, changed.with_solver(threads=1).plan())
     return results(loop)
 
