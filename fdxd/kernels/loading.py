@@ -280,7 +280,8 @@ def _offer(block: _Block, users: Users, rules: _Rules, threshold: float, bits_: 
             real_lanes(block.column)[n, 0] = further * per_sinr[n, b]
         while tones:
             t, tones = first_lane(tones), tones & (tones - 1)
-            if _grant(block, t, np.uint64(block.seat[t, n]), block.column[n, t]):
+            seat = block.seat[t, n]  # whatever the numbers are, no user without a seat may index Z
+            if seat >= 0 and _grant(block, t, np.uint64(seat), block.column[n, t]):
                 bits_[n, np.uint64(b * WIDTH) + t] += 1
             else:
                 block.cap[n, t] = 0  # for good: prices only rise, and what is left only falls

@@ -55,10 +55,11 @@ def _whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | b
     ways, nothing = (problem.up, problem.down), np.zeros_like(start.psd_up)
     caps, gaps = (np.concatenate([getattr(way, name) for way in ways]) for name in ("max_bits", "gap"))
     spill = nothing if paths.error_up is None else spill_up(problem, filters)
+    has_weight = np.concatenate([problem.weights_up, problem.weights_down]) > 0
     users = Users(
         carried=carried,
         start=np.floor(carried_bits(problem, checked.sinrs * _START_SINR)[0]).reshape(carried.shape),
-        most=column(caps) * (np.concatenate([problem.weights_up, problem.weights_down]) > 0),
+        most=np.where(has_weight, column(caps), np.float32(0)),  # a product would make NaN of no cap
         per_sinr=column(gaps * _SINR_MARGIN) / (np.vstack([up.direct, down.direct]) + TINY),
         noise=np.concatenate([noise_up, paths.noise_down + _doubt(down, start.psd_down, at_filters=False)]),
         spill=np.concatenate([spill, nothing if paths.error_down is None else paths.error_down]),

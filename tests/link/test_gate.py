@@ -125,3 +125,11 @@ def test_no_filter_uses_a_port_whose_noise_is_off_the_scale(noise_w_hz):
     allocation = fdxd.solve(deaf := altered(channel, noise_up=noise), PROFILE).allocation
     assert_feasible(deaf, allocation)
     assert allocation.bits_up[:, 0].sum() > 0 and not allocation.receiver[:, 1].any()
+
+
+def test_whole_bits_with_no_cap_give_none_to_a_user_without_weight():
+    limits, channel = profile(max_bits=np.inf), binder()
+    settings = fdxd.SolverSettings(whole_bits=True, weights_up=(1, 0, 1, 1), max_iterations=4)
+    allocation = fdxd.solve(channel, limits, settings).allocation
+    assert_feasible(channel, allocation, limits, settings=settings)
+    assert allocation.bits_up[:, 0].any() and not allocation.bits_up[:, 1].any()

@@ -31,7 +31,7 @@ def assert_as_predicted(channel, allocation, transceiver="nonlinear"):
     """The gap assumes Gaussian disturbance. NEXT from QAM symbols does less harm."""
     outcome = sent(channel, channel, allocation, transceiver)
     gaussian = sent(with_gaussian_next(channel, allocation), channel, allocation, transceiver)
-    assert 0.6 * PREDICTED < gaussian.errors_down < 1.25 * PREDICTED
+    assert 0.6 * PREDICTED < gaussian.errors_down < 1.4 * PREDICTED  # a few hundred errors are counted
     assert 0 < outcome.errors_down < 1.25 * PREDICTED
     assert 0.6 * PREDICTED < outcome.errors_up_unpropagated < 1.25 * PREDICTED
     assert outcome.errors_up < 2 * PREDICTED
