@@ -7,7 +7,12 @@ import pytest
 
 import fdxd
 from fdxd_tools.studies.common import Case
-from fdxd_tools.studies.data_path import excess, predicted_error_rate, with_gaussian_next
+from fdxd_tools.studies.data_path import (
+    excess,
+    predicted_error_rate,
+    predicted_for_loading,
+    with_gaussian_next,
+)
 from fdxd_tools.studies.qam import Qam
 from fdxd_tools.studies.transmission import transmit
 from fdxd_tools.synthetic.binder import Binder
@@ -31,7 +36,7 @@ def assert_as_predicted(channel, allocation, transceiver="nonlinear"):
     """The gap assumes Gaussian disturbance. NEXT from QAM symbols does less harm."""
     outcome = sent(channel, channel, allocation, transceiver)
     gaussian = sent(with_gaussian_next(channel, allocation), channel, allocation, transceiver)
-    assert 0.6 * PREDICTED < gaussian.errors_down < 1.4 * PREDICTED  # a few hundred errors are counted
+    assert 0.6 * PREDICTED < gaussian.errors_down < 1.25 * PREDICTED
     assert 0 < outcome.errors_down < 1.25 * PREDICTED
     assert 0.6 * PREDICTED < outcome.errors_up_unpropagated < 1.25 * PREDICTED
     assert outcome.errors_up < 2 * PREDICTED
@@ -43,6 +48,17 @@ def test_symbols_arrive_with_the_error_rate_that_the_gap_predicts(transceiver, c
     channel = binder((50, 30, 80, 35))
     allocation = solved(channel, transceiver, coefficient_bits=coefficient_bits)
     assert_as_predicted(channel, allocation, transceiver)
+
+
+def test_odd_bits_raise_the_error_rate_by_what_their_checkerboard_predicts():
+    """A user with one bit errs five times as often as the gap predicts, and this loading has many."""
+    channel = binder()
+    allocation = solved(channel)
+    gaussian, feedback = with_gaussian_next(channel, allocation), fdxd.Feedback.of(channel, allocation)
+    outcome = transmit(gaussian, allocation, feedback, "nonlinear", 16 * SYMBOLS)
+    predicted = predicted_for_loading(allocation.bits_down, GAP_DB)
+    assert predicted > 1.1 * PREDICTED
+    assert outcome.errors_down == pytest.approx(predicted, rel=0.05)
 
 
 def test_with_echo_alien_noise_and_an_inactive_line():
@@ -76,7 +92,7 @@ def test_an_estimate_with_its_errors_and_a_margin_is_safe_on_the_true_channel(tr
 
 
 def test_beams_and_filters_may_have_any_length_and_phase():
-    channel = binder()
+    channel = binder((50, 30, 80, 35))
     allocation = solved(channel)
     beam, receiver = complex_normal(np.random.default_rng(0), 2, channel.tones, channel.lines)
     rescaled = replace(

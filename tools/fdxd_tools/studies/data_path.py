@@ -29,11 +29,11 @@ def predicted_error_rate(gap_db: float) -> float:
     return 2 * math.erfc(math.sqrt(1.5 * 10 ** (gap_db / 10)))
 
 
-def _predicted_for(bits: NDArray[Any]) -> float:
+def predicted_for_loading(bits: NDArray[Any], gap_db: float = _COUNTABLE_GAP_DB) -> float:
     """The mean over a loading. A checkerboard's power is that of 2^b - 1/2 where the gap counts 2^b - 1."""
     loaded = bits[bits > 0].astype(float)
     short_db = 10 * np.log10((2**loaded - 1 + loaded % 2 / 2) / (2**loaded - 1))
-    return float(np.mean([predicted_error_rate(_COUNTABLE_GAP_DB - db) for db in short_db]))
+    return float(np.mean([predicted_error_rate(gap_db - db) for db in short_db]))
 
 
 def with_gaussian_next(channel: fdxd.Channel, allocation: fdxd.Allocation) -> fdxd.Channel:
@@ -67,8 +67,8 @@ def error_rates(scale: Scale) -> str:
                 _send(channel, allocation, transceiver, 1 if scale.quick else 2)
                 for channel in (case.channel, with_gaussian_next(case.channel, allocation))
             )
-            down = (_predicted_for(allocation.bits_down), gaussian.errors_down, sent.errors_down)
-            up = (_predicted_for(allocation.bits_up), sent.errors_up_unpropagated, sent.errors_up)
+            down = (predicted_for_loading(allocation.bits_down), gaussian.errors_down, sent.errors_down)
+            up = (predicted_for_loading(allocation.bits_up), sent.errors_up_unpropagated, sent.errors_up)
             rows.append([name, transceiver, *(f"{share:.2%}" for share in (*down, *up))])
     header = [
         "binder",
