@@ -22,6 +22,7 @@ from fdxd_tools.commands.options import (
     require_other_file,
     results,
 )
+from fdxd_tools.commands.pictures import picture_path
 from fdxd_tools.diagnosis import QUIETER_DB, WAYS, Diagnosis, diagnose
 from fdxd_tools.readers import read_channel
 from fdxd_tools.readers.allocation import read_allocation
@@ -111,7 +112,9 @@ def _summary(way: str, said: Diagnosis) -> dict[str, Any]:
 @click.option("--allocation", "allocation_file", type=FILE, help="As `solve` or `export` writes it.")
 @click.option("--json", "as_json", is_flag=True, help="For scripts, with the figures by tone.")
 @click.option("--csv", "as_csv", is_flag=True, help="The figures by tone, as `fdxd convert` reads them.")
-@click.option("--out", type=NEW_FILE, help="A picture of the figures by tone, PNG or SVG.")
+@click.option(
+    "--out", type=NEW_FILE, callback=picture_path, help="A picture of the figures by tone, PNG or SVG."
+)
 @click.option(
     "--config",
     "config_file",
@@ -135,8 +138,6 @@ def line(
     """
     if as_json and as_csv:
         raise click.UsageError("give --json or --csv, not both")
-    if out and out.suffix.lower() not in (".png", ".svg"):
-        raise click.BadParameter("must end in .png or .svg", param_hint="--out")
     picture = out and import_extra("fdxd_tools.pictures.line", "plot")
     if channel_file and allocation_file:
         if out:
