@@ -15,13 +15,12 @@ from fdxd.kernels.averaging import (
     empty_sample,
     keep_sample,
 )
-from fdxd.kernels.kalman import Rows, gather_ratios, recount, weigh
+from fdxd.kernels.kalman import MOST_VARIANCE, Rows, gather_ratios, recount, weigh
 from fdxd.kernels.layout import Indices
 from fdxd.model.positions import span
 
 Stating = Callable[[ByRow], ByRow]  # the stated variance of some rows, given their mean power gains
 
-_MOST_VARIANCE = 1e12  # that a channel may have
 _EXACT, _LEAST_VARIANCE = 1e-14, 1e-36  # of the gain, and in all: what stands for a stated variance of zero
 
 
@@ -50,7 +49,7 @@ class RowFilter:
     def doubt(self) -> ByRow:
         """The variance of one estimate as measured, or the mean's if that is larger."""
         measured = self.scatter.believed(np.arange(len(self.counted))) * self._rows.stated
-        return np.fmax(self.counted, np.minimum(measured, _MOST_VARIANCE))
+        return np.fmax(self.counted, np.minimum(measured, MOST_VARIANCE))
 
     @property
     def counted(self) -> ByRow:

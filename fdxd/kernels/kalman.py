@@ -19,7 +19,7 @@ POOLS = (1, 5, 64, 512)  # neighbouring tones that are tested together for a cha
 CLIPS = (1e9, 1e9, 8.0, 8.0)  # so that a large change on a few tones does not count against a whole band
 SURPRISE = 4.5  # standard deviations; chance alone gets so far in 3 of a million tests
 _JUMP = 100.0  # a gain that moves by this factor is no scatter, even if such steps are all that is seen
-_MOST_VARIANCE = 1e12  # that a channel may have
+MOST_VARIANCE = 1e12  # that a channel may have
 
 
 class Rows(NamedTuple):
@@ -108,7 +108,7 @@ def _counted(scattered: float, repeated: float, ratio: float, restated: float) -
     A larger one is believed, but a smaller one only while nothing has been measured.
     """
     measured = max(restated, 1.0) * (ratio * scattered + max(1 - ratio, 0.0) * repeated)
-    return min(restated * repeated if math.isnan(ratio) else measured, _MOST_VARIANCE)
+    return min(restated * repeated if math.isnan(ratio) else measured, MOST_VARIANCE)
 
 
 @inline
