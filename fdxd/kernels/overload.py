@@ -20,6 +20,7 @@ from fdxd.kernels.lanes import (
 )
 from fdxd.kernels.layout import Spectrum, Vectors, aligned
 from fdxd.kernels.vectors import dot
+from fdxd.model.frozen import read_only
 
 
 @inline
@@ -80,7 +81,7 @@ def all_overloaded(
         or not 0 <= shape[1] - len(filters) < WIDTH
     ):
         raise ValueError("the filters or the spectra do not fit the channels")
-    (filters := filters.view()).setflags(write=False)  # one type to compile for
+    filters = read_only(filters)  # one type to compile for
     return bool(
         _all_overloaded(
             channels.memory, filters, (*spectra, gap), disturbers, order, aligned(lines, 2, WIDTH)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from fdxd.kernels.jit import inline, kernel
 from fdxd.kernels.lanes import WIDTH
 from fdxd.kernels.threads import Work, claimed, share
+from fdxd.model.frozen import read_only
 
 Floats = NDArray[np.float32]
 Matrices = NDArray[np.complex64]
@@ -132,7 +133,7 @@ def to_lanes(
     if not matrices.flags.aligned:
         matrices = matrices.copy()
     if matrices.flags.writeable:  # received frames are not, and Numba would compile for both kinds
-        (matrices := matrices.view()).setflags(write=False)
+        matrices = read_only(matrices)
     share(_to_lanes, len(blocks), 2 * len(place), matrices, place, conjugate, out, blocks)
 
 
