@@ -125,21 +125,21 @@ class Paths:
 
     def _put(self, name: str, rows: Indices, array: NDArray[Any]) -> None:
         """Copy these tones (increasing positions) from the channel's array of this name."""
-        (kind, way), values = name.split("_"), array[span(rows)]
+        (kind, way), at = name.split("_"), span(rows)
         self._stamps.pop(name, None)
         if name == "h_next":
-            overwrite(self.next, rows, Coupling.of(values))
+            overwrite(self.next, rows, Coupling.of(array[at]))
         elif kind == "h":
             wires = self.wires if way == "down" else None
             repack(getattr(self, way), array, rows, way == "down", (~self.active).nonzero()[0], wires)
         elif name == "noise_up" and self.noise_columns is not None:
-            diagonal, columns = _split_covariance(values)
+            diagonal, columns = _split_covariance(array[at])
             self.noise_up[:, rows] = diagonal.T
             overwrite(self.noise_columns, rows, Vectors.of(columns))
         else:
-            getattr(self, name)[:, span(rows)] = (_noise(values) if kind == "noise" else values).T
+            getattr(self, name)[:, at] = (_noise(array[at]) if kind == "noise" else array[at]).T
         if name == "h_up" and self.lengths:
-            self.lengths.put(rows, values)
+            self.lengths.put(rows, array[at])
 
     def lent(self) -> Self:
         """A read-only view for a mode, which follows every `put`."""
