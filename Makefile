@@ -20,7 +20,7 @@ test-systemd: $(VENV)/installed
 test-arm: $(VENV)/installed
 	PYTHON=$(BIN)/python tests/machines/arm.sh -q \
 		tests/kernels/test_kernels.py tests/kernels/test_spectra.py \
-		tests/link/test_gate.py tests/machines/arm_checks.py
+		tests/problem/test_gate.py tests/machines/arm_checks.py
 
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/python -m pytest -q -n 2 $(TESTS)

@@ -3,11 +3,11 @@
 from fdxd.dsb.downstream import aim, hold
 from fdxd.dsb.iterate import Iterate
 from fdxd.dsb.iterate_mode import IterateMode
-from fdxd.link.mode import Mode, ModeSettings, Proposal
-from fdxd.link.nulling import separated, zero_forcing
-from fdxd.link.offers import Admitting, Scouted, Sliced, Tonewise, TriesOrders
-from fdxd.link.problem import Problem
-from fdxd.link.sinr import listen
+from fdxd.problem.mode import Mode, ModeSettings, Proposal
+from fdxd.problem.nulling import separated, zero_forcing
+from fdxd.problem.offers import Admitting, Scouted, Sliced, Tonewise, TriesOrders
+from fdxd.problem.problem import Problem
+from fdxd.problem.sinr import listen
 
 __all__ = [
     "Admitting",

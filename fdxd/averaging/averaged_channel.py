@@ -7,20 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.averaging.row_filter import RowFilter, Stating
+from fdxd.averaging.row_filter import RowFilter, VarianceModel
 from fdxd.kernels.averaging import ByRow
 from fdxd.kernels.threads import side_by_side
 from fdxd.model.channel import Channel, noise_psd
-from fdxd.model.checks import check_arrays
+from fdxd.model.checks import WAYS, check_arrays
 from fdxd.model.estimates import error_variance
 from fdxd.model.frozen import altered
-from fdxd.model.live import Changes, LiveChannel
+from fdxd.model.live import ChangedTones, LiveChannel
 from fdxd.model.positions import Positions, span
 from fdxd.model.profile import Profile
 
-Doubts = Mapping[str, ByRow]  # by direction: variances that a channel may have beyond what it states
+MeasuredVariances = Mapping[str, ByRow]  # by direction; they may be above those stated
 
-_WAYS = ("up", "down")
 _AVERAGED = ("h_up", "h_down")
 
 
@@ -29,7 +28,7 @@ class AveragedChannel(LiveChannel):
 
     _CHECKED_AS_READ = _AVERAGED
 
-    def __init__(self, snapshot: Channel, profile: Profile, doubts: Doubts | None = None) -> None:
+    def __init__(self, snapshot: Channel, profile: Profile, doubts: MeasuredVariances | None = None) -> None:
         # The means get their own memory now, or the answer to the first estimate would wait for it.
         means = {name: getattr(snapshot, name).astype(np.complex64) for name in _AVERAGED}
         super().__init__(altered(snapshot, **means))
@@ -42,13 +41,13 @@ class AveragedChannel(LiveChannel):
                 channel.line_is_active,
                 (doubts or {}).get(way),
             )
-            for way in _WAYS
+            for way in WAYS
         }
 
     @staticmethod
     def _stating(
         channel: Channel, values: Mapping[str, NDArray[Any]], at: Positions, way: str, profile: Profile
-    ) -> Stating:
+    ) -> VarianceModel:
         """For these tones, once `values` are in the channel."""
 
         def latest(name: str) -> Any:
@@ -109,7 +108,7 @@ class AveragedChannel(LiveChannel):
             write()
         self._profile, self._changed = profile, None
 
-    def doubts(self) -> Doubts:
+    def doubts(self) -> MeasuredVariances:
         """The variances to begin with after a restart, in new arrays."""
         return {way: row_filter.doubt() for way, row_filter in self._filters.items()}
 
@@ -117,19 +116,19 @@ class AveragedChannel(LiveChannel):
         return self._filters[way].scatter.by_line_db()
 
     def current(self) -> Channel:
-        up, down = (self._filters[way].counted.copy() for way in _WAYS)
+        up, down = (self._filters[way].counted.copy() for way in WAYS)
         return altered(self.as_stated(), error_up=up, error_down=down)
 
-    def take(self) -> tuple[Channel, Changes | None]:
-        for way in _WAYS:
+    def take(self) -> tuple[Channel, ChangedTones | None]:
+        for way in WAYS:
             if self._changed is not None and (marks := self._changed.get(f"h_{way}")) is not None:
                 self._changed[f"error_{way}"] = marks | self._changed.get(f"error_{way}", False)
         channel, changes = super().take()
-        up, down = (self._filters[way].counted for way in _WAYS)
+        up, down = (self._filters[way].counted for way in WAYS)
         return altered(channel, error_up=up, error_down=down), changes
 
 
-def live_channel(snapshot: Channel, profile: Profile, doubts: Doubts | None = None) -> LiveChannel:
+def live_channel(snapshot: Channel, profile: Profile, doubts: MeasuredVariances | None = None) -> LiveChannel:
     """The kind that the profile asks for."""
     return AveragedChannel(snapshot, profile, doubts) if profile.averaging > 1 else LiveChannel(snapshot)
 

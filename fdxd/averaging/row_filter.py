@@ -19,12 +19,12 @@ from fdxd.kernels.kalman import MOST_VARIANCE, Rows, gather_ratios, recount, wei
 from fdxd.kernels.layout import Indices
 from fdxd.model.positions import span
 
-Stating = Callable[[ByRow], ByRow]  # the stated variance of some rows, given their mean power gains
+VarianceModel = Callable[[ByRow], ByRow]  # the stated variance of some rows, given their mean power gains
 
 _EXACT, _LEAST_VARIANCE = 1e-14, 1e-36  # of the gain, and in all: what stands for a stated variance of zero
 
 
-def _stated(stating: Stating, gain: ByRow) -> ByRow:
+def _stated(stating: VarianceModel, gain: ByRow) -> ByRow:
     least = _EXACT * gain
     least += _LEAST_VARIANCE
     return np.maximum(stating(gain), least, out=least)
@@ -33,7 +33,7 @@ def _stated(stating: Stating, gain: ByRow) -> ByRow:
 class RowFilter:
     """Keeps all but the mean itself. Its methods take their memory, and return the step that writes."""
 
-    def __init__(self, first: Matrices, stating: Stating, active: Flags, doubt: ByRow | None) -> None:
+    def __init__(self, first: Matrices, stating: VarianceModel, active: Flags, doubt: ByRow | None) -> None:
         """`doubt` is the variance that one estimate was found to have, if more is known than is stated."""
         tones, lines, _ = first.shape
         at, self._sample = np.arange(tones), empty_sample(tones, lines)
@@ -59,7 +59,7 @@ class RowFilter:
     def _on(self, at: Indices) -> Rows:
         return Rows(*(values[span(at)] for values in self._rows))
 
-    def restating(self, at: Indices, stating: Stating, active: Flags) -> Callable[[], None]:
+    def restating(self, at: Indices, stating: VarianceModel, active: Flags) -> Callable[[], None]:
         """For a new variance on these tones, or other active lines, with no new estimate."""
         rows, learnt = self._on(at), self._learnt[span(at)] & active
         counted = recount(rows, _stated(stating, rows.gain), self.scatter.believed(at), learnt, active)
@@ -78,7 +78,7 @@ class RowFilter:
         at: Indices,
         mean: Matrices,
         seen: Comparison,
-        stating: Stating,
+        stating: VarianceModel,
         active: Flags,
         most: int,
     ) -> Callable[[], None]:

@@ -16,21 +16,21 @@ import numpy as np
 import structlog
 
 from fdxd.config import Config
-from fdxd.daemon.control import Command
-from fdxd.daemon.history import History
+from fdxd.daemon.history.history import History
+from fdxd.daemon.history.status_watch import StatusWatch
+from fdxd.daemon.host.logs import cause_of, configure_logs
+from fdxd.daemon.host.systemd import notify
 from fdxd.daemon.intake import Intake
 from fdxd.daemon.live_config import LiveConfig, assignments
-from fdxd.daemon.logs import cause_of, configure_logs
-from fdxd.daemon.messages import Message
-from fdxd.daemon.outlet import Outlet
+from fdxd.daemon.net.control import Command
+from fdxd.daemon.net.messages import Message
+from fdxd.daemon.net.outlet import Outlet
+from fdxd.daemon.net.wakeup import Wakeup
 from fdxd.daemon.profile_watch import ProfileWatch
 from fdxd.daemon.receipts import Receipts
-from fdxd.daemon.recorder import Recorder
-from fdxd.daemon.state import State
-from fdxd.daemon.state_store import StateStore
-from fdxd.daemon.status_watch import StatusWatch
-from fdxd.daemon.systemd import notify
-from fdxd.daemon.wakeup import Wakeup
+from fdxd.daemon.store.recorder import Recorder
+from fdxd.daemon.store.state import State
+from fdxd.daemon.store.state_store import StateStore
 from fdxd.daemon.worker import Failure, Outcome, Worker
 from fdxd.loop.loop import Loop
 from fdxd.loop.revision import Revision
@@ -41,7 +41,7 @@ from fdxd.wire.codec import Arrays, Frames, Header, brief
 from fdxd.wire.update import TOPIC, Label, Update
 
 if TYPE_CHECKING:
-    from fdxd.daemon.metrics import Metrics
+    from fdxd.daemon.history.metrics import Metrics
 
 log = structlog.get_logger()
 
@@ -88,7 +88,7 @@ class Controller:
             self._recorder = Recorder(Path(settings.record), int(settings.record_max_mb * 1e6))
             stack.callback(self._recorder.close)
         if settings.metrics_port:
-            self._metrics = import_extra("fdxd.daemon.metrics", "metrics").Metrics(
+            self._metrics = import_extra("fdxd.daemon.history.metrics", "metrics").Metrics(
                 stack, settings, self.status
             )
 
@@ -112,7 +112,7 @@ class Controller:
         return self.intake.applied, self._seq, self._sets
 
     def _state(self) -> State:
-        allocation = self._outlet.edition.whole() if self._outlet.edition else self._restored_allocation
+        allocation = self._outlet.allocation.whole() if self._outlet.allocation else self._restored_allocation
         channel, doubts = self.intake.as_stated()
         reported_at = self.intake.freshness and self.intake.freshness.reported_at()
         return State(self.config.overrides, self.intake.progress(), channel, allocation, doubts, reported_at)
@@ -134,7 +134,7 @@ class Controller:
         is_calm = is_settled or time.monotonic() - self._settled_at_s > interval_s
         if now:
             self._store.save_now(self._state_version(), self._state)
-        elif is_calm and self.intake.shape == (outlet.edition and outlet.edition.shape):
+        elif is_calm and self.intake.shape == (outlet.allocation and outlet.allocation.shape):
             self._store.save_if_due(self._state_version(), self._state, interval_s)
 
     def _event(self, kind: str, error: str) -> None:
@@ -266,9 +266,9 @@ class Controller:
         }
 
     def _allocation(self, _request: Header) -> tuple[Header, Arrays]:
-        if self._outlet.edition is None:
+        if self._outlet.allocation is None:
             raise InputError("there is no allocation yet")
-        return self._outlet.header, self._outlet.edition.whole().arrays()
+        return self._outlet.header, self._outlet.allocation.whole().arrays()
 
     def _channel(self, _request: Header) -> tuple[Header, Arrays]:
         if (channel := self.intake.channel()) is None:

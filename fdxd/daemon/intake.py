@@ -6,12 +6,12 @@ import time
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fdxd.averaging.averaged_channel import Doubts, live_channel, under_profile
+from fdxd.averaging.averaged_channel import MeasuredVariances, live_channel, under_profile
 from fdxd.config import DaemonSettings
 from fdxd.daemon.freshness import Freshness
+from fdxd.daemon.host.memory import Budget, Extent, solver_need_bytes
 from fdxd.daemon.line_limits import line_limits
-from fdxd.daemon.memory import Budget, Extent, solver_need_bytes
-from fdxd.daemon.state import Progress
+from fdxd.daemon.store.state import Progress
 from fdxd.kernels.threads import using_threads
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
@@ -88,7 +88,11 @@ class Intake:
         return self._gap_before(update)
 
     def restore(
-        self, channel: Channel, progress: Progress, doubts: Doubts, reported_at: ArrayLike | None = None
+        self,
+        channel: Channel,
+        progress: Progress,
+        doubts: MeasuredVariances,
+        reported_at: ArrayLike | None = None,
     ) -> None:
         """Begin with a saved channel. A mean counts as one estimate, for the cable may have moved."""
         self._limits.require_within_limits("the channel", channel.tones, channel.lines)
@@ -150,7 +154,7 @@ class Intake:
             channel = self._live.current() if self._live else None
         return channel and with_errors(channel, self.plan.profile)
 
-    def as_stated(self) -> tuple[Channel | None, Doubts]:
+    def as_stated(self) -> tuple[Channel | None, MeasuredVariances]:
         """The channel with the error variances that were reported, and those that were measured."""
         with self.changed:
             return (self._live.as_stated(), self._live.doubts()) if self._live else (None, {})

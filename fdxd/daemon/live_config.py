@@ -6,7 +6,7 @@ from typing import Any, Self
 import msgspec
 
 from fdxd.config import Config
-from fdxd.daemon.state import Override
+from fdxd.daemon.store.state import Override
 from fdxd.loop.plan import Plan
 from fdxd.model.errors import InputError, convert
 from fdxd.model.settings import SolverSettings

@@ -12,18 +12,18 @@ import structlog
 import zmq
 
 from fdxd.config import Config
-from fdxd.daemon.control import answer
 from fdxd.daemon.controller import Controller
-from fdxd.daemon.inlet import DirectInlet
-from fdxd.daemon.logs import configure_logs
-from fdxd.daemon.messages import receive
-from fdxd.daemon.outlet import Outlet
+from fdxd.daemon.host.logs import configure_logs
+from fdxd.daemon.host.systemd import flush_notifications, notify, watchdog_s
+from fdxd.daemon.host.tuning import keep_freed_memory, prepare_for_first_update
+from fdxd.daemon.host.warm_up import warm_up
+from fdxd.daemon.net.control import answer
+from fdxd.daemon.net.inlet import DirectInlet
+from fdxd.daemon.net.messages import receive
+from fdxd.daemon.net.outlet import Outlet
+from fdxd.daemon.net.sockets import Sockets
+from fdxd.daemon.net.wakeup import Wakeup
 from fdxd.daemon.scatter_watch import ScatterWatch
-from fdxd.daemon.sockets import Sockets
-from fdxd.daemon.systemd import flush_notifications, notify, watchdog_s
-from fdxd.daemon.tuning import keep_freed_memory, prepare_for_first_update
-from fdxd.daemon.wakeup import Wakeup
-from fdxd.daemon.warm_up import warm_up
 from fdxd.model.errors import InputError
 
 log = structlog.get_logger()

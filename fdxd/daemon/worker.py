@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, suppress
 from typing import NamedTuple, Protocol
 
 from fdxd.daemon.intake import Intake
-from fdxd.daemon.wakeup import Wakeup
+from fdxd.daemon.net.wakeup import Wakeup
 from fdxd.loop.loop import Loop
 from fdxd.loop.revision import Published, Revision
 

@@ -13,8 +13,8 @@ from fdxd.kernels import Spectrum, couple, water_level
 from fdxd.kernels.duplex import Vessel, balance
 from fdxd.kernels.pointwise import pointwise
 from fdxd.kernels.waterfill import vessel
-from fdxd.link.problem import Problem, column
-from fdxd.link.slices import Slices, finished
+from fdxd.problem.problem import Problem, column
+from fdxd.problem.slices import Slices, finished
 
 _SWEEPS = (2, 4, 6, 8)  # between searches for the upstream lambda, which moves most at first
 _floor_and_top = pointwise(outputs=2)(vessel)

@@ -11,9 +11,9 @@ from fdxd.kernels.lanes import Lane
 from fdxd.kernels.pointwise import pointwise
 from fdxd.kernels.products import keep_squares
 from fdxd.kernels.serving import load_beams, step_multipliers
-from fdxd.link.problem import PerLine, Problem
-from fdxd.link.sinr import TINY
-from fdxd.link.slices import Slices
+from fdxd.problem.problem import PerLine, Problem
+from fdxd.problem.sinr import TINY
+from fdxd.problem.slices import Slices
 
 Aim = Callable[[Spectrum], Filters]  # equation (46a): the beams for a diagonal of multipliers
 

@@ -20,13 +20,13 @@ from fdxd.kernels import Filters, Spectrum, Vectors, couple, transform, wire_psd
 from fdxd.kernels.books import sums_on
 from fdxd.kernels.layout import Indices, floats, put_all, take_all
 from fdxd.kernels.products import blend
-from fdxd.link.mode import Proposal
-from fdxd.link.nulling import flat_start
-from fdxd.link.problem import PerLine, Problem, Table, column
-from fdxd.link.sinr import TINY, beyond_fext_up, listen, outside_noise, spill_up, with_spill_down
-from fdxd.link.slices import finished
-from fdxd.link.spread import evenly_spread
 from fdxd.model.frozen import copied
+from fdxd.problem.mode import Proposal
+from fdxd.problem.nulling import flat_start
+from fdxd.problem.problem import PerLine, Problem, Table, column
+from fdxd.problem.sinr import TINY, beyond_fext_up, listen, outside_noise, spill_up, with_spill_down
+from fdxd.problem.slices import finished
+from fdxd.problem.spread import evenly_spread
 
 _SPECTRA = (
     "psd_up",

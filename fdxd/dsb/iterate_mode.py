@@ -6,9 +6,9 @@ import numpy as np
 
 from fdxd.dsb.iterate import Iterate
 from fdxd.kernels.layout import Indices
-from fdxd.link.mode import Proposal
-from fdxd.link.offers import Admitting, Tonewise
-from fdxd.link.problem import Problem, Table, weighted
+from fdxd.problem.mode import Proposal
+from fdxd.problem.offers import Admitting, Tonewise
+from fdxd.problem.problem import Problem, Table, weighted
 
 _OVERDRAFT = 1.001  # the gate takes it back; without it, tones that are all at their mask would raise lambda
 _LARGEST_LOG_RATIO = 2.0

@@ -8,8 +8,8 @@ import numpy as np
 from fdxd.dsb.balanced import balanced_step
 from fdxd.dsb.iterate import Iterate
 from fdxd.dsb.search import worth
-from fdxd.link.offers import Appraisal, Orders
-from fdxd.link.problem import Problem
+from fdxd.problem.offers import Appraisal, Orders
+from fdxd.problem.problem import Problem
 
 _TONES, _ITERATIONS, _PASSES = 256, 8, 2
 

@@ -11,11 +11,11 @@ from fdxd.dsb.iterate_mode import IterateMode
 from fdxd.dsb.orders import order_trial
 from fdxd.dsb.search import Search
 from fdxd.kernels.layout import Indices
-from fdxd.link.mode import ModeSettings, Proposal
-from fdxd.link.offers import Appraisal, Orders, Scouted, Sliced, TriesOrders
-from fdxd.link.problem import Problem
-from fdxd.link.slices import Slices
 from fdxd.model.errors import require_within
+from fdxd.problem.mode import ModeSettings, Proposal
+from fdxd.problem.offers import Appraisal, Orders, Scouted, Sliced, TriesOrders
+from fdxd.problem.problem import Problem
+from fdxd.problem.slices import Slices
 
 
 class PdDsbSettings(ModeSettings, frozen=True):

@@ -14,8 +14,8 @@ from fdxd.dsb.balanced import balanced_step, expected_gain
 from fdxd.dsb.iterate import Iterate
 from fdxd.kernels import Spectrum
 from fdxd.kernels.layout import Indices
-from fdxd.link.problem import Bend, Problem, Table, column
-from fdxd.link.spread import spread_rank
+from fdxd.problem.problem import Problem, Table, UtilityCurve, column
+from fdxd.problem.spread import spread_rank
 
 _PATIENCE = 16  # rivals in a row that may lose before a tone is left alone
 _RIVALS_IN_ALL, _RIVALS = 2**17, (32, 256)  # for all tones after a change; the least and most for one
@@ -56,7 +56,7 @@ def worth(problem: Problem, state: Iterate) -> Worth:
 
 
 def _worth_adopting(
-    bend: Bend, nats: Table, gains: NDArray[np.float64], moves: NDArray[np.float32]
+    bend: UtilityCurve, nats: Table, gains: NDArray[np.float64], moves: NDArray[np.float32]
 ) -> Indices:
     """The rivals that raise a concave utility, one at a time. `moves` is the change in each user's nats.
 

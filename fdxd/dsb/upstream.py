@@ -6,8 +6,8 @@ from fdxd.kernels import Filters, Spectrum
 from fdxd.kernels.lanes import Lane, where
 from fdxd.kernels.pointwise import pointwise
 from fdxd.kernels.waterfill import fill
-from fdxd.link.problem import PerLine, Problem
-from fdxd.link.sinr import TINY
+from fdxd.problem.problem import PerLine, Problem
+from fdxd.problem.sinr import TINY
 
 
 class Filled(NamedTuple):

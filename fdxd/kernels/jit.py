@@ -80,8 +80,9 @@ class _DiskCache(NullCache):
         self._folder, self._function, self._origin = folder, function, origin
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
-        code, origin = self._function.__code__, self._origin.__code__
-        source = (origin.co_filename, origin.co_firstlineno, self._function.__qualname__, code.co_code)
+        # By module and not by path, so that copies of one source share their machine code.
+        place = self._origin.__module__, self._origin.__code__.co_firstlineno
+        source = (*place, self._function.__qualname__, self._function.__code__.co_code)
         digest = hashlib.sha256(repr((source, signature, codegen.magic_tuple(), sys.version)).encode())
         if cells := self._function.__closure__:
             digest.update(dumps([cell.cell_contents for cell in cells]))

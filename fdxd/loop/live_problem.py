@@ -4,14 +4,14 @@ from enum import IntEnum, auto
 
 import numpy as np
 
-from fdxd.link.paths import Paths
-from fdxd.link.problem import Problem
-from fdxd.loop.orders import Ordering
+from fdxd.loop.driving.orders import Ordering
 from fdxd.loop.plan import Plan
-from fdxd.loop.service import Service
+from fdxd.loop.selling.steering import Service
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
-from fdxd.model.live import Changes
+from fdxd.model.live import ChangedTones
+from fdxd.problem.paths import Paths
+from fdxd.problem.problem import Problem
 
 # Where tones are held, the mode leaves this share of each budget, so that a few can be rewritten alone.
 _RESERVE = 0.005
@@ -58,7 +58,7 @@ class LiveProblem:
         self.service.configure(self.configured, self.plan)
         self._steered: tuple[int, object, Problem] | None = None  # after the service's version and the orders
 
-    def take_in(self, channel: Channel, plan: Plan, changes: Changes | None) -> Change | None:
+    def take_in(self, channel: Channel, plan: Plan, changes: ChangedTones | None) -> Change | None:
         """Copy what has changed. Returns None if that is only the values that `changes` lists."""
         paths, same_plan = self.configured.paths, plan is self.plan or plan == self.plan
         same_profile = same_plan or plan.profile == self.plan.profile

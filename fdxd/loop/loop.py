@@ -8,25 +8,25 @@ import numpy as np
 
 from fdxd.kernels.layout import Indices
 from fdxd.kernels.threads import using_threads
-from fdxd.link.mode import Proposal
-from fdxd.link.problem import weighted
 from fdxd.loop.agenda import Agenda, Work
 from fdxd.loop.convergence import Convergence
-from fdxd.loop.driver import Driver, Step
-from fdxd.loop.improver import Outcome
+from fdxd.loop.driving.driver import Driver, Step
+from fdxd.loop.driving.improver import Outcome
+from fdxd.loop.in_force.selector import Phase, Selector, StepBits
 from fdxd.loop.live_problem import Change, LiveProblem
 from fdxd.loop.plan import Plan
 from fdxd.loop.revision import Published, Revision
-from fdxd.loop.selector import Phase, Selector, StepBits
 from fdxd.loop.steadiness import Steadiness
 from fdxd.loop.storms import StormWatch
 from fdxd.loop.tone_record import ALL, ToneRecord
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
-from fdxd.model.live import Changes
+from fdxd.model.live import ChangedTones
 from fdxd.model.positions import span
 from fdxd.model.result import Result, Status
+from fdxd.problem.mode import Proposal
+from fdxd.problem.problem import weighted
 
 _STEPS_TO_FOLLOW = 2  # on all tones: enough for the multipliers to follow what some of them did
 _STEPS_BEFORE_HOLDING = 6  # under whole estimates the rate creeps up for long, and is not waited for
@@ -64,7 +64,7 @@ class Loop:
         return self._driver is not None and self._driver.is_mid_step
 
     def change(
-        self, channel: Channel, plan: Plan, changes: Changes | None = None, revision: Revision = _UNNAMED
+        self, channel: Channel, plan: Plan, changes: ChangedTones | None = None, revision: Revision = _UNNAMED
     ) -> None:
         """Copy in this channel and plan, which `revision` names. With `changes`, only those are read."""
         is_known = self._revision is not None and self._problem.fits(channel)
@@ -88,7 +88,7 @@ class Loop:
         self._storms = StormWatch(self._problem.configured)
         return Change.AIMS if start else Change.EVERYTHING
 
-    def _take_in(self, channel: Channel, plan: Plan, changes: Changes | None) -> Change:
+    def _take_in(self, channel: Channel, plan: Plan, changes: ChangedTones | None) -> Change:
         self._watch_storms()  # if there was no time since the last answer, before that channel is gone
         before, record = self._problem.plan, self._agenda.record
         unsafe = record.unsafe
@@ -302,4 +302,4 @@ class Loop:
             self._selector.begin_holding()
         header |= {"mode": plan.settings.mode, "iteration": self._iteration, "status": status}
         header |= {"fault": fault, "details": details, "settled": self._steadiness.settled}
-        return Published(self._revision, header, in_force.edition)
+        return Published(self._revision, header, in_force.allocation)

@@ -8,11 +8,11 @@ from importlib.metadata import EntryPoint, entry_points
 from inspect import isabstract
 from typing import Any, Self
 
-from fdxd.link.mode import Mode, ModeSettings
 from fdxd.model.checks import ERRORS
 from fdxd.model.errors import InputError, convert
 from fdxd.model.profile import Profile
 from fdxd.model.settings import SolverSettings
+from fdxd.problem.mode import Mode, ModeSettings
 
 ModeTables = Mapping[str, Mapping[str, Any]]  # the `[modes.NAME]` tables
 

@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from fdxd.link.edition import Edition
 from fdxd.model.result import Result
+from fdxd.problem.frozen_allocation import FrozenAllocation
 
 _SMALL_ARRAYS = ("tone", "psd_up", "psd_down", "bits_up", "bits_down", "order_up", "order_down")
 
@@ -24,10 +24,10 @@ class Published(NamedTuple):
 
     revision: Revision
     header: dict[str, Any]
-    edition: Edition
+    allocation: FrozenAllocation
 
     def result(self) -> Result:
         """With the whole allocation. The caller owns all its arrays but the matrices, which are read-only."""
-        whole = self.edition.whole()
+        whole = self.allocation.whole()
         copies = {name: getattr(whole, name).copy() for name in _SMALL_ARRAYS}
         return Result(replace(whole, **copies), **self.header)

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels import Vectors, couple, quadratic, spectrum
-from fdxd.link.paths import Paths
-from fdxd.link.problem import Problem
+from fdxd.problem.paths import Paths
+from fdxd.problem.problem import Problem
 
 _SAMPLED_TONES = 64  # their mean is steady where each tone's estimate is noisy
 _NEW_SHARE = 1 / 8  # of the tones, between two looks

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fdxd.model.errors import InputError
 
+WAYS = ("up", "down")  # the directions, in the order in which arrays of both hold them
 MATRICES = ("h_up", "h_down", "h_next", "h_echo")
 NOISES = ("noise_up", "noise_down")
 ERRORS = ("error_up", "error_down")

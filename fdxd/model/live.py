@@ -13,7 +13,7 @@ from fdxd.model.errors import InputError
 from fdxd.model.frozen import altered, cached
 from fdxd.model.positions import Positions
 
-Changes = Mapping[str, Positions]  # for each array, the tones that have new values, in increasing order
+ChangedTones = Mapping[str, Positions]  # for each array, the tones that have new values, in increasing order
 
 
 def _as_covariance(noise: NDArray[Any]) -> NDArray[np.complex128]:
@@ -142,7 +142,7 @@ class LiveChannel:
         """For each line, the variance measured between estimates over that stated; None if unknown."""
         return [None] * self.lines
 
-    def take(self) -> tuple[Channel, Changes | None]:
+    def take(self) -> tuple[Channel, ChangedTones | None]:
         """The channel, to be read before the next `patch`, and what has changed since the last `take`.
 
         None means that more than values have: which lines are active, or which arrays there are.

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.model.channel import Channel
+from fdxd.model.checks import WAYS
 from fdxd.model.limits import electrical_length_db, length_tones
 from fdxd.model.profile import Group, Profile, all_notches_hz, dbm_to_w, mask_of
 from fdxd.model.settings import SolverSettings
@@ -17,7 +18,6 @@ from fdxd.model.standards import band_hz
 
 Array = NDArray[Any]
 
-_WAYS = ("up", "down")
 _LIKELY_TONES = (43, 2**15)  # without a channel, a profile's band is expected to reach into these
 _USUAL_NOISE_W_HZ = 1e-17
 _USUAL_PSD_W_HZ = 1e-11  # a line that carries nothing at -80 dBm/Hz is too long, whatever the settings
@@ -117,7 +117,7 @@ def _lowest(limits: list[_Limit], shape: tuple[int, ...]) -> Array:
 
 def _culprits(profile: Profile, way: int, lines: _Lines) -> Iterator[tuple[str, str, Array]]:
     """The keys that silence lines in one direction, what their units are, and which lines."""
-    floor, limits = lines.floor_w_hz[way], list(_limits(profile, _WAYS[way], lines))
+    floor, limits = lines.floor_w_hz[way], list(_limits(profile, WAYS[way], lines))
     margins = list(_last_given(profile, "margin_db", lines.number))
     gap_db = profile.snr_gap_db + np.sum([db * members for _, db, members in margins], axis=0)[:, None]
     needed, usually_needed = (floor * 10 ** (db / 10) for db in (gap_db, np.minimum(gap_db, _USUAL_GAP_DB)))
@@ -159,7 +159,7 @@ def _culprits(profile: Profile, way: int, lines: _Lines) -> Iterator[tuple[str, 
 
 def _silences(profile: Profile, lines: _Lines) -> list[str]:
     found: dict[tuple[str, str], Array] = {}
-    for way in range(len(_WAYS)):
+    for way in range(len(WAYS)):
         for keys, units, silent in _culprits(profile, way, lines):
             if silent.any():
                 found.setdefault((keys, units), np.zeros((2, len(silent)), bool))[way] |= silent
@@ -172,7 +172,7 @@ def _silences(profile: Profile, lines: _Lines) -> list[str]:
 
     warnings = []
     for (keys, units), silent in found.items():
-        parts = [f"the {way}stream{whose(row)}" for way, row in zip(_WAYS, silent, strict=True) if row.any()]
+        parts = [f"the {way}stream{whose(row)}" for way, row in zip(WAYS, silent, strict=True) if row.any()]
         warnings.append(f"{keys} silences {' and '.join(parts)}; {units}")
     return warnings
 
@@ -198,7 +198,7 @@ def _caps_below_a_bit(profile: Profile, settings: SolverSettings, number: Array)
     for key, cap, members in _last_given(profile, "max_bits", number):
         if cap < 1 and members.any() and settings.whole_bits:
             yield f"{key} is below 1, which with solver.whole_bits silences both directions"
-    for way in _WAYS:
+    for way in WAYS:
         rates_bps = np.ravel(getattr(settings, f"max_rate_{way}_bps"))
         if ((rates_bps > 0) & (rates_bps < profile.symbol_rate_hz)).any():
             yield f"solver.max_rate_{way}_bps, below a bit a symbol, silences the {way}stream; it is in bit/s"

@@ -5,12 +5,12 @@ import pytest
 
 import fdxd.averaging.row_filter
 from fdxd import Averager, InputError
+from fdxd.model.checks import WAYS
 from fdxd_tools.synthetic.estimate import Estimator
 from support import altered, binder, complex_normal, profile, trusted
 
 TRUE = binder(np.linspace(30, 110, 6), every=4)
 STATED = Estimator(64, -40).channel(TRUE)
-WAYS = ("up", "down")
 AVERAGING = profile(averaging=32)
 
 

@@ -12,9 +12,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from fdxd import Averager, Channel, InputError
 from fdxd.config import Config
-from fdxd.daemon import memory
+from fdxd.daemon.host import memory
 from fdxd.daemon.intake import Intake
-from fdxd.daemon.state import load_state
+from fdxd.daemon.store.state import load_state
 from fdxd.wire.recording import Recording
 from fdxd.wire.update import Update
 from fdxd_tools.synthetic.estimate import Estimator

@@ -11,10 +11,10 @@ import fdxd
 from fdxd import SolverSettings
 from fdxd.dsb.iterate import Iterate
 from fdxd.kernels import couple, crosstalk
-from fdxd.link.gate import check, publish
-from fdxd.link.paths import PSD_UNIT_W_HZ, Paths
-from fdxd.link.problem import Problem
 from fdxd.model.profile import dbm_to_w
+from fdxd.problem.gate import check, publish
+from fdxd.problem.paths import PSD_UNIT_W_HZ, Paths
+from fdxd.problem.problem import Problem
 from fdxd_tools.reference import naive
 from fdxd_tools.reference.audit import sinrs
 from support import PROFILE, altered, assert_feasible, binder, estimated, profile, with_alien_noise

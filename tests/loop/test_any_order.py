@@ -16,12 +16,14 @@ from fdxd.config import DaemonSettings
 from fdxd.daemon.intake import Intake
 from fdxd.daemon.worker import Failure, Worker
 from fdxd.dsb.iterate import Iterate
-from fdxd.link.edition import Edition
-from fdxd.link.paths import Paths
-from fdxd.loop import driver, loop, selector
-from fdxd.loop.improver import Improver
+from fdxd.loop import loop
+from fdxd.loop.driving import driver
+from fdxd.loop.driving.improver import Improver
+from fdxd.loop.in_force import selector
 from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
+from fdxd.problem.frozen_allocation import FrozenAllocation
+from fdxd.problem.paths import Paths
 from fdxd.wire.update import Update
 from fdxd_tools.reference.audit import violations
 from fdxd_tools.synthetic.storms import KINDS, calm, storm
@@ -52,7 +54,7 @@ WEAK_SPOTS = [
     (Iterate, "listen"),
     (Improver, "slice"),
     (Paths, "put"),
-    (Edition, "rewritten"),
+    (FrozenAllocation, "rewritten"),
     (selector, "load"),
     (LiveChannel, "_room_for"),
 ]
@@ -77,7 +79,7 @@ class Daemon(RuleBasedStateMachine):
         self.stack.enter_context(patch("fdxd.daemon.worker.gc"))
         if is_large:
             self.stack.enter_context(patch.object(driver, "_LARGE_WORK", 0))
-            self.stack.enter_context(patch("fdxd.loop.scouting._LEAST_SAVING", 0))
+            self.stack.enter_context(patch("fdxd.loop.driving.scouting._LEAST_SAVING", 0))
         plan = Plan.of(
             limits,
             SolverSettings(tolerance=1e-3, max_iterations=30, objective="fair" if is_large else "sum"),

@@ -5,11 +5,11 @@ import pytest
 
 import fdxd
 from fdxd import Group, InputError, SolverSettings
-from fdxd.link.mode import Mode, ModeSettings, Proposal
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
+from fdxd.problem.mode import Mode, ModeSettings, Proposal
 from fdxd_tools.reference.audit import audit, sinrs
 from support import PROFILE, altered, answer, assert_feasible, binder, estimated, profile, trusted
 

@@ -5,9 +5,6 @@ import pytest
 
 import fdxd
 from fdxd import SolverSettings
-from fdxd.link.mode import Mode
-from fdxd.link.nulling import flat_start
-from fdxd.link.offers import TriesOrders
 from fdxd.loop.agenda import Agenda, Work
 from fdxd.loop.api import results
 from fdxd.loop.live_problem import Change
@@ -15,6 +12,9 @@ from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
 from fdxd.loop.tone_record import ALL, ToneRecord
 from fdxd.model.live import LiveChannel
+from fdxd.problem.mode import Mode
+from fdxd.problem.nulling import flat_start
+from fdxd.problem.offers import TriesOrders
 from support import PROFILE, altered, answer, assert_feasible, binder, profile, with_alien_noise
 
 DENSE = (30, 30, 32, 35, 35, 40)

@@ -7,16 +7,16 @@ import fdxd
 from fdxd import SolverSettings
 from fdxd.averaging.averaged_channel import live_channel
 from fdxd.dsb.pd_dsb import PdDsb
-from fdxd.link import remeasure
-from fdxd.link.edition import Edition
-from fdxd.link.gate import check, publish
-from fdxd.link.mode import Proposal
-from fdxd.link.paths import Paths
-from fdxd.link.problem import Problem
-from fdxd.loop import driver
 from fdxd.loop.api import results
+from fdxd.loop.driving import driver
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
+from fdxd.problem import remeasure
+from fdxd.problem.frozen_allocation import FrozenAllocation
+from fdxd.problem.gate import check, publish
+from fdxd.problem.mode import Proposal
+from fdxd.problem.paths import Paths
+from fdxd.problem.problem import Problem
 from fdxd_tools.synthetic.binder import thinned
 from support import altered, answer, assert_feasible, binder, estimated, profile, with_alien_noise
 
@@ -93,7 +93,7 @@ def test_the_sinrs_of_an_edition_are_the_gates_in_windows_of_any_size(monkeypatc
     checked = check(
         problem, Proposal.of(fdxd.solve(channel, profile(), SolverSettings(order="index")).allocation)
     )
-    edition = Edition(publish(problem, checked, channel.tone))
+    edition = FrozenAllocation(publish(problem, checked, channel.tone))
     for entries in (1, 600, 10**6):
         monkeypatch.setattr(remeasure, "_WINDOW_ENTRIES", entries)
         np.testing.assert_allclose(

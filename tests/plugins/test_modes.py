@@ -12,11 +12,11 @@ import fdxd
 from fdxd import SolverSettings
 from fdxd.dsb.iterate import Iterate
 from fdxd.kernels import Vectors, disturbers, spectrum
-from fdxd.link.paths import Paths
-from fdxd.link.problem import Problem
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
+from fdxd.problem.paths import Paths
+from fdxd.problem.problem import Problem
 from fdxd_plugins import grid_search
 from fdxd_plugins.duality import to_downstream, to_dual
 from fdxd_tools.reference import naive

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fdxd import Channel, InputError
-from fdxd.daemon.state import load_state
+from fdxd.daemon.store.state import load_state
 from fdxd.model.live import LiveChannel
 from fdxd.wire.recording import Recording
 from fdxd_tools.studies.common import Scale

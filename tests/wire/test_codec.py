@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as drawn
 
 from fdxd import InputError
-from fdxd.daemon.control import answer
-from fdxd.daemon.messages import Message
+from fdxd.daemon.net.control import answer
+from fdxd.daemon.net.messages import Message
 from fdxd.wire.codec import DTYPES, MAX_HEADER_BYTES, decode, encode
 from fdxd.wire.update import Update
 

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from fdxd.config import Config
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel, noise_psd
+from fdxd.model.checks import WAYS
 from fdxd.model.estimates import counted_variance
 from fdxd.model.limits import Limits
 
 Array = NDArray[Any]
 
-WAYS = ("up", "down")
 CAUSES = ("noise", "plan", "bit cap", "estimate", "next", "crosstalk", "sharing")  # the first wins a tie
 QUIETER_DB = 10.0  # noise cannot be removed, so it is lifted by this much
 

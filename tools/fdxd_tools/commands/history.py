@@ -9,14 +9,13 @@ from rich.table import Table
 from rich.text import Text
 
 from fdxd.config import Config
+from fdxd.model.checks import WAYS
 from fdxd.model.errors import import_extra, require_within
 from fdxd.wire.codec import Arrays, Header
 from fdxd.wire.text import printable
 from fdxd_tools.commands.options import NEW_FILE, config_option, notices, results
 from fdxd_tools.commands.pictures import picture_path
 from fdxd_tools.commands.tables import plain_table, strict_json
-
-_WAYS = ("up", "down")
 
 
 def _local(unix_s: float) -> str:
@@ -37,10 +36,10 @@ def _event_table(events: list[Header]) -> Table:
 
 
 def _rate_table(arrays: Arrays) -> Table:
-    titles = (f"{way}\n{title}" for way in _WAYS for title in ("least", "most", "last"))
+    titles = (f"{way}\n{title}" for way in WAYS for title in ("least", "most", "last"))
     table = plain_table("Mbit/s\nof line", *titles)
     for line in range(arrays["rate_up_bps"].shape[1]):
-        mbps = np.array([arrays[f"rate_{way}_bps"][:, line] for way in _WAYS]) / 1e6
+        mbps = np.array([arrays[f"rate_{way}_bps"][:, line] for way in WAYS]) / 1e6
         if (known := mbps[:, ~np.isnan(mbps[0])]).size:
             figures = np.column_stack([known.min(axis=1), known.max(axis=1), mbps[:, -1]]).ravel()
             table.add_row(str(line), *("-" if np.isnan(each) else f"{each:.1f}" for each in figures))

@@ -25,7 +25,7 @@ def without_unset(value: Any) -> Any:
 @offline_config_option
 def check_config(file: Path | None, config: Config) -> None:
     """Check a configuration, and print every setting as TOML."""
-    from fdxd.daemon.security import server_keys
+    from fdxd.daemon.net.security import server_keys
 
     config = Config.load(file) if file else config
     plan = config.plan()

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from rich.console import Console, Group
 from rich.text import Text
 
+from fdxd.model.checks import WAYS
 from fdxd.wire.codec import Header
 from fdxd.wire.text import printable
 from fdxd_tools.commands.tables import line_states, line_table
 
-_WAYS = ("up", "down")
 _REMEMBERED, _TREND_CELLS = 60, 10  # replies, which come a second apart
 _BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.,-~=*#"
 _FALL = 0.2  # of a rate's recent peak
@@ -28,12 +28,12 @@ def overrides_note(reply: Header) -> str:
 
 
 def totals(reply: Header) -> str:
-    return ", ".join(f"{sum(reply[f'rate_{way}_bps']) / 1e6:.1f} Mbit/s {way}" for way in _WAYS)
+    return ", ".join(f"{sum(reply[f'rate_{way}_bps']) / 1e6:.1f} Mbit/s {way}" for way in WAYS)
 
 
 def _known(reply: Header, key: str, line: int) -> list[float]:
     """The line's values of a pair of keys, with {} for the direction, as far as it has any."""
-    lists = (reply.get(key.format(way)) or () for way in _WAYS)
+    lists = (reply.get(key.format(way)) or () for way in WAYS)
     return [each[line] for each in lists if line < len(each) and each[line] is not None]
 
 
@@ -51,7 +51,7 @@ def _notes(reply: Header, in_full: bool) -> list[str]:
     notes.append(counts.format_map(reply))
     if in_full and "tones_rewritten" in reply:
         notes.append("tones rewritten: {tones_rewritten} in {seq} allocations".format_map(reply))
-    for way in _WAYS if in_full else ():
+    for way in WAYS if in_full else ():
         if known := [(db, n) for n, db in enumerate(reply.get(f"scatter_{way}_db") or ()) if db is not None]:
             ends = (f"{db:+z.1f} dB (line {line})" for db, line in (min(known), max(known)))
             notes.append(f"scatter {way}, over the stated variance: {' to '.join(ends)}")
@@ -101,7 +101,7 @@ def _assess(reply: Header, line: int, state: str, rates_bps: NDArray[Any]) -> _L
     elif "unmet" in state or "silent" in state:
         rank = _UNMET if "unmet" in state else _SILENT
     elif falls.max() >= _FALL:
-        rank, state = _FALLEN, f"{_WAYS[falls.argmax()]} fell {falls.max():.0%}"
+        rank, state = _FALLEN, f"{WAYS[falls.argmax()]} fell {falls.max():.0%}"
     elif abs(scatter_db or 0) > _WRONG_SCATTER_DB:
         rank, state = _MISSTATED, "error misstated"
     else:
@@ -137,7 +137,7 @@ class Watch:
         return Group(*rows[:height])
 
     def _table(self, reply: Header, height: int) -> list[Text]:
-        now = np.array([reply[f"rate_{way}_bps"] for way in _WAYS], float)
+        now = np.array([reply[f"rate_{way}_bps"] for way in WAYS], float)
         if self._rates_bps and self._rates_bps[-1].shape != now.shape:
             self._rates_bps.clear()
         self._rates_bps.append(now)

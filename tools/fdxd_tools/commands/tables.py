@@ -12,10 +12,10 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
+from fdxd.model.checks import WAYS
 from fdxd.model.profile import w_to_dbm
 from fdxd.model.settings import SolverSettings
 
-_WAYS = ("up", "down")
 _AT_MAXIMUM = 0.99  # of a maximum rate; whole bits seldom reach it exactly
 _NO_RATE_BPS = 5e4  # less is printed as 0.0 Mbit/s
 
@@ -47,10 +47,10 @@ def _is_switched_off(header: Mapping[str, Any], way: str, line: int, limits: Map
 def _line_state(header: Mapping[str, Any], line: int, limits: Mapping[str, Any]) -> str:
     if list(header.get("active", ()))[line : line + 1] == [False]:
         return "inactive"
-    if short := [way for way in _WAYS if f"{way}:{line}" in header["unmet"]]:
+    if short := [way for way in WAYS if f"{way}:{line}" in header["unmet"]]:
         return f"minimum unmet: {', '.join(short)}"
     silent = [
-        way for way in _WAYS if is_silent(header[f"rate_{way}_bps"][line], limits.get(f"max_rate_{way}_bps"))
+        way for way in WAYS if is_silent(header[f"rate_{way}_bps"][line], limits.get(f"max_rate_{way}_bps"))
     ]
     if len(silent) == 2:
         return "silent"
@@ -78,7 +78,7 @@ def _dbm(watts: float) -> str:
 
 def _line_cells(header: Mapping[str, Any], line: int, limits: Mapping[str, Any]) -> list[str]:
     rates, powers, margins, full = [], [], [], []
-    for way in _WAYS:
+    for way in WAYS:
         rate_bps, margin_db = header[f"rate_{way}_bps"][line], _margin_db(header, way, line)
         rates.append(f"{rate_bps / 1e6:.1f}")
         budget = f"/{_dbm(limits[f'max_power_{way}_w'])}" if limits else ""
@@ -101,8 +101,8 @@ def _span(low: float, high: float | None) -> str:
 def _limit_cells(limits: Mapping[str, Any]) -> tuple[str, ...]:
     target_db, least_db = limits["margin_db"], limits["min_margin_db"]
     return (
-        *(_span(limits[f"min_rate_{way}_bps"], limits[f"max_rate_{way}_bps"]) for way in _WAYS),
-        *(_span(limits[f"mask_low_{way}_hz"], limits[f"mask_high_{way}_hz"]) for way in _WAYS),
+        *(_span(limits[f"min_rate_{way}_bps"], limits[f"max_rate_{way}_bps"]) for way in WAYS),
+        *(_span(limits[f"mask_low_{way}_hz"], limits[f"mask_high_{way}_hz"]) for way in WAYS),
         f"{target_db:g}" + f", min {least_db:g}" * (least_db < target_db),
         f"{limits['max_bits']:g}" if limits["max_bits"] else "any",
     )
@@ -119,7 +119,7 @@ def _limits_table(by_line: list[dict[str, Any]]) -> Table:
     rows: dict[tuple[str, ...], list[int]] = {}
     for line, limits in enumerate(by_line):
         rows.setdefault(_limit_cells(limits), []).append(line)
-    rates, masks = ([title.format(way) for way in _WAYS] for title in ("{}\nMbit/s", "{} mask\nMHz"))
+    rates, masks = ([title.format(way) for way in WAYS] for title in ("{}\nMbit/s", "{} mask\nMHz"))
     table = plain_table("limits\nof lines", *rates, *masks, "margin\ndB", "cap\nbits")
     for cells, lines in rows.items():
         table.add_row(line_runs(lines), *cells)
@@ -140,11 +140,11 @@ def line_table(header: Mapping[str, Any]) -> Group:
     """Each line's rates, powers, margins and state; its limits, if under "limits"; and a closing sentence."""
     by_line = _limits_by_line(header)
     titles = ("{}\nMbit/s", "{} dBm" + "\n/limit" * any(by_line), "{} dB\nmargin")
-    table = plain_table("line", *(title.format(way) for title in titles for way in _WAYS), "state")
+    table = plain_table("line", *(title.format(way) for title in titles for way in WAYS), "state")
     for line, limits in enumerate(by_line):
         table.add_row(*_line_cells(header, line, limits))
     table.add_section()
-    table.add_row("all", *(f"{sum(header[f'rate_{way}_bps']) / 1e6:.1f}" for way in _WAYS))
+    table.add_row("all", *(f"{sum(header[f'rate_{way}_bps']) / 1e6:.1f}" for way in WAYS))
     below: list[Text | Table] = [Text(), _limits_table(by_line), Text()] if any(by_line) else []
     return Group(table, *below, Text(_closing(header)))
 
@@ -155,7 +155,7 @@ def _csv(header: Mapping[str, Any]) -> str:
         {"line": line}
         | {key: header[key][line] for key in keys}
         | {"state": _line_state(header, line, limits)}
-        | {f"margin_{way}_db": _margin_db(header, way, line) for way in _WAYS}
+        | {f"margin_{way}_db": _margin_db(header, way, line) for way in WAYS}
         | limits
         for line, limits in enumerate(_limits_by_line(header))
     ]

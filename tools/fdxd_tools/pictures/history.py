@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps, dates
 
-from fdxd.daemon.rate_log import PERIOD_S
+from fdxd.daemon.history.rate_log import PERIOD_S
 from fdxd.wire.codec import Arrays, Header
 from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure, say_none
 

@@ -8,13 +8,12 @@ from numpy.typing import NDArray
 
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
+from fdxd.model.checks import WAYS
 from fdxd.model.profile import Profile, dbm_to_w
 from fdxd.model.settings import SolverSettings
 from fdxd_tools.reference import limits, naive
 
 Array = NDArray[Any]
-
-WAYS = ("up", "down")
 
 
 def _sinr(received: Array, noise: Array, order: Array, linear: bool) -> Array:

@@ -4,7 +4,7 @@ import time
 
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from fdxd.daemon.tuning import keep_freed_memory
+from fdxd.daemon.host.tuning import keep_freed_memory
 from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure
 from fdxd_tools.studies.common import NEAR_AND_FAR, Case, Scale, markdown
 from fdxd_tools.synthetic.binder import SCENARIOS

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.model.channel import Channel
+from fdxd.model.checks import WAYS
 from fdxd.model.errors import require_within
 from fdxd.model.frozen import altered
 from fdxd.wire.update import Update
@@ -16,7 +17,6 @@ from fdxd_tools.synthetic.estimate import Estimator
 
 PROBE_PERIOD_S = 6e-3  # a superframe, which has one probe symbol for all tones
 
-_WAYS = ("up", "down")
 _OFFSETS = 2**20  # at which an estimate's errors may begin in the table of draws
 _DISTURBED_DB, _DISTURBED_RAD = -3.0, 0.5  # a disturbed path's loss, and the spread of its turn
 
@@ -87,7 +87,7 @@ class Stream:
             if is_disturbance := due_s is not None and seconds > due_s - 1e-9:
                 channel, due_s = _scaled(channel, jolt), None
             if is_disturbance or not index:  # a drift leaves the gains, and so the variances, as they are
-                variances = {way: self.estimator.variance(channel, way) for way in _WAYS}
+                variances = {way: self.estimator.variance(channel, way) for way in WAYS}
             true = _scaled(channel, np.exp(1j * drift_rad_s * seconds)) if self.drift_deg_s else channel
             arrays: dict[str, Any] = {"tone": true.tone} if index else dict(true.arrays())
             for way, variance in variances.items():

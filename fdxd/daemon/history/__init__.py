@@ -1,0 +1,1 @@
+"""What happened: events, rates and metrics."""

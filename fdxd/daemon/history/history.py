@@ -1,0 +1,92 @@
+"""What happened: events and each line's rates, kept across restarts."""
+
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import msgspec
+
+from fdxd.daemon.history.event_log import EventLog
+from fdxd.daemon.history.history_store import Entry, HistoryStore
+from fdxd.daemon.history.rate_log import PERIOD_S, RateLog
+from fdxd.wire.codec import Arrays, Header
+
+_CLOCK_STEP_S = 2.0  # a smaller one is ignored until they add up
+_DISK_PATIENCE_S = 3.0
+
+
+def _since_boot_s() -> float:
+    """Unlike the monotonic clock, this one goes on while the machine is suspended."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
+class History:
+    """Any thread may `note`. The rest is for the main thread.
+
+    When the wall clock steps, the new time is taken to be the right one, and all since the start moves with
+    it. What earlier starts saved keeps its times and its place.
+    """
+
+    def __init__(
+        self,
+        folder: Path | None,
+        wall_s: Callable[[], float] = time.time,
+        steady_s: Callable[[], float] = _since_boot_s,
+    ) -> None:
+        self._store, self._lock = HistoryStore(folder), threading.Lock()
+        self._wall_s, self._steady_s = wall_s, steady_s
+        self._offset_s, self._save_due_s = wall_s() - steady_s(), steady_s() + PERIOD_S
+        events, periods = self._store.load()
+        self._events, self._rates = EventLog(events), RateLog(periods)
+        self._events.tidy(self._now())
+        self._is_first_tick = True
+
+    def _now(self) -> float:
+        return self._steady_s() + self._offset_s
+
+    def note(self, kind: str, text: str, line: int | None = None) -> None:
+        with self._lock:
+            self._events.add(self._now(), kind, text, line)
+
+    def tick(self, status: Header) -> None:
+        """Take this second's rates, and save if that is due."""
+        with self._lock:
+            if abs(step_s := self._wall_s() - self._now()) >= _CLOCK_STEP_S:
+                self._follow_clock(step_s)
+            self._events.tidy(self._now())
+        if status["rate_up_bps"]:
+            self._rates.add(self._now(), status["rate_up_bps"], status["rate_down_bps"])
+        if self._steady_s() >= self._save_due_s:
+            self._save_due_s = self._steady_s() + PERIOD_S
+            self._save(*self._rates.end_period())
+        elif self._is_first_tick:  # or a daemon that keeps dying young would leave no trace
+            self._save()
+        self._is_first_tick = False
+
+    def _follow_clock(self, step_s: float) -> None:
+        self._offset_s += step_s
+        self._events.shift(step_s)
+        self._rates.shift(step_s)
+        self._store.outdate()
+        text = f"the clock stepped by {step_s:+.0f} s, and the times since the start with it"
+        self._events.add(self._now(), "clock", text)
+
+    def _save(self, *periods: Entry) -> None:
+        with self._lock:
+            self._store.save(
+                [*self._events.take_unsaved(), *periods],
+                lambda: [*self._events.events(), *self._rates.periods],
+            )
+
+    def close(self) -> None:
+        """Save what is left, and the last minutes second by second."""
+        self._rates.end_period()
+        if self._store.is_idle(_DISK_PATIENCE_S):
+            self._save(*self._rates.detailed())
+            self._store.is_idle(_DISK_PATIENCE_S)
+
+    def reply(self) -> tuple[Header, Arrays]:
+        with self._lock:
+            events = self._events.events()
+        return {"events": msgspec.to_builtins(events)}, self._rates.arrays()

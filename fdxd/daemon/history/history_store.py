@@ -1,0 +1,152 @@
+"""The history's file, which is appended to and seldom rewritten, for flash wears.
+
+Each line is a CRC-32 in eight hexadecimal digits, a space, and a JSON record of one event or period. A later
+record replaces an earlier one with its id. So damage costs only the lines that it touches.
+"""
+
+import os
+import threading
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import msgspec
+import structlog
+
+from fdxd.daemon.history.event_log import MAX_EVENTS, Event
+from fdxd.daemon.history.rate_log import MAX_PERIODS, Period
+from fdxd.daemon.host.logs import cause_of
+from fdxd.model.errors import InputError
+from fdxd.wire.files import replacing
+
+log = structlog.get_logger()
+
+FORMAT_VERSION = 1
+_MAX_ROWS = 2 * (MAX_EVENTS + MAX_PERIODS)  # events and samples in the file, beyond which it is rewritten
+_MAX_LINE_BYTES = 2**20
+
+Entry = Event | Period
+
+
+class _Versioned(msgspec.Struct):
+    version: int
+
+
+class _Record(_Versioned, omit_defaults=True):
+    event: Event | None = None
+    period: Period | None = None
+
+
+def _rows(entries: Sequence[Entry]) -> int:
+    return len(entries) + sum(len(entry.seconds) for entry in entries if isinstance(entry, Period))
+
+
+def _lines(entries: Sequence[Entry]) -> Iterator[bytes]:
+    for entry in entries:
+        event, period = (entry, None) if isinstance(entry, Event) else (None, entry)
+        record = msgspec.json.encode(_Record(FORMAT_VERSION, event, period))
+        yield b"%08x %s\n" % (zlib.crc32(record), record)
+
+
+def _entry(line: bytes) -> Entry | None:
+    """None if the line is damaged. Raises `InputError` if a later release wrote it."""
+    if line[:9] != b"%08x " % zlib.crc32(text := line[9:-1]):
+        return None
+    try:
+        version = msgspec.json.decode(text, type=_Versioned).version
+        if version == FORMAT_VERSION:
+            record = msgspec.json.decode(text, type=_Record)
+            return record.event or record.period
+    except (msgspec.DecodeError, ValueError, RecursionError):
+        return None
+    raise InputError(f"history format {version} needs a newer fdxd")
+
+
+class HistoryStore:
+    """Writes in a thread. No failure here is more than a warning."""
+
+    def __init__(self, folder: Path | None) -> None:
+        """Without a folder it keeps nothing."""
+        self._path = folder and folder / "history.log"
+        self._thread: threading.Thread | None = None
+        self._rows = 0
+        self._must_rewrite = False
+
+    def load(self) -> tuple[list[Event], list[Period]]:
+        """Each oldest first."""
+        entries: list[Entry] = []
+        try:
+            entries = self._read(self._path) if self._path else []
+        except (FileNotFoundError, NotADirectoryError):
+            pass
+        except (OSError, InputError) as error:
+            self._set_aside(cause_of(error))
+        self._rows = _rows(entries)
+        entries.sort(key=lambda entry: entry.id)
+        events = {entry.id: entry for entry in entries if isinstance(entry, Event)}
+        periods = {entry.id: entry for entry in entries if isinstance(entry, Period)}
+        return list(events.values()), list(periods.values())
+
+    def _read(self, path: Path) -> list[Entry]:
+        with path.open("rb") as file:
+            lines = iter(lambda: file.readline(_MAX_LINE_BYTES), b"")
+            found = [_entry(line) for _, line in zip(range(2 * _MAX_ROWS), lines, strict=False)]
+        if damaged := found.count(None):
+            log.warning("history damaged", path=str(path), records_lost=damaged)
+            self._must_rewrite = True
+        return [entry for entry in found if entry]
+
+    def _set_aside(self, cause: str) -> None:
+        assert self._path is not None
+        try:
+            aside = self._path.replace(self._path.with_stem("history.set-aside"))
+            log.warning("history set aside", path=str(aside), error=cause)
+        except OSError as error:
+            log.warning("history is not kept", error=f"{cause}; it could not be renamed: {error.strerror}")
+            self._path = None
+
+    def outdate(self) -> None:
+        """Have the next save write everything."""
+        self._must_rewrite = True
+
+    def is_idle(self, patience_s: float = 0.0) -> bool:
+        if self._thread is not None:
+            self._thread.join(patience_s)
+        return self._thread is None or not self._thread.is_alive()
+
+    def save(self, new: Sequence[Entry], everything: Callable[[], Sequence[Entry]]) -> None:
+        """Begin to append the new entries, or to replace the file with `everything`."""
+        if self._path is None or not (new or self._must_rewrite):
+            return
+        if not self.is_idle():
+            return self.outdate()
+        self._rows += _rows(new)
+        if is_whole := self._must_rewrite or self._rows > _MAX_ROWS:
+            self._rows, self._must_rewrite = _rows(new := everything()), False
+        arguments = self._path, new, is_whole
+        thread = threading.Thread(target=self._write, args=arguments, name="fdxd-history", daemon=True)
+        try:
+            thread.start()
+            self._thread = thread
+        except (RuntimeError, MemoryError) as error:  # no room for its stack, or too many tasks
+            self._note_failure(error)
+
+    def _write(self, path: Path, entries: Sequence[Entry], is_whole: bool) -> None:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if is_whole or not path.exists():
+                for leftover in path.parent.glob(f".{path.name}.*.partial"):
+                    leftover.unlink()
+                with replacing(path) as partial, partial.open("wb") as file:
+                    file.writelines(_lines(entries))
+            else:
+                with path.open("ab") as file:
+                    file.writelines(_lines(entries))
+                    file.flush()
+                    os.fsync(file.fileno())
+        except Exception as error:
+            self._note_failure(error)
+
+    def _note_failure(self, error: Exception) -> None:
+        log.warning("history not saved", error=cause_of(error))
+        self.outdate()  # the file may end in half a line

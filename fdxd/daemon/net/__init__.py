@@ -1,0 +1,1 @@
+"""The sockets: what comes in, what goes out, and who may connect."""

@@ -1,0 +1,199 @@
+"""Passes bytes between clients and a libzmq socket, so that libzmq never sees a client vanish.
+
+libzmq aborts the process if a connection breaks while its receive queue is full, and a heartbeat waits behind
+that queue (zeromq/libzmq #4364). A queue without a limit would let a flood fill memory. Through the relay a
+hang-up arrives as the end of the stream, which libzmq meets only after it has read all the rest.
+"""
+
+import math
+import os
+import secrets
+import select
+import socket
+import threading
+import time
+from contextlib import ExitStack, suppress
+
+import structlog
+import zmq
+
+from fdxd.daemon.net.listener import has_hung_up, listen
+from fdxd.daemon.net.wakeup import Wakeup
+
+log = structlog.get_logger()
+
+_CHUNK_BYTES = 2**18
+_UNANSWERED_BYTES = 8 * 2**20  # libzmq gathers a request of any number of frames before it shows the first
+_RETRY_S = 0.05
+_CATCH_UP_S = 5.0  # the longest that a publisher waits for one that may only be flooding
+_EDGES = select.EPOLLIN | select.EPOLLOUT | select.EPOLLET
+
+
+class _Flow:
+    """One direction of a link."""
+
+    def __init__(self, source: socket.socket, sink: socket.socket) -> None:
+        self._source, self._sink = source, sink
+        self._unsent = memoryview(b"")
+        self.has_ended = self.is_broken = False
+        self.is_dry = True  # the source had nothing at the last try
+        self.moved_bytes = 0
+
+    def move(self) -> int:
+        """Pass on up to a chunk, or drop it if the sink is gone. Returns its bytes."""
+        if not self._unsent and not self.has_ended:
+            self._fetch()
+        if not self._unsent:
+            return 0
+        try:
+            count = self._sink.send(self._unsent, socket.MSG_NOSIGNAL)
+        except BlockingIOError:
+            return 0
+        except OSError:
+            count, self.is_broken = len(self._unsent), True
+        self._unsent = self._unsent[count:]
+        self.moved_bytes += count
+        return count
+
+    def _fetch(self) -> None:
+        try:
+            self._unsent = memoryview(self._source.recv(_CHUNK_BYTES))
+        except BlockingIOError:
+            self.is_dry = True
+            return
+        except (OSError, MemoryError):
+            pass
+        self.is_dry = not self._unsent
+        if self.is_dry:
+            self.end()
+
+    def end(self) -> None:
+        self.has_ended, self._unsent = True, memoryview(b"")
+        with suppress(OSError):
+            self._sink.shutdown(socket.SHUT_WR)
+
+
+class _Link:
+    """A client's connection, and the one to libzmq that stands in for it."""
+
+    def __init__(self, client: socket.socket, inner: socket.socket, is_publisher: bool) -> None:
+        self.client, self.inner, self._is_publisher = client, inner, is_publisher
+        self._inward, self._outward = _Flow(client, inner), _Flow(inner, client)
+        self._allowance_bytes = self._left_bytes = math.inf if is_publisher else _UNANSWERED_BYTES
+
+    @property
+    def is_over(self) -> bool:
+        """Whether libzmq has closed its end. Closing ours any earlier could abort the process."""
+        return self._outward.has_ended
+
+    @property
+    def is_behind(self) -> bool:
+        return not self._inward.is_dry
+
+    @property
+    def has_spoken(self) -> bool:
+        return self._inward.moved_bytes > 0
+
+    def move(self) -> bool:
+        """Whether anything moved."""
+        inward_bytes = self._inward.move()
+        # A PONG to a publisher that has closed draws a reset, which discards what it has yet to deliver.
+        may_answer = not self._is_publisher or self._inward.is_dry or self._inward.is_broken
+        outward_bytes = self._outward.move() if may_answer else 0
+        self._left_bytes = self._allowance_bytes if outward_bytes else self._left_bytes - inward_bytes
+        if self._left_bytes < 0 and not self._inward.has_ended:
+            log.warning("client disconnected", error=f"it sent {_UNANSWERED_BYTES} bytes and took no reply")
+            self._inward.end()
+            with suppress(OSError):
+                self.client.shutdown(socket.SHUT_RDWR)
+            return True
+        return bool(inward_bytes or outward_bytes)
+
+
+class Relay:
+    """Listens at `endpoint` for a ROUTER or a SUB, in a thread. Close it after that socket's context."""
+
+    def __init__(self, endpoint: str, served: "zmq.Socket[bytes]") -> None:
+        self._endpoint, self._served, self._has_publishers = endpoint, served, served.type == zmq.SUB
+        self._name = f"fdxd-{secrets.token_hex(16)}"
+        self._links: dict[int, _Link] = {}  # by both descriptors
+        self._ended_s = 0.0  # when a link that was used last ended
+        self._stop = Wakeup()
+        self._thread: threading.Thread | None = None
+
+    def bind(self) -> None:
+        # An abstract name leaves no file behind, but has no permissions either.
+        self._served.setsockopt(zmq.IPC_FILTER_PID, os.getpid())
+        self._served.bind(f"ipc://@{self._name}")
+        listener = listen(self._endpoint)
+        self._thread = threading.Thread(target=self._run, args=(listener,), name="relay", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._stop.set()
+        if self._thread:
+            self._thread.join()
+
+    def _run(self, listener: socket.socket) -> None:
+        with listener, select.epoll() as epoll:
+            epoll.register(self._stop.fileno(), select.EPOLLIN)
+            epoll.register(listener, select.EPOLLIN | select.EPOLLET)
+            busy: set[_Link] = set()
+            called_s: float | None = None  # since when a client may be waiting to be accepted
+            while True:
+                ready = dict(epoll.poll(0 if busy else _RETRY_S if called_s else None))
+                busy.update(self._links[each] for each in ready if each in self._links)
+                busy = {link for link in busy if self._serve(link)}
+                if self._stop.fileno() in ready:
+                    break
+                if listener.fileno() in ready:
+                    called_s = called_s or time.monotonic()
+                if called_s and not self._must_wait(called_s) and self._accept_all(listener, epoll):
+                    called_s = None
+            for link in set(self._links.values()):
+                self._drop(link)
+
+    def _serve(self, link: _Link) -> bool:
+        """Whether it may have more to move."""
+        has_moved = link.move()
+        if link.is_over:
+            self._drop(link)
+        return has_moved and not link.is_over
+
+    def _drop(self, link: _Link) -> None:
+        if link.has_spoken:
+            self._ended_s = time.monotonic()
+        for end in (link.client, link.inner):
+            self._links.pop(end.fileno(), None)
+            end.close()
+
+    def _must_wait(self, called_s: float) -> bool:
+        """A publisher's old connection is read first, or libzmq would take it in turns with the new one."""
+        if not self._has_publishers:
+            return False
+        links, now_s = self._links.values(), time.monotonic()
+        if any(has_hung_up(link.client) for link in links):
+            return True
+        # A hang-up shows only after the data before it, and libzmq's queue outlasts the connection.
+        is_unsure = now_s < self._ended_s + _RETRY_S or any(link.is_behind for link in links)
+        return is_unsure and now_s < called_s + _CATCH_UP_S
+
+    def _accept_all(self, listener: socket.socket, epoll: select.epoll) -> bool:
+        """False if some must wait for a descriptor."""
+        while True:
+            try:
+                self._accept(listener, epoll)
+            except (OSError, MemoryError) as error:
+                return isinstance(error, BlockingIOError)
+
+    def _accept(self, listener: socket.socket, epoll: select.epoll) -> None:
+        with ExitStack() as undo:
+            inner = undo.enter_context(socket.socket(socket.AF_UNIX))
+            client = undo.enter_context(listener.accept()[0])
+            inner.connect(f"\0{self._name}")
+            for end in (client, inner):
+                end.setblocking(False)
+                epoll.register(end, _EDGES)
+            link = _Link(client, inner, self._has_publishers)
+            self._links |= {client.fileno(): link, inner.fileno(): link}
+            undo.pop_all()

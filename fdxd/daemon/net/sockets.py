@@ -1,0 +1,96 @@
+"""Binds the three sockets."""
+
+import errno
+import fcntl
+import os
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import zmq
+
+from fdxd.config import DaemonSettings
+from fdxd.daemon.net.inlet import CurveInlet, DirectInlet
+from fdxd.daemon.net.relay import Relay
+from fdxd.daemon.net.security import protect
+from fdxd.wire.codec import MAX_HEADER_BYTES
+from fdxd.wire.endpoints import default_folder, ipc_path, tcp_address
+from fdxd.wire.update import TOPIC
+
+_QUEUED_UPDATES = 16  # for each publisher with CURVE. Beyond that they wait at the publisher.
+_QUEUED_MESSAGES = 64  # for each subscriber. Fixed: changing it while one disconnects crashes libzmq 4.3.5.
+_QUEUED_REPLIES = 4
+
+
+def _hold_lock(stack: ExitStack, path: Path, what: str) -> None:
+    """Until the stack closes or the process dies."""
+    lock = stack.enter_context(path.open("ab"))
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise OSError(errno.EADDRINUSE, "Another fdxd is already using it", what) from None
+
+
+def _claim(stack: ExitStack, endpoint: str) -> None:
+    """ZeroMQ unlinks whatever is at an ipc path, be it another daemon's socket or a user's file."""
+    if (path := ipc_path(endpoint)) is None:
+        return
+    shared_default = path.parent == default_folder()
+    path.parent.mkdir(0o700 if shared_default else 0o777, parents=True, exist_ok=True)
+    if shared_default and path.parent.lstat().st_uid != os.getuid():
+        raise OSError(errno.EACCES, "Belongs to another user; choose other endpoints", str(path.parent))
+    _hold_lock(stack, path.with_name(f"{path.name}.lock"), endpoint)
+    if path.exists() and not path.is_socket():
+        raise OSError(errno.EEXIST, "Exists and is not a socket", str(path))
+
+
+class Sockets:
+    def __init__(self, stack: ExitStack, settings: DaemonSettings) -> None:
+        self._settings = settings
+        for endpoint in settings.endpoints:
+            _claim(stack, endpoint)
+        relays = stack.enter_context(ExitStack())  # they outlast the context
+        context = zmq.Context()
+        stack.callback(context.destroy, linger=100)
+        self.allocations = context.socket(zmq.XPUB)
+        self.allocations.maxmsgsize, self.allocations.sndhwm = 4096, _QUEUED_MESSAGES
+        # A receive queue that can fill would need a relay, which would copy every allocation. The outlet
+        # cuts off a subscriber that floods instead.
+        self.allocations.rcvhwm = 0
+        self.allocations.setsockopt(zmq.XPUB_VERBOSE, 1)
+        self.control = context.socket(zmq.ROUTER)
+        self.control.maxmsgsize, self.control.hwm = 16 * MAX_HEADER_BYTES, _QUEUED_REPLIES
+        by_endpoint = {settings.allocations: self.allocations, settings.control: self.control}
+
+        def relayed(endpoint: str) -> Callable[[], None]:
+            return relays.enter_context(closing(Relay(endpoint, by_endpoint[endpoint]))).bind
+
+        max_frame_bytes = settings.max_tones * settings.max_lines**2 * 16 + 2 * MAX_HEADER_BYTES
+        self.updates: CurveInlet | DirectInlet
+        if settings.key_file and tcp_address(settings.updates):
+            subscriber = by_endpoint[settings.updates] = context.socket(zmq.SUB)
+            subscriber.rcvhwm, subscriber.maxmsgsize = _QUEUED_UPDATES, max_frame_bytes
+            subscriber.subscribe(TOPIC)
+            self.updates, bind_updates = CurveInlet(subscriber), relayed(settings.updates)
+        else:
+            self.updates = DirectInlet(stack, settings.updates, max_frame_bytes)
+            bind_updates = self.updates.bind
+        self._binds = (
+            (settings.updates, bind_updates),
+            (settings.allocations, self._bind_allocations),
+            (settings.control, relayed(settings.control)),
+        )
+        protect(stack, settings, by_endpoint)
+
+    def _bind_allocations(self) -> None:
+        endpoint = self._settings.allocations
+        self.allocations.ipv6 = "[" in endpoint
+        self.allocations.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
+
+    def bind(self) -> None:
+        """Control comes last, so a client that gets an answer finds the other two."""
+        for endpoint, bind in self._binds:
+            try:
+                bind()
+            except (zmq.ZMQError, OSError) as error:
+                raise OSError(error.errno, zmq.strerror(error.errno or 0), endpoint) from None

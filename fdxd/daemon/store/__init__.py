@@ -1,0 +1,1 @@
+"""What outlasts the process: state, settings and recordings."""

@@ -1,0 +1,150 @@
+"""Keeps the state on disk, off the solver's path and sparingly, for flash wears."""
+
+import fcntl
+import itertools
+import math
+import os
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import structlog
+
+from fdxd.daemon.host.logs import cause_of
+from fdxd.daemon.host.memory import available_bytes
+from fdxd.daemon.store.override_store import Overrides, OverrideStore, load_overrides
+from fdxd.daemon.store.probation import MAX_DEATHS, Probation
+from fdxd.daemon.store.state import State, load_state, packed
+from fdxd.model.errors import InputError
+from fdxd.wire.files import save_arrays
+
+log = structlog.get_logger()
+
+_KEPT_DAMAGED = 8
+_OVERRIDES = "overrides.json"
+
+
+def _set_aside(path: Path, cause: str) -> None:
+    names = [path.with_stem(f"{path.stem}.set-aside.{n}") for n in range(1, _KEPT_DAMAGED + 1)]
+    aside = next(itertools.filterfalse(os.path.exists, names), names[-1])
+    try:
+        path.replace(aside)
+    except FileNotFoundError:
+        return
+    except OSError as error:
+        cause = f"{cause}; it could not be renamed: {error.strerror}"
+    log.warning("state set aside", path=str(aside), error=cause)
+
+
+class StateStore:
+    """No failure here is more than a warning."""
+
+    def __init__(self, stack: ExitStack, folder: str) -> None:
+        self._path = Path(folder) / "state.npz" if folder else None
+        self._saved_version: object = None
+        self._saved_at_s = -math.inf
+        self._thread: threading.Thread | None = None
+        if self._path is not None:
+            self._claim(stack, self._path.parent)
+        self.probation = Probation(self._path and self._path.with_name("state.starts"))
+        self.overrides = OverrideStore(self._path and self._path.with_name(_OVERRIDES))
+
+    @property
+    def folder(self) -> Path | None:
+        """None if this daemon keeps no state."""
+        return self._path and self._path.parent
+
+    def _claim(self, stack: ExitStack, folder: Path) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.callback(os.close, lock := os.open(folder, os.O_RDONLY))
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            for leftover in (*folder.glob(".state.npz.*.partial"), *folder.glob(f".{_OVERRIDES}.*.partial")):
+                leftover.unlink()
+        except BlockingIOError:
+            log.warning("state is not kept", error=f"another fdxd uses {folder}; set daemon.state_dir")
+            self._path = None
+        except OSError as error:
+            log.warning("state folder unusable", error=str(error))
+
+    def load(self) -> State:
+        """What was saved. After too many deaths the channel is set aside, and after one more the settings."""
+        if self._path is None:
+            return State({})
+        if (deaths := self.probation.deaths) >= MAX_DEATHS:
+            cause = f"the daemon died after each of {deaths} starts from it"
+            self.set_aside(cause, with_overrides=deaths > MAX_DEATHS)
+            if deaths > MAX_DEATHS:
+                return State({})
+        state = self._load_channel(self._path) if deaths < MAX_DEATHS else State({})
+        if (overrides := self._load_overrides(self._path.with_name(_OVERRIDES))) is not None:
+            self.overrides.mark_saved(overrides)
+            return replace(state, overrides=overrides)
+        if state.overrides:  # the state file has a copy, and earlier releases wrote no other
+            self.overrides.mark_saved(None)
+        return state
+
+    def _load_channel(self, path: Path) -> State:
+        try:
+            if path.stat().st_size > available_bytes():
+                raise InputError("it does not fit in memory")
+            return load_state(path)
+        except FileNotFoundError:
+            pass
+        except (OSError, InputError) as error:
+            self.set_aside(str(error))
+        return State({})
+
+    def _load_overrides(self, path: Path) -> Overrides | None:
+        try:
+            return load_overrides(path) if path.exists() else None
+        except (OSError, InputError) as error:
+            _set_aside(path, str(error))
+            return None
+
+    def set_aside(self, cause: str, with_overrides: bool = False) -> None:
+        """Rename the state file, and perhaps the overrides, so that the next save does not destroy them."""
+        assert self._path is not None
+        _set_aside(self._path, cause)
+        if with_overrides:
+            _set_aside(self._path.with_name(_OVERRIDES), cause)
+            self.overrides.mark_saved({})
+            self.probation.end()
+
+    def mark_saved(self, version: object) -> None:
+        self._saved_version = version
+
+    def save_if_due(self, version: object, state: Callable[[], State], interval_s: float) -> None:
+        """`version` differs whenever the state does."""
+        busy = self._thread is not None and self._thread.is_alive()
+        due = time.monotonic() - self._saved_at_s >= interval_s
+        if self._path is not None and version != self._saved_version and due and not busy:
+            self._saved_at_s = time.monotonic()
+            arguments = self._path, version, packed(state())
+            thread = threading.Thread(target=self._save, args=arguments, name="fdxd-state", daemon=True)
+            try:
+                thread.start()
+                self._thread = thread
+            except (RuntimeError, MemoryError) as error:  # no room for its stack, or too many tasks
+                log.warning("state not saved", error=cause_of(error))
+
+    def save_now(self, version: object, state: Callable[[], State]) -> None:
+        self._wait()
+        self.save_if_due(version, state, 0)
+        self._wait()
+
+    def _wait(self) -> None:
+        if self._thread is not None:
+            self._thread.join(20)
+
+    def _save(self, path: Path, version: object, arrays: dict[str, Any]) -> None:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            save_arrays(path, arrays)
+            self.mark_saved(version)
+        except Exception as error:
+            log.warning("state not saved", error=cause_of(error))

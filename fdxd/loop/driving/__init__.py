@@ -1,0 +1,1 @@
+"""Drives a mode: its steps, its search, its orders and its first guess."""

@@ -1,0 +1,171 @@
+"""Makes the mode, keeps it informed, and steps it on all tones or on a few."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.kernels.layout import Indices
+from fdxd.loop.convergence import Convergence
+from fdxd.loop.driving.improver import Improver
+from fdxd.loop.driving.scouting import is_worth_scouting, scouting
+from fdxd.loop.in_force.books import InForce
+from fdxd.loop.live_problem import Change, LiveProblem
+from fdxd.problem.mode import Mode, Proposal
+from fdxd.problem.offers import Admitting, Scouted, Sliced, Tonewise
+from fdxd.problem.problem import Problem
+from fdxd.problem.slices import Slices, finished
+
+_OWN_PACKAGES = ("fdxd.", "fdxd_plugins.")
+_LARGE_WORK = 16_000_000  # tones times lines cubed: an iteration on less is itself a short slice
+
+
+class Step(NamedTuple):
+    tones: Indices | None  # None is all
+    problem: Problem  # of those tones; the loop's own, which the mode has never seen
+    proposal: Proposal
+
+
+@dataclass(eq=False)
+class _Focus:
+    """A few tones, and a mode for them alone."""
+
+    tones: Indices
+    part: Problem
+    narrow: Tonewise
+    convergence: Convergence | None = None
+
+
+class Driver:
+    """Owns the mode, which only ever gets a problem that is `lent`."""
+
+    def __init__(
+        self, live: LiveProblem, previous: Proposal | None, progress: Callable[[float], None]
+    ) -> None:
+        plan, problem = live.plan, live.steered()
+        self.mode: Mode = plan.mode(problem.lent(), plan.mode_settings, previous)
+        self.improver = Improver(self.mode, live.ordering)
+        self.mode.progress = progress
+        self.steps = 0
+        self.regret_nats = 0.0  # what a step on all tones may gain, after steps on a few
+        self._told = problem  # what the mode was last given
+        self._untold: NDArray[np.bool_] | None = None  # the tones to name in `Mode.update`, if that is due
+        self._admit_since: Problem | None = None
+        self._focus: _Focus | None = None
+        self._under_way: Slices[Proposal] | None = None  # a step on all tones
+        self._scouting: Slices[None] | None = None  # comes before the second such step
+        if previous is None and isinstance(self.mode, Scouted) and is_worth_scouting(live):
+            self._scouting = scouting(live, self.mode)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether an answer should not wait for a step on all tones."""
+        return self._told.tones * self._told.lines**3 > _LARGE_WORK
+
+    @property
+    def is_mid_step(self) -> bool:
+        return (self._under_way or self._scouting) is not None
+
+    @property
+    def settling_steps(self) -> int:
+        """The steps for a changed tone alone; none if the mode can only iterate on all."""
+        return self.mode.settling_steps if isinstance(self.mode, Tonewise) else 0
+
+    @property
+    def details(self) -> dict[str, float]:
+        figures = (self._focus.narrow if self._focus else self.mode).details
+        return {str(name): float(value) for name, value in figures.items()}
+
+    def follows(self, change: Change, tones: Indices) -> bool:
+        """Note a change on these tones for the mode's next step. Returns False if it takes a new mode."""
+        if change is Change.EVERYTHING or (
+            change is Change.NEWCOMERS and not isinstance(self.mode, Admitting)
+        ):
+            return False
+        if change is Change.NEWCOMERS:
+            self._admit_since = self._told
+        self.close_focus()
+        if self._untold is None:
+            self._untold = np.zeros(self._told.tones, bool)
+        self._untold[tones] = True
+        return True
+
+    def focus_is_calm(self, rate: float, tolerance: float) -> bool:
+        """Say whether the rate of the few tones stands still. Call it once for each step on them."""
+        if self._focus is None:
+            return False
+        self._focus.convergence = self._focus.convergence or Convergence(tolerance)
+        return self._focus.convergence.reached(rate)
+
+    def close_focus(self) -> None:
+        """Hand the work on a few tones back to the whole mode."""
+        if (focus := self._focus) is not None:
+            assert isinstance(self.mode, Tonewise)
+            self._focus, self.regret_nats = None, self.mode.widen(focus.narrow, focus.tones)
+
+    def step_all(self, problem: Problem) -> Step:
+        """A whole step on all tones, in place of one that is under way."""
+        self._under_way, self._scouting = None, None if self.steps else self._scouting
+        self.close_focus()
+        return Step(None, problem, finished(self._slices(problem)))
+
+    def slice_all(self, live: LiveProblem) -> Step | None:
+        """The next slice of a step on all tones. The last returns it, with the problem as it is then."""
+        if self._scouting is not None:
+            for _ in self._scouting:
+                return None
+            self._scouting = None
+            return self.slice_all(live)
+        problem = live.steered()
+        if not self.is_large:
+            return self.step_all(problem)
+        self.close_focus()
+        slices, self._under_way = self._under_way or self._slices(problem), None
+        try:
+            next(slices)
+        except StopIteration as ended:
+            return Step(None, problem, ended.value)
+        self._under_way = slices
+        return None
+
+    def _slices(self, problem: Problem) -> Slices[Proposal]:
+        if problem is not self._told or self._untold is not None:
+            tones = np.empty(0, int) if self._untold is None else self._untold.nonzero()[0]
+            self.mode.update(problem.lent(), tones)
+            self._told, self._untold = problem, None
+        if self._admit_since is not None:
+            assert isinstance(self.mode, Admitting)
+            self.mode.admit(self._admit_since.lent())
+        self._admit_since, self.regret_nats, self.steps = None, 0.0, self.steps + 1
+        yield
+        if isinstance(self.mode, Sliced) and type(self.mode).step is Sliced.step:
+            proposal = yield from self.mode.slices()
+        else:
+            proposal = self.mode.step()
+        yield
+        return proposal
+
+    def _lent(self, part: Problem) -> Problem:
+        """fdxd's own modes write to no limit, and copying those takes a thirtieth of an answer."""
+        return part if type(self.mode).__module__.startswith(_OWN_PACKAGES) else part.lent()
+
+    def step_on(self, tones: Indices, in_force: InForce, problem: Problem) -> Step | None:
+        """Step on these tones alone, to fit in with the others of `in_force`; None if that cannot be done.
+
+        Weights and orders stay those of the last step on all tones, if that had the channel of `problem`.
+        """
+        if self._told.paths is not problem.paths or not in_force.has_orders_of(self._told):
+            return None
+        self.steps += 1
+        if self._focus is None or self._focus.tones.tobytes() != tones.tobytes():
+            self.close_focus()
+            part = self._told.part(tones, in_force.room(tones))
+            if not isinstance(self.mode, Tonewise):
+                proposal = self.mode.answer(part.lent(), tones.copy())
+                return Step(tones, part, proposal) if proposal else None
+            self._focus = _Focus(tones, part, self.mode.narrowed(self._lent(part), tones.copy()))
+            if self._untold is not None:
+                self._untold[tones] = False
+        return Step(tones, self._focus.part, self._focus.narrow.step())

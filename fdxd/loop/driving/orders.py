@@ -1,0 +1,145 @@
+"""Chooses the decoding and encoding orders of non-linear transceivers.
+
+The last line to be decoded hears no crosstalk, so the highest weight goes there. By duality the same line is
+encoded first downstream, where its beam need spare nobody. That rule is exact only without a gap or a cap,
+and no rule of thumb won on every binder. So it gives the first order, and a mode's trials improve it.
+"""
+
+from collections.abc import Callable, Generator, Iterator
+
+import numpy as np
+
+from fdxd.kernels import quadratic
+from fdxd.kernels.layout import Indices
+from fdxd.loop.plan import Plan
+from fdxd.model.allocation import Allocation
+from fdxd.problem.mode import Mode
+from fdxd.problem.offers import Appraisal, Orders, TriesOrders
+from fdxd.problem.paths import Paths
+from fdxd.problem.problem import Problem, Table
+
+_STRENGTH_TONES = 32
+_TYPICAL_PSD = 10.0  # pW/Hz
+_MOVED_LINES = 10  # each is tried first and last
+_STEP_GAIN, _WORTH_A_CHANGE = 5e-5, 5e-4  # of the weighted rate
+_NEW_CHANNEL_DB = 3.0  # a line's mean SNR must move this far before the orders are questioned
+
+
+def _strengths_db(paths: Paths) -> Table:
+    """Each line's mean SNR with no crosstalk."""
+    few = paths.take(np.arange(0, paths.tones, -(-paths.tones // _STRENGTH_TONES)))
+    gains = np.array(
+        [quadratic(few.up, 1 / few.noise_up_psd()), quadratic(few.down, 1.0) / few.noise_down], float
+    )
+    return 10 * np.log10(1 + _TYPICAL_PSD * gains[:, :, : few.tones]).mean(axis=2)
+
+
+def _by_rule(weights: Table, strengths: Table) -> Orders:
+    """Among equal weights the weakest line comes last, where nobody disturbs it."""
+    return np.lexsort((-strengths[0], weights[0])), np.lexsort((-strengths[1], -weights[1]))
+
+
+def _candidates(
+    weights: Table, strengths: Table, best: list[Indices], moved_lines: int
+) -> Iterator[tuple[int, Indices]]:
+    """A direction and an order for it. `best` is read anew for each."""
+    for way in (1, 0):
+        for keys in (strengths, -strengths):
+            yield way, _by_rule(weights, keys)[way]
+            yield way, np.argsort(keys[way])
+    for line in np.random.default_rng(0).permutation(weights.shape[1])[:moved_lines]:
+        for way in (1, 0):
+            for place in (0, weights.shape[1] - 1):
+                yield way, np.insert(best[way][best[way] != line], place, line)
+
+
+def _by_trial(
+    appraise: Callable[[Orders], Appraisal],
+    present: Orders,
+    weights: Table,
+    strengths: Table,
+    moved_lines: int = _MOVED_LINES,
+) -> Generator[None, None, Orders]:
+    """Clearly better orders than the present ones, or those."""
+    first, rate = yield from appraise(present)
+    best, record, tried = list(present), first, {np.array(present).tobytes()}
+    for way, order in _candidates(weights, strengths, best, moved_lines):
+        orders = (best[0], order) if way else (order, best[1])
+        if (key := np.array(orders).tobytes()) not in tried:
+            tried.add(key)
+            merit = (yield from appraise(orders))[0]
+            if merit > record + _STEP_GAIN * rate:
+                record, best[way] = merit, order
+    return (best[0], best[1]) if record > first + _WORTH_A_CHANGE * rate else present
+
+
+class Ordering:
+    """Lasts across updates, so that the orders do not flap."""
+
+    _weights: Table  # as configured
+    _strengths: Table  # when the orders were last questioned
+
+    def __init__(self, start: Allocation | None) -> None:
+        self.orders: Orders | None = None  # None: by index, or a linear transceiver
+        self._inherited = start and (start.order_up.astype(int), start.order_down.astype(int))
+        self._aims: object = None
+        self.trial_due = False
+        self._trial: Generator[None, None, Orders] | None = None
+
+    @property
+    def on_trial(self) -> bool:
+        return self._trial is not None
+
+    def configure(self, problem: Problem, plan: Plan) -> None:
+        """For a new plan, or other lines."""
+        settings = plan.settings
+        weights = settings.both_ways("weights_{}", problem.lines)
+        if settings.order == "index" or problem.up.order is None:
+            self.orders = self._trial = None
+        elif self.orders is None or not np.array_equal(weights, self._weights):
+            self._strengths, self._aims = _strengths_db(problem.paths), None
+            self.orders = self._inherited or _by_rule(weights, self._strengths)
+        aims = (
+            problem.paths.active.tolist(),
+            settings.min_rate_up_bps,
+            settings.min_rate_down_bps,
+            plan.profile,
+            plan.mode,
+            settings.objective,
+        )
+        if aims != self._aims:
+            self.trial_due, self._trial = True, None
+        self._aims, self._weights, self._inherited = aims, weights, None
+
+    def trying_rules(self, mode: Mode) -> Generator[None, None, None]:
+        """A short trial of the rules of thumb alone. The whole trial stays due."""
+        if self.orders is not None and isinstance(mode, TriesOrders):
+            weights = mode.problem.weights
+            self.orders = yield from _by_trial(mode.order_trial(), self.orders, weights, self._strengths, 0)
+
+    def reconsider(self, mode: Mode) -> bool:
+        """Question the orders, or go on with their trial for one slice. Returns whether they changed."""
+        if (before := self.orders) is None:
+            return False
+        if self._trial is None:
+            self._question(mode, before)
+        else:
+            trial, self._trial = self._trial, None  # if it raises
+            try:
+                next(trial)
+                self._trial = trial
+            except StopIteration as ended:
+                self.orders = ended.value
+        return not np.array_equal(np.array(self.orders), np.array(before))
+
+    def _question(self, mode: Mode, present: Orders) -> None:
+        problem = mode.problem
+        strengths = np.where(problem.paths.active, _strengths_db(problem.paths), self._strengths)
+        moved = abs(strengths - self._strengths).max() > _NEW_CHANNEL_DB
+        if isinstance(mode, TriesOrders) and (moved or self.trial_due):
+            self._trial = _by_trial(mode.order_trial(), present, problem.weights, strengths)
+        elif moved:
+            self.orders = _by_rule(self._weights, strengths)
+        else:
+            return
+        self._strengths, self.trial_due = strengths, False

@@ -1,0 +1,1 @@
+"""The allocation in force: what goes into it, and what may stay."""

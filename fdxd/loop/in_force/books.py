@@ -1,0 +1,182 @@
+"""The allocation in force, and its books: what each line spends and carries on each tone."""
+
+from dataclasses import replace
+from math import inf, log10
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.kernels.books import Minima, sums_on
+from fdxd.kernels.layout import Indices, by_tone, put_all, take_all
+from fdxd.kernels.overload import all_overloaded
+from fdxd.loop.in_force.holding import Holding
+from fdxd.loop.live_problem import LiveProblem
+from fdxd.loop.selling.steering import Service
+from fdxd.loop.selling.utility import Utility
+from fdxd.model.profile import Profile
+from fdxd.problem.frozen_allocation import FrozenAllocation
+from fdxd.problem.gate import Both, Checked, carried_bits, margin_ratios, publish
+from fdxd.problem.loading import Loaded
+from fdxd.problem.mode import Proposal
+from fdxd.problem.paths import PSD_UNIT_W_HZ
+from fdxd.problem.problem import Problem, Table
+from fdxd.problem.remeasure import all_sinrs, fits_the_cache, in_lanes, sinrs_of
+
+_UNSPENT = 1e-4  # of a budget: far more than the rounding in the sum over the other tones
+
+
+def _margins_db(ratios: list[float], gap_db: float) -> tuple[float | None, ...]:
+    gap_mdb = 1e3 * gap_db
+    return tuple([round(1e4 * log10(ratio) - gap_mdb) / 1e3 if 0 < ratio < inf else None for ratio in ratios])
+
+
+class Totals(NamedTuple):
+    """Over the tones, (direction, line)."""
+
+    bits: Table
+    spent: Table
+
+    def plus(self, checked: Checked) -> "Totals":
+        return Totals(self.bits + checked.bits, self.spent + checked.spent)
+
+
+class Measured(NamedTuple):
+    """The allocation in force on a new channel, and the bits that it can keep."""
+
+    sinrs: Both
+    bits: Both
+    sums: Table  # of the bits, over the tones
+    trimmed: Indices  # the tones on which some user has fewer than before
+
+
+class InForce:
+    """Takes over the gate's arrays as its books, (direction, line, tone). Only its `edition` leaves it."""
+
+    def __init__(self, problem: Problem, loaded: Loaded, live: LiveProblem, is_settling: bool) -> None:
+        sent, self._spendable = loaded.sent, live.budgets * (1 - _UNSPENT)
+        self.allocation = FrozenAllocation(publish(problem, sent, live.tone))
+        self.totals = Totals(sent.bits, sent.spent)  # kept by difference
+        self._wires, self._bits = sent.wires, sent.loadings
+        self._margins = Minima(margin_ratios(problem, sent.loadings, sent.sinrs))
+        self._in_lanes: Proposal | None = None  # a small binder's edition, once it has been measured whole
+        self._holding = Holding(problem, loaded, is_settling) if live.has_band else None
+
+    def has_orders_of(self, problem: Problem) -> bool:
+        return (
+            self.allocation.order_up.tobytes() == problem.up.listed_order.tobytes()
+            and self.allocation.order_down.tobytes() == problem.down.listed_order.tobytes()
+        )
+
+    def room(self, tones: Indices) -> Table:
+        """The budgets of these tones: what they hold, and what is spare."""
+        return sums_on((self._wires[0], self._wires[1]), tones) + self._spare()
+
+    def _spare(self) -> Table:
+        return np.maximum(self._spendable - self.totals.spent, 1e-20)
+
+    def totals_without(self, tones: Indices) -> Totals:
+        """The totals of the other tones."""
+        sums = sums_on((self._bits[0], self._bits[1], self._wires[0], self._wires[1]), tones)
+        return Totals(self.totals.bits - sums[:2], self.totals.spent - sums[2:])
+
+    def may_stay(self, part: Problem, tones: Indices) -> NDArray[np.bool_]:
+        """Measure these tones on the channel of `part`. Returns which are within the band of margin."""
+        assert self._holding is not None
+        paths, way, receiver = part.paths, part.up, self.allocation.values("receiver", tones)
+        taken = take_all((self._wires[0], self._bits[0], self._bits[1], self._wires[1]), tones)
+        spectra = taken[0], taken[1], paths.noise_up
+        if all_overloaded(paths.up, receiver, spectra, way.least_gap, way.disturbers, way.listed_order):
+            return np.zeros(len(tones), bool)
+        sinrs, bits, count = (
+            sinrs_of(part, in_lanes(self.allocation, tones, taken[0]), taken[3]),
+            taken[1:3],
+            len(tones),
+        )
+        fits = (bits <= carried_bits(part, sinrs, least=True)[0])[:, :, :count].all(axis=(0, 1))
+        self._margins.write(tones, margin_ratios(part, bits, sinrs))
+        return np.asarray(fits & ~self._holding.note_measured(part, tones, bits, sinrs))
+
+    def _sinrs(self, problem: Problem) -> Both:
+        if not fits_the_cache(problem):
+            return all_sinrs(problem, self.allocation, self._wires)
+        self._in_lanes = self._in_lanes or in_lanes(self.allocation, np.arange(problem.tones), self._wires[0])
+        return sinrs_of(problem, self._in_lanes, self._wires[1])
+
+    def measured(self, problem: Problem, whole_bits: bool) -> Measured:
+        """Measure all tones. A user whose margin is gone keeps the bits that a new loading would give it."""
+        sinrs, bits = self._sinrs(problem), self._bits
+        is_over = ~(bits <= carried_bits(problem, sinrs, least=True)[0])  # or not a number
+        if not len(trimmed := np.flatnonzero(is_over[:, :, : problem.tones].any(axis=(0, 1)))):
+            return Measured(sinrs, bits, self.totals.bits, trimmed)
+        fewer, bits = np.nan_to_num(carried_bits(problem, sinrs)[0][is_over]), bits.copy()
+        bits[is_over] = np.floor(fewer) if whole_bits else fewer
+        return Measured(sinrs, bits, bits.sum(axis=2, dtype=float), trimmed)
+
+    def overloaded_share(self, problem: Problem, measured: Measured, gap: float) -> float:
+        """Of the line-tones that carry a bit or more, those that have no margin left over this gap."""
+        overloaded = np.count_nonzero(margin_ratios(problem, self._bits, measured.sinrs) < gap)
+        return int(overloaded) / (int(np.count_nonzero(self._bits >= 1)) or 1)
+
+    def trim(self, problem: Problem, measured: Measured) -> None:
+        """Put the measured bits in force. Beams, filters and PSDs stay."""
+        sinrs, bits, sums, tones = measured
+        if len(tones):
+            up, down = by_tone(tuple(take_all(bits, tones)), np.ones(2, np.float32), len(tones))
+            rows = replace(self.allocation.rows(tones), bits_up=up, bits_down=down)
+            self.allocation = self.allocation.rewritten(tones, rows)
+        self._bits, self.totals = bits, self.totals._replace(bits=sums)
+        self._margins = Minima(margin_ratios(problem, bits, sinrs))
+        if self._holding:
+            self._holding.outdated |= self._holding.note_measured(
+                problem, np.arange(problem.tones), bits, sinrs
+            )
+            self._holding.outdated[tones] = True
+
+    @property
+    def outdated(self) -> NDArray[np.bool_]:
+        """The tones that are safe, but have a margin above its band."""
+        assert self._holding is not None
+        return self._holding.outdated
+
+    def needs(self, utility: Utility) -> tuple[Indices, bool]:
+        """The `outdated` tones, and whether the others have moved enough to be worth a step."""
+        assert self._holding is not None
+        return self.outdated.nonzero()[0], self._holding.has_moved(utility, self.totals.bits)
+
+    def worth_rewriting(
+        self, tones: Indices, new: Checked, must_go: NDArray[np.bool_], service: Service
+    ) -> NDArray[np.bool_]:
+        """Which tones to take from `new`: those that must go, those that gain, and those they need."""
+        assert self._holding is not None
+        return self._holding.choose(
+            tones, new, must_go, (self.totals.bits, self._wires, self._spare()), service
+        )
+
+    def rewrite(self, tones: Indices, part: Problem, loaded: Loaded, totals: Totals) -> None:
+        """Replace these tones by a loading that is within their `room`. `totals` are those with it."""
+        sent = loaded.sent
+        self.allocation = self.allocation.rewritten(tones, publish(part, sent, self.allocation.tone[tones]))
+        others = (self._wires, sent.wires), (self._bits, sent.loadings)
+        self._margins.write(tones, margin_ratios(part, sent.loadings, sent.sinrs), *others)
+        self.totals = Totals(np.maximum(totals.bits, 0), np.maximum(totals.spent, 0))
+        if (kept := self._in_lanes) and kept.filters:
+            put_all((kept.psd_down,), tones, (sent.proposal.psd_down,), rows := np.arange(len(tones)))
+            kept.beams.put(tones, sent.proposal.beams, rows)
+            kept.filters.put(tones, sent.filters, rows)
+        if self._holding:
+            self._holding.note_written(tones, loaded)
+
+    def figures(self, profile: Profile) -> dict[str, Any]:
+        """Its part of a `Result`."""
+        rates_bps = (self.totals.bits * profile.symbol_rate_hz).tolist()
+        powers_w = (self.totals.spent * (PSD_UNIT_W_HZ * profile.tone_spacing_hz)).tolist()
+        least_up, least_down = self._margins.least.tolist()
+        return {
+            "rate_up_bps": tuple(rates_bps[0]),
+            "rate_down_bps": tuple(rates_bps[1]),
+            "power_up_w": tuple(powers_w[0]),
+            "power_down_w": tuple(powers_w[1]),
+            "margin_up_db": _margins_db(least_up, profile.snr_gap_db),
+            "margin_down_db": _margins_db(least_down, profile.snr_gap_db),
+        }

@@ -1,0 +1,85 @@
+"""What the operator sells: which of two allocations is the better."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from fdxd.loop.plan import Plan
+from fdxd.problem.problem import Problem, Table, weighted
+
+_POWER_PRICE = 3e-3  # under a maximum: nats on each tone that a whole budget is worth to the lightest user
+_WHOLE_GRAIN_BITS = 2.0
+_NEARLY = 0.992  # of a maximum rate
+
+
+class Utility(NamedTuple):
+    """Follows from the settings alone. Rates are in bits per symbol, and tables are (direction, line)."""
+
+    configured: Table  # the weights in the settings
+    base: Table  # the same, with a largest of one, and zero for an inactive line
+    fair: bool
+    minimum: Table
+    maximum: Table
+    fitting: Table  # the most that can be loaded under the maximum
+    grain: float  # bits by which a rate jumps about when it is loaded
+    power_price: Table
+    symbol_rate_hz: float
+    has_minimum: bool
+    has_maximum: bool
+
+    @classmethod
+    def of(cls, problem: Problem, plan: Plan) -> Self:
+        """`problem` has the configured weights."""
+        settings, symbol_rate_hz, base = plan.settings, plan.profile.symbol_rate_hz, problem.weights
+        maximum = settings.both_ways("max_rate_{}_bps", problem.lines) / symbol_rate_hz
+        fitting = np.floor(maximum) if settings.whole_bits else maximum * (1 - 1e-6)
+        # A minimum that equals its maximum is met by the most that fits under that.
+        minimum = np.minimum(settings.both_ways("min_rate_{}_bps", problem.lines) / symbol_rate_hz, fitting)
+        has_maximum, lightest = bool(np.isfinite(maximum).any()), base[base > 0].min(initial=1)
+        return cls(
+            configured=settings.both_ways("weights_{}", problem.lines),
+            base=base,
+            fair=settings.objective == "fair",
+            minimum=minimum,
+            maximum=maximum,
+            fitting=fitting,
+            grain=_WHOLE_GRAIN_BITS * settings.whole_bits,
+            power_price=has_maximum * _POWER_PRICE * lightest * problem.tones / problem.budgets,
+            symbol_rate_hz=symbol_rate_hz,
+            has_minimum=bool(minimum.any()),
+            has_maximum=has_maximum,
+        )
+
+    def value(self, bits: Table) -> float:
+        """The weighted sum, or for fairness the weighted geometric mean times the weights' sum."""
+        if not self.fair or not (total := self.base.sum()):
+            return weighted(self.base, bits)
+        return float(total * np.exp((self.base * np.log(bits + 0.5)).sum() / total))
+
+    def capped_value(self, bits: Table) -> float:
+        """`value`, within the maximum rates."""
+        return self.value(np.minimum(np.maximum(bits, 0), self.maximum))
+
+    def slopes(self, bits: Table) -> Table:
+        """What one more bit of each user adds to the value."""
+        slopes = self.base * (bits < self.maximum * _NEARLY) if self.has_maximum else self.base
+        return slopes * (self.value(bits) / (self.base.sum() or 1)) / (bits + 0.5) if self.fair else slopes
+
+    def floors(self, possible: Table, minimum: Table) -> Table:
+        """What each user must have of the `possible` bits: this minimum, nearly its maximum, or -inf."""
+        at_most = np.where(possible >= self.maximum * _NEARLY, self.maximum * _NEARLY, -np.inf)
+        least = np.where(minimum > 0, minimum + self.grain / 2, -np.inf)
+        return np.maximum(at_most, np.minimum(least, self.fitting))
+
+    def rank(self, bits: Table, spent: Table) -> tuple[int, float]:
+        """Minus the minimums unmet, and the value less the price of the PSDs summed over the tones."""
+        price = float((self.power_price * spent).sum()) / np.log(2) if self.has_maximum else 0.0
+        return -int((bits < self.minimum).sum()), self.value(bits) - price
+
+    def figures(self, bits: Table) -> dict[str, Any]:
+        """Its part of a `Result`."""
+        short = np.argwhere(bits < self.minimum).tolist() if self.has_minimum else ()
+        return {
+            "weighted_rate_bps": weighted(self.configured, bits) * self.symbol_rate_hz,
+            "unmet": tuple(f"{('up', 'down')[way]}:{line}" for way, line in short),
+        }

@@ -1,0 +1,139 @@
+"""An allocation that is never written to, and that shares its unchanged tones with the one before."""
+
+import itertools
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.kernels import Vectors
+from fdxd.kernels.gather import Scattered
+from fdxd.model.allocation import Allocation
+from fdxd.model.differences import PER_TONE, differing
+from fdxd.model.frozen import copied, read_only
+from fdxd.model.positions import Positions, span
+
+_MOST_PIECES = 32
+_FEW_RUNS = 3  # of tones in one piece: NumPy joins so many sooner than a kernel starts
+_MOST_OUTDATED = 0.5  # rows that are kept but no longer used, as a share of the tones
+_writes = itertools.count()
+
+
+class _Piece(NamedTuple):
+    positions: Positions
+    arrays: dict[str, NDArray[Any]]  # read-only, with a row for each position
+
+    @classmethod
+    def of(cls, positions: Positions, rows: Allocation) -> Self:
+        return cls(
+            positions, {name: read_only(np.ascontiguousarray(getattr(rows, name))) for name in PER_TONE}
+        )
+
+
+class _Shelf(NamedTuple):
+    """Where each tone's row is kept."""
+
+    pieces: dict[int, _Piece]
+    home: NDArray[np.int64]  # for each tone, the key of its piece
+    row: NDArray[np.int64]  # and its row there
+    used: list[int]  # by key, the tones that live in each piece
+
+    def scattered(self, name: str, positions: Positions) -> Scattered:
+        homes, rows = self.home[span(positions)], self.row[span(positions)]
+        keys = np.bincount(homes).nonzero()[0].tolist() or list(self.pieces)[:1]
+        return Scattered([self.pieces[key].arrays[name] for key in keys], np.searchsorted(keys, homes), rows)
+
+    def values(self, name: str, positions: Positions) -> NDArray[Any]:
+        homes, rows = self.home[at := span(positions)], self.row[at]
+        edges = [0, *((homes[1:] != homes[:-1]).nonzero()[0] + 1).tolist(), len(homes)]
+        if len(edges) > _FEW_RUNS + 1 or not len(homes):
+            return self.scattered(name, positions).gathered()
+        runs = [
+            self.pieces[homes.item(a)].arrays[name][span(rows[a:b])] for a, b in itertools.pairwise(edges)
+        ]
+        return runs[0] if len(runs) == 1 else np.concatenate(runs)
+
+    def with_piece(self, piece: _Piece) -> "_Shelf":
+        key = next(key for key in itertools.count() if key not in self.pieces)
+        home, row, at = self.home.copy(), self.row.copy(), span(piece.positions)
+        home[at], row[at] = key, np.arange(len(piece.positions))
+        pieces, used = self.pieces | {key: piece}, np.bincount(home).tolist()
+        return _Shelf({key: pieces[key] for key, count in enumerate(used) if count}, home, row, used)
+
+    def merged(self, positions: Positions) -> "_Shelf":
+        """With these tones copied into one piece."""
+        arrays = {name: read_only(_own(self.values(name, positions))) for name in PER_TONE}
+        return self.with_piece(_Piece(positions, arrays))
+
+    def tidied(self) -> "_Shelf":
+        """With the outdated rows and the number of pieces within their bounds."""
+        sizes = {key: len(piece.positions) for key, piece in self.pieces.items()}
+        if sum(sizes.values()) > (1 + _MOST_OUTDATED) * len(self.home):
+            keys = [max(sizes, key=lambda key: sizes[key] - self.used[key])]
+        elif len(sizes) > _MOST_PIECES:
+            keys = sorted(sizes, key=sizes.__getitem__)[: _MOST_PIECES // 2]
+        else:
+            return self
+        return self.merged(np.isin(self.home, keys).nonzero()[0]).tidied()
+
+
+def _own(array: NDArray[Any]) -> NDArray[Any]:
+    """A copy if it is a view, which would keep all the memory behind it."""
+    return array if array.base is None else array.copy()
+
+
+class FrozenAllocation:
+    """One version of an allocation. All that it hands out is read-only, and stays as it is for ever.
+
+    It takes over the arrays that it is given. Any thread may read it.
+    """
+
+    def __init__(self, whole: Allocation) -> None:
+        self.shape: tuple[int, ...] = whole.bits_up.shape  # tones and lines
+        self.tone, self.order_up, self.order_down = map(
+            read_only, (whole.tone, whole.order_up, whole.order_down)
+        )
+        tones = np.arange(len(whole.tone))
+        self._shelf = _Shelf({0: _Piece.of(tones, whole)}, np.zeros_like(tones), tones, [len(tones)])
+        self._written = np.full(len(tones), next(_writes))  # equal numbers mean equal rows
+
+    def rewritten(self, positions: Positions, rows: Allocation) -> Self:
+        """The next edition, with `rows` at these increasing positions. The cost follows the change."""
+        written = self._written.copy()
+        written[span(positions)] = next(_writes)
+        shelf = self._shelf.with_piece(_Piece.of(positions, rows)).tidied()
+        return copied(self, _shelf=shelf, _written=written)
+
+    def values(self, name: str, positions: Positions) -> NDArray[Any]:
+        """One array on these tones (increasing positions)."""
+        return self._shelf.values(name, positions)
+
+    def vectors(self, name: str, positions: Positions) -> Vectors:
+        """The columns of the precoder or the receiver on these tones."""
+        return self._shelf.scattered(name, positions).vectors()
+
+    def rows(self, positions: Positions) -> Allocation:
+        """These tones (increasing positions) alone."""
+        shelf = self._shelf
+        piece = shelf.pieces[key := shelf.home.item(positions[0])] if len(positions) else None
+        if piece and piece.positions.tobytes() == positions.tobytes() and shelf.used[key] == len(positions):
+            arrays = piece.arrays
+        else:
+            arrays = {name: read_only(_own(shelf.values(name, positions))) for name in PER_TONE}
+        tone = read_only(self.tone[positions])
+        return Allocation(tone=tone, order_up=self.order_up, order_down=self.order_down, **arrays)
+
+    def whole(self) -> Allocation:
+        """All tones. They are gathered once, and then kept in place of the pieces."""
+        tones = np.arange(len(self.tone))
+        if len(self._shelf.pieces) > 1:
+            self._shelf = self._shelf.merged(tones)
+        return self.rows(tones)
+
+    def differences_from(self, older: "FrozenAllocation") -> Positions | None:
+        """The tones that differ from another edition; None if that has other tones or lines."""
+        if self.tone is not older.tone and not (
+            self.shape == older.shape and np.array_equal(self.tone, older.tone)
+        ):
+            return None
+        return differing(self.values, older.values, (self._written != older._written).nonzero()[0])

@@ -1,0 +1,147 @@
+"""The one way from a proposal to an allocation. Whatever comes out is feasible.
+
+The gate trusts nothing that a mode computed. It rounds beams and filters to the hardware's word length,
+scales the PSDs into the masks and the budgets, and then loads the bits that the published arrays carry, by
+equations (4), (10) and (11). It counts an estimate's errors as noise and the precoder's modulo as a loss of
+SINR, and rounds against itself.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.kernels import Spectrum, Vectors
+from fdxd.kernels.bits import carried, margins
+from fdxd.kernels.crosstalk import ROUNDING, least_sinrs
+from fdxd.kernels.layout import Indices, by_tone, floats, take_tones
+from fdxd.kernels.limits import within_limits
+from fdxd.kernels.rounding import rounded
+from fdxd.model.allocation import Allocation
+from fdxd.problem.mode import Proposal
+from fdxd.problem.paths import PSD_UNIT_W_HZ
+from fdxd.problem.problem import Problem, Table
+from fdxd.problem.sinr import beyond_fext_up, listen, outside_noise, with_spill_down
+
+_UNITS = np.array([PSD_UNIT_W_HZ, PSD_UNIT_W_HZ, 1, 1], np.float32)
+
+
+class BadProposal(Exception):
+    """No scaling can make it feasible."""
+
+
+Both = NDArray[np.float32]  # (direction, line, tone), upstream first
+
+
+class Checked(NamedTuple):
+    """A feasible proposal and what it carries, before it is laid out for publishing."""
+
+    proposal: Proposal
+    filters: Vectors
+    wires: Both  # the PSD on each wire
+    sinrs: Both  # rounded against itself
+    loadings: Both
+    spent: Table  # the wires' sums over the tones, in double precision, so that books stay exact
+    bits: Table  # the loadings' sums: bits per symbol
+
+    def with_loadings(self, loadings: Both) -> "Checked":
+        return self._replace(loadings=loadings, bits=loadings.sum(axis=2, dtype=float))
+
+    def take(self, tones: Indices) -> "Checked":
+        """These tones alone."""
+        old, filters = self.proposal, self.filters.take(tones)
+        wires, sinrs, loadings = (
+            take_tones(values.reshape(-1, values.shape[2]), tones).reshape(*values.shape[:2], -1)
+            for values in (self.wires, self.sinrs, self.loadings)
+        )
+        new = Proposal(wires[0], take_tones(old.psd_down, tones), old.beams.take(tones), filters)
+        return Checked(new, filters, wires, sinrs, loadings, *np.sum([wires, loadings], axis=3, dtype=float))
+
+
+def _require_shapes(problem: Problem, proposal: Proposal) -> None:
+    spectrum, vectors, filters = problem.mask.shape, problem.paths.up.memory.shape, proposal.filters
+    if not proposal.psd_up.shape == proposal.psd_down.shape == spectrum:
+        name = "psd_up" if proposal.psd_up.shape != spectrum else "psd_down"
+        raise BadProposal(f"{name} has shape {getattr(proposal, name).shape}, not {spectrum}")
+    if proposal.beams.memory.shape != vectors or (filters is not None and filters.memory.shape != vectors):
+        name = "beams" if proposal.beams.memory.shape != vectors else "filters"
+        raise BadProposal(f"{name} do not have the channel's tones and lines")
+
+
+def _has_nan(sums: Table) -> bool:
+    return math.isnan(sum(sums.ravel().tolist()))
+
+
+def _limit_power(problem: Problem, proposal: Proposal) -> tuple[Proposal, Both, Table]:
+    """The proposal within masks and budgets, its PSDs on the wires, and their sums."""
+    margin = 1 - (problem.lines + 16) * ROUNDING  # the sum over beams, the scalings and the change of unit
+    beams, psd_down = proposal.beams, proposal.psd_down
+    if problem.silent_wires is not None and beams.uses_lines(problem.silent_wires):
+        (beams := beams.copy()).keep_lines(floats(~problem.silent_wires))  # scaling would silence everybody
+    if problem.coefficient_bits:
+        beams, shrink = rounded(beams, problem.coefficient_bits)
+        psd_down = psd_down * shrink
+    masks = problem.up.mask, problem.down.mask
+    wires, psd_down, spent = within_limits((proposal.psd_up, psd_down), beams, masks, problem.budgets, margin)
+    if _has_nan(spent):
+        if _has_nan(spent[0]):
+            raise BadProposal("psd_up is negative or not finite")
+        raise BadProposal("psd_down is negative, or it or the beams are not finite")
+    return Proposal(wires[0], psd_down, beams, proposal.filters), wires, spent
+
+
+def measure(problem: Problem, sent: Proposal, filters: Vectors, wire_down: Spectrum) -> Both:
+    """The SINRs (4) and (10) for these very numbers, rounded down."""
+    other_up = beyond_fext_up(problem, filters, sent)
+    other_down = with_spill_down(problem, outside_noise(problem, sent.psd_up), wire_down)
+    up, down = problem.crosstalk_up(filters), problem.crosstalk_down(sent.beams)
+    return least_sinrs(up, down, (sent.psd_up, other_up, sent.psd_down, other_down))
+
+
+def carried_bits(problem: Problem, sinrs: Both, least: bool = False) -> tuple[Both, Table]:
+    """The most bits that these SINRs carry, and their sums over the tones. Any smaller loading is safe too.
+
+    They keep the margin of a new loading, or with `least` the margin that any allocation must keep.
+    """
+    way = problem.up
+    return carried(sinrs, way.least_gap if least else way.gap, way.max_bits, problem.modulo)
+
+
+def margin_ratios(problem: Problem, bits: Both, sinrs: Both) -> Both:
+    """Each SINR over what its bits would need with no gap; infinite where there is less than a bit."""
+    return margins(bits, sinrs, problem.modulo)
+
+
+@np.errstate(all="ignore")
+def check(problem: Problem, proposal: Proposal) -> Checked:
+    """Make the proposal feasible and measure it, or raise `BadProposal`."""
+    _require_shapes(problem, proposal)
+    sent, wires, spent = _limit_power(problem, proposal)
+    filters = sent.filters or listen(problem, sent.psd_up, (sent.beams, sent.psd_down)).vectors
+    if (hearing := problem.paths.hearing_ports()) is not None:
+        (filters := filters.copy()).keep_lines(hearing)
+    if problem.coefficient_bits:
+        filters = rounded(filters, problem.coefficient_bits)[0]
+    sinrs = measure(problem, sent, filters, wires[1])
+    loadings, bits = carried_bits(problem, sinrs)
+    if _has_nan(bits):
+        raise BadProposal("filters or beams are not finite, or overflow on this channel")
+    return Checked(sent, filters, wires, sinrs, loadings, spent, bits)
+
+
+def publish(problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> Allocation:
+    """The checked values in arrays that nothing writes to afterwards."""
+    tones, sent = len(tone), checked.proposal
+    spectra = by_tone((sent.psd_up, sent.psd_down, checked.loadings[0], checked.loadings[1]), _UNITS, tones)
+    return Allocation(
+        tone=tone,
+        psd_up=spectra[0],
+        psd_down=spectra[1],
+        precoder=sent.beams.matrices(tones),
+        receiver=checked.filters.matrices(tones),
+        bits_up=spectra[2],
+        bits_down=spectra[3],
+        order_up=problem.up.listed_order,
+        order_down=problem.down.listed_order,
+    )

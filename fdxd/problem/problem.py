@@ -1,0 +1,261 @@
+"""Problem (13) in the form that modes and the gate work on.
+
+PSDs are in pW/Hz, which keeps every intermediate value well inside single precision. Spectra are
+(lines, width); tones beyond `tones` are padding, with no channel and a mask of zero.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.kernels import (
+    Crosstalk,
+    Spectrum,
+    Vectors,
+    crosstalk,
+    disturbers,
+    spectrum,
+)
+from fdxd.kernels.layout import Indices, take_all
+from fdxd.model.frozen import altered, cached, copied
+from fdxd.model.limits import Limits
+from fdxd.model.profile import Profile
+from fdxd.model.settings import SolverSettings
+from fdxd.problem.paths import PSD_UNIT_W_HZ, Paths
+
+_NO_CAP_SINR = 1e15
+
+PerLine = NDArray[np.float64]
+Table = NDArray[np.float64]  # (direction, line), upstream first
+
+
+@lru_cache(64)
+def _disturbers(lines: int, order: tuple[int, ...] | None) -> NDArray[np.bool_]:
+    pairs = disturbers(lines, None if order is None else np.array(order))
+    pairs.flags.writeable = False
+    return pairs
+
+
+def _cap_sinr(gap: Any, max_bits: Any) -> Any:
+    return np.minimum(gap * (2.0**max_bits - 1) * (1 + 1e-4), _NO_CAP_SINR)
+
+
+@dataclass(frozen=True, eq=False)
+class Direction:
+    """Limits and aims of one direction."""
+
+    budget: PerLine  # the most that a line's PSD may sum to over the tones
+    weights: PerLine  # scaled so that the largest configured in either direction is 1
+    order: Indices | None  # later lines disturb; None for a linear transceiver, where all do
+    mask: Spectrum  # finite: at most the larger budget; zero on inactive lines
+    gap: PerLine  # linear, with the margin that a new loading keeps
+    least_gap: PerLine  # with the margin that any allocation keeps
+    max_bits: PerLine
+    cap_sinr: PerLine  # carries `max_bits`, and a little more so that rounding leaves the tone at the cap
+    least_level: PerLine | float = 0.0  # lambda stays above it, even if that leaves power unspent
+
+    @property
+    def dual_order(self) -> Indices | None:
+        """The order in which each user is disturbed by those whom it disturbs here."""
+        return None if self.order is None else self.order[::-1]
+
+    @cached
+    def listed_order(self) -> NDArray[np.int32]:
+        """As in an allocation, where a linear transceiver lists the lines by index."""
+        return np.array(np.arange(len(self.weights)) if self.order is None else self.order, np.int32)
+
+    @cached
+    def level_span(self) -> NDArray[np.float64]:
+        """The bounds on lambda as a column, for a budget of one on each tone."""
+        return np.array([[1e-7], [max(sum(self.weights.tolist()), 1)]])
+
+    @cached
+    def disturbers(self) -> NDArray[np.bool_]:
+        """[victim, source]."""
+        return _disturbers(len(self.weights), None if self.order is None else tuple(self.order.tolist()))
+
+
+class UtilityCurve(NamedTuple):
+    """The weights w are the slopes of a concave utility: nearby, w r - curvature (r - at_nats)^2 / 2."""
+
+    at_nats: Table
+    curvature: Table
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A channel with its limits and weights. A mode gets one that is `lent`."""
+
+    paths: Paths
+    up: Direction
+    down: Direction
+    # The most lenient mask and cap, and the widest gap. `up` and `down` have each line's own.
+    mask: Spectrum
+    gap: float
+    max_bits: float
+    bps_per_nat: float  # turns a sum of weights times nats into the weighted rate
+    as_in_the_paper: bool  # see `SolverSettings.as_in_the_paper`
+    coefficient_bits: int = 0  # the gate rounds beams and filters to this word length
+    fair: bool = False  # the weights will move until the rates are in proportion to those configured
+    bend: UtilityCurve | None = None  # None if the weights hold at any rates
+    modulo: bool = False  # the gate takes what the precoder's modulo costs from the downstream's SINRs
+
+    @classmethod
+    def of(cls, paths: Paths, tone: NDArray[np.int32], profile: Profile, settings: SolverSettings) -> Self:
+        lines = len(paths.active)
+        limits = Limits.of(profile, tone, lines, paths.lengths.in_use_db if paths.lengths else None)
+        budgets = limits.power_w / profile.tone_spacing_hz / PSD_UNIT_W_HZ
+        weights = settings.both_ways("weights_{}", lines)
+        scale = weights.max() or 1
+        weights *= paths.active / scale
+        order = None if settings.transceiver == "linear" else np.arange(lines)
+        masks = np.minimum(limits.mask_w_hz / PSD_UNIT_W_HZ, budgets.max()) * paths.active[:, None]
+        gap, least_gap = (
+            10 ** ((profile.snr_gap_db + db) / 10) for db in (limits.margin_db, limits.min_margin_db)
+        )
+        caps = limits.max_bits, _cap_sinr(gap, limits.max_bits)
+        mask_up = spectrum(masks[0].T)
+        mask_down = mask_up if profile.is_uniform else spectrum(masks[1].T)
+        return cls(
+            paths=paths,
+            up=Direction(budgets[0], weights[0], order, mask_up, gap, least_gap, *caps),
+            down=Direction(budgets[1], weights[1], order, mask_down, gap, least_gap, *caps),
+            mask=mask_up if profile.is_uniform else np.maximum(mask_up, mask_down),
+            gap=float(gap.max()),
+            max_bits=float(limits.max_bits.max()),
+            bps_per_nat=float(scale * profile.symbol_rate_hz / np.log(2)),
+            as_in_the_paper=settings.as_in_the_paper,
+            coefficient_bits=profile.coefficient_bits,
+            fair=settings.objective == "fair",
+            modulo=profile.modulo and order is not None,
+        )
+
+    @property
+    def lines(self) -> int:
+        return len(self.mask)
+
+    @property
+    def tones(self) -> int:
+        return self.paths.tones
+
+    @property
+    def cap_sinr(self) -> float:
+        """That of `gap` and `max_bits`."""
+        return float(_cap_sinr(self.gap, self.max_bits))
+
+    @cached
+    def weights_up(self) -> Spectrum:
+        """Each line's weight on the tones that it may use, and zero elsewhere."""
+        return column(self.up.weights) * (self.up.mask > 0)
+
+    @cached
+    def weights_down(self) -> Spectrum:
+        return column(self.down.weights) * (self.down.mask > 0)
+
+    @cached
+    def silent_wires(self) -> NDArray[np.bool_] | None:
+        """(line, tone): where a wire must be silent downstream while others are not; None if nowhere."""
+        if self.paths.wires is None:
+            return None
+        silent = self.down.mask == 0
+        silent &= ~silent.all(axis=0)
+        return silent if silent.any() else None
+
+    @cached
+    def weights(self) -> Table:
+        return np.array([self.up.weights, self.down.weights])
+
+    @cached
+    def budgets(self) -> Table:
+        return np.array([self.up.budget, self.down.budget])
+
+    def crosstalk_up(self, filters: Vectors) -> Crosstalk:
+        """Its leakage is [source, victim]."""
+        return crosstalk(self.paths.up, filters, self.up.disturbers.T)
+
+    def crosstalk_down(self, beams: Vectors) -> Crosstalk:
+        """Its leakage is [victim, source]."""
+        return crosstalk(self.paths.down, beams, self.down.disturbers)
+
+    def flat_psd(self, direction: Direction) -> Spectrum:
+        """The budget spread evenly over the usable tones, and cut to the mask."""
+        usable = np.maximum(np.count_nonzero(direction.mask, axis=1), 1)
+        return np.minimum(direction.mask, column(direction.budget / usable))
+
+    def level_bounds(self, direction: Direction) -> tuple[PerLine, PerLine]:
+        """A floor for lambda, which reaches zero under a mask or a cap, and a level too high to spend."""
+        bounds = np.maximum(direction.level_span * self.paths.tones / direction.budget, direction.least_level)
+        return bounds[0], bounds[1]
+
+    def flat_level(self, direction: Direction) -> PerLine:
+        """A first guess at lambda: the one under which `flat_psd` is what a clean line would choose."""
+        flat = self.flat_psd(direction).max(axis=1) + 1e-20
+        return np.clip(direction.weights.mean() / flat, *self.level_bounds(direction))
+
+    def ordered(self, up: Indices, down: Indices) -> Self:
+        """With these decoding and encoding orders."""
+        return altered(self, up=altered(self.up, order=up), down=altered(self.down, order=down))
+
+    def with_budgets(self, up: PerLine, down: PerLine) -> Self:
+        return self.rationed(np.array([up, down]), self.up.least_level, self.down.least_level)
+
+    def rationed(self, budgets: Table, least_up: PerLine | float, least_down: PerLine | float) -> Self:
+        """With these budgets, and these floors for lambda."""
+        up = copied(self.up, budget=budgets[0], least_level=least_up)
+        down = copied(self.down, budget=budgets[1], least_level=least_down)
+        return copied(self, up=up, down=down, budgets=budgets)
+
+    def only(self, up: NDArray[np.bool_], down: NDArray[np.bool_]) -> Self:
+        """With weights for these transmitters alone, each (lines, tones)."""
+        narrowed = altered(self)
+        vars(narrowed).update(
+            weights_up=self.weights_up * spectrum(up.T), weights_down=self.weights_down * spectrum(down.T)
+        )
+        return narrowed
+
+    def lent(self) -> Self:
+        """The problem for a mode: its own copy of the limits and weights, and a read-only channel."""
+        copies: dict[int, Any] = {}  # so that what was one array still is
+
+        def own(holder: Any) -> dict[str, Any]:
+            arrays = [(name, value) for name, value in vars(holder).items() if type(value) is np.ndarray]
+            return {name: copies.setdefault(id(array), array.copy()) for name, array in arrays}
+
+        up, down = (copied(way, **own(way)) for way in (self.up, self.down))
+        return copied(self, paths=self.paths.lent(), up=up, down=down, **own(self))
+
+    def take(self, tones: Indices) -> Self:
+        """These tones (positions, which may repeat) alone, with the whole budget."""
+        return self.part(tones, self.budgets)
+
+    def part(self, tones: Indices, budgets: Table) -> Self:
+        """These tones (positions, which may repeat) alone, with these budgets."""
+        spectra = self.weights_up, self.weights_down, self.mask
+        is_uniform = self.up.mask is self.down.mask is self.mask
+        taken = take_all(spectra if is_uniform else (*spectra, self.up.mask, self.down.mask), tones)
+        mask = taken[2]
+        part = copied(
+            self,
+            paths=self.paths.take(tones),
+            up=copied(self.up, budget=budgets[0], mask=mask if is_uniform else taken[3]),
+            down=copied(self.down, budget=budgets[1], mask=mask if is_uniform else taken[4]),
+            mask=mask,
+            weights_up=taken[0],
+            weights_down=taken[1],
+            budgets=budgets,
+        )
+        vars(part).pop("silent_wires", None)
+        return part
+
+
+def column(per_line: PerLine) -> NDArray[np.float32]:
+    """Per-line values, shaped to combine with a spectrum."""
+    return per_line.astype(np.float32)[:, None]
+
+
+def weighted(weights: Table, values: Table) -> float:
+    """The sum of their products."""
+    return float(weights.ravel().dot(values.ravel()))
