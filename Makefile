@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 # What `make install` adds to the daemon: any of the extras in pyproject.toml, with commas between them.
 EXTRAS ?= metrics
 LOWEST := build/lowest
+# A file's tests stay in one process, where they share their daemons and solved binders.
+PYTEST := -m pytest -q -n 2 --dist loadfile
 
 .PHONY: demo test test-systemd test-arm test-lowest lint wheel install uninstall
 
@@ -11,7 +13,7 @@ demo: $(VENV)/installed
 	$(BIN)/fdxd demo
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python $(PYTEST) -m "not slow"
 
 # CHANNEL=FILE and CONFIG=FILE replace the synthetic binder and the shipped configuration.
 test-systemd: $(VENV)/installed
@@ -23,7 +25,7 @@ test-arm: $(VENV)/installed
 		tests/problem/test_gate.py tests/machines/arm_checks.py
 
 test-lowest: $(LOWEST)/installed
-	$(LOWEST)/bin/python -m pytest -q -n 2 $(TESTS)
+	$(LOWEST)/bin/python $(PYTEST) $(TESTS)
 
 # For the test of the alert rules, which is skipped without it. Debian's is unpacked, not installed.
 build/promtool:
