@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fdxd.averaging.averager import Averager
-    from fdxd.config import connect
+    from fdxd.connecting import connect
     from fdxd.loop.api import iterate, solve
     from fdxd.model.allocation import Allocation
     from fdxd.model.channel import Channel
@@ -40,7 +40,7 @@ __all__ = [
 # Imported on first use, so that a client never pays for Numba.
 _HOMES = {
     "averaging.averager": ("Averager",),
-    "config": ("connect",),
+    "connecting": ("connect",),
     "model.allocation": ("Allocation",),
     "model.channel": ("Channel",),
     "model.errors": ("InputError", "ModeFault"),

@@ -14,16 +14,21 @@ from fdxd.model.folders import expand_home, service_folders
 from fdxd.model.profile import Profile
 from fdxd.model.settings import SolverSettings
 from fdxd.model.standards import preset_values
-from fdxd.wire.client import Client, Curve
-from fdxd.wire.endpoints import Endpoints, default_folder, in_service_folder, require_endpoint
+from fdxd.wire.access import Access
+from fdxd.wire.client import Client
+from fdxd.wire.endpoints import Endpoints, default_folder, require_endpoint
 from fdxd.wire.files import read_text
-from fdxd.wire.keys import load_key_pair, require_key
+from fdxd.wire.keys import require_key
 
 if TYPE_CHECKING:
     from fdxd.loop.plan import Plan
 
 _TABLES = ("profile", "solver", "daemon", "client", "modes")
 _MAX_FILE_BYTES = 2**20
+
+
+def config_text(path: Path | str) -> str:
+    return read_text(Path(expand_home(str(path))), _MAX_FILE_BYTES)
 
 
 def _default_endpoint(name: str) -> Any:
@@ -152,7 +157,8 @@ class Config:
         """None gives the defaults."""
         if path is None:
             return cls.from_tables({})
-        text = read_text(path := Path(expand_home(str(path))), _MAX_FILE_BYTES)
+        path = Path(expand_home(str(path)))
+        text = config_text(path)
         try:
             return cls.from_tables(tomllib.loads(text), path)
         except (ValueError, RecursionError) as error:
@@ -161,20 +167,18 @@ class Config:
     def with_solver(self, **changes: Any) -> Self:
         return replace(self, solver=msgspec.structs.replace(self.solver, **changes))
 
-    def client(self, source: str = "", timeout_s: float = 10.0) -> Client:
-        key_file, server_key = self.credentials.key_file, self.credentials.server_key.encode()
-        curve = (load_key_pair("client.key_file", key_file), server_key) if key_file else None
-        endpoints = self.daemon.endpoints
-        service = endpoints._replace(**{name: in_service_folder(name) for name in self.default_endpoints})
-        own = self._daemons_own_keys if self.daemon.key_file else None
-        return Client(endpoints, source, timeout_s, curve or own, _service=service)
+    @property
+    def access(self) -> Access:
+        return Access(
+            endpoints=self.daemon.endpoints,
+            default_endpoints=self.default_endpoints,
+            client_key_file=self.credentials.key_file,
+            server_key=self.credentials.server_key,
+            daemon_key_file=self.daemon.key_file,
+        )
 
-    def _daemons_own_keys(self) -> Curve:
-        try:
-            keys = load_key_pair("daemon.key_file", self.daemon.key_file)
-        except InputError as error:
-            raise InputError(f"{error}; run this as the key's owner or root, or fill in [client]") from None
-        return keys, keys.public
+    def client(self, source: str = "", timeout_s: float = 10.0) -> Client:
+        return self.access.client(source, timeout_s)
 
     def plan(self) -> "Plan":
         """What the solver is told. This imports the modes that the file names, and with them Numba."""
@@ -184,11 +188,3 @@ class Config:
             return Plan.of(self.profile, self.solver, self.modes)
         except InputError as error:
             raise InputError(f"{self.path}: {error}" if self.path else str(error)) from None
-
-
-def connect(config: Path | str | None = None, *, source: str = "", timeout_s: float = 10.0) -> Client:
-    """A client for the daemon that this configuration file describes, or for one that runs without a file.
-
-    Give each publisher a `source` of its own, so that the daemon can tell their counters apart.
-    """
-    return Config.load(config).client(source, timeout_s)

@@ -3,8 +3,9 @@ import tomllib
 
 import pytest
 
-from fdxd import Group, Profile, SolverSettings, solve
+from fdxd import Group, InputError, Profile, SolverSettings, solve
 from fdxd.config import Config
+from fdxd.connecting import load_access
 from fdxd.dsb.pd_dsb import PdDsbSettings
 from fdxd_tools.rig.shipped import DEPLOYED
 from fdxd_tools.synthetic.binder import thinned
@@ -34,6 +35,22 @@ def test_a_bad_file_stops_the_daemon_and_names_the_key(tmp_path, text, named):
     (path := tmp_path / "bad.toml").write_text(text)
     message = fdxd("run", "--config", path, status=2).stderr
     assert named in message and "bad.toml" in message
+
+
+@pytest.mark.parametrize("mistake", ["[solver]\nspeed = 9", "[solver"])
+def test_a_mistake_elsewhere_never_costs_a_client_its_keys(tmp_path, mistake):
+    text = "[daemon]\ncontrol = 'tcp://127.0.0.1:5557'\nkey_file = 'dpu.key'\n"
+    text += f"allowed_clients = [\n'{'0' * 40}',\n]\n"
+    text += f"[client]\nkey_file = 'a.key'\nserver_key = '{'0' * 40}'\n"
+    path = tmp_path / "fdxd.toml"
+    path.write_text(text)
+    sound = Config.load(path).access
+    path.write_text(f"{mistake}\n{text}")
+    access, found = load_access(path)
+    assert access == sound and found
+    path.write_text(f"{mistake}\n{text.replace('[client]', '[clinet]')}")
+    with pytest.raises(InputError):
+        load_access(path)
 
 
 def test_keys_override_the_preset():

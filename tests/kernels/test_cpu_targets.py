@@ -29,7 +29,7 @@ def test_the_kernels_equal_their_twins(cpu):
         "no:cacheprovider",
         "kernels/test_kernels.py",
         "kernels/test_spectra.py",
-        "link/test_gate.py",
+        "problem/test_gate.py",
     ]
     done = subprocess.run(command, cwd=ROOT / "tests", env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-3000:]

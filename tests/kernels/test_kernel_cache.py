@@ -67,7 +67,7 @@ def test_a_cache_deleted_while_running_is_made_again(start):
 
 def test_with_nowhere_to_write_the_daemon_warns_in_its_own_format(start, tmp_path):
     (tmp_path / "cache").touch()
-    as_daemon = "from fdxd import config; from fdxd.daemon import logs"
+    as_daemon = "from fdxd import config; from fdxd.daemon.host import logs"
     _, (warning,) = start(f"{as_daemon}; logs.configure_logs(config.DaemonSettings(log_format='json'))")
     assert warning.startswith("{") and f"cannot write in {tmp_path / 'cache'}" in warning
 

@@ -7,13 +7,15 @@ import math
 import pytest
 from rich.console import Console
 
-from fdxd import solve
+from fdxd import InputError, connect, solve
 from fdxd.config import Config
+from fdxd.wire.update import Update
 from fdxd_tools.cli import main
 from fdxd_tools.commands import options
 from fdxd_tools.commands.assignments import changes_of, unit_warnings
 from fdxd_tools.commands.dry_run import continued
 from fdxd_tools.commands.status_view import Watch, full_status
+from fdxd_tools.synthetic.timeline import save_recording
 from support import PROFILE, binder, fdxd, fdxd_process, running, settle
 
 
@@ -126,11 +128,76 @@ def test_only_commands_for_the_daemon_read_the_services_file(daemon_and_client, 
 
     (broken := tmp_path / "fdxd.toml").write_text("nonsense = 1")
     monkeypatch.setattr(options, "SERVICE_CONFIG", broken)
-    for command in (["wait"], ["reload"], ["set", "threads=1"], ["replay", tmp_path / "c.npz"]):
-        assert str(broken) in fdxd(*command, status=2).stderr
+    monkeypatch.setattr("fdxd.config.default_folder", lambda: daemon.folder)
+    for command in (["wait"], ["reload"], ["set", "threads=1"]):
+        assert str(broken) in fdxd(*command).stderr
+    assert str(broken) in fdxd("replay", tmp_path / "c.npz", status=2).stderr
     fdxd("status", "--config", daemon.config_path)
     fdxd("convert", tmp_path / "c.npz", "--out", tmp_path / "d.npz")
     fdxd("check-config")
+
+
+@pytest.fixture
+def edited(daemon_and_client):
+    """A function that replaces some text in the daemon's file until the test ends, and returns its path."""
+    path = daemon_and_client[0].config_path
+    text = path.read_text()
+
+    def edit(old, new):
+        assert old in text
+        path.write_text(text.replace(old, new))
+        return path
+
+    yield edit
+    path.write_text(text)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "named"),
+    [
+        ("[solver]", "[solver]\nno_such_key = 1", "no_such_key"),
+        ("[solver]", "[slover]", "slover"),
+        ("[daemon]", "[daemon]\nmax_lines = 'many'", "max_lines"),
+        ("[daemon]", "[daemon]\nkey_file = 'none.key'", "allowed_clients"),
+        ("[daemon]", "[daemon]\nrecord = day.mcap", "Invalid value"),
+        ("[solver]", "[solver", "Expected ']'"),
+    ],
+)
+def test_a_mistake_elsewhere_in_the_file_costs_only_a_warning(edited, monkeypatch, tmp_path, old, new, named):
+    monkeypatch.chdir(tmp_path)
+    path = edited(old, new)
+    monkeypatch.setattr(options, "SERVICE_CONFIG", path)
+    save_recording(tmp_path / "r.mcap", iter([(0.0, Update(1, False, active=[True] * 4))]))
+    export = "export --channel c.npz --allocation a.npz"
+    for command in ("status", "health", "history", "line 0", export, "set threads=", "replay r.mcap", "wait"):
+        for config in ([], ["--config", path]):
+            assert named in fdxd(*command.split(), *config).stderr
+    warning, refusal = fdxd("reload", status=2).stderr.splitlines()
+    assert named in warning and named in refusal
+    with connect(path) as client:
+        assert client.status()["lines"] == 4
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("control =", "contrl ="),
+        ("[daemon]", "[deamon]"),
+        ("[daemon]", "[daemon"),
+        ('control = "', "control = "),
+        ('control = "ipc', 'control = "icp'),
+    ],
+)
+def test_a_mistake_in_the_endpoints_is_refused_unless_the_file_was_not_asked_for(
+    edited, monkeypatch, old, new
+):
+    path = edited(old, new)
+    monkeypatch.setattr("fdxd.config.default_folder", lambda: path.parent)
+    assert str(path) in fdxd("set", "threads=1", "--config", path, status=2).stderr
+    with pytest.raises(InputError, match=path.name):
+        connect(path)
+    monkeypatch.setattr(options, "SERVICE_CONFIG", path)
+    assert "trying the default endpoints" in fdxd("status").stderr
 
 
 def test_help_puts_every_command_in_a_group():

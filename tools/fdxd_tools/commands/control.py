@@ -6,13 +6,12 @@ from collections.abc import Iterator
 import click
 from rich.live import Live
 
-from fdxd.config import Config
 from fdxd.model.errors import require_within
 from fdxd.wire.client import Client, DaemonError
 from fdxd.wire.codec import Header
 from fdxd.wire.text import printable
 from fdxd_tools.commands.assignments import changes_of, for_one_line, unit_warnings
-from fdxd_tools.commands.options import config_option, notices, results
+from fdxd_tools.commands.options import Target, daemon_option, results, warn
 from fdxd_tools.commands.status_view import Watch, full_status, overrides_note, totals
 from fdxd_tools.commands.tables import strict_json
 
@@ -20,14 +19,14 @@ _IN_FLIGHT = 3  # allocations that the solver may have finished before the daemo
 
 
 @click.command()
-@config_option
+@daemon_option
 @click.option("--json", "as_json", is_flag=True, help="The daemon's reply, on one line.")
 @click.option(
     "--watch", is_flag=True, help="Each second until Ctrl-C: trends, and the lines in trouble first."
 )
-def status(config: Config, as_json: bool, watch: bool) -> None:
+def status(daemon: Target, as_json: bool, watch: bool) -> None:
     """Show what the daemon is doing."""
-    with config.client() as client:
+    with daemon.client() as client:
         if watch and not as_json and results.is_terminal:
             with Live(console=results, auto_refresh=False) as live:
                 view = Watch(results)
@@ -49,12 +48,12 @@ def _replies(client: Client, watch: bool) -> Iterator[Header]:
 
 @click.command("set")
 @click.argument("assignments", metavar="KEY=VALUE...", nargs=-1, required=True)
-@config_option
+@daemon_option
 @click.option("--line", type=int, help="Change only this line's weights or rates. The first is 0.")
 @click.option("--dry-run", is_flag=True, help="Change nothing; show each line's rates before and after.")
 @click.option("--json", "as_json", is_flag=True, help="The dry run, on one line.")
 def set_keys(
-    assignments: tuple[str, ...], config: Config, line: int | None, dry_run: bool, as_json: bool
+    assignments: tuple[str, ...], daemon: Target, line: int | None, dry_run: bool, as_json: bool
 ) -> None:
     """Change [solver] keys in the running daemon, all or none.
 
@@ -65,29 +64,30 @@ def set_keys(
         raise click.UsageError("--json goes with --dry-run")
     changes = changes_of(assignments)
     for warning in unit_warnings(changes):
-        _warn(warning)
-    with config.client() as client:
+        warn(warning)
+    with daemon.client() as client:
         if line is not None:
             changes = for_one_line(changes, line, client.status())
         if dry_run:
             from fdxd_tools.commands.dry_run import trial_table, try_changes
 
             trial = try_changes(client, changes)
-            return click.echo(strict_json(trial)) if as_json else results.print(trial_table(trial))
-        results.print(overrides_note(reply := client.set(**changes)))
+            if as_json:
+                click.echo(strict_json(trial))
+            else:
+                results.print(trial_table(trial))
+            return
+        reply = client.set(**changes)
+    results.print(overrides_note(reply))
     if "warning" in reply:
-        _warn(reply["warning"])
-
-
-def _warn(warning: str) -> None:
-    notices.print(f"warning: {printable(warning)}", soft_wrap=True)
+        warn(reply["warning"])
 
 
 @click.command()
-@config_option
-def reload(config: Config) -> None:
+@daemon_option
+def reload(daemon: Target) -> None:
     """Have the daemon read its configuration file again."""
-    with config.client() as client:
+    with daemon.client() as client:
         try:
             reply = client.reload()
         except DaemonError as error:  # the very file that was edited says where to look, and with which key
@@ -97,16 +97,16 @@ def reload(config: Config) -> None:
 
 
 @click.command()
-@config_option
+@daemon_option
 @click.option("--timeout", "timeout_s", default=60.0, help="Seconds.")
-def wait(config: Config, timeout_s: float) -> None:
+def wait(daemon: Target, timeout_s: float) -> None:
     """Wait until the daemon has converged.
 
     If updates never let it rest, wait until its rate has settled.
     """
     require_within("--timeout", timeout_s, 0)
     deadline_s = time.monotonic() + timeout_s
-    with config.client() as client:
+    with daemon.client() as client:
         first = reply = client.status()
         while (reply["pending"] or reply["state"] in ("waiting", "running")) and not _is_tracking(
             reply, first

@@ -2,10 +2,9 @@
 
 import click
 
-from fdxd.config import Config
 from fdxd.wire.codec import Header
 from fdxd.wire.text import printable
-from fdxd_tools.commands.options import config_option
+from fdxd_tools.commands.options import Target, daemon_option
 
 _TIMEOUT_S = 5.0  # above the longest that a `set` keeps the daemon from answering for its disk
 
@@ -27,15 +26,15 @@ def _summary(status: Header) -> str:
 
 
 @click.command()
-@config_option
+@daemon_option
 @click.pass_context
-def health(context: click.Context, config: Config) -> None:
+def health(context: click.Context, daemon: Target) -> None:
     """Say in one line, and by the exit status, whether all is well.
 
     The status is 1 if no daemon answers, or it has no channel, a stale one, a fault or an unmet minimum rate.
     """
     try:
-        with config.client(timeout_s=_TIMEOUT_S) as client:
+        with daemon.client(timeout_s=_TIMEOUT_S) as client:
             troubles = _troubles(status := client.status())
     except OSError as error:
         troubles = [str(error)]

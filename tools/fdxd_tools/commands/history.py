@@ -8,12 +8,11 @@ import numpy as np
 from rich.table import Table
 from rich.text import Text
 
-from fdxd.config import Config
 from fdxd.model.checks import WAYS
 from fdxd.model.errors import import_extra, require_within
 from fdxd.wire.codec import Arrays, Header
 from fdxd.wire.text import printable
-from fdxd_tools.commands.options import NEW_FILE, config_option, notices, results
+from fdxd_tools.commands.options import NEW_FILE, Target, daemon_option, notices, results
 from fdxd_tools.commands.pictures import picture_path
 from fdxd_tools.commands.tables import plain_table, strict_json
 
@@ -54,16 +53,16 @@ def _print(events: list[Header], arrays: Arrays) -> None:
 
 
 @click.command()
-@config_option
+@daemon_option
 @click.option("--hours", type=float, help="Only the last so many.")
 @click.option("--json", "as_json", is_flag=True, help="The daemon's reply, on one line.")
 @click.option("--out", type=NEW_FILE, callback=picture_path, help="Also draw it, as PNG or SVG.")
-def history(config: Config, hours: float | None, as_json: bool, out: Path | None) -> None:
+def history(daemon: Target, hours: float | None, as_json: bool, out: Path | None) -> None:
     """Show what happened: events, and each line's rates."""
     if hours is not None:
         require_within("--hours", hours, 0)
     pictures = out and import_extra("fdxd_tools.pictures.history", "plot")
-    with config.client() as client:
+    with daemon.client() as client:
         events, arrays = client.history()
     if hours is not None:
         since = time.time() - 3600 * hours

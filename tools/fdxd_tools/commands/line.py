@@ -17,7 +17,7 @@ from fdxd_tools.commands.options import (
     FILE,
     NEW_FILE,
     SERVICE_CONFIG,
-    daemons_config,
+    find_daemon,
     notices,
     require_other_file,
     results,
@@ -148,7 +148,7 @@ def line(
     elif channel_file or allocation_file:
         raise click.UsageError("--channel and --allocation go together: give both, or neither for the daemon")
     else:
-        with daemons_config(config_file).client() as client:
+        with find_daemon(config_file).client() as client:
             header, channel, allocation = client.export()
         config = Config.from_tables(header["config"])
     if number >= channel.lines:

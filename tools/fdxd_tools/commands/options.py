@@ -3,16 +3,25 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 from rich.console import Console
 
 from fdxd.config import Config
+from fdxd.connecting import load_access
+from fdxd.model.errors import InputError
 from fdxd.model.folders import expand_home
+from fdxd.wire.access import Access
+from fdxd.wire.client import Client
+from fdxd.wire.text import printable
 
 results = Console(highlight=False, markup=False, emoji=False)
 notices = Console(stderr=True, highlight=False, markup=False, emoji=False)
+
+
+def warn(warning: str) -> None:
+    notices.print(f"warning: {printable(warning)}", soft_wrap=True)
 
 
 class _Path(click.Path):
@@ -40,9 +49,40 @@ NEW_FILE = _NewFile(dir_okay=False, writable=True, path_type=Path)
 SERVICE_CONFIG = Path("/etc/fdxd/fdxd.toml")
 
 
-def _config_option(load: Callable[[Path | None], Config], without: str) -> Callable[[Any], Any]:
+class Target(NamedTuple):
+    """The daemon that a command talks to."""
+
+    access: Access  # its endpoints and keys
+    path: Path | None  # the configuration file that gave them, which may have mistakes elsewhere
+
+    def client(self, source: str = "", timeout_s: float = 10.0) -> Client:
+        return self.access.client(source, timeout_s)
+
+
+def find_daemon(named: Path | None) -> Target:
+    """By the file that is named; else the installed service's, if this user can read it; else the defaults.
+
+    A mistake in the file costs only a warning, for that is when the daemon's status is most wanted.
+    """
+    path = named
+    if path is None and os.access(SERVICE_CONFIG, os.R_OK) and SERVICE_CONFIG.is_file():
+        path = SERVICE_CONFIG
+    try:
+        access, mistake = load_access(path)
+    except InputError as error:
+        if named:
+            raise
+        warn(f"trying the default endpoints, because of {error}")
+        return Target(Config.load(None).access, path)
+    if mistake:
+        warn(str(mistake))
+    return Target(access, path)
+
+
+def _config_option(name: str, load: Callable[[Path | None], object], without: str) -> Callable[[Any], Any]:
     return click.option(
         "--config",
+        name,
         type=FILE,
         envvar="FDXD_CONFIG",
         show_envvar=True,
@@ -51,15 +91,9 @@ def _config_option(load: Callable[[Path | None], Config], without: str) -> Calla
     )
 
 
-def daemons_config(path: Path | None) -> Config:
-    """The file that is named; else the installed service's, if this user can read it; else the defaults."""
-    is_installed = os.access(SERVICE_CONFIG, os.R_OK) and SERVICE_CONFIG.is_file()
-    return Config.load(path or (SERVICE_CONFIG if is_installed else None))
-
-
 # The first is for commands that talk to the daemon. Results on files never depend on what is installed.
-config_option = _config_option(daemons_config, f"{SERVICE_CONFIG} if it is readable")
-offline_config_option = _config_option(Config.load, "every key has its default")
+daemon_option = _config_option("daemon", find_daemon, f"{SERVICE_CONFIG} if it is readable")
+offline_config_option = _config_option("config", Config.load, "every key has its default")
 
 
 def require_other_file(out: Path, source: Path) -> None:

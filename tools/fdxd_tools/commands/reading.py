@@ -3,10 +3,12 @@
 import functools
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import click
 
+from fdxd.config import Config
 from fdxd_tools.commands.options import listed, notices, offline_config_option
 from fdxd_tools.readers.reading import HZ_PER_UNIT, Port, Reading
 
@@ -61,17 +63,23 @@ _OPTIONS = {
 }
 
 
-def reading_options(
-    command: Callable[..., None], config_option: Callable[[Any], Any] = offline_config_option
-) -> Callable[..., None]:
-    """The command gets them, and `--config`, as one argument `reading`."""
+def format_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The command gets them as one argument `reading`, with the default configuration."""
 
     @functools.wraps(command)
     def gathered(**arguments: Any) -> None:
-        given = {name: arguments.pop(name) for name in ("config", *_OPTIONS)}
+        given = {name: arguments.pop(name) for name in _OPTIONS}
         notice = functools.partial(notices.print, soft_wrap=True, emoji=False)
         command(reading=Reading(**given, notice=notice), **arguments)
 
-    return functools.reduce(
-        lambda f, option: option(f), reversed([config_option, *_OPTIONS.values()]), gathered
-    )
+    return functools.reduce(lambda f, option: option(f), reversed(_OPTIONS.values()), gathered)
+
+
+def reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The command gets them, and `--config`, as one argument `reading`."""
+
+    @functools.wraps(command)
+    def configured(reading: Reading, config: Config, **arguments: Any) -> None:
+        command(reading=replace(reading, config=config), **arguments)
+
+    return offline_config_option(format_options(configured))

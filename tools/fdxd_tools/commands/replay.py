@@ -1,17 +1,18 @@
 """`fdxd replay`."""
 
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 
 import click
 from rich.progress import Progress
 
+from fdxd.config import Config
 from fdxd.model.errors import InputError, require_within
 from fdxd.wire.client import Client
 from fdxd.wire.recording import Recording, is_recording
-from fdxd_tools.commands.options import FILE, config_option, notices, results
+from fdxd_tools.commands.options import FILE, Target, daemon_option, notices, results
 from fdxd_tools.commands.pacing import paced
-from fdxd_tools.commands.reading import reading_options
+from fdxd_tools.commands.reading import format_options
 from fdxd_tools.readers import read_channel
 from fdxd_tools.readers.reading import Reading
 
@@ -37,14 +38,16 @@ def _send_recording(client: Client, path: Path, speed: float) -> int:
 @click.command()
 @click.argument("file", type=FILE)
 @click.option("--speed", default=1.0, help="Times the recorded pace; 0 is as fast as the daemon takes them.")
-@partial(reading_options, config_option=config_option)
-def replay(file: Path, speed: float, reading: Reading) -> None:
+@daemon_option
+@format_options
+def replay(file: Path, speed: float, daemon: Target, reading: Reading) -> None:
     """Send a recording or a channel file to the daemon."""
     require_within("--speed", speed, 0)
-    with reading.config.client(source="replay") as client:
+    with daemon.client(source="replay") as client:
         if is_recording(file):
             count = _send_recording(client, file, speed)
         else:
             count = 1
-            client.snapshot(read_channel(file, reading))
+            config = Config.load(daemon.path)  # reading takes the tone spacing and the size limits from it
+            client.snapshot(read_channel(file, replace(reading, config=config)))
     results.print(f"the daemon applied {count} update{'s' * (count != 1)}")
