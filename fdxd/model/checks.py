@@ -17,6 +17,7 @@ OPTIONAL = ("h_echo", *ERRORS)
 
 _SINGLE = np.dtype(np.complex64)
 _MAX_TRANSFER = 1e6  # far above any passive cable, far below where single precision overflows
+_MAX_VARIANCE = _MAX_TRANSFER**2  # the kernels' `MOST_VARIANCE`, which a client cannot import without Numba
 
 
 def require_known(names: Collection[str]) -> None:
@@ -88,12 +89,10 @@ def _real(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDArray[n
 
 def _check_variance(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDArray[np.float64]:
     variance = _real(name, values, tone)
-    if not 0 <= variance.min() <= variance.max() <= _MAX_TRANSFER**2:
+    if not 0 <= variance.min() <= variance.max() <= _MAX_VARIANCE:
         _refuse(name, ~np.isfinite(variance), tone, "is not finite")
         _refuse(name, variance < 0, tone, "must be 0 or more (a variance, not dB), but is negative")
-        _refuse(
-            name, variance > _MAX_TRANSFER**2, tone, "is too large for the variance of a voltage transfer"
-        )
+        _refuse(name, variance > _MAX_VARIANCE, tone, "is too large for the variance of a voltage transfer")
     return variance
 
 

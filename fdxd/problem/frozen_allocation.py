@@ -16,57 +16,72 @@ from fdxd.model.positions import Positions, span
 _MOST_PIECES = 32
 _FEW_RUNS = 3  # of tones in one piece: NumPy joins so many sooner than a kernel starts
 _MOST_OUTDATED = 0.5  # rows that are kept but no longer used, as a share of the tones
-_writes = itertools.count()
+_writes = itertools.count()  # numbers each write, across all allocations
 
 
 class _Piece(NamedTuple):
-    positions: Positions
-    arrays: dict[str, NDArray[Any]]  # read-only, with a row for each position
+    """The rows of some tones, as they were written together."""
+
+    positions: Positions  # of those tones, increasing
+    arrays: dict[str, NDArray[Any]]  # by their name in an allocation; read-only, with a row for each position
 
     @classmethod
     def of(cls, positions: Positions, rows: Allocation) -> Self:
-        return cls(
-            positions, {name: read_only(np.ascontiguousarray(getattr(rows, name))) for name in PER_TONE}
-        )
+        arrays = {name: read_only(np.ascontiguousarray(getattr(rows, name))) for name in PER_TONE}
+        return cls(positions, arrays)
 
 
 class _Shelf(NamedTuple):
     """Where each tone's row is kept."""
 
-    pieces: dict[int, _Piece]
+    pieces: dict[int, _Piece]  # by key; only those in which a tone still lives
     home: NDArray[np.int64]  # for each tone, the key of its piece
-    row: NDArray[np.int64]  # and its row there
-    used: list[int]  # by key, the tones that live in each piece
+    row: NDArray[np.int64]  # for each tone, its row in that piece
+    used: list[int]  # by key, how many tones live in each piece
 
     def scattered(self, name: str, positions: Positions) -> Scattered:
-        homes, rows = self.home[span(positions)], self.row[span(positions)]
-        keys = np.bincount(homes).nonzero()[0].tolist() or list(self.pieces)[:1]
-        return Scattered([self.pieces[key].arrays[name] for key in keys], np.searchsorted(keys, homes), rows)
+        """Find one array's rows for these tones, without copying them."""
+        at = span(positions)
+        homes = self.home[at]
+        keys = np.bincount(homes).nonzero()[0].tolist()
+        if not keys:  # no tones: any piece gives the type and the shape of a row
+            keys = list(self.pieces)[:1]
+        sources = [self.pieces[key].arrays[name] for key in keys]
+        return Scattered(sources, np.searchsorted(keys, homes), self.row[at])
 
     def values(self, name: str, positions: Positions) -> NDArray[Any]:
-        homes, rows = self.home[at := span(positions)], self.row[at]
+        """Collect one array's rows for these tones. It is a view if they are a run in one piece."""
+        at = span(positions)
+        homes = self.home[at]
+        rows = self.row[at]
         edges = [0, *((homes[1:] != homes[:-1]).nonzero()[0] + 1).tolist(), len(homes)]
         if len(edges) > _FEW_RUNS + 1 or not len(homes):
             return self.scattered(name, positions).gathered()
         runs = [
-            self.pieces[homes.item(a)].arrays[name][span(rows[a:b])] for a, b in itertools.pairwise(edges)
+            self.pieces[homes.item(first)].arrays[name][span(rows[first:end])]
+            for first, end in itertools.pairwise(edges)
         ]
         return runs[0] if len(runs) == 1 else np.concatenate(runs)
 
     def with_piece(self, piece: _Piece) -> "_Shelf":
+        """Move the piece's tones into it, on a new shelf that drops the pieces left empty."""
         key = next(key for key in itertools.count() if key not in self.pieces)
-        home, row, at = self.home.copy(), self.row.copy(), span(piece.positions)
-        home[at], row[at] = key, np.arange(len(piece.positions))
-        pieces, used = self.pieces | {key: piece}, np.bincount(home).tolist()
+        at = span(piece.positions)
+        home = self.home.copy()
+        home[at] = key
+        row = self.row.copy()
+        row[at] = np.arange(len(piece.positions))
+        pieces = self.pieces | {key: piece}
+        used = np.bincount(home).tolist()
         return _Shelf({key: pieces[key] for key, count in enumerate(used) if count}, home, row, used)
 
     def merged(self, positions: Positions) -> "_Shelf":
-        """With these tones copied into one piece."""
+        """Copy these tones into one piece, on a new shelf."""
         arrays = {name: read_only(_own(self.values(name, positions))) for name in PER_TONE}
         return self.with_piece(_Piece(positions, arrays))
 
     def tidied(self) -> "_Shelf":
-        """With the outdated rows and the number of pieces within their bounds."""
+        """Merge pieces until the outdated rows and the number of pieces are within their bounds."""
         sizes = {key: len(piece.positions) for key, piece in self.pieces.items()}
         if sum(sizes.values()) > (1 + _MOST_OUTDATED) * len(self.home):
             keys = [max(sizes, key=lambda key: sizes[key] - self.used[key])]
@@ -78,7 +93,7 @@ class _Shelf(NamedTuple):
 
 
 def _own(array: NDArray[Any]) -> NDArray[Any]:
-    """A copy if it is a view, which would keep all the memory behind it."""
+    """Copy the array if it is a view, which would keep all the memory behind it."""
     return array if array.base is None else array.copy()
 
 
@@ -90,33 +105,41 @@ class FrozenAllocation:
 
     def __init__(self, whole: Allocation) -> None:
         self.shape: tuple[int, ...] = whole.bits_up.shape  # tones and lines
-        self.tone, self.order_up, self.order_down = map(
-            read_only, (whole.tone, whole.order_up, whole.order_down)
-        )
+        self.tone = read_only(whole.tone)  # each tone's index
+        self.order_up = read_only(whole.order_up)  # the lines in decoding order
+        self.order_down = read_only(whole.order_down)  # the lines in encoding order
         tones = np.arange(len(whole.tone))
+        # Where the arrays are kept. At first all tones live in one piece.
         self._shelf = _Shelf({0: _Piece.of(tones, whole)}, np.zeros_like(tones), tones, [len(tones)])
-        self._written = np.full(len(tones), next(_writes))  # equal numbers mean equal rows
+        # For each tone, the number of its last write. Equal numbers mean equal rows.
+        self._written = np.full(len(tones), next(_writes))
 
     def rewritten(self, positions: Positions, rows: Allocation) -> Self:
-        """The next edition, with `rows` at these increasing positions. The cost follows the change."""
+        """Make the next version, with `rows` at these increasing positions. The cost follows the change."""
         written = self._written.copy()
         written[span(positions)] = next(_writes)
         shelf = self._shelf.with_piece(_Piece.of(positions, rows)).tidied()
         return copied(self, _shelf=shelf, _written=written)
 
     def values(self, name: str, positions: Positions) -> NDArray[Any]:
-        """One array on these tones (increasing positions)."""
+        """Read one array on these tones (increasing positions)."""
         return self._shelf.values(name, positions)
 
     def vectors(self, name: str, positions: Positions) -> Vectors:
-        """The columns of the precoder or the receiver on these tones."""
+        """Lay out the columns of the precoder or the receiver on these tones for the kernels."""
         return self._shelf.scattered(name, positions).vectors()
 
     def rows(self, positions: Positions) -> Allocation:
-        """These tones (increasing positions) alone."""
+        """Make an allocation of these tones (increasing positions) alone."""
         shelf = self._shelf
-        piece = shelf.pieces[key := shelf.home.item(positions[0])] if len(positions) else None
-        if piece and piece.positions.tobytes() == positions.tobytes() and shelf.used[key] == len(positions):
+        is_one_piece = False
+        if len(positions):
+            key = shelf.home.item(positions[0])
+            piece = shelf.pieces[key]
+            is_one_piece = piece.positions.tobytes() == positions.tobytes() and shelf.used[key] == len(
+                positions
+            )
+        if is_one_piece:
             arrays = piece.arrays
         else:
             arrays = {name: read_only(_own(shelf.values(name, positions))) for name in PER_TONE}
@@ -124,16 +147,17 @@ class FrozenAllocation:
         return Allocation(tone=tone, order_up=self.order_up, order_down=self.order_down, **arrays)
 
     def whole(self) -> Allocation:
-        """All tones. They are gathered once, and then kept in place of the pieces."""
+        """Make an allocation of all tones. They are gathered once, and then kept in place of the pieces."""
         tones = np.arange(len(self.tone))
         if len(self._shelf.pieces) > 1:
             self._shelf = self._shelf.merged(tones)
         return self.rows(tones)
 
     def differences_from(self, older: "FrozenAllocation") -> Positions | None:
-        """The tones that differ from another edition; None if that has other tones or lines."""
+        """Find the tones that differ from another version; None if that has other tones or lines."""
         if self.tone is not older.tone and not (
             self.shape == older.shape and np.array_equal(self.tone, older.tone)
         ):
             return None
-        return differing(self.values, older.values, (self._written != older._written).nonzero()[0])
+        rewritten = (self._written != older._written).nonzero()[0]
+        return differing(self.values, older.values, rewritten)

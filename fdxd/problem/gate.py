@@ -24,11 +24,11 @@ from fdxd.problem.paths import PSD_UNIT_W_HZ
 from fdxd.problem.problem import Problem, Table
 from fdxd.problem.sinr import beyond_fext_up, listen, outside_noise, with_spill_down
 
-_UNITS = np.array([PSD_UNIT_W_HZ, PSD_UNIT_W_HZ, 1, 1], np.float32)
+_UNITS = np.array([PSD_UNIT_W_HZ, PSD_UNIT_W_HZ, 1, 1], np.float32)  # of both PSDs and both loadings
 
 
 class BadProposal(Exception):
-    """No scaling can make it feasible."""
+    """A proposal that no scaling can make feasible."""
 
 
 Both = NDArray[np.float32]  # (direction, line, tone), upstream first
@@ -37,36 +37,42 @@ Both = NDArray[np.float32]  # (direction, line, tone), upstream first
 class Checked(NamedTuple):
     """A feasible proposal and what it carries, before it is laid out for publishing."""
 
-    proposal: Proposal
-    filters: Vectors
-    wires: Both  # the PSD on each wire
-    sinrs: Both  # rounded against itself
-    loadings: Both
-    spent: Table  # the wires' sums over the tones, in double precision, so that books stay exact
-    bits: Table  # the loadings' sums: bits per symbol
+    proposal: Proposal  # as it is sent: rounded, and within the masks and the budgets
+    filters: Vectors  # the upstream's, as they are published
+    wires: Both  # the PSD on each wire, in pW/Hz
+    sinrs: Both  # linear, and rounded down
+    loadings: Both  # the bits on each tone
+    spent: Table  # the wires' sums over the tones, in pW/Hz; in double precision, so that books stay exact
+    bits: Table  # the loadings' sums over the tones: bits per symbol
 
     def with_loadings(self, loadings: Both) -> "Checked":
+        """Replace the loadings, and their sums with them."""
         return self._replace(loadings=loadings, bits=loadings.sum(axis=2, dtype=float))
 
     def take(self, tones: Indices) -> "Checked":
-        """These tones alone."""
-        old, filters = self.proposal, self.filters.take(tones)
+        """Copy these tones alone."""
+        old = self.proposal
+        filters = self.filters.take(tones)
         wires, sinrs, loadings = (
             take_tones(values.reshape(-1, values.shape[2]), tones).reshape(*values.shape[:2], -1)
             for values in (self.wires, self.sinrs, self.loadings)
         )
         new = Proposal(wires[0], take_tones(old.psd_down, tones), old.beams.take(tones), filters)
-        return Checked(new, filters, wires, sinrs, loadings, *np.sum([wires, loadings], axis=3, dtype=float))
+        spent, bits = np.sum([wires, loadings], axis=3, dtype=float)
+        return Checked(new, filters, wires, sinrs, loadings, spent, bits)
 
 
 def _require_shapes(problem: Problem, proposal: Proposal) -> None:
-    spectrum, vectors, filters = problem.mask.shape, problem.paths.up.memory.shape, proposal.filters
-    if not proposal.psd_up.shape == proposal.psd_down.shape == spectrum:
-        name = "psd_up" if proposal.psd_up.shape != spectrum else "psd_down"
-        raise BadProposal(f"{name} has shape {getattr(proposal, name).shape}, not {spectrum}")
-    if proposal.beams.memory.shape != vectors or (filters is not None and filters.memory.shape != vectors):
-        name = "beams" if proposal.beams.memory.shape != vectors else "filters"
-        raise BadProposal(f"{name} do not have the channel's tones and lines")
+    of_spectra = problem.mask.shape
+    if proposal.psd_up.shape != of_spectra:
+        raise BadProposal(f"psd_up has shape {proposal.psd_up.shape}, not {of_spectra}")
+    if proposal.psd_down.shape != of_spectra:
+        raise BadProposal(f"psd_down has shape {proposal.psd_down.shape}, not {of_spectra}")
+    of_vectors = problem.paths.up.memory.shape
+    if proposal.beams.memory.shape != of_vectors:
+        raise BadProposal("beams do not have the channel's tones and lines")
+    if proposal.filters is not None and proposal.filters.memory.shape != of_vectors:
+        raise BadProposal("filters do not have the channel's tones and lines")
 
 
 def _has_nan(sums: Table) -> bool:
@@ -74,11 +80,13 @@ def _has_nan(sums: Table) -> bool:
 
 
 def _limit_power(problem: Problem, proposal: Proposal) -> tuple[Proposal, Both, Table]:
-    """The proposal within masks and budgets, its PSDs on the wires, and their sums."""
+    """Scale the proposal into masks and budgets. Returns it, its PSDs on the wires, and their sums."""
     margin = 1 - (problem.lines + 16) * ROUNDING  # the sum over beams, the scalings and the change of unit
-    beams, psd_down = proposal.beams, proposal.psd_down
+    beams = proposal.beams
+    psd_down = proposal.psd_down
     if problem.silent_wires is not None and beams.uses_lines(problem.silent_wires):
-        (beams := beams.copy()).keep_lines(floats(~problem.silent_wires))  # scaling would silence everybody
+        beams = beams.copy()
+        beams.keep_lines(floats(~problem.silent_wires))  # scaling would silence everybody
     if problem.coefficient_bits:
         beams, shrink = rounded(beams, problem.coefficient_bits)
         psd_down = psd_down * shrink
@@ -92,24 +100,26 @@ def _limit_power(problem: Problem, proposal: Proposal) -> tuple[Proposal, Both, 
 
 
 def measure(problem: Problem, sent: Proposal, filters: Vectors, wire_down: Spectrum) -> Both:
-    """The SINRs (4) and (10) for these very numbers, rounded down."""
+    """Compute the SINRs (4) and (10) for these very numbers, rounded down."""
     other_up = beyond_fext_up(problem, filters, sent)
     other_down = with_spill_down(problem, outside_noise(problem, sent.psd_up), wire_down)
-    up, down = problem.crosstalk_up(filters), problem.crosstalk_down(sent.beams)
+    up = problem.crosstalk_up(filters)
+    down = problem.crosstalk_down(sent.beams)
     return least_sinrs(up, down, (sent.psd_up, other_up, sent.psd_down, other_down))
 
 
 def carried_bits(problem: Problem, sinrs: Both, least: bool = False) -> tuple[Both, Table]:
-    """The most bits that these SINRs carry, and their sums over the tones. Any smaller loading is safe too.
+    """Compute the most bits that these SINRs carry, and their sums over the tones. Fewer are safe too.
 
     They keep the margin of a new loading, or with `least` the margin that any allocation must keep.
     """
-    way = problem.up
-    return carried(sinrs, way.least_gap if least else way.gap, way.max_bits, problem.modulo)
+    way = problem.up  # gaps and caps differ by line, but not by direction
+    gap = way.least_gap if least else way.gap
+    return carried(sinrs, gap, way.max_bits, problem.modulo)
 
 
 def margin_ratios(problem: Problem, bits: Both, sinrs: Both) -> Both:
-    """Each SINR over what its bits would need with no gap; infinite where there is less than a bit."""
+    """Divide each SINR by what its bits would need with no gap; infinite where there is less than a bit."""
     return margins(bits, sinrs, problem.modulo)
 
 
@@ -118,9 +128,13 @@ def check(problem: Problem, proposal: Proposal) -> Checked:
     """Make the proposal feasible and measure it, or raise `BadProposal`."""
     _require_shapes(problem, proposal)
     sent, wires, spent = _limit_power(problem, proposal)
-    filters = sent.filters or listen(problem, sent.psd_up, (sent.beams, sent.psd_down)).vectors
-    if (hearing := problem.paths.hearing_ports()) is not None:
-        (filters := filters.copy()).keep_lines(hearing)
+    filters = sent.filters
+    if filters is None:
+        filters = listen(problem, sent.psd_up, (sent.beams, sent.psd_down)).vectors
+    hearing = problem.paths.hearing_ports()
+    if hearing is not None:
+        filters = filters.copy()
+        filters.keep_lines(hearing)
     if problem.coefficient_bits:
         filters = rounded(filters, problem.coefficient_bits)[0]
     sinrs = measure(problem, sent, filters, wires[1])
@@ -131,8 +145,9 @@ def check(problem: Problem, proposal: Proposal) -> Checked:
 
 
 def publish(problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> Allocation:
-    """The checked values in arrays that nothing writes to afterwards."""
-    tones, sent = len(tone), checked.proposal
+    """Lay out the checked values as an allocation, in W/Hz, in arrays that nothing writes to afterwards."""
+    tones = len(tone)
+    sent = checked.proposal
     spectra = by_tone((sent.psd_up, sent.psd_down, checked.loadings[0], checked.loadings[1]), _UNITS, tones)
     return Allocation(
         tone=tone,

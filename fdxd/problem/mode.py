@@ -22,21 +22,23 @@ from fdxd.problem.problem import Problem
 class Proposal:
     """A mode's iterate, with PSDs in pW/Hz. It need not be feasible: the gate scales it down until it is."""
 
-    psd_up: Spectrum
-    psd_down: Spectrum
-    beams: Vectors
-    filters: Vectors | None = None  # None: the MMSE filters
+    psd_up: Spectrum  # what each NT sends, in pW/Hz
+    psd_down: Spectrum  # of each user's symbols before its beam, in pW/Hz
+    beams: Vectors  # vector n: user n's column of the precoder
+    filters: Vectors | None = None  # vector n: user n's column of the receiver; None for the MMSE filters
 
     @classmethod
     def from_arrays(
         cls, psd_up: ArrayLike, psd_down: ArrayLike, precoder: ArrayLike, receiver: ArrayLike | None = None
     ) -> Self:
-        """From plain arrays, shaped as in an allocation and in W/Hz."""
+        """Make a proposal from plain arrays, shaped as in an allocation and in W/Hz."""
         up, down = (spectrum(np.asarray(psd, float) / PSD_UNIT_W_HZ) for psd in (psd_up, psd_down))
-        return cls(up, down, Vectors.of(precoder), None if receiver is None else Vectors.of(receiver))
+        filters = None if receiver is None else Vectors.of(receiver)
+        return cls(up, down, Vectors.of(precoder), filters)
 
     @classmethod
     def of(cls, allocation: Allocation) -> Self:
+        """Make the proposal that an allocation stands for."""
         return cls.from_arrays(
             allocation.psd_up, allocation.psd_down, allocation.precoder, allocation.receiver
         )
@@ -49,12 +51,12 @@ class ModeSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 class Mode(ABC):
     """An algorithm that improves an allocation one outer iteration at a time."""
 
-    Settings: ClassVar[type[ModeSettings]] = ModeSettings
-    transceivers: ClassVar[tuple[str, ...]] = ("nonlinear", "linear")
-    takes_echo: ClassVar[bool] = True
+    Settings: ClassVar[type[ModeSettings]] = ModeSettings  # the type of its `[modes.NAME]` table
+    transceivers: ClassVar[tuple[str, ...]] = ("nonlinear", "linear")  # those that it can solve for
+    takes_echo: ClassVar[bool] = True  # whether it accepts a channel with `h_echo`
     takes_errors: ClassVar[bool] = True  # an estimate's; the gate counts them even if the mode does not
     takes_mixed_lines: ClassVar[bool] = True  # limits that differ by line or by direction; likewise
-    explores_through_updates: ClassVar[bool] = False
+    explores_through_updates: ClassVar[bool] = False  # whether the generator of `explore` outlasts an update
     limits: ClassVar[str] = ""  # why it refuses what it does, for messages and `fdxd modes`
 
     busy = False  # while true, a steady rate does not count as converged
@@ -64,15 +66,15 @@ class Mode(ABC):
 
     def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:
         """`previous` is the allocation that this mode takes over, or None for a cold start."""
-        self.problem = problem
-        self.settings = settings
+        self.problem = problem  # as of the last `update`
+        self.settings = settings  # an instance of `Settings`
 
     @classmethod  # noqa: B027
     def check(cls, profile: Profile, settings: Any, lines: int, tones: int) -> None:
         """Raise `InputError` to refuse a combination. Until there is a channel, `lines` and `tones` are 0."""
 
     def update(self, problem: Problem, tones: Indices) -> None:
-        """The channel changed on these tones (positions), or weights or orders did; never its size."""
+        """Take a problem that has changed on these tones (positions), or in weights or orders; never size."""
         self.problem = problem
 
     def answer(self, part: Problem, tones: Indices) -> Proposal | None:
@@ -93,4 +95,4 @@ class Mode(ABC):
 
     @abstractmethod
     def step(self) -> Proposal:
-        """One outer iteration."""
+        """Do one outer iteration."""

@@ -24,7 +24,7 @@ class Tonewise(Mode):
 
     @abstractmethod
     def narrowed(self, part: Problem, tones: Indices) -> Self:
-        """A mode for these tones, which `part` holds as they are now, with the budgets left to them."""
+        """Make a mode for these tones, which `part` holds as they are now, with the budgets left to them."""
 
     @abstractmethod
     def widen(self, narrow: Self, tones: Indices) -> float:
@@ -36,7 +36,7 @@ class Sliced(Mode):
 
     @abstractmethod
     def slices(self) -> Slices[Proposal]:
-        """One outer iteration, which yields after each pass over the matrices.
+        """Do one outer iteration, and yield after each pass over the matrices.
 
         At any yield the channel's values may change, a few tones may be narrowed and widened, or the rest
         may be dropped.
@@ -51,7 +51,7 @@ class Admitting(Mode):
 
     @abstractmethod
     def admit(self, before: Problem) -> None:
-        """After `update`: lines or tones have a weight that they lacked in `before`."""
+        """After `update`: let in the lines or tones that have a weight that they lacked in `before`."""
 
 
 class Scouted(Mode):
@@ -67,4 +67,4 @@ class TriesOrders(Mode):
 
     @abstractmethod
     def order_trial(self) -> Callable[[Orders], Appraisal]:
-        """A judge that works on a copy of the present state, so that it outlasts updates."""
+        """Make a judge of orders. It works on a copy of the present state, so that it outlasts updates."""

@@ -47,15 +47,15 @@ def _cap_sinr(gap: Any, max_bits: Any) -> Any:
 class Direction:
     """Limits and aims of one direction."""
 
-    budget: PerLine  # the most that a line's PSD may sum to over the tones
+    budget: PerLine  # the most that a line's PSD may sum to over the tones, in pW/Hz
     weights: PerLine  # scaled so that the largest configured in either direction is 1
     order: Indices | None  # later lines disturb; None for a linear transceiver, where all do
-    mask: Spectrum  # finite: at most the larger budget; zero on inactive lines
-    gap: PerLine  # linear, with the margin that a new loading keeps
-    least_gap: PerLine  # with the margin that any allocation keeps
-    max_bits: PerLine
+    mask: Spectrum  # in pW/Hz, and finite: at most the larger budget; zero on inactive lines
+    gap: PerLine  # the SNR gap, linear, with the margin that a new loading keeps
+    least_gap: PerLine  # likewise, with the margin that any allocation keeps
+    max_bits: PerLine  # the bit cap of a tone; infinite if there is none
     cap_sinr: PerLine  # carries `max_bits`, and a little more so that rounding leaves the tone at the cap
-    least_level: PerLine | float = 0.0  # lambda stays above it, even if that leaves power unspent
+    least_level: PerLine | float = 0.0  # a floor for lambda, in nats per pW/Hz; it may leave power unspent
 
     @property
     def dual_order(self) -> Indices | None:
@@ -64,7 +64,7 @@ class Direction:
 
     @cached
     def listed_order(self) -> NDArray[np.int32]:
-        """As in an allocation, where a linear transceiver lists the lines by index."""
+        """The order as in an allocation, where a linear transceiver lists the lines by index."""
         return np.array(np.arange(len(self.weights)) if self.order is None else self.order, np.int32)
 
     @cached
@@ -74,56 +74,70 @@ class Direction:
 
     @cached
     def disturbers(self) -> NDArray[np.bool_]:
-        """[victim, source]."""
-        return _disturbers(len(self.weights), None if self.order is None else tuple(self.order.tolist()))
+        """Who disturbs whom under this order, [victim, source]."""
+        order = None if self.order is None else tuple(self.order.tolist())
+        return _disturbers(len(self.weights), order)
 
 
 class UtilityCurve(NamedTuple):
     """The weights w are the slopes of a concave utility: nearby, w r - curvature (r - at_nats)^2 / 2."""
 
-    at_nats: Table
-    curvature: Table
+    at_nats: Table  # the rates at which the weights are its slopes, in nats per symbol
+    curvature: Table  # how far a weight falls for each further nat per symbol
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A channel with its limits and weights. A mode gets one that is `lent`."""
 
-    paths: Paths
-    up: Direction
-    down: Direction
-    # The most lenient mask and cap, and the widest gap. `up` and `down` have each line's own.
-    mask: Spectrum
-    gap: float
-    max_bits: float
+    paths: Paths  # the channel
+    up: Direction  # the upstream's limits and aims, with each line's own mask, gap and cap
+    down: Direction  # likewise for the downstream
+    mask: Spectrum  # the more lenient of the two directions' masks, in pW/Hz
+    gap: float  # the widest of the lines' gaps, linear
+    max_bits: float  # the highest of the lines' bit caps
     bps_per_nat: float  # turns a sum of weights times nats into the weighted rate
     as_in_the_paper: bool  # see `SolverSettings.as_in_the_paper`
-    coefficient_bits: int = 0  # the gate rounds beams and filters to this word length
+    coefficient_bits: int = 0  # the gate rounds beams and filters to this word length; 0 for no rounding
     fair: bool = False  # the weights will move until the rates are in proportion to those configured
-    bend: UtilityCurve | None = None  # None if the weights hold at any rates
+    bend: UtilityCurve | None = None  # how the weights move with the rates; None if they hold at any
     modulo: bool = False  # the gate takes what the precoder's modulo costs from the downstream's SINRs
 
     @classmethod
     def of(cls, paths: Paths, tone: NDArray[np.int32], profile: Profile, settings: SolverSettings) -> Self:
+        """Pose the problem for a channel on the tones with these indices. The lines are ordered by index."""
         lines = len(paths.active)
-        limits = Limits.of(profile, tone, lines, paths.lengths.in_use_db if paths.lengths else None)
+        lengths_db = paths.lengths.in_use_db if paths.lengths else None
+        limits = Limits.of(profile, tone, lines, lengths_db)
         budgets = limits.power_w / profile.tone_spacing_hz / PSD_UNIT_W_HZ
-        weights = settings.both_ways("weights_{}", lines)
-        scale = weights.max() or 1
-        weights *= paths.active / scale
         order = None if settings.transceiver == "linear" else np.arange(lines)
-        masks = np.minimum(limits.mask_w_hz / PSD_UNIT_W_HZ, budgets.max()) * paths.active[:, None]
-        gap, least_gap = (
-            10 ** ((profile.snr_gap_db + db) / 10) for db in (limits.margin_db, limits.min_margin_db)
-        )
-        caps = limits.max_bits, _cap_sinr(gap, limits.max_bits)
+
+        weights = settings.both_ways("weights_{}", lines)
+        scale = weights.max()
+        if scale == 0:
+            scale = 1
+        weights *= np.where(paths.active, 1 / scale, 0)
+
+        masks = np.minimum(limits.mask_w_hz / PSD_UNIT_W_HZ, budgets.max())
+        masks[:, ~paths.active] = 0
         mask_up = spectrum(masks[0].T)
-        mask_down = mask_up if profile.is_uniform else spectrum(masks[1].T)
+        if profile.is_uniform:
+            mask_down = mask_up  # one array for all three, so that `part` copies it once
+            mask = mask_up
+        else:
+            mask_down = spectrum(masks[1].T)
+            mask = np.maximum(mask_up, mask_down)
+
+        gap = 10 ** ((profile.snr_gap_db + limits.margin_db) / 10)
+        least_gap = 10 ** ((profile.snr_gap_db + limits.min_margin_db) / 10)
+        cap_sinr = _cap_sinr(gap, limits.max_bits)
         return cls(
             paths=paths,
-            up=Direction(budgets[0], weights[0], order, mask_up, gap, least_gap, *caps),
-            down=Direction(budgets[1], weights[1], order, mask_down, gap, least_gap, *caps),
-            mask=mask_up if profile.is_uniform else np.maximum(mask_up, mask_down),
+            up=Direction(budgets[0], weights[0], order, mask_up, gap, least_gap, limits.max_bits, cap_sinr),
+            down=Direction(
+                budgets[1], weights[1], order, mask_down, gap, least_gap, limits.max_bits, cap_sinr
+            ),
+            mask=mask,
             gap=float(gap.max()),
             max_bits=float(limits.max_bits.max()),
             bps_per_nat=float(scale * profile.symbol_rate_hz / np.log(2)),
@@ -143,7 +157,7 @@ class Problem:
 
     @property
     def cap_sinr(self) -> float:
-        """That of `gap` and `max_bits`."""
+        """The SINR that carries `max_bits` over `gap`, linear."""
         return float(_cap_sinr(self.gap, self.max_bits))
 
     @cached
@@ -153,11 +167,12 @@ class Problem:
 
     @cached
     def weights_down(self) -> Spectrum:
+        """As `weights_up`, for the downstream."""
         return column(self.down.weights) * (self.down.mask > 0)
 
     @cached
     def silent_wires(self) -> NDArray[np.bool_] | None:
-        """(line, tone): where a wire must be silent downstream while others are not; None if nowhere."""
+        """Where a wire must be silent downstream while others are not, (line, tone); None if nowhere."""
         if self.paths.wires is None:
             return None
         silent = self.down.mask == 0
@@ -173,43 +188,44 @@ class Problem:
         return np.array([self.up.budget, self.down.budget])
 
     def crosstalk_up(self, filters: Vectors) -> Crosstalk:
-        """Its leakage is [source, victim]."""
+        """Compute the upstream's power gains through these filters. The leakage is [source, victim]."""
         return crosstalk(self.paths.up, filters, self.up.disturbers.T)
 
     def crosstalk_down(self, beams: Vectors) -> Crosstalk:
-        """Its leakage is [victim, source]."""
+        """Compute the downstream's power gains through these beams. The leakage is [victim, source]."""
         return crosstalk(self.paths.down, beams, self.down.disturbers)
 
     def flat_psd(self, direction: Direction) -> Spectrum:
-        """The budget spread evenly over the usable tones, and cut to the mask."""
+        """Spread the budget evenly over the usable tones, and cut it to the mask."""
         usable = np.maximum(np.count_nonzero(direction.mask, axis=1), 1)
         return np.minimum(direction.mask, column(direction.budget / usable))
 
     def level_bounds(self, direction: Direction) -> tuple[PerLine, PerLine]:
-        """A floor for lambda, which reaches zero under a mask or a cap, and a level too high to spend."""
+        """Bound lambda: by a floor, as a mask or a cap takes it to zero, and a level too high to spend."""
         bounds = np.maximum(direction.level_span * self.paths.tones / direction.budget, direction.least_level)
         return bounds[0], bounds[1]
 
     def flat_level(self, direction: Direction) -> PerLine:
-        """A first guess at lambda: the one under which `flat_psd` is what a clean line would choose."""
+        """Guess lambda: the one under which `flat_psd` is what a clean line would choose."""
         flat = self.flat_psd(direction).max(axis=1) + 1e-20
         return np.clip(direction.weights.mean() / flat, *self.level_bounds(direction))
 
     def ordered(self, up: Indices, down: Indices) -> Self:
-        """With these decoding and encoding orders."""
+        """Pose the problem with these decoding and encoding orders."""
         return altered(self, up=altered(self.up, order=up), down=altered(self.down, order=down))
 
     def with_budgets(self, up: PerLine, down: PerLine) -> Self:
+        """Pose the problem with these budgets, in pW/Hz summed over the tones."""
         return self.rationed(np.array([up, down]), self.up.least_level, self.down.least_level)
 
     def rationed(self, budgets: Table, least_up: PerLine | float, least_down: PerLine | float) -> Self:
-        """With these budgets, and these floors for lambda."""
+        """Pose the problem with these budgets, and these floors for lambda."""
         up = copied(self.up, budget=budgets[0], least_level=least_up)
         down = copied(self.down, budget=budgets[1], least_level=least_down)
         return copied(self, up=up, down=down, budgets=budgets)
 
     def only(self, up: NDArray[np.bool_], down: NDArray[np.bool_]) -> Self:
-        """With weights for these transmitters alone, each (lines, tones)."""
+        """Pose the problem with weights for these transmitters alone, each (lines, tones)."""
         narrowed = altered(self)
         vars(narrowed).update(
             weights_up=self.weights_up * spectrum(up.T), weights_down=self.weights_down * spectrum(down.T)
@@ -217,7 +233,7 @@ class Problem:
         return narrowed
 
     def lent(self) -> Self:
-        """The problem for a mode: its own copy of the limits and weights, and a read-only channel."""
+        """Copy the problem for a mode, which gets its own limits and weights, and a read-only channel."""
         copies: dict[int, Any] = {}  # so that what was one array still is
 
         def own(holder: Any) -> dict[str, Any]:
@@ -228,34 +244,39 @@ class Problem:
         return copied(self, paths=self.paths.lent(), up=up, down=down, **own(self))
 
     def take(self, tones: Indices) -> Self:
-        """These tones (positions, which may repeat) alone, with the whole budget."""
+        """Copy these tones (positions, which may repeat) alone, with the whole budget."""
         return self.part(tones, self.budgets)
 
     def part(self, tones: Indices, budgets: Table) -> Self:
-        """These tones (positions, which may repeat) alone, with these budgets."""
+        """Copy these tones (positions, which may repeat) alone, with these budgets."""
         spectra = self.weights_up, self.weights_down, self.mask
-        is_uniform = self.up.mask is self.down.mask is self.mask
-        taken = take_all(spectra if is_uniform else (*spectra, self.up.mask, self.down.mask), tones)
-        mask = taken[2]
+        if self.up.mask is self.down.mask is self.mask:
+            taken = take_all(spectra, tones)
+            mask = mask_up = mask_down = taken[2]
+        else:
+            taken = take_all((*spectra, self.up.mask, self.down.mask), tones)
+            mask = taken[2]
+            mask_up = taken[3]
+            mask_down = taken[4]
         part = copied(
             self,
             paths=self.paths.take(tones),
-            up=copied(self.up, budget=budgets[0], mask=mask if is_uniform else taken[3]),
-            down=copied(self.down, budget=budgets[1], mask=mask if is_uniform else taken[4]),
+            up=copied(self.up, budget=budgets[0], mask=mask_up),
+            down=copied(self.down, budget=budgets[1], mask=mask_down),
             mask=mask,
             weights_up=taken[0],
             weights_down=taken[1],
             budgets=budgets,
         )
-        vars(part).pop("silent_wires", None)
+        vars(part).pop("silent_wires", None)  # it was cached for other tones
         return part
 
 
 def column(per_line: PerLine) -> NDArray[np.float32]:
-    """Per-line values, shaped to combine with a spectrum."""
+    """Shape per-line values to combine with a spectrum."""
     return per_line.astype(np.float32)[:, None]
 
 
 def weighted(weights: Table, values: Table) -> float:
-    """The sum of their products."""
+    """Sum the products of weights and values."""
     return float(weights.ravel().dot(values.ravel()))

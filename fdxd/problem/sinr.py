@@ -14,20 +14,27 @@ TINY = 1e-20  # stands in for a gain of zero in a denominator
 
 
 def listen(problem: Problem, psd_up: Spectrum, downstream: tuple[Vectors, Spectrum] | None = None) -> Filters:
-    """Equations (5) and (6), with correlated noise, estimation error and the downstream's echo in Psi."""
-    paths, extra = problem.paths, None
+    """Compute the MMSE filters, (5) and (6), with correlated noise, estimation error and the echo in Psi."""
+    paths = problem.paths
+    extra = None  # further disturbers: their vectors, and their PSDs
     if paths.noise_columns is not None:
         extra = paths.noise_columns, np.ones_like(psd_up)
     if paths.echo is not None and downstream is not None:
         beams, psd_down = downstream
         echoes = transform(paths.echo, beams)
-        extra = (extra[0].joined(echoes), np.vstack([extra[1], psd_down])) if extra else (echoes, psd_down)
-    noise = paths.noise_up if paths.error_up is None else paths.noise_up + paths.error_up * psd_up.sum(axis=0)
+        if extra is None:
+            extra = echoes, psd_down
+        else:
+            columns, loads = extra
+            extra = columns.joined(echoes), np.vstack([loads, psd_down])
+    noise = paths.noise_up
+    if paths.error_up is not None:
+        noise = noise + paths.error_up * psd_up.sum(axis=0)
     return mmse(paths.up, psd_up, noise, problem.up.order, extra)
 
 
 def noise_at_filters(problem: Problem, filters: Vectors) -> Spectrum:
-    """An upper bound on r^H R r, for the covariance R of the noise alone. Leave it unchanged."""
+    """Bound r^H R r from above, for the covariance R of the noise alone. Leave the result unchanged."""
     paths = problem.paths
     if paths.noise_columns is None:
         return paths.noise_through(filters)
@@ -36,7 +43,7 @@ def noise_at_filters(problem: Problem, filters: Vectors) -> Spectrum:
 
 
 def spill_up(problem: Problem, filters: Vectors) -> Spectrum:
-    """What the estimate's errors let through each filter, of all the upstream's PSD. Leave it unchanged."""
+    """Compute the share of all upstream PSD that the errors let through each filter. It is read-only."""
     variance = problem.paths.error_up
     assert variance is not None
     stamp = problem.paths.stamp("error_up")
@@ -55,12 +62,14 @@ class Sent(Protocol):
 
 
 def beyond_fext_up(problem: Problem, filters: Vectors, sent: Sent) -> Spectrum:
-    """An upper bound on the denominator of (4) without FEXT, for any filters. Leave it unchanged."""
-    paths, noise = problem.paths, noise_at_filters(problem, filters)
+    """Bound the denominator of (4) without FEXT from above, for any filters. Leave the result unchanged."""
+    paths = problem.paths
+    noise = noise_at_filters(problem, filters)
     if paths.error_up is not None:
         noise = noise + spill_up(problem, filters) * sent.psd_up.sum(axis=0)
     if paths.echo is not None:
-        beams, psd_down = sent.beams, sent.psd_down
+        beams = sent.beams
+        psd_down = sent.psd_down
         heard = crosstalk(transform(paths.echo, beams), filters, True).bounds(psd_down, at_filters=True)[1]
         # E t can be a null as well, so the rounding of E needs a bound of its own.
         size = quadratic(paths.echo, 1.0).sum(axis=0) * wire_psd(beams, psd_down).sum(axis=0)
@@ -69,12 +78,12 @@ def beyond_fext_up(problem: Problem, filters: Vectors, sent: Sent) -> Spectrum:
 
 
 def outside_noise(problem: Problem, psd_up: Spectrum, *more: Spectrum) -> Spectrum:
-    """The denominator of (10) without FEXT: NEXT and noise, and any `more`."""
+    """Sum the denominator of (10) without FEXT: NEXT and noise, and any `more`."""
     return couple_onto((problem.paths.noise_down, *more), problem.paths.next, psd_up)
 
 
 def with_spill_down(problem: Problem, fext: Spectrum, wire: Spectrum) -> Spectrum:
-    """`fext`, to which it adds what the estimate's errors let through of all the PSD sent downstream."""
+    """Add to `fext`, in place, what the estimate's errors let through of all the PSD sent downstream."""
     if problem.paths.error_down is not None:
         fext += problem.paths.error_down * wire.sum(axis=0)
     return fext

@@ -9,9 +9,10 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 def spread_rank(tones: Indices) -> NDArray[np.floating]:
-    """From 0 to 1."""
+    """Rank the tones at these positions, from 0 to 1."""
     return (tones + 1) * _GOLDEN % 1
 
 
 def evenly_spread(tones: int, share: float) -> Indices:
+    """Pick the positions of about this share of the tones, across the whole band."""
     return np.flatnonzero(spread_rank(np.arange(tones)) < share)

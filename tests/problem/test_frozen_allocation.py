@@ -1,4 +1,4 @@
-"""Editions against plain copies."""
+"""Frozen allocations against plain copies."""
 
 from dataclasses import replace
 
@@ -50,18 +50,18 @@ def test_any_sequence_of_rewrites_adds_up_and_spares_all_that_was_handed_out(see
         older, then = history[rng.integers(len(history))]
         assert np.array_equal(newest.differences_from(older), unlike(expected, then))
         history.append((newest, expected))
-    assert not any(len(unlike(edition.whole(), expected)) for edition, expected in history)
+    assert not any(len(unlike(frozen.whole(), expected)) for frozen, expected in history)
     for rows, positions, expected in handed_out:
         assert not any(array.flags.writeable for array in rows.arrays().values())
         assert all(np.array_equal(getattr(rows, name), getattr(expected, name)[positions]) for name in NAMES)
 
 
 @pytest.mark.parametrize("size", [1, 150])
-def test_what_an_edition_keeps_stays_bounded(size):
+def test_what_a_frozen_allocation_keeps_stays_bounded(size):
     rng, tone = np.random.default_rng(0), np.arange(400)
-    edition = FrozenAllocation(drawn(rng, tone))
+    frozen = FrozenAllocation(drawn(rng, tone))
     for _ in range(200):
         positions = np.sort(rng.choice(400, size, replace=False))
-        edition = edition.rewritten(positions, drawn(rng, tone[positions]))
-        pieces = edition._shelf.pieces.values()
+        frozen = frozen.rewritten(positions, drawn(rng, tone[positions]))
+        pieces = frozen._shelf.pieces.values()
         assert len(pieces) <= 32 and sum(len(piece.positions) for piece in pieces) <= 600
