@@ -23,94 +23,108 @@ MeasuredVariances = Mapping[str, ByRow]  # by direction; they may be above those
 _AVERAGED = ("h_up", "h_down")
 
 
+def _variance_model(
+    channel: Channel, values: Mapping[str, NDArray[Any]], at: Positions, way: str, profile: Profile
+) -> VarianceModel:
+    """Say what variance is stated for these tones of one direction, once `values` are in the channel."""
+
+    def latest(name: str) -> Any:
+        if name in values:
+            return values[name]
+        whole = getattr(channel, name)
+        return None if whole is None else whole[span(at)]
+
+    reported = latest(f"error_{way}")
+    noise_w_hz = noise_psd(latest(f"noise_{way}"))
+    return lambda gain: error_variance(profile, reported, gain, noise_w_hz)
+
+
 class AveragedChannel(LiveChannel):
     """Holds the means with the variances as stated, and hands them out with the variances to count."""
 
-    _CHECKED_AS_READ = _AVERAGED
+    _CHECKED_AS_READ = _AVERAGED  # the matrices whose values the filter checks, as it reads them anyway
 
-    def __init__(self, snapshot: Channel, profile: Profile, doubts: MeasuredVariances | None = None) -> None:
+    def __init__(
+        self, snapshot: Channel, profile: Profile, measured: MeasuredVariances | None = None
+    ) -> None:
+        """`measured` are the variances that were known before a restart."""
         # The means get their own memory now, or the answer to the first estimate would wait for it.
         means = {name: getattr(snapshot, name).astype(np.complex64) for name in _AVERAGED}
         super().__init__(altered(snapshot, **means))
-        self._own = set(means)
-        self._profile, channel, at = profile, self._channel, np.arange(snapshot.tones)
-        self._filters = {
-            way: RowFilter(
-                getattr(channel, f"h_{way}"),
-                self._stating(channel, {}, at, way, profile),
-                channel.line_is_active,
-                (doubts or {}).get(way),
+        self._own = set(means)  # the arrays that may be written in place
+        self._profile = profile  # says how many estimates are averaged, and derives their variances
+        self._filters: dict[str, RowFilter] = {}  # by direction, what is known about its mean
+        channel = self._channel
+        everywhere = np.arange(snapshot.tones)
+        for way in WAYS:
+            model = _variance_model(channel, {}, everywhere, way, profile)
+            variance = None if measured is None else measured.get(way)
+            self._filters[way] = RowFilter(
+                getattr(channel, f"h_{way}"), model, channel.line_is_active, variance
             )
-            for way in WAYS
-        }
-
-    @staticmethod
-    def _stating(
-        channel: Channel, values: Mapping[str, NDArray[Any]], at: Positions, way: str, profile: Profile
-    ) -> VarianceModel:
-        """For these tones, once `values` are in the channel."""
-
-        def latest(name: str) -> Any:
-            whole = getattr(channel, name)
-            return values[name] if name in values else None if whole is None else whole[span(at)]
-
-        reported, noise_w_hz = latest(f"error_{way}"), noise_psd(latest(f"noise_{way}"))
-        return lambda gain: error_variance(profile, reported, gain, noise_w_hz)
 
     def _room_for(self, name: str, values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-        return super()._room_for(
-            name, values.astype(np.complex64, copy=False) if name in _AVERAGED else values
-        )
+        if name in _AVERAGED:
+            values = values.astype(np.complex64, copy=False)
+        return super()._room_for(name, values)
 
     def _writers(
         self, after: Channel, values: Mapping[str, NDArray[Any]], at: slice | Positions
     ) -> list[Callable[[], None]]:
         plain = {name: array for name, array in values.items() if name not in _AVERAGED}
-        writers, rows = super()._writers(after, plain, at), np.arange(self.tones)[at]
+        writers = super()._writers(after, plain, at)
+        rows = np.arange(self.tones)[at]
         if (np.diff(rows) < 0).any():  # a change is looked for among neighbours
             order = np.argsort(rows)
-            rows, values = rows[order], {name: array[order] for name, array in values.items()}
-        cost = len(rows) * self.lines**2 if all(name in values for name in _AVERAGED) else 0
-        prepare = partial(self._filtering, after=after, values=values, rows=rows)
+            rows = rows[order]
+            values = {name: array[order] for name, array in values.items()}
+        has_both_matrices = all(name in values for name in _AVERAGED)
+        cost = len(rows) * self.lines**2 if has_both_matrices else 0
+        prepare = partial(self._filter_writers, after=after, values=values, rows=rows)
         up, down = side_by_side(partial(prepare, "up"), partial(prepare, "down"), cost)
         return writers + up + down
 
-    def _filtering(
+    def _filter_writers(
         self, way: str, after: Channel, values: Mapping[str, NDArray[Any]], rows: Positions
     ) -> list[Callable[[], None]]:
-        """The steps that put these values into one direction's mean and filter."""
-        writers, row_filter, active = [], self._filters[way], after.line_is_active
+        """Prepare the steps that put these values into one direction's mean and filter."""
+        writers = []
+        row_filter = self._filters[way]
+        active = after.line_is_active
         if not np.array_equal(active, self.line_is_active):
             everywhere = np.arange(self.tones)
-            stating = self._stating(self._channel, {}, everywhere, way, self._profile)
-            writers.append(row_filter.restating(everywhere, stating, active))
-        stating = self._stating(after, values, rows, way, self._profile)
-        if (name := f"h_{way}") in values:
-            estimate, mean = values[name], getattr(after, name)
+            model = _variance_model(self._channel, {}, everywhere, way, self._profile)
+            writers.append(row_filter.recounting(everywhere, model, active))
+        model = _variance_model(after, values, rows, way, self._profile)
+        name = f"h_{way}"
+        if name in values:
+            estimate = values[name]
+            mean = getattr(after, name)
             seen = row_filter.comparison(estimate, rows, mean, active)
             if not seen.gain.max() < 1:  # no cable's is, and it shows a value that is not finite too
                 check_arrays({name: estimate}, after.tone[rows], self.lines)
             writers.append(
-                row_filter.folding(estimate, rows, mean, seen, stating, active, self._profile.averaging)
+                row_filter.folding(estimate, rows, mean, seen, model, active, self._profile.averaging)
             )
         elif f"error_{way}" in values or (f"noise_{way}" in values and self._profile.derives_errors):
-            writers.append(row_filter.restating(rows, stating, active))
+            writers.append(row_filter.recounting(rows, model, active))
         return writers
 
     def set_profile(self, profile: Profile) -> None:
         """Go on under a profile that averages too, and may derive other variances."""
-        at, active = np.arange(self.tones), self.line_is_active
-        writers = [
-            row_filter.restating(at, self._stating(self._channel, {}, at, way, profile), active)
-            for way, row_filter in self._filters.items()
-        ]
+        everywhere = np.arange(self.tones)
+        writers = []
+        for way, row_filter in self._filters.items():
+            model = _variance_model(self._channel, {}, everywhere, way, profile)
+            writers.append(row_filter.recounting(everywhere, model, self.line_is_active))
         for write in writers:
             write()
-        self._profile, self._changed = profile, None
+        self._profile = profile
+        self._changed = None  # so that the next `take` says that anything may have changed
 
-    def doubts(self) -> MeasuredVariances:
-        """The variances to begin with after a restart, in new arrays."""
-        return {way: row_filter.doubt() for way, row_filter in self._filters.items()}
+    def measured_variances(self) -> MeasuredVariances:
+        """Copy out the variances to begin with after a restart."""
+        return {way: row_filter.measured_variance() for way, row_filter in self._filters.items()}
 
     def scatter_db(self, way: str) -> list[float | None]:
         return self._filters[way].scatter.by_line_db()
@@ -120,21 +134,27 @@ class AveragedChannel(LiveChannel):
         return altered(self.as_stated(), error_up=up, error_down=down)
 
     def take(self) -> tuple[Channel, ChangedTones | None]:
-        for way in WAYS:
-            if self._changed is not None and (marks := self._changed.get(f"h_{way}")) is not None:
-                self._changed[f"error_{way}"] = marks | self._changed.get(f"error_{way}", False)
+        if self._changed is not None:
+            for way in WAYS:
+                marks = self._changed.get(f"h_{way}")
+                if marks is not None:  # where a mean has moved, so has its variance
+                    self._changed[f"error_{way}"] = marks | self._changed.get(f"error_{way}", False)
         channel, changes = super().take()
         up, down = (self._filters[way].counted for way in WAYS)
         return altered(channel, error_up=up, error_down=down), changes
 
 
-def live_channel(snapshot: Channel, profile: Profile, doubts: MeasuredVariances | None = None) -> LiveChannel:
-    """The kind that the profile asks for."""
-    return AveragedChannel(snapshot, profile, doubts) if profile.averaging > 1 else LiveChannel(snapshot)
+def live_channel(
+    snapshot: Channel, profile: Profile, measured: MeasuredVariances | None = None
+) -> LiveChannel:
+    """Make the kind of live channel that the profile asks for: one that averages, or a plain one."""
+    if profile.averaging > 1:
+        return AveragedChannel(snapshot, profile, measured)
+    return LiveChannel(snapshot)
 
 
 def under_profile(live: LiveChannel, profile: Profile) -> LiveChannel:
-    """The same channel, to go on with under a new profile. What was learnt stays while it averages."""
+    """Carry the channel over to a new profile. What was learnt stays while it averages."""
     if not isinstance(live, AveragedChannel) or profile.averaging == 1:
         return live_channel(live.as_stated(), profile)
     live.set_profile(profile)

@@ -17,7 +17,8 @@ class Averager:
     """
 
     def __init__(self, snapshot: Channel, profile: Profile) -> None:
-        self._profile, self._live = profile, live_channel(snapshot, profile)
+        self._profile = profile  # derives the variances that are not reported
+        self._live = live_channel(snapshot, profile)  # the channel after the updates so far
 
     def update(self, arrays: Mapping[str, ArrayLike] | None = None, active: ArrayLike | None = None) -> None:
         """Take `arrays` for the tones in `arrays["tone"]`, or which lines are active, or both.
@@ -27,7 +28,7 @@ class Averager:
         self._live.patch(arrays or {}, active)
 
     def channel(self) -> Channel:
-        """What the solver would work on, with the error variances that it counts. It never changes."""
+        """Return what the solver would work on, with the error variances that it counts. It never changes."""
         return with_errors(self._live.current(), self._profile)
 
     @property

@@ -21,33 +21,44 @@ from fdxd.model.positions import span
 
 VarianceModel = Callable[[ByRow], ByRow]  # the stated variance of some rows, given their mean power gains
 
-_EXACT, _LEAST_VARIANCE = 1e-14, 1e-36  # of the gain, and in all: what stands for a stated variance of zero
+# The sum of these stands for a stated variance of zero.
+_EXACT = 1e-14  # as a share of the gain
+_LEAST_VARIANCE = 1e-36  # where the gain is zero too
 
 
-def _stated(stating: VarianceModel, gain: ByRow) -> ByRow:
+def _stated(model: VarianceModel, gain: ByRow) -> ByRow:
+    """Compute the stated variance of rows with these mean power gains. It is never zero."""
     least = _EXACT * gain
     least += _LEAST_VARIANCE
-    return np.maximum(stating(gain), least, out=least)
+    return np.maximum(model(gain), least, out=least)
 
 
 class RowFilter:
-    """Keeps all but the mean itself. Its methods take their memory, and return the step that writes."""
+    """Keeps all but the mean itself. Its methods take their memory, and return the step that writes.
 
-    def __init__(self, first: Matrices, stating: VarianceModel, active: Flags, doubt: ByRow | None) -> None:
-        """`doubt` is the variance that one estimate was found to have, if more is known than is stated."""
+    A variance is that of one entry's error, a voltage transfer squared. Arrays are (tones, receiver).
+    """
+
+    def __init__(self, first: Matrices, model: VarianceModel, active: Flags, measured: ByRow | None) -> None:
+        """`measured` is the variance that one estimate was found to have, if more is known than is stated."""
         tones, lines, _ = first.shape
-        at, self._sample = np.arange(tones), empty_sample(tones, lines)
-        self._learnt = np.tile(active, (tones, 1))  # active at the tone's last estimate, and ever since
-        keep_sample(first, at, first, self._sample)
-        gain = compare(first, at, first, self._sample, self._learnt).gain.copy()
-        stated = _stated(stating, gain)
-        variance = stated if doubt is None else np.maximum(stated, doubt)
+        everywhere = np.arange(tones)
+        # A few entries of each row of the last estimate, for the next one's scatter to be measured against.
+        self._sample = empty_sample(tones, lines)
+        # Whether each line was active at the tone's last estimate, and has been ever since.
+        self._learnt = np.tile(active, (tones, 1))
+        keep_sample(first, everywhere, first, self._sample)
+        gain = compare(first, everywhere, first, self._sample, self._learnt).gain.copy()
+        stated = _stated(model, gain)
+        variance = stated if measured is None else np.maximum(stated, measured)
+        # The variance that is measured between estimates, over that stated.
         self.scatter = Scatter.recalled(variance / stated)
-        scattered = variance / np.fmax(self.scatter.believed(at), 1)
+        scattered = variance / np.fmax(self.scatter.believed(everywhere), 1)
+        # Each row's gain and variances: the state of its Kalman filter.
         self._rows = Rows(gain, stated, scattered, scattered.copy(), variance.copy())
 
-    def doubt(self) -> ByRow:
-        """The variance of one estimate as measured, or the mean's if that is larger."""
+    def measured_variance(self) -> ByRow:
+        """Compute the variance of one estimate as measured, or the mean's if that is larger."""
         measured = self.scatter.believed(np.arange(len(self.counted))) * self._rows.stated
         return np.fmax(self.counted, np.minimum(measured, MOST_VARIANCE))
 
@@ -59,17 +70,20 @@ class RowFilter:
     def _on(self, at: Indices) -> Rows:
         return Rows(*(values[span(at)] for values in self._rows))
 
-    def restating(self, at: Indices, stating: VarianceModel, active: Flags) -> Callable[[], None]:
-        """For a new variance on these tones, or other active lines, with no new estimate."""
-        rows, learnt = self._on(at), self._learnt[span(at)] & active
-        counted = recount(rows, _stated(stating, rows.gain), self.scatter.believed(at), learnt, active)
+    def recounting(self, at: Indices, model: VarianceModel, active: Flags) -> Callable[[], None]:
+        """Prepare to count a new variance on these tones, or other active lines, with no new estimate."""
+        rows = self._on(at)
+        learnt = self._learnt[span(at)] & active
+        counted = recount(rows, _stated(model, rows.gain), self.scatter.believed(at), learnt, active)
 
         def write() -> None:
-            self._learnt[span(at)], self._rows.counted[span(at)] = learnt, counted
+            self._learnt[span(at)] = learnt
+            self._rows.counted[span(at)] = counted
 
         return write
 
     def comparison(self, estimate: Matrices, at: Indices, mean: Matrices, active: Flags) -> Comparison:
+        """Compare an estimate of these tones with the mean, and with the estimate before it."""
         return compare(estimate, at, mean, self._sample, self._learnt[span(at)] & active)
 
     def folding(
@@ -78,13 +92,15 @@ class RowFilter:
         at: Indices,
         mean: Matrices,
         seen: Comparison,
-        stating: VarianceModel,
+        model: VarianceModel,
         active: Flags,
         most: int,
     ) -> Callable[[], None]:
-        """For an estimate of these tones (increasing positions), of which about `most` are averaged."""
-        old, learnt = self._on(at), self._learnt[span(at)] & active
-        stated, gathered = _stated(stating, seen.gain), self.scatter.gathered.copy()
+        """Prepare to add an estimate of these tones (increasing positions) to a mean of about `most`."""
+        old = self._on(at)
+        learnt = self._learnt[span(at)] & active
+        stated = _stated(model, seen.gain)
+        gathered = self.scatter.gathered.copy()
         gather_ratios(old, seen, stated, learnt, self.scatter.band[at], gathered)
         scatter = self.scatter.with_gathered(gathered)
         weight, new = weigh(old, seen, stated, scatter.believed(at), learnt, active, most)
@@ -96,6 +112,7 @@ class RowFilter:
             else:
                 for whole, part in zip(self._rows, new, strict=True):
                     whole[span(at)] = part
-            self.scatter, self._learnt[span(at)] = scatter, active
+            self.scatter = scatter
+            self._learnt[span(at)] = active
 
         return write

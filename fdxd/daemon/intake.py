@@ -157,7 +157,7 @@ class Intake:
     def as_stated(self) -> tuple[Channel | None, MeasuredVariances]:
         """The channel with the error variances that were reported, and those that were measured."""
         with self.changed:
-            return (self._live.as_stated(), self._live.doubts()) if self._live else (None, {})
+            return (self._live.as_stated(), self._live.measured_variances()) if self._live else (None, {})
 
     def take_snapshot(self) -> Channel | None:
         """The latest snapshot, once."""

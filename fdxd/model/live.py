@@ -134,7 +134,7 @@ class LiveChannel:
         """The channel to solve, in arrays that are never written again."""
         return self.as_stated()
 
-    def doubts(self) -> Mapping[str, NDArray[np.float64]]:
+    def measured_variances(self) -> Mapping[str, NDArray[np.float64]]:
         """By direction, the error variances that have been measured. Here none are."""
         return {}
 

@@ -5,6 +5,7 @@ import pytest
 
 import fdxd.averaging.row_filter
 from fdxd import Averager, InputError
+from fdxd.kernels.kalman import MOST_VARIANCE
 from fdxd.model.checks import WAYS
 from fdxd_tools.synthetic.estimate import Estimator
 from support import altered, binder, complex_normal, profile, trusted
@@ -242,3 +243,10 @@ def test_a_bad_value_in_single_precision_is_named_with_its_tone(value, cause):
     h[7, 1, 5] = value
     with pytest.raises(InputError, match=f"h_down is {cause}.* on tone {TRUE.tone[7]}"):
         Dpu().averager.update({"tone": TRUE.tone[::-1], "h_down": h[::-1].copy()})
+
+
+def test_the_largest_variance_that_is_counted_is_the_largest_that_a_channel_may_have():
+    largest = np.full_like(STATED.error_up, MOST_VARIANCE)
+    assert (altered(STATED, error_up=largest).error_up == MOST_VARIANCE).all()
+    with pytest.raises(InputError, match="error_up is too large"):
+        altered(STATED, error_up=np.nextafter(largest, np.inf))
