@@ -199,7 +199,7 @@ class Client:
         """
         header, arrays = self._ask("history")
         if not header["ok"]:
-            raise DaemonError("this daemon keeps no history; restart it to finish the upgrade")
+            raise DaemonError(header["error"])
         return header["events"], arrays
 
     def snapshot(self, channel: Channel) -> None:
@@ -239,11 +239,6 @@ class Client:
         return publisher
 
     def _counts(self, status: Header) -> Header:
-        if (
-            "receipts" not in status
-        ):  # a daemon that has not been restarted since an upgrade counts only totals
-            rejected = status["updates_rejected"]
-            return status | {"taken": status["updates_applied"] + rejected, "rejected": rejected}
         return status["receipts"].get(self._receipt, {"taken": 0, "rejected": 0})
 
     def flush(self) -> None:
@@ -324,12 +319,13 @@ class Client:
         """An allocation above `floor`, or nothing."""
         if socket.poll(_CATCH_UP_MS):
             header, arrays = decode(socket.recv_multipart(copy=False)[1:], allow_empty=True)
-        elif (status := self.status()).get("out_of_memory") and until_rest:
-            raise DaemonError(status["fault"])
-        elif status["seq"] and (status["run_id"], status["seq"]) != floor:
-            header, arrays = self._ask("allocation")  # a full queue drops the newest
         else:
-            return {}, {}
+            status = self.status()
+            if until_rest and status["out_of_memory"]:
+                raise DaemonError(status["fault"])
+            if not status["seq"] or (status["run_id"], status["seq"]) == floor:
+                return {}, {}
+            header, arrays = self._ask("allocation")  # a full queue drops the newest
         is_new = "seq" in header and (header["run_id"] != floor[0] or header["seq"] > floor[1])
         return (header, arrays) if is_new else ({}, {})
 

@@ -10,6 +10,8 @@ import pytest
 
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 TARGETS = {"generic": "", "haswell": "+avx2,+fma"}
 
 

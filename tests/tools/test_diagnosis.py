@@ -7,7 +7,8 @@ import pytest
 
 import fdxd
 from fdxd.config import Config
-from fdxd_tools.diagnosis import WAYS, diagnose
+from fdxd.model.checks import WAYS
+from fdxd_tools.diagnosis import diagnose
 from fdxd_tools.reference.audit import sinrs
 from fdxd_tools.studies.causes import trials
 from fdxd_tools.tone_report import tone_report

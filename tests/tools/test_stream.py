@@ -108,6 +108,7 @@ def test_the_rates_that_are_plotted_climb_only_with_averaging(tmp_path):
     assert gains[0] == pytest.approx(1, abs=0.02) and gains[1] > 1.05
 
 
+@pytest.mark.slow
 def test_the_shipped_configuration_passes_a_soak():
     estimates = "--probes", 64, "--error-floor-db", -40, "--config", ROOT / "config/fdxd.toml"
     report = json.loads(fdxd_process("soak", "--minutes", 0.05, "--kills", 0, *estimates).stdout)
@@ -115,6 +116,7 @@ def test_the_shipped_configuration_passes_a_soak():
     assert report["overloaded share on the true channel"] < 0.01
 
 
+@pytest.mark.slow
 def test_the_study(tmp_path):
     rows = {
         row[1].strip(): row[2:]

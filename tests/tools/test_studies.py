@@ -6,6 +6,8 @@ from fdxd_tools.studies.regions import OURS, region
 from fdxd_tools.synthetic.binder import SCENARIOS
 from support import fdxd
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_paper_in_its_quick_setting(tmp_path):
     printed = fdxd("paper", "--quick", "--out", tmp_path).stdout

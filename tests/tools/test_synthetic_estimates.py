@@ -90,6 +90,7 @@ def test_a_daemon_applies_rejects_records_and_saves_errors(tmp_path):
     assert np.array_equal(patch["error_up"], channel.error_up[:5])
 
 
+@pytest.mark.slow
 def test_a_soak_on_estimates_with_a_mixed_binder(tmp_path):
     (config := tmp_path / "f.toml").write_text(
         "[profile]\nmargin_db = 4\n[[profile.group]]\nlines = [1]\npreset = '106a'\n"
@@ -106,6 +107,7 @@ def test_the_soak_refuses_a_mode_that_takes_no_estimate(tmp_path):
     assert "needs an exact channel" in fdxd("soak", "--probes", 8, "--config", config, status=2).stderr
 
 
+@pytest.mark.slow
 def test_the_study(tmp_path):
     assert "| -30 dB |" in estimates(Scale(tmp_path, quick=True))
     assert (tmp_path / "estimates.png").read_bytes()[1:4] == b"PNG"

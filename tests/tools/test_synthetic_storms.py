@@ -36,6 +36,7 @@ def test_a_storm_that_cannot_be_is_refused(line, kind, cause):
         storm(CHANNEL, line, kind)
 
 
+@pytest.mark.slow
 def test_a_soak_with_a_storm_and_a_slow_reader_of_changes(tmp_path):
     (config := tmp_path / "f.toml").write_text(
         "[solver]\nsearch = false\norder = 'index'\ntolerance = 1e-4\n"

@@ -89,6 +89,7 @@ def test_the_demo_ends_by_itself():
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_the_benchmark_measures_a_real_daemon():
     printed = fdxd("bench", "--sizes", "2x600", "--modes", "iwf", "--seconds", 0).stdout
     assert "2x600 iwf" in " ".join(printed.split()) and "GFLOP/s" in printed and "under load" in printed

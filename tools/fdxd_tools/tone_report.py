@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from fdxd.config import Config
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel, noise_psd
+from fdxd.model.checks import WAYS
 from fdxd.model.estimates import counted_variance
 from fdxd.model.profile import w_to_dbm
-from fdxd_tools.diagnosis import WAYS
 
 Array = NDArray[Any]
 

@@ -58,15 +58,9 @@ def _each_line(value: Any, lines: int) -> list[Any]:
     return [math.inf if each is None else each for each in values]
 
 
-def _reported(status: Header, key: str) -> Any:
-    if key not in status:
-        raise InputError("the daemon is of an earlier release, and does not report all settings; restart it")
-    return status[key]
-
-
 def file_value(status: Header, key: str, in_force: Any) -> Any:
     """The value in the daemon's own file, which need not be the tool's."""
-    return _reported(status, "overridden")[key] if key in status["overrides"] else in_force
+    return status["overridden"][key] if key in status["overrides"] else in_force
 
 
 def for_one_line(changes: Mapping[str, Any], line: int, status: Header) -> dict[str, Any]:
@@ -81,7 +75,7 @@ def for_one_line(changes: Mapping[str, Any], line: int, status: Header) -> dict[
             raise InputError(f"{key} cannot be set for one line; --line takes {', '.join(_PER_LINE_KEYS)}")
         if value is not None and type(value) not in (int, float):
             raise InputError(f"with --line, {key} takes one number, not {value!r}")
-        values = _each_line(status["limits"][key] if key in _RATE_KEYS else _reported(status, key), lines)
+        values = _each_line(status["limits"][key] if key in _RATE_KEYS else status[key], lines)
         if value is None:
             if len(in_file := _each_line(file_value(status, key, values), lines)) != lines:
                 raise InputError(f"the file's {key} has {len(in_file)} entries, for {lines} lines")

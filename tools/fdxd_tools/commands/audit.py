@@ -12,6 +12,7 @@ from rich.table import Table
 from fdxd.config import Config
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
+from fdxd.model.checks import WAYS
 from fdxd.model.errors import InputError, import_extra
 from fdxd_tools.commands.options import FILE, NEW_FILE, require_other_file, results
 from fdxd_tools.commands.reading import reading_options
@@ -20,7 +21,7 @@ from fdxd_tools.readers import read_channel
 from fdxd_tools.readers.allocation import read_allocation
 from fdxd_tools.readers.reading import Reading
 from fdxd_tools.reference import audit as auditor
-from fdxd_tools.reference.audit import WAYS, Audit
+from fdxd_tools.reference.audit import Audit
 
 _FARTHEST_DB = 300.0  # the margin of a loaded tone with no signal or no noise, since JSON has no infinity
 

@@ -111,7 +111,7 @@ def wait(daemon: Target, timeout_s: float) -> None:
         while (reply["pending"] or reply["state"] in ("waiting", "running")) and not _is_tracking(
             reply, first
         ):
-            if reply.get("out_of_memory"):
+            if reply["out_of_memory"]:
                 raise click.ClickException(printable(reply["fault"]))
             if time.monotonic() >= deadline_s:
                 state = "waiting for a snapshot" if not reply["lines"] else "running"
@@ -129,4 +129,4 @@ def wait(daemon: Target, timeout_s: float) -> None:
 def _is_tracking(status: Header, first: Header) -> bool:
     """Further updates have come since `first`, and the rate has settled on an allocation begun after it."""
     more = status["updates_applied"] > first["updates_applied"] and status["seq"] > first["seq"] + _IN_FLIGHT
-    return bool(more and status.get("settled") and not status["fault"])
+    return bool(more and status["settled"] and not status["fault"])

@@ -5,7 +5,7 @@ import threading
 import time
 from collections import defaultdict
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 import click
@@ -13,10 +13,11 @@ import click
 from fdxd.daemon.line_limits import line_limits
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
+from fdxd.model.checks import WAYS
 from fdxd.model.errors import require_within
 from fdxd.wire.codec import Header
 from fdxd_tools.commands.options import notices, results
-from fdxd_tools.commands.tables import line_table
+from fdxd_tools.commands.tables import line_table, total_mbps
 from fdxd_tools.reference.audit import audit
 from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.rig.shipped import DEPLOYED
@@ -66,7 +67,7 @@ def _row(moment: Moment, answer: _Answer) -> str:
     start, note = f"{moment.update.seq:8}", "  a pair is moved" * moment.is_disturbance
     if not (header := answer.header):
         return f"{start}  no answer before the next{note}"
-    up, down = (sum(header[f"rate_{way}_bps"]) / 1e9 for way in ("up", "down"))
+    up, down = (total_mbps(header, way) / 1e3 for way in WAYS)
     share = len(answer.rewritten) / moment.true.tones
     bar = "#" * round(_BAR_WIDTH * share)
     return f"{start}{up:9.2f}{down:11.2f}{answer.reaction_ms:7.0f} ms{share:7.1%} {bar}{note}"
@@ -86,8 +87,9 @@ def demo(seconds: float) -> None:
     with PrivateDaemon(DEPLOYED) as daemon, daemon.client() as client:
         profile = daemon.config.profile
         channel = SCENARIOS["building-short"].channel(tones_of(profile))
-        estimator = Estimator(profile.probes, profile.error_floor_db)
-        period_s, count = Stream(estimator).period_s, Stream(estimator).estimates_in(seconds)
+        stream = Stream(Estimator(profile.probes, profile.error_floor_db))
+        period_s = stream.period_s
+        count = stream.estimates_in(seconds)
         calm = int(_DISTURBED_AT * count)  # estimates before the disturbance
         results.print(
             f"A synthetic binder of {channel.lines} lines and {channel.tones} tones, "
@@ -95,9 +97,12 @@ def demo(seconds: float) -> None:
             f"fdxd averages up to {profile.averaging} estimates.\n\n"
             "estimate  Gbit/s up     down  reaction  tones rewritten"
         )
-        (follower := _Follower(daemon, calm + 1, count)).start()
-        began_s, before = time.monotonic(), None
-        for moment in islice(Stream(estimator, disturbed_at_s=calm * period_s).moments(channel), count):
+        follower = _Follower(daemon, calm + 1, count)
+        follower.start()
+        moments = replace(stream, disturbed_at_s=calm * period_s).moments(channel)
+        began_s = time.monotonic()
+        before = None  # the allocation in force when the pair is moved
+        for moment in islice(moments, count):
             if moment.is_disturbance:
                 before = client.allocation()
             answer = follower.answers[seq := moment.update.seq]

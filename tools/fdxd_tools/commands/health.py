@@ -2,16 +2,18 @@
 
 import click
 
+from fdxd.model.checks import WAYS
 from fdxd.wire.codec import Header
 from fdxd.wire.text import printable
 from fdxd_tools.commands.options import Target, daemon_option
+from fdxd_tools.commands.tables import total_mbps
 
 _TIMEOUT_S = 5.0  # above the longest that a `set` keeps the daemon from answering for its disk
 
 
 def _troubles(status: Header) -> list[str]:
     troubles = [] if status["lines"] else ["no channel: waiting for a snapshot"]
-    if status.get("stale"):
+    if status["stale"]:
         troubles.append(f"stale channel: the oldest matrices are {status['matrices_age_s']:.0f} s old")
     if status["fault"]:
         troubles.append(f"fault: {status['fault']}")
@@ -21,7 +23,7 @@ def _troubles(status: Header) -> list[str]:
 
 
 def _summary(status: Header) -> str:
-    up, down = (sum(status[f"rate_{way}_bps"]) / 1e6 for way in ("up", "down"))
+    up, down = (total_mbps(status, way) for way in WAYS)
     return f"{sum(status['active'])} of {status['lines']} lines active, {up:.1f} up, {down:.1f} down Mbit/s"
 
 
@@ -35,7 +37,8 @@ def health(context: click.Context, daemon: Target) -> None:
     """
     try:
         with daemon.client(timeout_s=_TIMEOUT_S) as client:
-            troubles = _troubles(status := client.status())
+            status = client.status()
+        troubles = _troubles(status)
     except OSError as error:
         troubles = [str(error)]
     click.echo(printable(f"unhealthy: {'; '.join(troubles)}" if troubles else f"ok: {_summary(status)}"))

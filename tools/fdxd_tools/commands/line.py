@@ -12,6 +12,7 @@ import numpy as np
 from fdxd.config import Config
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
+from fdxd.model.checks import WAYS
 from fdxd.model.errors import InputError, import_extra
 from fdxd_tools.commands.options import (
     FILE,
@@ -23,7 +24,7 @@ from fdxd_tools.commands.options import (
     results,
 )
 from fdxd_tools.commands.pictures import picture_path
-from fdxd_tools.diagnosis import QUIETER_DB, WAYS, Diagnosis, diagnose
+from fdxd_tools.diagnosis import QUIETER_DB, Diagnosis, diagnose
 from fdxd_tools.readers import read_channel
 from fdxd_tools.readers.allocation import read_allocation
 from fdxd_tools.readers.reading import Reading

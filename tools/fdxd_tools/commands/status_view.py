@@ -12,7 +12,7 @@ from rich.text import Text
 from fdxd.model.checks import WAYS
 from fdxd.wire.codec import Header
 from fdxd.wire.text import printable
-from fdxd_tools.commands.tables import line_states, line_table
+from fdxd_tools.commands.tables import line_states, line_table, total_mbps
 
 _REMEMBERED, _TREND_CELLS = 60, 10  # replies, which come a second apart
 _BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.,-~=*#"
@@ -28,31 +28,30 @@ def overrides_note(reply: Header) -> str:
 
 
 def totals(reply: Header) -> str:
-    return ", ".join(f"{sum(reply[f'rate_{way}_bps']) / 1e6:.1f} Mbit/s {way}" for way in WAYS)
+    return ", ".join(f"{total_mbps(reply, way):.1f} Mbit/s {way}" for way in WAYS)
 
 
 def _known(reply: Header, key: str, line: int) -> list[float]:
     """The line's values of a pair of keys, with {} for the direction, as far as it has any."""
-    lists = (reply.get(key.format(way)) or () for way in WAYS)
+    lists = (reply[key.format(way)] for way in WAYS)
     return [each[line] for each in lists if line < len(each) and each[line] is not None]
 
 
 def _channel_note(reply: Header) -> str:
-    ages = {name: reply.get(f"{name}_age_s") for name in ("matrices", "noise")}
-    known = ", ".join(f"{name} {age_s:.1f} s" for name, age_s in ages.items() if age_s is not None)
-    age = known or f"{reply['channel_age_s']:.1f} s"
-    stale, origin = "STALE, " * bool(reply.get("stale")), ", restored from disk" * reply["restored"]
-    return f"channel: {stale}{reply['lines']} lines, {reply['tones']} tones, {age} old{origin}"
+    ages = f"matrices {reply['matrices_age_s']:.1f} s, noise {reply['noise_age_s']:.1f} s"
+    stale = "STALE, " if reply["stale"] else ""
+    origin = ", restored from disk" if reply["restored"] else ""
+    return f"channel: {stale}{reply['lines']} lines, {reply['tones']} tones, {ages} old{origin}"
 
 
 def _notes(reply: Header, in_full: bool) -> list[str]:
     counts = "updates: {updates_applied} applied, {updates_rejected} rejected, {gaps} gaps; {faults} faults"
     notes = [_channel_note(reply)] if reply["lines"] else []
     notes.append(counts.format_map(reply))
-    if in_full and "tones_rewritten" in reply:
+    if in_full:
         notes.append("tones rewritten: {tones_rewritten} in {seq} allocations".format_map(reply))
     for way in WAYS if in_full else ():
-        if known := [(db, n) for n, db in enumerate(reply.get(f"scatter_{way}_db") or ()) if db is not None]:
+        if known := [(db, n) for n, db in enumerate(reply[f"scatter_{way}_db"]) if db is not None]:
             ends = (f"{db:+z.1f} dB (line {line})" for db, line in (min(known), max(known)))
             notes.append(f"scatter {way}, over the stated variance: {' to '.join(ends)}")
     notes += [f"{key.replace('_', ' ')}: {reply[key]}" for key in ("last_rejection", "fault") if reply[key]]
@@ -65,7 +64,7 @@ def full_status(reply: Header) -> Group:
     notes, mode = map(Text, _notes(reply, in_full=True)), printable(reply["mode"])
     if reply["state"] == "waiting":
         return Group(Text(f"{mode}: waiting for a snapshot"), *notes)
-    return Group(line_table(reply["overrides"] | reply | {"status": reply["state"], "mode": mode}), *notes)
+    return Group(line_table(reply | {"status": reply["state"], "mode": mode}), *notes)
 
 
 def _rates_with_trends(rates_bps: NDArray[Any], bars: str) -> list[str]:
@@ -125,9 +124,9 @@ class Watch:
 
     def screen(self, reply: Header) -> Group:
         state = "waiting for a snapshot" if reply["state"] == "waiting" else reply["state"]
-        title = f"{reply['mode']}: {state}" + ", settled" * (
-            state == "running" and bool(reply.get("settled"))
-        )
+        title = f"{reply['mode']}: {state}"
+        if state == "running" and reply["settled"]:
+            title += ", settled"
         rows = [Text(printable(title), "bold"), *map(Text, _notes(reply, in_full=False))]
         height = self._console.height - 1  # the cursor's row
         if reply["state"] != "waiting":
@@ -145,7 +144,7 @@ class Watch:
             np.array(self._rates_bps),
             _ASCII_BARS if self._console.options.ascii_only else _BARS,
         )
-        states = line_states(reply["overrides"] | reply)
+        states = line_states(reply)
         lines = sorted(_assess(reply, n, state, rates_bps[:, :, n]) for n, state in enumerate(states))
         span = f"last {len(rates_bps)} s"
         rows = [

@@ -33,6 +33,11 @@ def weights_of(settings: SolverSettings) -> dict[str, Any]:
     return {key: getattr(settings, key) for key in ("weights_up", "weights_down")}
 
 
+def total_mbps(header: Mapping[str, Any], way: str) -> float:
+    """The rate of all lines in one direction."""
+    return float(sum(header[f"rate_{way}_bps"])) / 1e6
+
+
 def is_silent(rate_bps: float, max_rate_bps: float | None = None) -> bool:
     """Whether there is no rate to speak of. Under a very low maximum, half of that is a rate."""
     return not rate_bps or rate_bps < min(_NO_RATE_BPS, (max_rate_bps or math.inf) / 2)
@@ -67,11 +72,6 @@ def line_states(header: Mapping[str, Any]) -> list[str]:
     return [_line_cells(header, line, limits)[-1] for line, limits in enumerate(_limits_by_line(header))]
 
 
-def _margin_db(header: Mapping[str, Any], way: str, line: int) -> float | None:
-    """A daemon that has not been restarted since an upgrade reports none."""
-    return margins[line] if (margins := header.get(f"margin_{way}_db")) else None
-
-
 def _dbm(watts: float) -> str:
     return f"{w_to_dbm(watts):z.1f}" if watts else "off"
 
@@ -79,7 +79,7 @@ def _dbm(watts: float) -> str:
 def _line_cells(header: Mapping[str, Any], line: int, limits: Mapping[str, Any]) -> list[str]:
     rates, powers, margins, full = [], [], [], []
     for way in WAYS:
-        rate_bps, margin_db = header[f"rate_{way}_bps"][line], _margin_db(header, way, line)
+        rate_bps, margin_db = header[f"rate_{way}_bps"][line], header[f"margin_{way}_db"][line]
         rates.append(f"{rate_bps / 1e6:.1f}")
         budget = f"/{_dbm(limits[f'max_power_{way}_w'])}" if limits else ""
         powers.append(_dbm(header[f"power_{way}_w"][line]) + budget)
@@ -128,7 +128,7 @@ def _limits_table(by_line: list[dict[str, Any]]) -> Table:
 
 def _closing(header: Mapping[str, Any]) -> str:
     text = "{mode}: {status} at iteration {iteration}".format_map(header)
-    if header["status"] == "running" and "settled" in header:
+    if header["status"] == "running":
         text += ", settled" if header["settled"] else ", not settled"
     text += f", weighted rate {header['weighted_rate_bps'] / 1e6:.1f} Mbit/s"
     if bound_bps := header.get("details", {}).get("dual_bound_bps"):
@@ -144,7 +144,7 @@ def line_table(header: Mapping[str, Any]) -> Group:
     for line, limits in enumerate(by_line):
         table.add_row(*_line_cells(header, line, limits))
     table.add_section()
-    table.add_row("all", *(f"{sum(header[f'rate_{way}_bps']) / 1e6:.1f}" for way in WAYS))
+    table.add_row("all", *(f"{total_mbps(header, way):.1f}" for way in WAYS))
     below: list[Text | Table] = [Text(), _limits_table(by_line), Text()] if any(by_line) else []
     return Group(table, *below, Text(_closing(header)))
 
@@ -155,7 +155,7 @@ def _csv(header: Mapping[str, Any]) -> str:
         {"line": line}
         | {key: header[key][line] for key in keys}
         | {"state": _line_state(header, line, limits)}
-        | {f"margin_{way}_db": _margin_db(header, way, line) for way in WAYS}
+        | {f"margin_{way}_db": header[f"margin_{way}_db"][line] for way in WAYS}
         | limits
         for line, limits in enumerate(_limits_by_line(header))
     ]

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import colormaps, dates
 
 from fdxd.daemon.history.rate_log import PERIOD_S
+from fdxd.model.checks import WAYS
 from fdxd.wire.codec import Arrays, Header
 from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure, say_none
 
@@ -55,7 +56,7 @@ def save(events: list[Header], arrays: Arrays, path: Path) -> None:
     """Each line's rates in either direction, above the events, against local time."""
     figure, (*rates, below) = new_figure("History", 3, sharex=True, height_ratios=[3, 3, 2])
     figure.set_size_inches(11, 8)
-    for panel, way in zip(rates, ("up", "down"), strict=True):
+    for panel, way in zip(rates, WAYS, strict=True):
         panel.set_ylabel(f"{way}stream, Mbit/s")
         if len(arrays["time"]):
             _draw_rates(panel, arrays, way)

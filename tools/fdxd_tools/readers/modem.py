@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fdxd.model.checks import WAYS
 from fdxd.model.errors import InputError
 from fdxd.wire.files import read_text
 from fdxd_tools.readers import modem_groups, modem_table
@@ -105,7 +106,7 @@ def _on_tones(table: modem_table.Table, reading: Reading) -> tuple[Array, dict[s
 def read(path: Path, reading: Reading) -> dict[str, Array]:
     tone, levels = _on_tones(modem_table.parse(read_text(path, _MAX_BYTES), reading), reading)
     arrays = {"tone": tone, "h_next": np.zeros((len(tone), 1, 1))}
-    for way in ("up", "down"):
+    for way in WAYS:
         hlog_db = levels.get(f"hlog_{way}", np.full(len(tone), np.nan))
         if not (reported := np.isfinite(hlog_db)).any():
             reading.notice(f"no tone has hlog_{way}, so that direction carries nothing")

@@ -11,8 +11,9 @@ import numpy as np
 from fdxd.config import Config
 from fdxd.loop.api import solve
 from fdxd.model.channel import Channel
+from fdxd.model.checks import WAYS
 from fdxd.model.profile import Group, Profile
-from fdxd_tools.diagnosis import CAUSES, QUIETER_DB, WAYS, Diagnosis, diagnose
+from fdxd_tools.diagnosis import CAUSES, QUIETER_DB, Diagnosis, diagnose
 from fdxd_tools.studies.common import Scale
 from fdxd_tools.synthetic.binder import Binder, thinned, tones_of
 from fdxd_tools.synthetic.estimate import Estimator

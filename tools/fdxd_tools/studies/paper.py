@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fdxd.model.checks import WAYS
 from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure
 from fdxd_tools.studies.common import AS_IN_THE_PAPER, NO_MASK_NO_CAP, Case, Scale, markdown, some_lines
 from fdxd_tools.studies.regions import next_level, rate_region
@@ -34,7 +35,7 @@ def optimality(scale: Scale) -> str:
     results = {mode: case.solve({}, mode=mode, **solver) for mode in ("osb", "dd-dsb", "pd-dsb")}
     figure, axes = new_figure("Bit loading of three users (synthetic binder)", 3, 2, sharex=True, sharey=True)
     mhz = case.channel.tone * case.profile.tone_spacing_hz / 1e6
-    for panel, (user, way) in zip(axes, ((u, w) for u in range(3) for w in ("up", "down")), strict=True):
+    for panel, (user, way) in zip(axes, ((u, w) for u in range(3) for w in WAYS), strict=True):
         for (mode, result), style in zip(results.items(), (".", "-", "--"), strict=True):
             panel.plot(
                 mhz, getattr(result.allocation, f"bits_{way}")[:, user], style, markersize=4, label=mode

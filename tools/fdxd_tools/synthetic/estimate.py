@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.model.channel import Channel
+from fdxd.model.checks import WAYS
 from fdxd.model.errors import require_within
 from fdxd.model.estimates import error_variance, mean_gain
 from fdxd.model.live import LiveChannel
@@ -55,7 +56,7 @@ class Estimator:
 
     def channel(self, true: Channel) -> Channel:
         """The estimate, with `error_up` and `error_down`."""
-        measured = self._measured(true, ("up", "down"), slice(None), self._rng())
+        measured = self._measured(true, WAYS, slice(None), self._rng())
         return Channel.from_arrays(true.arrays() | measured, true.active)
 
     def updates(self, timeline: Iterable[tuple[float, Update]]) -> Iterator[tuple[float, Update]]:
@@ -66,7 +67,7 @@ class Estimator:
                 true = LiveChannel(Channel.from_arrays(update.arrays, update.active))
             else:
                 true.patch(update.arrays, update.active)
-            ways = [way for way in ("up", "down") if f"h_{way}" in update.arrays]
+            ways = [way for way in WAYS if f"h_{way}" in update.arrays]
             rows = np.searchsorted(true.current().tone, np.asarray(update.arrays.get("tone", ())))
             measured = self._measured(true.current(), ways, rows, rng)
             yield seconds, replace(update, arrays={**update.arrays, **measured})
