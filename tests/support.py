@@ -19,6 +19,7 @@ from fdxd_tools.reference.audit import violations
 from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.synthetic.binder import Binder, thinned, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
+from fork_server import Forked, can_fork
 
 ROOT = Path(__file__).parents[1]
 EVERY = 64
@@ -76,10 +77,24 @@ def tables(**given):
     return given | {"profile": powers | given.get("profile", {})}
 
 
+class ForkedDaemon(PrivateDaemon):
+    """Starts from a fork, with its kernels loaded, unless it needs an environment of its own."""
+
+    def _launch(self, arguments):
+        if not can_fork(self._environment):
+            return super()._launch(arguments)
+        self._log_path.touch()
+        return Forked(arguments, self._log_path)
+
+
 @contextmanager
-def running(environment=None, **given):
-    """A daemon with these tables and PROFILE's limits, and a client."""
-    with PrivateDaemon(tables(**given), environment) as daemon, daemon.client() as client:
+def running(environment=None, *, forked=True, **given):
+    """A daemon with these tables and PROFILE's limits, and a client.
+
+    A test of the start itself, or of the process's memory, wants one that is not `forked`.
+    """
+    kind = ForkedDaemon if forked else PrivateDaemon
+    with kind(tables(**given), environment) as daemon, daemon.client() as client:
         yield daemon, client
 
 

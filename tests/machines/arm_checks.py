@@ -14,7 +14,7 @@ def test_the_kernels_are_compiled_for_a_cortex_a53():
 
 
 def test_a_daemon_solves_a_binder():
-    with running() as (daemon, client):
+    with running(forked=False) as (daemon, client):
         assert "cortex-a53" in Path(f"/proc/{daemon.process.pid}/cmdline").read_text()
         client.snapshot(channel := binder())
         header, allocation = settle(client)

@@ -54,11 +54,15 @@ class PrivateDaemon:
         assert self._process is not None
         return self._process
 
+    def _launch(self, arguments: list[str]) -> "subprocess.Popen[bytes]":
+        """The `fdxd` command with these arguments, writing to the log."""
+        command = [sys.executable, "-m", "fdxd_tools", *arguments]
+        with self._log_path.open("ab") as log:
+            return subprocess.Popen(command, stderr=log, env=self._environment)
+
     def start(self) -> None:
         """Returns once the daemon answers."""
-        command = [sys.executable, "-m", "fdxd_tools", "run", "--config", str(self.config_path)]
-        with self._log_path.open("ab") as log:
-            self._process = subprocess.Popen(command, stderr=log, env=self._environment)
+        self._process = self._launch(["run", "--config", str(self.config_path)])
         deadline = time.monotonic() + _STARTUP_S
         while self._process.poll() is None and time.monotonic() < deadline:
             with suppress(DaemonError), self.client() as client:
