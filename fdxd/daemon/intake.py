@@ -33,20 +33,25 @@ class Intake:
     """Owns the live channel and the plan. The main thread writes and the worker reads, under `changed`."""
 
     def __init__(self, plan: Plan, limits: DaemonSettings) -> None:
-        self.changed = threading.Condition()
-        self.plan, self._limits = plan, limits
+        self.changed = threading.Condition()  # guards the channel and the plan, and announces each revision
+        self.plan = plan  # in force
         self.revision = Revision()  # of the channel and the plan as they are now
-        self.applied = self._rejected = self._gaps = self._missed = 0
-        self.budget = Budget()
-        self._live: LiveChannel | None = None
+        self.applied = 0  # updates, since the start
+        self.budget = Budget()  # says whether a channel fits in memory
+        self.freshness: Freshness | None = None  # of the live channel's tones
+        self._limits = limits  # for `max_lines` and `max_tones`
+        self._live: LiveChannel | None = None  # None before the first snapshot
         self._extent = Extent(0, 0)  # of the live channel
-        self._untaken_snapshot: Channel | None = None
-        self._counters: dict[str, int] = {}
-        self._last_rejection: str | None = None
-        self._updated_s = 0.0
-        self.freshness: Freshness | None = None
-        self._waiting_since_s: float | None = None
+        self._untaken_snapshot: Channel | None = None  # the latest, until `take_snapshot`
+        self._counters: dict[str, int] = {}  # the last seq of each source, the longest silent first
+        self._rejected = 0  # updates, since the start
+        self._last_rejection: str | None = None  # its cause
+        self._gaps = 0  # jumps in a source's seq
+        self._missed = 0  # updates that forward jumps have skipped
+        # These are on the monotonic clock.
         self.expected_until_s = 0.0  # an update that is on its way should have been applied by then
+        self._updated_s = 0.0  # when the last update arrived
+        self._waiting_since_s: float | None = None  # when the oldest that the loop has not taken arrived
 
     def expect(self, size_bytes: int) -> None:
         """Note that a frame of this size has begun to arrive."""
@@ -54,44 +59,61 @@ class Intake:
 
     def apply(self, update: Update) -> str | None:
         """Apply an update, and return the gap before it, if any. If it raises, nothing has changed."""
-        arrived_s, extent = time.monotonic(), self._extent
-        if update.snapshot:  # any other update must fit the channel, which has passed these checks
-            for name, array in update.arrays.items():
-                tones, *lines = np.shape(array) or (1,)
-                self._limits.require_within_limits(name, tones, max(lines, default=0))
-            if len(shape := np.shape(update.arrays.get("h_up", ()))) == 3:
-                extent = Extent(shape[1], shape[0]).with_arrays(update.arrays)
-                # Before the checks, which make copies.
-                self.budget.require_room_for_snapshot(extent, self.plan, self._extent if self._live else None)
-            channel = Channel.from_arrays(update.arrays, update.active)
-            self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
-            fresh, freshness = live_channel(channel, self.plan.profile), Freshness(channel.tone, arrived_s)
-        elif self._live is None:
-            raise InputError("there is no channel yet: the first update must be a snapshot")
-        elif not update.arrays.keys().isdisjoint(OPTIONAL):
-            self.plan.require_fit(self._live.lines, self._live.tones, update.arrays)
-        if not update.snapshot:
-            extent = self.budget.require_room_for_update(extent, self.plan, update.arrays)
+        arrived_s = time.monotonic()
         revision = Revision(
             self.revision.updates + 1, self.revision.plans, update.seq, update_source=update.source
         )
-        with self.changed, using_threads(self.plan.settings.threads):
-            if update.snapshot:
-                self._live, self._untaken_snapshot, self.freshness = fresh, channel, freshness
-            elif self._live is not None:
-                self._live.patch(update.arrays, update.active)
-            self._announce(revision)
-            self._updated_s, self._waiting_since_s = arrived_s, self._waiting_since_s or arrived_s
-        if self.freshness and not update.snapshot:
-            self.freshness.note(update.arrays, arrived_s)
-        self.applied, self._extent = self.applied + 1, extent
+        if update.snapshot:
+            self._replace_channel(update, revision, arrived_s)
+        else:
+            self._patch_channel(update, revision, arrived_s)
+        self.applied += 1
         return self._gap_before(update)
+
+    def _replace_channel(self, snapshot: Update, revision: Revision, arrived_s: float) -> None:
+        extent = self._require_room_for(snapshot)  # before the checks, which make copies
+        channel = Channel.from_arrays(snapshot.arrays, snapshot.active)
+        self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
+        live = live_channel(channel, self.plan.profile)
+        freshness = Freshness(channel.tones, arrived_s)
+        with self.changed:
+            self._live = live
+            self._untaken_snapshot = channel
+            self.freshness = freshness
+            self._announce_update(revision, arrived_s)
+        self._extent = extent
+
+    def _require_room_for(self, snapshot: Update) -> Extent:
+        """Hold a snapshot against the limits and the memory, and return its extent."""
+        for name, array in snapshot.arrays.items():
+            tones, *lines = np.shape(array) or (1,)
+            self._limits.require_within_limits(name, tones, max(lines, default=0))
+        shape = np.shape(snapshot.arrays.get("h_up", ()))
+        if len(shape) != 3:  # the channel's own checks refuse it, in better words
+            return self._extent
+        extent = Extent(lines=shape[1], tones=shape[0]).with_arrays(snapshot.arrays)
+        self.budget.require_room_for_snapshot(extent, self.plan, self._extent if self._live else None)
+        return extent
+
+    def _patch_channel(self, update: Update, revision: Revision, arrived_s: float) -> None:
+        """The update must fit the channel, which has passed the limits already."""
+        live = self._live
+        if live is None or self.freshness is None:
+            raise InputError("there is no channel yet: the first update must be a snapshot")
+        if not update.arrays.keys().isdisjoint(OPTIONAL):
+            self.plan.require_fit(live.lines, live.tones, update.arrays)
+        extent = self.budget.require_room_for_update(self._extent, self.plan, update.arrays)
+        with self.changed, using_threads(self.plan.settings.threads):
+            positions = live.patch(update.arrays, update.active)
+            self._announce_update(revision, arrived_s)
+        self.freshness.note(update.arrays, positions, arrived_s)
+        self._extent = extent
 
     def restore(
         self,
         channel: Channel,
         progress: Progress,
-        doubts: MeasuredVariances,
+        measured_variances: MeasuredVariances,
         reported_at: ArrayLike | None = None,
     ) -> None:
         """Begin with a saved channel. A mean counts as one estimate, for the cable may have moved."""
@@ -99,18 +121,23 @@ class Intake:
         self._extent = Extent(channel.lines, channel.tones).with_arrays(channel.arrays())
         self.budget.require_room(self._extent, self.plan)
         self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
-        live = live_channel(channel, self.plan.profile, doubts)
+        live = live_channel(channel, self.plan.profile, measured_variances)
+        if reported_at is None:
+            reported_at = progress.updated_at
+        revision = Revision(
+            1, self.revision.plans, progress.update_seq, restored=True, update_source=progress.update_source
+        )
         with self.changed:
-            self._live, self._counters = live, dict(progress.counters)
+            self._live = live
+            self._counters = dict(progress.counters)
             self._updated_s = time.monotonic() - max(time.time() - progress.updated_at, 0)
-            reported_at = progress.updated_at if reported_at is None else reported_at
-            self.freshness = Freshness.restored(channel.tone, reported_at)
-            last = Revision(1, self.revision.plans, progress.update_seq, update_source=progress.update_source)
-            self._announce(last._replace(restored=True))
+            self.freshness = Freshness.restored(channel.tones, reported_at)
+            self._announce(revision)
 
     def set_plan(self, plan: Plan) -> None:
         """Take a new plan; or raise `InputError` and change nothing, if it does not fit the channel."""
-        if live := self._live:
+        live = self._live
+        if live:
             plan.require_fit(live.lines, live.tones, live.names)
             if solver_need_bytes(self._extent, plan) > solver_need_bytes(self._extent, self.plan):
                 self.budget.require_room(self._extent, plan)
@@ -127,8 +154,15 @@ class Intake:
         self._last_rejection = cause
 
     def _announce(self, revision: Revision) -> None:
-        self.revision, self.expected_until_s = revision, 0.0
+        self.revision = revision
+        self.expected_until_s = 0.0
         self.changed.notify()
+
+    def _announce_update(self, revision: Revision, arrived_s: float) -> None:
+        self._updated_s = arrived_s
+        if self._waiting_since_s is None:
+            self._waiting_since_s = arrived_s
+        self._announce(revision)
 
     def _gap_before(self, update: Update) -> str | None:
         previous = self._counters.pop(update.source, update.seq - 1)
@@ -151,32 +185,45 @@ class Intake:
     def channel(self) -> Channel | None:
         """What the solver works on, with the error variances that it counts."""
         with self.changed:
-            channel = self._live.current() if self._live else None
-        return channel and with_errors(channel, self.plan.profile)
+            if self._live is None:
+                return None
+            channel = self._live.current()
+        return with_errors(channel, self.plan.profile)
 
-    def as_stated(self) -> tuple[Channel | None, MeasuredVariances]:
-        """The channel with the error variances that were reported, and those that were measured."""
+    def stated_channel(self) -> Channel | None:
+        """The same with the error variances that were reported, which takes no counting."""
         with self.changed:
-            return (self._live.as_stated(), self._live.measured_variances()) if self._live else (None, {})
+            return self._live.as_stated() if self._live else None
+
+    def measured_variances(self) -> MeasuredVariances:
+        with self.changed:
+            return self._live.measured_variances() if self._live else {}
 
     def take_snapshot(self) -> Channel | None:
         """The latest snapshot, once."""
         if self._untaken_snapshot is None:  # mostly so, and then no lock is needed
             return None
         with self.changed:
-            snapshot, self._untaken_snapshot = self._untaken_snapshot, None
+            snapshot = self._untaken_snapshot
+            self._untaken_snapshot = None
         return snapshot
 
     def progress(self) -> Progress | None:
-        updated_at = time.time() - (time.monotonic() - self._updated_s)
-        seq, source = self.revision.update_seq, self.revision.update_source
-        return Progress(seq, updated_at, dict(self._counters), source) if self._live else None
+        if self._live is None:
+            return None
+        return Progress(
+            update_seq=self.revision.update_seq,
+            updated_at=time.time() - (time.monotonic() - self._updated_s),
+            counters=dict(self._counters),
+            update_source=self.revision.update_source,
+        )
 
     def hand_to(self, loop: Loop) -> float | None:
         """Let the loop copy what has changed. Returns when the oldest update in that arrived, if any."""
         with self.changed:
             assert self._live is not None
-            since_s, self._waiting_since_s = self._waiting_since_s, None
+            since_s = self._waiting_since_s
+            self._waiting_since_s = None
             channel, changes = self._live.take()
             loop.change(channel, self.plan, changes, self.revision)
             return since_s

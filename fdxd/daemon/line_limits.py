@@ -16,9 +16,11 @@ LineLimits = dict[str, tuple[float | None, ...]]
 
 def _mask_edges_hz(profile: Profile, way: str, lines: int) -> NDArray[np.float64]:
     """(low or high, line): the span that all of a line's masks share. Notches may lie inside it."""
-    low, high, own = np.zeros(lines), np.full(lines, np.inf), f"mask_{way}_dbm_hz"
-    masks: list[tuple[Any, Any]] = [(range(lines), getattr(profile, key)) for key in ("mask_dbm_hz", own)]
-    masks += [(group.lines, group.value(key)) for group in profile.group for key in ("mask_dbm_hz", own)]
+    low = np.zeros(lines)
+    high = np.full(lines, np.inf)
+    keys = ("mask_dbm_hz", f"mask_{way}_dbm_hz")
+    masks: list[tuple[Any, Any]] = [(range(lines), getattr(profile, key)) for key in keys]
+    masks += [(group.lines, group.value(key)) for group in profile.group for key in keys]
     for members, breakpoints in masks:
         if breakpoints:
             present = [line for line in members if line < lines]

@@ -29,20 +29,24 @@ def assignments(table: dict[str, Any]) -> str:
 class LiveConfig:
     """Each change gives a new one, so a change that fails leaves no trace."""
 
-    file: Config
-    overrides: dict[str, Override] = field(default_factory=dict)
+    file: Config  # as it was last read
+    overrides: dict[str, Override] = field(default_factory=dict)  # by [solver] key
 
     @property
     def changed_keys(self) -> dict[str, Any]:
         return {key: override.value for key, override in self.overrides.items()}
 
+    def _solver_table(self) -> dict[str, Any]:
+        """The file's `[solver]` keys, with the overrides in their place."""
+        return _plain(self.file.solver) | self.changed_keys
+
     def tables(self) -> dict[str, Any]:
         """All that the solver is told, as `Config.from_tables` takes it."""
-        solver = _plain(self.file.solver) | self.changed_keys
-        return msgspec.to_builtins({"profile": self.file.profile, "solver": solver, "modes": self.file.modes})
+        tables = {"profile": self.file.profile, "solver": self._solver_table(), "modes": self.file.modes}
+        return msgspec.to_builtins(tables)
 
     def plan(self) -> Plan:
-        settings = convert(_plain(self.file.solver) | self.changed_keys, SolverSettings, "solver")
+        settings = convert(self._solver_table(), SolverSettings, "solver")
         return Plan.of(self.file.profile, settings, self.file.modes)
 
     def with_set(self, table: Any) -> Self:
@@ -51,7 +55,7 @@ class LiveConfig:
             raise InputError(f"set needs solver, a map of [solver] keys, not {brief(table)}")
         in_file = _plain(self.file.solver)
         given = {key: in_file.get(key) if value is None else value for key, value in table.items()}
-        values = _plain(convert(in_file | self.changed_keys | given, SolverSettings, "solver"))
+        values = _plain(convert(self._solver_table() | given, SolverSettings, "solver"))
         changed = {
             key: Override(value, in_file[key]) for key, value in values.items() if value != in_file[key]
         }
@@ -60,7 +64,8 @@ class LiveConfig:
     def with_overrides(self, overrides: dict[str, Override]) -> Self:
         """The later change wins: an override lapses once the file's value for its key is edited."""
         in_file = _plain(self.file.solver)
-        return replace(self, overrides={k: o for k, o in overrides.items() if in_file.get(k) == o.in_file})
+        standing = {key: each for key, each in overrides.items() if in_file.get(key) == each.in_file}
+        return replace(self, overrides=standing)
 
     def reloaded(self) -> Self:
         if self.file.path is None:

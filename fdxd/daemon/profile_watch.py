@@ -13,14 +13,16 @@ class ProfileWatch:
     """A warning is logged once for as long as it holds, and again at each reload."""
 
     def __init__(self) -> None:
-        self._logged: list[str] = []
+        self._logged: list[str] = []  # the warnings that held at the last check
 
     def check(self, plan: Plan, channel: Channel | None, *, repeat: bool = False) -> None:
+        """Log the new warnings, or with `repeat` all. The channel's error variances play no part."""
+        known = [] if repeat else self._logged
         try:
-            warnings = profile_warnings(plan.profile, plan.settings, channel, () if repeat else self._logged)
+            warnings = profile_warnings(plan.profile, plan.settings, channel, known)
         except MemoryError:  # advice is not worth the daemon
             return
         for warning in warnings:
-            if repeat or warning not in self._logged:
+            if warning not in known:
                 log.warning("doubtful setting", cause=warning)
         self._logged = warnings

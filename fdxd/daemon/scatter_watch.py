@@ -6,7 +6,8 @@ import structlog
 
 log = structlog.get_logger()
 
-_FAR_DB, _NEAR_DB = 3.0, 2.0  # between the two, a line stays as it was judged
+_FAR_DB = 3.0  # beyond this, a line is warned of
+_NEAR_DB = 2.0  # within this it has come back; between the two, it stays as it was judged
 _ADVICE = {
     "understated": "the scatter is counted instead; check error_up and error_down, or profile.probes and "
     "error_floor_db",
@@ -19,7 +20,7 @@ class ScatterWatch:
     """Warns once for each direction and kind, until all its lines have come back."""
 
     def __init__(self) -> None:
-        self._warned: set[tuple[str, str]] = set()
+        self._warned: set[tuple[str, str]] = set()  # the direction and the kind of each warning that holds
 
     def check(self, status: Mapping[str, Sequence[float | None]]) -> None:
         for way in ("up", "down"):

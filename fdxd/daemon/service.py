@@ -30,8 +30,9 @@ log = structlog.get_logger()
 
 _STATUS_INTERVAL_S = 1.0
 _SHORTEST_TICK_S = 0.05
-_UPDATE_BURST_S = 0.002  # a flood of updates leaves this often to publish and to answer
 _COMPILATION_S = 900
+_WORKER_PATIENCE_S = 2.0  # how long a stop waits for the solver's thread
+_SYSTEMD_PATIENCE_S = 1.0  # and for systemd to take the last notifications
 
 
 def _signal_pipe() -> int:
@@ -43,73 +44,92 @@ def _signal_pipe() -> int:
     return readable
 
 
-class _Service:
-    def __init__(self, stack: ExitStack, config: Config) -> None:
-        self._sockets = Sockets(stack, config.daemon)
-        self._wakeup = Wakeup()
-        self._outlet = Outlet(self._sockets.allocations, self._wakeup)
-        self._controller = Controller(stack, config, self._outlet, self._wakeup)
-        self._controller.take_updates = self._receive_updates
-        if isinstance(self._sockets.updates, DirectInlet):
-            self._sockets.updates.expect = self._controller.intake.expect
-        self._signals = _signal_pipe()
-        self._status_due_s, self._scatter_watch = 0.0, ScatterWatch()
-        self._stopping = False
+class Service:
+    """The daemon, without what belongs to its process: `run` adds that."""
 
-    def serve(self) -> None:
-        controller, sockets = self._controller, self._sockets
+    def __init__(self, stack: ExitStack, config: Config) -> None:
+        self._sockets = Sockets(stack, config.daemon)  # not yet bound
+        self._wakeup = Wakeup()  # by which other threads call this one
+        self._outlet = Outlet(self._sockets.allocations, self._wakeup)  # sends all topics
+        inlet = self._sockets.updates
+        self._controller = Controller(stack, config, inlet, self._outlet, self._wakeup)  # does the work
+        if isinstance(inlet, DirectInlet):
+            inlet.expect = self._controller.intake.expect
+        self._scatter_watch = ScatterWatch()  # reads each second's status
+        self._status_due_s = 0.0  # when to publish the next status, on the monotonic clock
+        self._is_stopping = False  # a signal has said so
+
+    def prepare(self) -> None:
+        """Load the kernels and tune the process, so that the first answer is as quick as any."""
+        controller = self._controller
         notify(f"EXTEND_TIMEOUT_USEC={_COMPILATION_S * 10**6}", "STATUS=compiling or loading the kernels")
-        if "mode" in controller.config.overrides:  # the saved state chose it, and the warm-up runs it
-            controller.probation.begin()
-        warm_up(controller.intake.plan)
-        controller.intake.budget.note_idle()
-        prepare_for_first_update()
-        controller.probation.withdraw()
-        sockets.bind()
-        if controller.intake.shape:
-            controller.probation.begin()
-        elif controller.config.overrides:
-            controller.probation.begin_with_first_channel()
-        else:
-            controller.probation.end()
-        restored = ", with the saved channel" if controller.intake.shape else ""
-        controller.history.note("start", f"in mode {controller.intake.plan.settings.mode}{restored}")
-        controller.worker.start()
-        notify("READY=1")
-        log.info(
-            "ready", mode=controller.intake.plan.settings.mode, control=controller.config.file.daemon.control
-        )
+        with controller.probation.warming_up(
+            runs_saved_mode="mode" in controller.configurator.config.overrides
+        ):
+            warm_up(controller.intake.plan)
+            controller.intake.budget.note_idle()
+            prepare_for_first_update()
+
+    def serve(self, signals: int) -> None:
+        """Bind the sockets, and serve until the descriptor `signals` gives a signal other than SIGHUP."""
+        self._start()
         try:
             self._dispatch(
                 {
-                    self._signals: self._obey_signals,
+                    signals: lambda: self._obey_signals(signals),
                     self._wakeup.fileno(): self._obey_wakeup,
                     self._outlet.fileno(): self._outlet.greet,
-                    sockets.control: self._answer,
+                    self._sockets.control: self._answer,
                 }
             )
-            controller.worker.stop()
-            controller.probation.end()
+            self._controller.worker.stop()
+            self._controller.probation.acquit()
         finally:
-            notify("STOPPING=1")
-            log.info("stopping")
-            controller.worker.stop()
-            with controller.turn:
-                controller.save_state(now=True)
-            controller.history.close()
-            controller.worker.join(2)
-            flush_notifications(1)
+            self._stop()
+
+    def _start(self) -> None:
+        controller = self._controller
+        config = controller.configurator.config
+        mode = controller.intake.plan.settings.mode
+        has_channel = controller.intake.shape is not None
+        self._sockets.bind()
+        controller.probation.begin_serving(
+            has_saved_channel=has_channel, has_saved_settings=bool(config.overrides)
+        )
+        restored = ", with the saved channel" if has_channel else ""
+        controller.history.note("start", f"in mode {mode}{restored}")
+        controller.worker.start()
+        notify("READY=1")
+        log.info("ready", mode=mode, control=config.file.daemon.control)
+
+    def _stop(self) -> None:
+        controller = self._controller
+        notify("STOPPING=1")
+        log.info("stopping")
+        controller.worker.stop()
+        with controller.turn:
+            controller.persistence.save_now()
+        controller.history.close()
+        controller.worker.join(_WORKER_PATIENCE_S)
+        flush_notifications(_SYSTEMD_PATIENCE_S)
 
     def _dispatch(self, handlers: dict[Any, Callable[[], None]]) -> None:
-        """Updates come first. The `handlers` and the clock take turns with the solver's thread."""
-        poller, tick_due_s = zmq.Poller(), 0.0
-        updates, turn = self._sockets.updates.pollable, self._controller.turn
+        """Wait and call, until told to stop.
+
+        Updates come first. The `handlers` and the clock take turns with the solver's thread.
+        """
+        updates = self._sockets.updates.pollable
+        receiver = self._controller.receiver
+        turn = self._controller.turn
+        poller = zmq.Poller()
         for source in (updates, *handlers):
             poller.register(source, zmq.POLLIN)
-        while not self._stopping:
-            ready = dict(poller.poll(max(math.ceil(1e3 * (tick_due_s - time.monotonic())), 0)))
+        tick_due_s = 0.0
+        while not self._is_stopping:
+            wait_ms = max(math.ceil(1e3 * (tick_due_s - time.monotonic())), 0)
+            ready = dict(poller.poll(wait_ms))
             if updates in ready:
-                self._receive_updates()
+                receiver.receive_waiting()
             for source, handle in handlers.items():
                 if source in ready:
                     with turn:
@@ -120,49 +140,53 @@ class _Service:
 
     def _tick(self) -> float:
         """Do what goes by the clock, and return when to do it again."""
-        controller, now_s = self._controller, time.monotonic()
+        controller = self._controller
+        now_s = time.monotonic()
         if watchdog_s() < math.inf and controller.worker.has_progressed():
             notify("WATCHDOG=1")
-        controller.save_state()
-        controller.probation.end_if_served()
+        controller.persistence.save_if_due()
+        controller.probation.note_time()
         if now_s >= self._status_due_s:
             self._status_due_s = now_s + _STATUS_INTERVAL_S
-            self._outlet.send(b"status", status := controller.status())
-            self._scatter_watch.check(status)
-            controller.status_watch.check(status)
-            notify("STATUS={state}: {mode}, {lines} lines, {tones} tones".format_map(status))
-        period_s = min(watchdog_s() / 4, controller.config.file.daemon.state_interval_s)
+            self._publish_status()
+        period_s = min(watchdog_s() / 4, controller.configurator.config.file.daemon.state_interval_s)
         return min(self._status_due_s, now_s + max(period_s, _SHORTEST_TICK_S))
 
-    def _obey_signals(self) -> None:
-        for number in os.read(self._signals, 64):
-            if number != signal.SIGHUP:
-                self._stopping = True
-                continue
-            with suppress(InputError):  # it is logged
-                self._controller.reload()
+    def _publish_status(self) -> None:
+        status = self._controller.status.report()
+        self._outlet.send(b"status", status)
+        self._scatter_watch.check(status)
+        self._controller.status_watch.check(status)
+        notify("STATUS={state}: {mode}, {lines} lines, {tones} tones".format_map(status))
+
+    def _obey_signals(self, signals: int) -> None:
+        for number in os.read(signals, 64):
+            if number == signal.SIGHUP:
+                with suppress(InputError):  # it is logged
+                    self._controller.configurator.reload()
+            else:
+                self._is_stopping = True
 
     def _obey_wakeup(self) -> None:
         self._wakeup.clear()
-        if failure := self._controller.worker.failure:
-            raise failure
+        if self._controller.worker.crash:
+            raise self._controller.worker.crash
         self._outlet.greet()
-        self._controller.save_state()
-
-    def _receive_updates(self) -> None:
-        until_s = time.monotonic() + _UPDATE_BURST_S
-        while time.monotonic() < until_s and (messages := self._sockets.updates.read()) is not None:
-            for message in messages:
-                self._controller.receive(message)
+        self._controller.persistence.save_if_due()
 
     def _answer(self) -> None:
-        if request := receive(self._sockets.control):
-            self._sockets.control.send_multipart(answer(request, self._controller.commands()), copy=False)
+        request = receive(self._sockets.control)
+        if request:
+            reply = answer(request, self._controller.commands)
+            self._sockets.control.send_multipart(reply, copy=False)
 
 
 def run(config: Config) -> None:
-    """Until SIGTERM or SIGINT."""
+    """Be the daemon, until SIGTERM or SIGINT."""
     keep_freed_memory()
     configure_logs(config.daemon)
     with ExitStack() as stack:
-        _Service(stack, config).serve()
+        service = Service(stack, config)
+        signals = _signal_pipe()
+        service.prepare()
+        service.serve(signals)

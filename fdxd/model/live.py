@@ -63,8 +63,11 @@ class LiveChannel:
     def names(self) -> Collection[str]:
         return self._channel.arrays().keys()
 
-    def patch(self, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None) -> None:
-        """Apply an update whole. If it raises, be it `InputError` or `MemoryError`, nothing has changed."""
+    def patch(self, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None) -> slice | Positions:
+        """Apply an update whole, and return the positions of its tones.
+
+        If it raises, be it `InputError` or `MemoryError`, nothing has changed.
+        """
         require_known(arrays)
         fields: dict[str, Any] = {} if active is None else {"active": check_active(active, self.lines)}
         values = {name: np.asarray(array) for name, array in arrays.items() if name != "tone"}
@@ -85,6 +88,7 @@ class LiveChannel:
         for write in writers:
             write()
         self._channel, self._own, self._changed = after, own, changed
+        return at
 
     def _writers(
         self, after: Channel, values: Mapping[str, NDArray[Any]], at: slice | Positions

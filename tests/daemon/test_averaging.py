@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from daemon_support import serving
 from fdxd import Averager, Channel, InputError
 from fdxd.config import Config
 from fdxd.daemon.host import memory
@@ -19,7 +20,7 @@ from fdxd.wire.recording import Recording
 from fdxd.wire.update import Update
 from fdxd_tools.synthetic.estimate import Estimator
 from fdxd_tools.synthetic.stream import Stream
-from support import ROOT, assert_feasible, binder, eventually, running, settle, tables
+from support import ROOT, assert_feasible, binder, eventually, settle, tables
 
 TRUE = binder()
 AVERAGING = {"averaging": 32, "margin_db": 6, "min_margin_db": 5}
@@ -64,7 +65,7 @@ def test_the_channel_is_an_offline_averagers_and_the_allocation_fits_it():
     first, *rest = stream(12)
     rest[3] = replace(rest[3], arrays={name: rest[3].arrays[name][5:30] for name in ("tone", "h_up")})
     rest[5] = replace(rest[5], active=[True, False, True, True])
-    with running(profile=AVERAGING) as (daemon, client):
+    with serving(profile=AVERAGING) as (daemon, client):
         assert client.channel() is None
         averager = Averager(Channel.from_arrays(first.arrays), daemon.config.profile)
         assert_equal(send(client, [first]), averager.channel())
@@ -77,7 +78,7 @@ def test_the_channel_is_an_offline_averagers_and_the_allocation_fits_it():
 
 def test_every_mode_takes_the_mean_and_the_gate_counts_its_error():
     updates = stream(5, binder((30, 50), every=512))
-    with running(profile={"averaging": 32}) as (daemon, client):
+    with serving(profile={"averaging": 32}) as (daemon, client):
         for mode in ("pd-dsb", "iwf", "co-asb", "zf", "dd-dsb", "osb", "wmmse"):
             keys = {"snr_gap_db": 0, "max_bits": np.inf} if mode == "wmmse" else {}
             transceiver = "linear" if mode == "wmmse" else "nonlinear"
@@ -95,7 +96,7 @@ def test_an_understated_error_is_warned_of_and_shown():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     first, *rest = stream(10, binder(every=16), states=0.1)
-    with running(profile=AVERAGING, daemon={"metrics_port": port}) as (daemon, client):
+    with serving(profile=AVERAGING, daemon={"metrics_port": port}) as (daemon, client):
         send(client, [first])
         assert client.status()["scatter_down_db"] == [None] * 4
         send(client, rest)
@@ -114,11 +115,10 @@ def test_an_understated_error_is_warned_of_and_shown():
 def test_a_restart_claims_no_more_certainty_than_there_was():
     states = np.array([1, 1, 0.01, 0.01])  # by line
     *updates, last = stream(13, states=states)
-    with running(profile=AVERAGING) as (daemon, client):
+    with serving(profile=AVERAGING) as (daemon, client):
         before = send(client, updates)
         settle(client)
-        daemon.process.terminate()
-        daemon.process.wait()
+        daemon.stop()
         daemon.start()
         restored = client.channel()[1]
         assert assert_rests_feasibly(daemon, client)["restored"]
@@ -134,14 +134,14 @@ def test_a_restart_claims_no_more_certainty_than_there_was():
 def test_state_of_format_1_opens(tmp_path):
     saved = load_state(shutil.copy(ROOT / "tests/formats/state-1.npz", tmp_path / "state.npz")).channel
     keys = AVERAGING | {"probes": 64, "error_floor_db": -40}
-    with running(profile=keys, daemon={"state_dir": str(tmp_path)}) as (daemon, client):
+    with serving(profile=keys, daemon={"state_dir": str(tmp_path)}) as (daemon, client):
         assert assert_rests_feasibly(daemon, client)["restored"]
         assert_equal(client.channel()[1], Averager(saved, daemon.config.profile).channel())
 
 
 def test_reloads_turn_averaging_on_and_off_and_change_the_probes():
     updates, keys = stream(18, states=0), {"margin_db": 6, "probes": 64, "error_floor_db": -40}
-    with running(profile=keys) as (daemon, client):
+    with serving(profile=keys) as (daemon, client):
         single = send(client, updates[:2]).error_up
 
         def assert_counts(channel, share):
@@ -159,10 +159,9 @@ def test_reloads_turn_averaging_on_and_off_and_change_the_probes():
 
 def test_a_recording_keeps_the_estimates_as_sent_in_every_file(tmp_path):
     updates, record = stream(12), {"record": str(tmp_path / "day.mcap"), "record_max_mb": 0.5}
-    with running(profile=AVERAGING, daemon=record) as (daemon, client):
+    with serving(profile=AVERAGING, daemon=record) as (daemon, client):
         send(client, updates)
-        daemon.process.terminate()
-        daemon.process.wait()
+        daemon.stop()
     files = [[entry.update for entry in Recording(path)] for path in tmp_path.glob("*.mcap")]
     assert len(files) > 1 and all(file[0].snapshot for file in files)
     assert sorted(update.seq for file in files for update in file) == list(range(1, 13))

@@ -8,13 +8,14 @@ import tomllib
 
 import pytest
 
+from daemon_support import serving
 from fdxd import InputError
 from fdxd.config import Config
 from support import PROFILE, assert_feasible, binder, eventually, fdxd, profile, running, settle, tables
 
 
 def test_set_is_all_or_nothing():
-    with running() as (daemon, client):
+    with serving() as (daemon, client):
         client.snapshot(binder())
         before, _ = settle(client)
         for bad, named in [
@@ -36,7 +37,7 @@ def test_set_is_all_or_nothing():
 
 
 def test_a_snapshot_that_does_not_fit_the_weights_is_rejected():
-    with running(solver={"weights_up": [1, 2]}) as (_, client):
+    with serving(solver={"weights_up": [1, 2]}) as (_, client):
         client.snapshot(binder())
         with pytest.raises(InputError, match="weights_up has 2 entries, but the channel has 4 lines"):
             client.flush()
@@ -59,7 +60,7 @@ def test_reload_applies_the_file_and_the_later_change_wins():
 
 
 def test_status_and_wait():
-    with running(solver={"max_iterations": 2}) as (daemon, client):
+    with serving(solver={"max_iterations": 2}) as (daemon, client):
         config = "--config", daemon.config_path
         assert "waiting for a snapshot" in fdxd("status", *config).stdout
         assert "waiting for a snapshot" in fdxd("wait", "--timeout", 0, *config, status=1).stderr
@@ -74,14 +75,20 @@ def test_status_and_wait():
             ages = [json.loads(watcher.stdout.readline())["channel_age_s"] for _ in range(2)]
             watcher.kill()
         assert ages[1] > ages[0]
+
+
+def test_each_command_says_that_a_killed_daemon_is_gone():
+    with running() as (daemon, _):
+        config = "--config", daemon.config_path
         daemon.kill()
         for command in (["status"], ["wait"], ["reload"], ["set", "threads=1"]):
             assert "no daemon is running" in fdxd(*command, *config, status=1).stderr
+        assert fdxd("health", *config, status=1).stdout.startswith("unhealthy: no ")
 
 
 def test_status_shows_the_limits_in_force():
     old = {"lines": [1, 2], "preset": "106a", "margin_db": 3}
-    with running(profile={"group": [old]}, solver={"max_rate_up_bps": 2e6}) as (daemon, client):
+    with serving(profile={"group": [old]}, solver={"max_rate_up_bps": 2e6}) as (daemon, client):
         config = "--config", daemon.config_path
         client.snapshot(binder())
         said = fdxd("set", "max_rate_up_bps=inf", "max_rate_down_bps=inf,5e6,5e6,inf", *config).stdout

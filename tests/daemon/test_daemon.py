@@ -11,6 +11,7 @@ import pytest
 import zmq
 
 import fdxd
+from daemon_support import serving
 from fdxd.wire.codec import decode, encode
 from support import ROOT, altered, assert_feasible, binder, events, eventually, raw_socket, running, settle
 
@@ -55,7 +56,7 @@ def test_bad_updates_are_rejected_with_their_cause():
         "active must list": encode(header | {"active": [True]}, patch),
         "daemon.max_lines": encode(header | {"snapshot": True}, binder((30,) * 5).arrays()),
     }
-    with running(daemon={"max_lines": 4}) as (daemon, client), events(daemon) as next_event:
+    with serving(daemon={"max_lines": 4}) as (daemon, client), events(daemon) as next_event:
         client.update(patch)
         with pytest.raises(fdxd.InputError, match="must be a snapshot"):
             client.flush()
@@ -73,7 +74,7 @@ def test_bad_updates_are_rejected_with_their_cause():
 
 def test_each_source_has_its_own_counter():
     with (
-        running() as (daemon, client),
+        serving() as (daemon, client),
         daemon.config.client(source="probe") as probe,
         events(daemon) as next_event,
     ):
@@ -86,7 +87,7 @@ def test_each_source_has_its_own_counter():
 
 
 def test_bad_requests_get_an_error():
-    with running() as (daemon, _), raw_socket(zmq.REQ, daemon.config.daemon.control) as socket:
+    with serving() as (daemon, _), raw_socket(zmq.REQ, daemon.config.daemon.control) as socket:
         for request in (
             b"",
             b"\xc1",
@@ -102,7 +103,7 @@ def test_bad_requests_get_an_error():
 def test_the_bare_client_in_the_docs_works(tmp_path):
     code = re.search(r"```python\n(.*?)```", (ROOT / "docs/protocol.md").read_text(), re.DOTALL)[1]
     assert set(re.findall(r"import (\w+)", code)) <= {"array", "sys", "time", "msgpack", "zmq"}
-    with running() as (daemon, _):
+    with serving() as (daemon, _):
         done = subprocess.run(
             [sys.executable, "-c", code, daemon.folder], capture_output=True, text=True, timeout=60
         )

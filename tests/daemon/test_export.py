@@ -5,9 +5,10 @@ import threading
 import numpy as np
 import pytest
 
+from daemon_support import serving
 from fdxd.config import Config
 from fdxd.wire.client import DaemonError
-from support import assert_feasible, binder, estimated, running
+from support import assert_feasible, binder, estimated
 
 
 @pytest.mark.parametrize("averaging", [1, 8])
@@ -22,7 +23,7 @@ def test_the_pair_belongs_together_under_a_stream_of_updates(averaging):
                 noise = true.noise_down * 10 ** rng.uniform(0, 2, true.noise_down.shape)
                 sender.update(estimated(true, seed=sender.seq).arrays() | {"noise_down": noise})
 
-    with running(profile=limits) as (daemon, client):
+    with serving(profile=limits) as (daemon, client):
         with pytest.raises(DaemonError, match="no channel yet"):
             client.export()
         client.snapshot(estimated(true))

@@ -6,6 +6,7 @@ import zmq
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from daemon_support import serving
 from fdxd import InputError, SolverSettings
 from fdxd.config import DaemonSettings
 from fdxd.daemon.intake import Intake
@@ -13,7 +14,7 @@ from fdxd.loop.plan import Plan
 from fdxd.model.checks import ARRAYS
 from fdxd.wire.codec import DTYPES
 from fdxd.wire.update import Update
-from support import PROFILE, altered, binder, raw_socket, running
+from support import PROFILE, altered, binder, raw_socket
 
 CHANNEL = binder((30, 40), every=1500, echo_db=30)
 CHANNEL = altered(CHANNEL, error_up=1e6 * CHANNEL.noise_down, error_down=1e6 * CHANNEL.noise_down)
@@ -84,7 +85,7 @@ def test_no_request_upsets_the_daemon():
     commands = st.sampled_from(["set", "set", "status", "allocation", "reload"]) | values
     tables = st.dictionaries(keys, st.floats(0, 2) | values, max_size=2) | values
     requests = st.binary() | st.fixed_dictionaries({"cmd": commands, "solver": tables}).map(msgpack.packb)
-    with running() as (daemon, client), raw_socket(zmq.REQ, daemon.config.daemon.control) as socket:
+    with serving() as (daemon, client), raw_socket(zmq.REQ, daemon.config.daemon.control) as socket:
         client.snapshot(CHANNEL)
 
         @settings(max_examples=400)

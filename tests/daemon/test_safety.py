@@ -1,54 +1,28 @@
 """Nothing unsafe leaves the daemon, and it mends its own faults."""
 
 import itertools
+import time
 
 import numpy as np
 import pytest
 import zmq
 
+from daemon_support import serving
 from fdxd import Allocation, Profile
-from fdxd.wire.codec import decode
-from support import (
-    altered,
-    assert_feasible,
-    binder,
-    eventually,
-    install_plugin,
-    raw_socket,
-    running,
-    settle,
-)
-
-SLOW = """
-import time
-from fdxd_plugins.zf import ZeroForcing
-
-class Plugin(ZeroForcing):
-    def step(self):
-        time.sleep(0.05)
-        return super().step()
-"""
-
-# It fails three times: in the mode, or outside it, where not even a safe allocation can be made.
-FLAKY = """
 from fdxd.loop.loop import Loop
-from fdxd_plugins.zf import ZeroForcing as Plugin
-
-errors = [{error}] * 3
-
-def failing(self, *arguments, original={spot}):
-    problem = arguments[0] if arguments else self.problem
-    if problem.lines == 4 and errors:
-        raise errors.pop()
-    return original(self, *arguments)
-
-{spot} = failing
-"""
+from fdxd.wire.codec import decode
+from fdxd_plugins.zf import ZeroForcing
+from support import altered, assert_feasible, binder, eventually, raw_socket, settle
 
 
-def test_a_stream_of_settings_holds_back_no_answer_and_none_goes_out_under_old_ones(tmp_path):
+def test_a_stream_of_settings_holds_back_no_answer_and_none_goes_out_under_old_ones(monkeypatch):
+    def slow_step(self, step=ZeroForcing.step):
+        time.sleep(0.05)
+        return step(self)
+
     channel = binder()
-    with running(install_plugin(tmp_path, "slow", SLOW), solver={"mode": "slow"}) as (_, client):
+    with serving(solver={"mode": "zf"}) as (_, client):
+        monkeypatch.setattr(ZeroForcing, "step", slow_step)
         client.snapshot(channel)
         settle(client)
         client.update({"tone": channel.tone, "noise_down": 1e3 * channel.noise_down})
@@ -64,12 +38,20 @@ def test_a_stream_of_settings_holds_back_no_answer_and_none_goes_out_under_old_o
 
 
 @pytest.mark.parametrize(
-    ("spot", "error"),
-    [("Plugin.step", "OverflowError"), ("Loop.change", "MemoryError"), ("Loop.change", "KeyError")],
+    ("owner", "method", "error"),
+    [(ZeroForcing, "step", OverflowError), (Loop, "change", MemoryError), (Loop, "change", KeyError)],
 )
-def test_after_a_fault_it_tries_again_with_no_update(tmp_path, spot, error):
-    environment = install_plugin(tmp_path, "flaky", FLAKY.format(spot=spot, error=error))
-    with running(environment, solver={"mode": "flaky"}) as (_, client):
+def test_after_a_fault_it_tries_again_with_no_update(monkeypatch, owner, method, error):
+    """It fails three times: in the mode, or outside it, where not even a safe allocation can be made."""
+    errors, original = [error] * 3, getattr(owner, method)
+
+    def failing(*arguments):
+        if errors:
+            raise errors.pop()
+        return original(*arguments)
+
+    with serving(solver={"mode": "zf"}) as (_, client):
+        monkeypatch.setattr(owner, method, failing)
         client.snapshot(binder())
         eventually(lambda: client.status()["state"] == "converged")
         status = client.status()
@@ -81,7 +63,7 @@ def test_a_message_that_waits_for_a_slow_subscriber_stays_as_it_was():
     limits, rng = Profile(notches_hz=((106e6, 213e6),)), np.random.default_rng(0)
     known = {1: binder((30,) * 6, every=1)}
     powers = {"power_up_dbm": 4, "power_down_dbm": 4, "notches_hz": limits.notches_hz}
-    with running(profile=powers, solver={"mode": "iwf", "tolerance": 1e-2}) as (daemon, client):
+    with serving(profile=powers, solver={"mode": "iwf", "tolerance": 1e-2}) as (daemon, client):
         client.snapshot(known[1])
         client.flush()
         eventually(lambda: client.status()["state"] == "converged")

@@ -22,19 +22,19 @@ _NUMBER = re.compile(r"-?\d+")
 class Event(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     id: int  # rises in the order of arrival, whatever the clock does
     time: float  # Unix seconds
-    kind: str
-    text: str
-    line: int | None = None
+    kind: str  # such as `start`, `set` or `rate`
+    text: str  # for people
+    line: int | None = None  # that it concerns, if it is about one
     count: int = 1  # how many it stands for; the text is the last one's
-    last_time: float | None = None  # if more than one
+    last_time: float | None = None  # Unix seconds of the last, if more than one
 
 
 @dataclass
 class _Run:
     """Events of one kind and topic that follow each other closely."""
 
-    latest: Event
-    length: int = 1
+    latest: Event  # the one that a repeat is counted in
+    length: int = 1  # events kept one by one
 
 
 def _topic(text: str, line: int | None) -> int | str:
@@ -48,28 +48,36 @@ def _last_time(event: Event) -> float:
 
 class EventLog:
     def __init__(self, saved: Iterable[Event] = ()) -> None:
-        self._events = {event.id: event for event in saved}
-        self._topics = {event.id: _topic(event.text, event.line) for event in self._events.values()}
-        self._first_id = self._next_id = max(self._events, default=0) + 1  # of this start
+        self._events = {event.id: event for event in saved}  # by id
+        self._topics = {event.id: _topic(event.text, event.line) for event in self._events.values()}  # by id
+        self._first_id = max(self._events, default=0) + 1  # of this start
+        self._next_id = self._first_id  # for the next new event
         self._runs: dict[str, dict[int | str, _Run]] = defaultdict(dict)  # by kind and topic
         self._newest_ids: dict[str, int] = {}  # by kind
-        self._unsaved: set[int] = set()
+        self._unsaved: set[int] = set()  # the ids that are new or counted up since `take_unsaved`
 
     def add(self, time: float, kind: str, text: str, line: int | None = None) -> None:
-        text, runs = printable(text[:_MAX_TEXT_LENGTH])[:_MAX_TEXT_LENGTH], self._runs[kind]
-        if (topic := _topic(text, line)) not in runs and line is None and len(runs) >= _MAX_RUNS:
+        text = printable(text[:_MAX_TEXT_LENGTH])[:_MAX_TEXT_LENGTH]
+        runs = self._runs[kind]
+        topic = _topic(text, line)
+        if topic not in runs and line is None and len(runs) >= _MAX_RUNS:
             topic = ""
         run = runs.get(topic)
-        is_repeat = run and run.latest.text == text and run.latest.id == self._newest_ids[kind]
-        if run and (is_repeat or run.length > _BURST):
+        if run and (self._is_repeat(run.latest, text) or run.length > _BURST):
             event = msgspec.structs.replace(run.latest, text=text, count=run.latest.count + 1, last_time=time)
             run.latest = event
         else:
             event = Event(self._next_id, time, kind, text, line)
+            self._next_id += 1
             runs[topic] = _Run(event, run.length + 1 if run else 1)
-            self._newest_ids[kind], self._next_id = event.id, event.id + 1
-        self._events[event.id], self._topics[event.id] = event, topic
+            self._newest_ids[kind] = event.id
+        self._events[event.id] = event
+        self._topics[event.id] = topic
         self._unsaved.add(event.id)
+
+    def _is_repeat(self, earlier: Event, text: str) -> bool:
+        """Whether the text is that of the earlier event, and no other of its kind came between."""
+        return earlier.text == text and earlier.id == self._newest_ids[earlier.kind]
 
     def tidy(self, time: float) -> None:
         """End the runs that have gone quiet, and keep within `MAX_EVENTS`."""
@@ -78,19 +86,23 @@ class EventLog:
                 del runs[topic]
         if len(self._events) > MAX_EVENTS:
             for dropped in self._least_missed(len(self._events) - MAX_EVENTS + _SPARE_EVENTS, time):
-                del self._events[dropped], self._topics[dropped]
+                del self._events[dropped]
+                del self._topics[dropped]
 
     def _least_missed(self, count: int, time: float) -> list[int]:
         """The outdated events; then the oldest of the most common topic of the most common kind."""
         ids: list[int] = []
         kinds: dict[str, dict[int | str, list[int]]] = defaultdict(lambda: defaultdict(list))
         for event in self._events.values():
-            is_outdated = time - _last_time(event) > _OUTDATED_S
-            (ids if is_outdated else kinds[event.kind][self._topics[event.id]]).append(event.id)
+            if time - _last_time(event) > _OUTDATED_S:
+                ids.append(event.id)
+            else:
+                kinds[event.kind][self._topics[event.id]].append(event.id)
         sizes = {kind: sum(map(len, topics.values())) for kind, topics in kinds.items()}
         while len(ids) < count:
             kind = max(sizes, key=sizes.__getitem__)
-            ids.append(max(kinds[kind].values(), key=len).pop(0))
+            most_common = max(kinds[kind].values(), key=len)
+            ids.append(most_common.pop(0))
             sizes[kind] -= 1
         return ids[:count]
 
@@ -98,7 +110,7 @@ class EventLog:
         """Move the events since the start by a step of the clock."""
 
         def moved(event: Event) -> Event:
-            last_time = event.last_time and event.last_time + step_s
+            last_time = None if event.last_time is None else event.last_time + step_s
             return msgspec.structs.replace(event, time=event.time + step_s, last_time=last_time)
 
         self._events |= {key: moved(event) for key, event in self._events.items() if key >= self._first_id}
@@ -112,5 +124,6 @@ class EventLog:
 
     def take_unsaved(self) -> list[Event]:
         """Those that are new or counted up since the last call."""
-        unsaved, self._unsaved = self._unsaved, set()
+        unsaved = self._unsaved
+        self._unsaved = set()
         return [self._events[key] for key in sorted(unsaved) if key in self._events]

@@ -34,13 +34,18 @@ class History:
         wall_s: Callable[[], float] = time.time,
         steady_s: Callable[[], float] = _since_boot_s,
     ) -> None:
-        self._store, self._lock = HistoryStore(folder), threading.Lock()
-        self._wall_s, self._steady_s = wall_s, steady_s
-        self._offset_s, self._save_due_s = wall_s() - steady_s(), steady_s() + PERIOD_S
+        self._store = HistoryStore(folder)  # keeps the file
+        self.writer = self._store.writer  # knows whether the last save worked
+        self._wall_s = wall_s  # the clock that gives Unix time, and may step
+        self._steady_s = steady_s  # a clock that never steps
+        self._offset_s = wall_s() - steady_s()  # from the steady clock to the history's times
+        self._save_due_s = steady_s() + PERIOD_S  # on the steady clock
+        self._is_first_tick = True  # of this start
         events, periods = self._store.load()
-        self._events, self._rates = EventLog(events), RateLog(periods)
+        self._lock = threading.Lock()  # guards the events
+        self._events = EventLog(events)  # of this start and earlier ones
+        self._rates = RateLog(periods)  # likewise
         self._events.tidy(self._now())
-        self._is_first_tick = True
 
     def _now(self) -> float:
         return self._steady_s() + self._offset_s
@@ -52,7 +57,8 @@ class History:
     def tick(self, status: Header) -> None:
         """Take this second's rates, and save if that is due."""
         with self._lock:
-            if abs(step_s := self._wall_s() - self._now()) >= _CLOCK_STEP_S:
+            step_s = self._wall_s() - self._now()
+            if abs(step_s) >= _CLOCK_STEP_S:
                 self._follow_clock(step_s)
             self._events.tidy(self._now())
         if status["rate_up_bps"]:
@@ -82,9 +88,9 @@ class History:
     def close(self) -> None:
         """Save what is left, and the last minutes second by second."""
         self._rates.end_period()
-        if self._store.is_idle(_DISK_PATIENCE_S):
+        if self.writer.wait(_DISK_PATIENCE_S):
             self._save(*self._rates.detailed())
-            self._store.is_idle(_DISK_PATIENCE_S)
+            self.writer.wait(_DISK_PATIENCE_S)
 
     def reply(self) -> tuple[Header, Arrays]:
         with self._lock:

@@ -5,9 +5,9 @@ record replaces an earlier one with its id. So damage costs only the lines that 
 """
 
 import os
-import threading
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import msgspec
@@ -16,6 +16,7 @@ import structlog
 from fdxd.daemon.history.event_log import MAX_EVENTS, Event
 from fdxd.daemon.history.rate_log import MAX_PERIODS, Period
 from fdxd.daemon.host.logs import cause_of
+from fdxd.daemon.store.writer import Writer
 from fdxd.model.errors import InputError
 from fdxd.wire.files import replacing
 
@@ -29,12 +30,12 @@ Entry = Event | Period
 
 
 class _Versioned(msgspec.Struct):
-    version: int
+    version: int  # of the format
 
 
 class _Record(_Versioned, omit_defaults=True):
-    event: Event | None = None
-    period: Period | None = None
+    event: Event | None = None  # a record has either this
+    period: Period | None = None  # or this
 
 
 def _rows(entries: Sequence[Entry]) -> int:
@@ -43,14 +44,33 @@ def _rows(entries: Sequence[Entry]) -> int:
 
 def _lines(entries: Sequence[Entry]) -> Iterator[bytes]:
     for entry in entries:
-        event, period = (entry, None) if isinstance(entry, Event) else (None, entry)
-        record = msgspec.json.encode(_Record(FORMAT_VERSION, event, period))
-        yield b"%08x %s\n" % (zlib.crc32(record), record)
+        if isinstance(entry, Event):
+            record = _Record(FORMAT_VERSION, event=entry)
+        else:
+            record = _Record(FORMAT_VERSION, period=entry)
+        text = msgspec.json.encode(record)
+        yield b"%08x %s\n" % (zlib.crc32(text), text)
+
+
+def _write(path: Path, entries: Sequence[Entry], is_whole: bool) -> None:
+    """Replace the file with these entries if they are the whole history, and else append them."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if is_whole or not path.exists():
+        for leftover in path.parent.glob(f".{path.name}.*.partial"):
+            leftover.unlink()
+        with replacing(path) as temporary, temporary.open("wb") as file:
+            file.writelines(_lines(entries))
+    else:
+        with path.open("ab") as file:
+            file.writelines(_lines(entries))
+            file.flush()
+            os.fsync(file.fileno())
 
 
 def _entry(line: bytes) -> Entry | None:
     """None if the line is damaged. Raises `InputError` if a later release wrote it."""
-    if line[:9] != b"%08x " % zlib.crc32(text := line[9:-1]):
+    text = line[9:-1]
+    if line[:9] != b"%08x " % zlib.crc32(text):
         return None
     try:
         version = msgspec.json.decode(text, type=_Versioned).version
@@ -63,14 +83,14 @@ def _entry(line: bytes) -> Entry | None:
 
 
 class HistoryStore:
-    """Writes in a thread. No failure here is more than a warning."""
+    """No failure here is more than a warning."""
 
     def __init__(self, folder: Path | None) -> None:
         """Without a folder it keeps nothing."""
-        self._path = folder and folder / "history.log"
-        self._thread: threading.Thread | None = None
-        self._rows = 0
-        self._must_rewrite = False
+        self.writer = Writer("history", "history not saved")  # writes the file
+        self._path = folder / "history.log" if folder else None  # None if nothing is kept
+        self._rows = 0  # events and samples in the file
+        self._must_rewrite = False  # appending would not bring the file up to date
 
     def load(self) -> tuple[list[Event], list[Period]]:
         """Each oldest first."""
@@ -91,7 +111,8 @@ class HistoryStore:
         with path.open("rb") as file:
             lines = iter(lambda: file.readline(_MAX_LINE_BYTES), b"")
             found = [_entry(line) for _, line in zip(range(2 * _MAX_ROWS), lines, strict=False)]
-        if damaged := found.count(None):
+        damaged = found.count(None)
+        if damaged:
             log.warning("history damaged", path=str(path), records_lost=damaged)
             self._must_rewrite = True
         return [entry for entry in found if entry]
@@ -109,44 +130,23 @@ class HistoryStore:
         """Have the next save write everything."""
         self._must_rewrite = True
 
-    def is_idle(self, patience_s: float = 0.0) -> bool:
-        if self._thread is not None:
-            self._thread.join(patience_s)
-        return self._thread is None or not self._thread.is_alive()
-
     def save(self, new: Sequence[Entry], everything: Callable[[], Sequence[Entry]]) -> None:
         """Begin to append the new entries, or to replace the file with `everything`."""
-        if self._path is None or not (new or self._must_rewrite):
+        if self._path is None:
             return
-        if not self.is_idle():
-            return self.outdate()
+        if self.writer.is_busy:
+            if new:
+                self.outdate()
+            return
+        if self.writer.failure is not None:  # the file may end in half a line
+            self.outdate()
+        if not new and not self._must_rewrite:
+            return
         self._rows += _rows(new)
-        if is_whole := self._must_rewrite or self._rows > _MAX_ROWS:
-            self._rows, self._must_rewrite = _rows(new := everything()), False
-        arguments = self._path, new, is_whole
-        thread = threading.Thread(target=self._write, args=arguments, name="fdxd-history", daemon=True)
-        try:
-            thread.start()
-            self._thread = thread
-        except (RuntimeError, MemoryError) as error:  # no room for its stack, or too many tasks
-            self._note_failure(error)
-
-    def _write(self, path: Path, entries: Sequence[Entry], is_whole: bool) -> None:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if is_whole or not path.exists():
-                for leftover in path.parent.glob(f".{path.name}.*.partial"):
-                    leftover.unlink()
-                with replacing(path) as partial, partial.open("wb") as file:
-                    file.writelines(_lines(entries))
-            else:
-                with path.open("ab") as file:
-                    file.writelines(_lines(entries))
-                    file.flush()
-                    os.fsync(file.fileno())
-        except Exception as error:
-            self._note_failure(error)
-
-    def _note_failure(self, error: Exception) -> None:
-        log.warning("history not saved", error=cause_of(error))
-        self.outdate()  # the file may end in half a line
+        is_whole = self._must_rewrite or self._rows > _MAX_ROWS
+        entries = new
+        if is_whole:
+            entries = everything()
+            self._rows = _rows(entries)
+            self._must_rewrite = False
+        self.writer.submit(partial(_write, self._path, entries, is_whole))

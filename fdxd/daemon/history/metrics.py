@@ -43,8 +43,13 @@ _PER_LINE = (
 
 def _per_line(name: str, meaning: str, key: str, values: Header) -> Metric:
     """A line whose value is None has no sample."""
-    directions = [["up"], ["down"]] if "{}" in key else [[]]
-    family = GaugeMetricFamily(f"fdxd_{name}", meaning, labels=["line", "direction"][: 1 + ("{}" in key)])
+    if "{}" in key:
+        labels = ["line", "direction"]
+        directions = [["up"], ["down"]]
+    else:
+        labels = ["line"]
+        directions = [[]]
+    family = GaugeMetricFamily(f"fdxd_{name}", meaning, labels=labels)
     for direction in directions:
         for line, value in enumerate(values.get(key.format(*direction), ())):
             if value is not None:
@@ -70,7 +75,7 @@ def _families(status: Header) -> Iterator[Metric]:
 
 class _StatusCollector(Collector):
     def __init__(self, status: Callable[[], Header]) -> None:
-        self._status = status
+        self._status = status  # gives the status as it is now
 
     def describe(self) -> Iterator[Metric]:
         """A filtered scrape finds only the names given here, so give those that need a channel too."""
@@ -83,17 +88,17 @@ class _StatusCollector(Collector):
 
 class Metrics:
     def __init__(self, stack: ExitStack, settings: DaemonSettings, status: Callable[[], Header]) -> None:
-        registry = CollectorRegistry(
-            auto_describe=True
-        )  # or the process's metrics have no names to filter by
+        # Without `auto_describe`, the process's metrics have no names to filter by.
+        registry = CollectorRegistry(auto_describe=True)
         registry.register(_StatusCollector(status))
         ProcessCollector(registry=registry)
-        self.iteration_s, self.reaction_s = (
-            Histogram(name, meaning, buckets=_BUCKETS_S, registry=registry)
-            for name, meaning in (
-                ("fdxd_iteration_seconds", "One outer iteration, with the gate."),
-                ("fdxd_reaction_seconds", "From receiving an update to sending an allocation for it."),
-            )
+
+        def histogram(name: str, meaning: str) -> Histogram:
+            return Histogram(name, meaning, buckets=_BUCKETS_S, registry=registry)
+
+        self.iteration_s = histogram("fdxd_iteration_seconds", "One outer iteration, with the gate.")
+        self.reaction_s = histogram(
+            "fdxd_reaction_seconds", "From receiving an update to sending an allocation for it."
         )
         try:
             server, _ = start_http_server(settings.metrics_port, settings.metrics_host, registry)

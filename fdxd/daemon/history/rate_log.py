@@ -26,15 +26,16 @@ class Sample(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
 class Period(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     id: int  # rises with each, whatever the clock does
-    mean: Sample
-    seconds: tuple[Sample, ...] = ()
+    mean: Sample  # of its seconds, at their middle
+    seconds: tuple[Sample, ...] = ()  # only the latest periods keep them
 
 
 def _rates_bps(samples: Sequence[Sample]) -> NDArray[np.float32]:
     """[sample, line, direction], with NaN for the lines that a sample lacks."""
     rows = [sample.rates_bps for sample in samples]
-    lines, first = max(map(len, rows), default=0) // _LINE_BYTES, 0
+    lines = max(map(len, rows), default=0) // _LINE_BYTES
     rates_bps = np.full((len(rows), lines, 2), np.nan, np.float32)
+    first = 0
     for size, alike in itertools.groupby(rows, len):
         block = np.frombuffer(b"".join(alike), "<f4").reshape(-1, size // _LINE_BYTES, 2)
         rates_bps[first : first + len(block), : block.shape[1]] = block
@@ -44,7 +45,7 @@ def _rates_bps(samples: Sequence[Sample]) -> NDArray[np.float32]:
 
 class RateLog:
     def __init__(self, saved: Iterable[Period] = ()) -> None:
-        self.periods: deque[Period] = deque(maxlen=MAX_PERIODS)
+        self.periods: deque[Period] = deque(maxlen=MAX_PERIODS)  # that have ended, oldest first
         self._seconds: list[Sample] = []  # of the period under way
         for period in saved:
             self._append(period)
@@ -65,12 +66,14 @@ class RateLog:
 
     def end_period(self) -> list[Period]:
         """Returns the period without its seconds, or none if it had no rates."""
-        seconds, self._seconds = tuple(self._seconds), []
+        seconds = tuple(self._seconds)
+        self._seconds = []
         if not seconds:
             return []
         mean_bps = np.nanmean(_rates_bps(seconds), axis=0, dtype=float).astype("<f4")
         mean = Sample((seconds[0].time + seconds[-1].time) / 2, mean_bps.tobytes())
-        self._append(period := Period(self._next_id, mean, seconds))
+        period = Period(self._next_id, mean, seconds)
+        self._append(period)
         return [Period(period.id, mean)]
 
     def detailed(self) -> list[Period]:
@@ -91,7 +94,8 @@ class RateLog:
     def arrays(self) -> dict[str, NDArray[Any]]:
         """`time` (T), `rate_up_bps` and `rate_down_bps` (T, N), for the most lines that there have been."""
         samples = [each for period in self.periods for each in period.seconds or (period.mean,)]
-        rates_bps = _rates_bps(samples := samples + self._seconds)
+        samples += self._seconds
+        rates_bps = _rates_bps(samples)
         return {
             "time": np.array([sample.time for sample in samples], float),
             "rate_up_bps": rates_bps[:, :, 0],

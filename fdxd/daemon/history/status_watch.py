@@ -15,12 +15,12 @@ def _mbps(rate_bps: float) -> str:
 
 class StatusWatch:
     def __init__(self, history: History, raise_event: Callable[[str, str], None]) -> None:
-        """`raise_event` also tells the log and the subscribers."""
-        self._history, self._raise_event = history, raise_event
-        self._is_stale = False
-        self._inactive: set[int] = set()
-        self._unmet: set[str] = set()
-        self._reported_bps: dict[str, list[float]] = {way: [] for way in WAYS}
+        self._history = history  # takes the events and the rates
+        self._raise_event = raise_event  # also tells the log and the subscribers
+        self._is_stale = False  # at the last check
+        self._inactive: set[int] = set()  # lines, at the last check
+        self._unmet: set[str] = set()  # minimum rates that were reported as unmet, such as `down:1`
+        self._reported_bps: dict[str, list[float]] = {way: [] for way in WAYS}  # each line's, as last told
 
     def check(self, status: Header) -> None:
         self._check_age(status)
@@ -32,7 +32,8 @@ class StatusWatch:
         self._history.tick(status)
 
     def _check_age(self, status: Header) -> None:
-        was_stale, self._is_stale = self._is_stale, status["stale"]
+        was_stale = self._is_stale
+        self._is_stale = status["stale"]
         if self._is_stale and not was_stale:
             age = f"the oldest tone's matrices are {status['matrices_age_s']:.1f} s old"
             self._raise_event("stale", f"{age}, above daemon.stale_after_s")
@@ -40,13 +41,15 @@ class StatusWatch:
             self._history.note("stale", "the channel is no longer stale")
 
     def _check_active(self, active: list[bool]) -> None:
-        before, self._inactive = self._inactive, {line for line, is_on in enumerate(active) if not is_on}
+        before = self._inactive
+        self._inactive = {line for line, is_on in enumerate(active) if not is_on}
         for line in sorted(before ^ self._inactive):
             if line < len(active):
                 self._history.note("active", "active again" if active[line] else "inactive", line)
 
     def _check_minimums(self, unmet: set[str], lines: int, is_calm: bool) -> None:
-        before, self._unmet = self._unmet, unmet if is_calm else unmet & self._unmet
+        before = self._unmet
+        self._unmet = unmet if is_calm else unmet & before
         for name in sorted(before ^ self._unmet):
             way, line = name.split(":")
             if int(line) < lines:
@@ -56,7 +59,8 @@ class StatusWatch:
     def _check_rates(self, status: Header, is_calm: bool) -> None:
         moves: dict[int, list[str]] = {}
         for way in WAYS:
-            rates_bps, reported_bps = status[f"rate_{way}_bps"], self._reported_bps[way]
+            rates_bps = status[f"rate_{way}_bps"]
+            reported_bps = self._reported_bps[way]
             if len(rates_bps) != len(reported_bps):  # another binder, whose lines have no past
                 self._reported_bps[way] = list(rates_bps) if is_calm else []
                 continue

@@ -21,46 +21,45 @@ FORMAT_VERSION = 1
 class Override(msgspec.Struct, frozen=True):
     """A key changed by `set`. It stands until the configuration file's own value changes."""
 
-    value: Any
-    in_file: Any
+    value: Any  # that `set` gave
+    in_file: Any  # the file's value at that time
 
 
 class Progress(msgspec.Struct, frozen=True):
     """How far the updates had come."""
 
-    update_seq: int
-    updated_at: float  # Unix time
+    update_seq: int  # of the last update
+    updated_at: float  # when it arrived, in Unix seconds
     counters: dict[str, int]  # the last seq of each source
-    update_source: str = ""
+    update_source: str = ""  # of the last update
 
 
 class _Record(msgspec.Struct):
-    version: int
-    overrides: dict[str, Override]
-    progress: Progress | None
+    version: int  # of the format
+    overrides: dict[str, Override]  # by [solver] key
+    progress: Progress | None  # None without a channel
 
 
 @dataclass(frozen=True, eq=False)
 class State:
     overrides: dict[str, Override]  # by [solver] key
-    progress: Progress | None = None
-    channel: Channel | None = None
+    progress: Progress | None = None  # None without a channel
+    channel: Channel | None = None  # with the error variances that were reported
     allocation: Allocation | None = None  # to start from: it may be for an earlier channel
-    doubts: Mapping[str, Any] = field(default_factory=dict)  # by direction: an averaged channel's variances
+    measured_variances: Mapping[str, Any] = field(default_factory=dict)  # an averaged channel's, by direction
     reported_at: Any = None  # Unix times, [array, tone]; earlier releases saved none
 
 
 def packed(state: State) -> dict[str, Any]:
     """The arrays of its file."""
     # Python's own JSON, since msgspec would write an infinite maximum rate as null.
-    record = json.dumps(
-        msgspec.to_builtins(_Record(FORMAT_VERSION, state.overrides, state.progress))
-    ).encode()
-    arrays: dict[str, Any] = {"record": np.frombuffer(record, np.uint8)}
+    record = _Record(FORMAT_VERSION, state.overrides, state.progress)
+    text = json.dumps(msgspec.to_builtins(record))
+    arrays: dict[str, Any] = {"record": np.frombuffer(text.encode(), np.uint8)}
     if state.channel is not None:
         arrays |= {f"channel.{name}": array for name, array in state.channel.arrays().items()}
         arrays["active"] = state.channel.line_is_active
-        arrays |= {f"doubt.{way}": variance for way, variance in state.doubts.items()}
+        arrays |= {f"doubt.{way}": variance for way, variance in state.measured_variances.items()}
     if state.reported_at is not None:
         arrays["reported_at"] = state.reported_at
     if state.allocation is not None:
@@ -91,10 +90,11 @@ def _parse(arrays: dict[str, Any]) -> State:
 
     channel = Channel.from_arrays(group("channel."), arrays["active"])
     allocation = Allocation.from_arrays(group("allocation.")) if group("allocation.") else None
-    doubts = group("doubt.")
-    check_arrays({f"error_{way}": values for way, values in doubts.items()}, channel.tone, channel.lines)
-    if (reported_at := arrays.get("reported_at")) is not None and (
-        reported_at.shape != (len(ARRAYS), channel.tones) or not np.isfinite(reported_at).all()
-    ):
-        raise InputError("reported_at does not fit the channel")
-    return State(record.overrides, record.progress, channel, allocation, doubts, reported_at)
+    variances = group("doubt.")
+    check_arrays({f"error_{way}": values for way, values in variances.items()}, channel.tone, channel.lines)
+    reported_at = arrays.get("reported_at")
+    if reported_at is not None:
+        has_shape = reported_at.shape == (len(ARRAYS), channel.tones)
+        if not has_shape or not np.isfinite(reported_at).all():
+            raise InputError("reported_at does not fit the channel")
+    return State(record.overrides, record.progress, channel, allocation, variances, reported_at)

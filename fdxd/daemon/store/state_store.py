@@ -4,21 +4,21 @@ import fcntl
 import itertools
 import math
 import os
-import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import structlog
 
-from fdxd.daemon.host.logs import cause_of
 from fdxd.daemon.host.memory import available_bytes
 from fdxd.daemon.store.override_store import Overrides, OverrideStore, load_overrides
 from fdxd.daemon.store.probation import MAX_DEATHS, Probation
 from fdxd.daemon.store.state import State, load_state, packed
+from fdxd.daemon.store.writer import Writer
 from fdxd.model.errors import InputError
 from fdxd.wire.files import save_arrays
 
@@ -26,6 +26,7 @@ log = structlog.get_logger()
 
 _KEPT_DAMAGED = 8
 _OVERRIDES = "overrides.json"
+_STOP_PATIENCE_S = 20.0  # for each of the two writes that a stop may wait for
 
 
 def _set_aside(path: Path, cause: str) -> None:
@@ -44,24 +45,28 @@ class StateStore:
     """No failure here is more than a warning."""
 
     def __init__(self, stack: ExitStack, folder: str) -> None:
-        self._path = Path(folder) / "state.npz" if folder else None
-        self._saved_version: object = None
-        self._saved_at_s = -math.inf
-        self._thread: threading.Thread | None = None
+        self.writer = Writer("state", "state not saved")  # writes the state file
+        self._path = Path(folder) / "state.npz" if folder else None  # None if this daemon keeps no state
+        self._saved_version: object = None  # of the state in the file
+        self._saved_at_s = -math.inf  # when the last save began, on the monotonic clock
         if self._path is not None:
             self._claim(stack, self._path.parent)
-        self.probation = Probation(self._path and self._path.with_name("state.starts"))
-        self.overrides = OverrideStore(self._path and self._path.with_name(_OVERRIDES))
+        self.probation = Probation(self._beside_state("state.starts"))  # counts the deaths from this state
+        self.overrides = OverrideStore(self._beside_state(_OVERRIDES))  # keeps the keys changed by `set`
 
     @property
     def folder(self) -> Path | None:
         """None if this daemon keeps no state."""
-        return self._path and self._path.parent
+        return self._path.parent if self._path else None
+
+    def _beside_state(self, name: str) -> Path | None:
+        return self._path.with_name(name) if self._path else None
 
     def _claim(self, stack: ExitStack, folder: Path) -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            stack.callback(os.close, lock := os.open(folder, os.O_RDONLY))
+            lock = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, lock)
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             for leftover in (*folder.glob(".state.npz.*.partial"), *folder.glob(f".{_OVERRIDES}.*.partial")):
                 leftover.unlink()
@@ -75,13 +80,15 @@ class StateStore:
         """What was saved. After too many deaths the channel is set aside, and after one more the settings."""
         if self._path is None:
             return State({})
-        if (deaths := self.probation.deaths) >= MAX_DEATHS:
+        deaths = self.probation.deaths
+        if deaths >= MAX_DEATHS:
             cause = f"the daemon died after each of {deaths} starts from it"
             self.set_aside(cause, with_overrides=deaths > MAX_DEATHS)
             if deaths > MAX_DEATHS:
                 return State({})
         state = self._load_channel(self._path) if deaths < MAX_DEATHS else State({})
-        if (overrides := self._load_overrides(self._path.with_name(_OVERRIDES))) is not None:
+        overrides = self._load_overrides(self._path.with_name(_OVERRIDES))
+        if overrides is not None:
             self.overrides.mark_saved(overrides)
             return replace(state, overrides=overrides)
         if state.overrides:  # the state file has a copy, and earlier releases wrote no other
@@ -113,38 +120,25 @@ class StateStore:
         if with_overrides:
             _set_aside(self._path.with_name(_OVERRIDES), cause)
             self.overrides.mark_saved({})
-            self.probation.end()
+            self.probation.acquit()
 
     def mark_saved(self, version: object) -> None:
         self._saved_version = version
 
     def save_if_due(self, version: object, state: Callable[[], State], interval_s: float) -> None:
-        """`version` differs whenever the state does."""
-        busy = self._thread is not None and self._thread.is_alive()
-        due = time.monotonic() - self._saved_at_s >= interval_s
-        if self._path is not None and version != self._saved_version and due and not busy:
+        """Begin to save the state, if it has changed. `version` differs whenever the state does."""
+        if self._path is None or self.writer.is_busy or version == self._saved_version:
+            return
+        if time.monotonic() - self._saved_at_s >= interval_s:
             self._saved_at_s = time.monotonic()
-            arguments = self._path, version, packed(state())
-            thread = threading.Thread(target=self._save, args=arguments, name="fdxd-state", daemon=True)
-            try:
-                thread.start()
-                self._thread = thread
-            except (RuntimeError, MemoryError) as error:  # no room for its stack, or too many tasks
-                log.warning("state not saved", error=cause_of(error))
+            self.writer.submit(partial(self._save, self._path, version, packed(state())))
 
     def save_now(self, version: object, state: Callable[[], State]) -> None:
-        self._wait()
+        self.writer.wait(_STOP_PATIENCE_S)
         self.save_if_due(version, state, 0)
-        self._wait()
-
-    def _wait(self) -> None:
-        if self._thread is not None:
-            self._thread.join(20)
+        self.writer.wait(_STOP_PATIENCE_S)
 
     def _save(self, path: Path, version: object, arrays: dict[str, Any]) -> None:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            save_arrays(path, arrays)
-            self.mark_saved(version)
-        except Exception as error:
-            log.warning("state not saved", error=cause_of(error))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        save_arrays(path, arrays)
+        self.mark_saved(version)

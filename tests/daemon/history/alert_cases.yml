@@ -1,5 +1,5 @@
 # For `promtool test rules`. Each alert keeps quiet through a blip or a restart, and fires on the real thing.
-rule_files: [../../config/fdxd-alerts.yml]
+rule_files: [../../../config/fdxd-alerts.yml]
 tests:
   - interval: 1m
     input_series: [{series: 'up{job="fdxd"}', values: 1 0 1 1 1 0x20}]

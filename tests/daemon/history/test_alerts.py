@@ -9,7 +9,7 @@ import pytest
 from fdxd.daemon.history.metrics import _StatusCollector
 from support import ROOT
 
-RULES, CASES = ROOT / "config/fdxd-alerts.yml", ROOT / "tests/daemon/alert_cases.yml"
+RULES, CASES = ROOT / "config/fdxd-alerts.yml", ROOT / "tests/daemon/history/alert_cases.yml"
 PROMTOOL = shutil.which("promtool") or shutil.which(ROOT / "build/promtool")
 
 

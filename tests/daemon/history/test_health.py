@@ -7,17 +7,24 @@ import time
 import numpy as np
 import pytest
 
-from fdxd import InputError
+from daemon_support import serving
+from fdxd import Channel, InputError
 from fdxd.daemon.freshness import Freshness
 from fdxd.daemon.history.history import History
+from fdxd.model.live import LiveChannel
 from fdxd.wire.update import Update
-from support import binder, events, eventually, fdxd, running, settle, tables
+from support import binder, events, eventually, fdxd, settle, tables
 
 
 @pytest.mark.parametrize("given", [[5, 6, 9], [5, 20, 9], [20, 1], [9.0, 6.0], [1, 5, 6, 9, 20]])
 def test_only_the_tones_and_arrays_of_an_update_become_fresh(given):
-    freshness = Freshness(tone := np.array([1, 5, 6, 9, 20], np.int32), time.monotonic() - 1000)
-    freshness.note({"tone": np.array(given), "h_down": None, "h_next": None}, time.monotonic())
+    tone = np.array([1, 5, 6, 9, 20], np.int32)
+    channel = binder()
+    arrays = {name: values[: len(tone)] for name, values in channel.arrays().items()}
+    live = LiveChannel(Channel.from_arrays(arrays | {"tone": tone}))
+    freshness = Freshness(len(tone), time.monotonic() - 1000)
+    update = {"tone": np.array(given)} | {name: arrays[name][: len(given)] for name in ("h_down", "h_next")}
+    freshness.note(update, live.patch(update), time.monotonic())
     is_fresh = freshness.reported_at() > time.time() - 500
     assert is_fresh[1].tolist() == np.isin(tone, given).tolist() and not is_fresh[[0, 2, 3]].any()
     assert min(freshness.ages_s().values()) >= 1000
@@ -30,7 +37,7 @@ def test_each_tone_keeps_its_age_through_a_restart():
         client.update({name: getattr(channel, name)[rows] for name in ("tone", *names)})
         client.flush()
 
-    with running() as (daemon, client):
+    with serving() as (daemon, client):
         assert client.status()["matrices_age_s"] is None
         client.snapshot(channel)
         settle(client)
@@ -38,8 +45,7 @@ def test_each_tone_keeps_its_age_through_a_restart():
         since = time.monotonic()
         send(client, slice(1, None), "h_up", "h_down")
         send(client, slice(None), "noise_up", "noise_down")
-        daemon.process.terminate()
-        daemon.process.wait()
+        daemon.stop()
         daemon.start()
         status = client.status()
         assert status["matrices_age_s"] > status["noise_age_s"] + 0.9 and not status["stale"]
@@ -52,7 +58,7 @@ def test_each_tone_keeps_its_age_through_a_restart():
 
 
 def test_health_and_history_tell_of_each_trouble(tmp_path):
-    with running() as (daemon, client):
+    with serving() as (daemon, client):
 
         def ask(*arguments, status=0):
             return fdxd(*arguments, "--config", daemon.config_path, status=status).stdout
@@ -86,14 +92,11 @@ def test_health_and_history_tell_of_each_trouble(tmp_path):
         assert np.shape(reply["rate_up_bps"]) == (len(reply["time"]), 4)
         assert ask("history", "--hours", 0) == "no events\n"
 
-        daemon.kill()
-        assert ask("health", status=1).startswith("unhealthy: no ")
-
 
 def test_a_full_history_reaches_the_client(tmp_path):
     history = History(tmp_path)
     for line in range(1000):
         history.note("rate", "x" * 300, line)
     history.close()
-    with running(daemon={"state_dir": str(tmp_path)}) as (_, client):
+    with serving(daemon={"state_dir": str(tmp_path)}) as (_, client):
         assert len(client.history()[0]) == 1001

@@ -28,7 +28,7 @@ class Run:
         for _ in range(seconds // step):
             self.wall, self.steady = self.wall + step, self.steady + step
             self.history.tick({"rate_up_bps": rates, "rate_down_bps": [4 * rate for rate in rates]})
-            assert self.history._store.is_idle(60)
+            assert self.history.writer.wait(60)
 
     def events(self, kind=None):
         return [event for event in self.history.reply()[0]["events"] if kind in (None, event["kind"])]

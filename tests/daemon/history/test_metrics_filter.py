@@ -6,7 +6,8 @@ import urllib.request
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from support import binder, running, settle
+from daemon_support import serving
+from support import binder, settle
 
 
 def samples(port, *names):
@@ -24,7 +25,7 @@ def scrape(port, *names):
 def test_each_metric_can_be_asked_for_alone_and_a_line_has_its_own_limits():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    with running(daemon={"metrics_port": port}) as (_, client):
+    with serving(daemon={"metrics_port": port}) as (_, client):
         client.snapshot(binder())
         client.set(max_rate_down_bps=[5e6, *[math.inf] * 3], max_rate_up_bps=[math.inf] * 3 + [0])
         header, _ = settle(client)

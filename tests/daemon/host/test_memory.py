@@ -201,7 +201,7 @@ def test_power_cuts_do_not_count_against_the_state(tmp_path):
 
 
 def test_the_recorder_outlives_any_error(tmp_path, monkeypatch):
-    monkeypatch.setattr("fdxd.daemon.store.recorder._RETRY_S", 0)
+    monkeypatch.setattr("fdxd.daemon.store.writer._RETRY_S", 0)
     recorder, frames = Recorder(tmp_path / "day.mcap", 10**7), Update.of(binder(), 1).frames()
     with capture_logs() as logged:
         recorder.record(frames, lambda: [np.zeros(1)])  # msgpack raises a TypeError for it

@@ -2,32 +2,21 @@
 
 import math
 import shutil
+import threading
 from contextlib import ExitStack
 
 import msgpack
 import pytest
 import zmq
 
+from daemon_support import resumed, serving
+from fdxd.daemon import configurator
+from fdxd.daemon.store import override_store
 from fdxd.daemon.store.probation import MAX_DEATHS, Probation
 from fdxd.daemon.store.state import Override
 from fdxd.daemon.store.state_store import StateStore
 from fdxd.wire.update import Update
-from support import ROOT, binder, eventually, fdxd, install_plugin, raw_socket, running, settle
-
-SLOW_DISK = """
-import time
-from fdxd.daemon import controller
-from fdxd.daemon.store import override_store
-from fdxd_plugins.zf import ZeroForcing as Plugin
-
-def save(path, overrides, original=override_store._save_overrides):
-    path.with_name("writing").touch()
-    while not path.with_name("go").exists():
-        time.sleep(0.01)
-    original(path, overrides)
-
-override_store._save_overrides, controller._DISK_PATIENCE_S = save, 600
-"""
+from support import ROOT, binder, fdxd, raw_socket, running, settle
 
 
 def test_an_acknowledged_set_outlasts_kill_9_and_so_does_taking_it_back():
@@ -35,25 +24,29 @@ def test_an_acknowledged_set_outlasts_kill_9_and_so_does_taking_it_back():
     with running(daemon={"state_interval_s": 3600}) as (daemon, client):
         assert client.set(**changes)["durable"]
         daemon.kill()
-        daemon.start()
-        with daemon.client() as again:
+        with resumed(daemon) as (_, again):  # whose stop leaves a copy of the overrides in the state file
             assert again.status()["overrides"] == changes
             again.snapshot(binder())
             settle(again)
-        daemon.process.terminate()  # which leaves a copy of the overrides in the state file
-        daemon.process.wait()
         daemon.start()
         assert client.set(max_rate_down_bps=None, weights_up=None)["durable"]
         daemon.kill()
-        daemon.start()
-        with daemon.client() as again:
+        with resumed(daemon) as (_, again):
             assert (again.status()["overrides"], again.status()["lines"]) == ({}, 4)
 
 
-def test_updates_are_answered_while_a_set_waits_for_the_disk(tmp_path):
-    environment = install_plugin(tmp_path, "slow-disk", SLOW_DISK)
+def test_updates_are_answered_while_a_set_waits_for_the_disk(monkeypatch):
+    writing, go = threading.Event(), threading.Event()
+
+    def slow_save(path, overrides, save=override_store._save_overrides):
+        writing.set()
+        go.wait(60)
+        save(path, overrides)
+
+    monkeypatch.setattr(override_store, "_save_overrides", slow_save)
+    monkeypatch.setattr(configurator, "_DISK_PATIENCE_S", 600)
     with (
-        running(environment, solver={"mode": "slow-disk"}) as (daemon, client),
+        serving() as (daemon, client),
         raw_socket(zmq.REQ, daemon.config.daemon.control) as control,
         raw_socket(zmq.XPUB, daemon.config.daemon.updates) as publisher,
         raw_socket(zmq.SUB, daemon.config.daemon.allocations, b"summary") as subscriber,
@@ -61,12 +54,12 @@ def test_updates_are_answered_while_a_set_waits_for_the_disk(tmp_path):
         client.snapshot(binder())
         settle(client)
         control.send(msgpack.packb({"cmd": "set", "solver": {"weights_up": 2}}))
-        eventually((daemon.folder / "state/writing").exists)
+        assert writing.wait(30)
         publisher.send_multipart([b"update", *Update(2, False, active=[True, True, True, False]).frames()])
         while msgpack.unpackb(subscriber.recv_multipart()[1])["update_seq"] != 2:
             pass
         assert not control.poll(0)
-        (daemon.folder / "state/go").touch()
+        go.set()
         assert msgpack.unpackb(control.recv())["durable"]
 
 

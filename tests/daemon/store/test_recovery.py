@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
+from daemon_support import resumed, serving
 from fdxd import InputError
 from fdxd.daemon.store import state
 from fdxd.daemon.store.state import State, load_state, packed
@@ -31,8 +32,7 @@ def test_it_resumes_after_a_kill():
 
         eventually(saved)
         daemon.kill()
-        daemon.start()
-        with daemon.client() as again:
+        with resumed(daemon) as (_, again):
             header, allocation = settle(again)
             assert (header["restored"], header["update_seq"]) == (True, 2) and header["run_id"] != before[
                 "run_id"
@@ -62,8 +62,8 @@ def test_state_is_saved_sparingly_and_at_shutdown_and_damage_is_set_aside():
         damaged = bytearray(path.read_bytes())
         damaged[len(damaged) // 3] ^= 1
         path.write_bytes(damaged)
-        daemon.start()
-        assert client.status()["state"] == "waiting" and "state set aside" in daemon.log()
+        with resumed(daemon) as (service, again):
+            assert again.status()["state"] == "waiting" and "state set aside" in service.log()
         assert path.with_name("state.set-aside.1.npz").read_bytes() == damaged
 
 
@@ -78,7 +78,7 @@ def test_state_of_a_later_format_is_not_misread(tmp_path, monkeypatch):
 def test_files_of_format_1_still_open(tmp_path):
     """The files in formats/ were written by the release that introduced the format. Never regenerate them."""
     shutil.copy(ROOT / "tests/formats/state-1.npz", tmp_path / "state.npz")
-    with running(daemon={"state_dir": str(tmp_path)}) as (_, client):
+    with serving(daemon={"state_dir": str(tmp_path)}) as (_, client):
         header, _ = settle(client)
         assert (header["update_seq"], header["update_source"]) == (2, "")
         assert (client.status()["active"], client.status()["overrides"]) == (
@@ -92,13 +92,12 @@ def test_files_of_format_1_still_open(tmp_path):
 def test_recordings_rotate_within_their_limit_and_each_stands_alone(tmp_path):
     (path := tmp_path / "day.mcap").write_text("somebody's")
     channel = binder()
-    with running(daemon={"record": str(path), "record_max_mb": 0.25}) as (daemon, client):
+    with serving(daemon={"record": str(path), "record_max_mb": 0.25}) as (daemon, client):
         client.snapshot(channel)
         for step in range(2, 120):
             client.update({"tone": channel.tone, "noise_down": channel.noise_down * step})
         client.flush()
-        daemon.process.terminate()
-        daemon.process.wait()
+        daemon.stop()
     files = sorted(tmp_path.glob("day.*.mcap"), key=lambda file: int(file.suffixes[0][1:]))
     assert path.read_text() == "somebody's" and len(files) > 2 and files[0].name != "day.1.mcap"
     assert sum(file.stat().st_size for file in files) <= 250_000
@@ -125,7 +124,7 @@ def test_a_full_disk_costs_a_warning(tmp_path):
 
 
 def test_folders_that_cannot_be_written_cost_a_warning():
-    with running(daemon={"record": "/proc/fdxd/day.mcap", "state_dir": "/proc/fdxd"}) as (daemon, client):
+    with serving(daemon={"record": "/proc/fdxd/day.mcap", "state_dir": "/proc/fdxd"}) as (daemon, client):
         client.snapshot(binder())
         assert settle(client)[0]["status"] == "converged"
         eventually(lambda: "recording paused" in daemon.log() and "state folder unusable" in daemon.log())

@@ -1,0 +1,83 @@
+"""The commands of the control socket. A new one is a method here, and a row in `by_name`."""
+
+import threading
+from dataclasses import dataclass
+
+from fdxd.daemon.configurator import Configurator
+from fdxd.daemon.history.history import History
+from fdxd.daemon.intake import Intake
+from fdxd.daemon.net.control import Command
+from fdxd.daemon.net.outlet import Outlet
+from fdxd.daemon.publisher import Publisher
+from fdxd.daemon.status import Status
+from fdxd.model.errors import InputError
+from fdxd.wire.codec import Arrays, Header
+
+_EXPORT_PATIENCE_S = 3.0  # how long updates wait while `export` does
+
+Reply = tuple[Header, Arrays]
+
+
+@dataclass(eq=False)
+class Commands:
+    """Each runs on the main thread, with the turn, and refuses by raising `InputError`."""
+
+    turn: threading.Condition  # given up while `export` waits for the solver
+    intake: Intake  # has the channel
+    outlet: Outlet  # has the latest allocation
+    publisher: Publisher  # says whether the two belong together
+    configurator: Configurator  # does `set` and `reload`
+    status: Status  # answers `status`
+    history: History  # answers `history`
+
+    def by_name(self) -> dict[str, Command]:
+        return {
+            "status": self._status,
+            "allocation": self._allocation,
+            "channel": self._channel,
+            "export": self._export,
+            "history": self._history,
+            "set": self._set,
+            "reload": self._reload,
+        }
+
+    def _status(self, request: Header) -> Reply:
+        return self.status.report(request.get("receipt")), {}
+
+    def _allocation(self, _request: Header) -> Reply:
+        if self.outlet.allocation is None:
+            raise InputError("there is no allocation yet")
+        return self.outlet.header, self.outlet.allocation.whole().arrays()
+
+    def _channel(self, _request: Header) -> Reply:
+        channel = self.intake.channel()
+        if channel is None:
+            raise InputError("there is no channel yet")
+        header = {"update_seq": self.intake.revision.update_seq, "active": channel.line_is_active.tolist()}
+        return header, channel.arrays()
+
+    def _export(self, request: Header) -> Reply:
+        """The allocation, and the channel and settings that it was gated on.
+
+        The channel runs ahead of the allocation, so this takes no updates until the solver has caught up.
+        """
+        publisher = self.publisher
+        if not self.turn.wait_for(lambda: publisher.has_dealt_with(self.intake.revision), _EXPORT_PATIENCE_S):
+            return {"ok": False, "busy": True, "error": "the solver has not yet answered the last change"}, {}
+        failure = publisher.present_failure
+        if failure and publisher.is_pending:
+            raise InputError(f"there is no allocation for the present channel: {failure.cause}")
+        channel_header, channel = self._channel(request)
+        header, allocation = self._allocation(request)
+        config = self.configurator.config
+        settings = {"config": config.tables(), "overrides": config.changed_keys}
+        return header | channel_header | settings, channel | allocation
+
+    def _history(self, _request: Header) -> Reply:
+        return self.history.reply()
+
+    def _set(self, request: Header) -> Reply:
+        return self.configurator.set(request.get("solver")), {}
+
+    def _reload(self, _request: Header) -> Reply:
+        return self.configurator.reload(), {}

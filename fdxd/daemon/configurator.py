@@ -1,0 +1,95 @@
+"""Changes the configuration of a running daemon: `set` and `reload`."""
+
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import structlog
+
+from fdxd.daemon.history.history import History
+from fdxd.daemon.host.logs import configure_logs
+from fdxd.daemon.host.systemd import notify
+from fdxd.daemon.intake import Intake
+from fdxd.daemon.live_config import LiveConfig, assignments
+from fdxd.daemon.profile_watch import ProfileWatch
+from fdxd.daemon.publisher import Publisher
+from fdxd.daemon.store.override_store import OverrideStore
+from fdxd.daemon.worker import Worker
+from fdxd.model.errors import InputError
+from fdxd.wire.codec import Header
+
+log = structlog.get_logger()
+
+_ANSWER_PATIENCE_S = 2.0  # how long the reply to `set` waits for an answer that is under way
+_DISK_PATIENCE_S = 3.0  # and for the disk
+_DISK_POLL_S = 0.001
+
+
+@dataclass(eq=False)
+class Configurator:
+    """Owns the configuration in force. Runs on the main thread, with the turn."""
+
+    config: LiveConfig  # in force
+    turn: threading.Condition  # given up while a reply waits
+    intake: Intake  # takes each new plan
+    worker: Worker  # says which revision the solver is working on
+    publisher: Publisher  # says which it has answered
+    override_store: OverrideStore  # makes a `set` durable
+    history: History  # hears of each change
+    profile_watch: ProfileWatch  # warns of a reloaded file's doubtful settings
+    receive_updates: Callable[[], None]  # called while a reply waits for the disk
+    override_changes = 0  # how often the overrides have changed since the start
+
+    def set(self, table: Any) -> Header:
+        """Change these `[solver]` keys, all or none, and return the reply."""
+        self._adopt(self.config.with_set(table))
+        log.info("set", **table)
+        self.history.note("set", assignments(table))
+        self._await_disk()
+        reply = {"overrides": self.config.changed_keys, "durable": True}
+        cause = self.override_store.why_not_durable()
+        if cause:
+            log.warning("set not durable", error=cause)
+            reply["durable"] = False
+            reply["warning"] = f"the change is in force, but a crash would undo it: {cause}"
+        return reply
+
+    def reload(self) -> Header:
+        """Read the file again, and return the reply. If it raises `InputError`, nothing has changed."""
+        notify("RELOADING=1")
+        try:
+            self._adopt(self.config.reloaded())
+        except InputError as error:
+            log.error("reload refused", error=str(error))
+            self.history.note("reload", f"refused: {error}")
+            raise
+        finally:
+            notify("READY=1")
+        configure_logs(self.config.file.daemon)
+        self.profile_watch.check(self.intake.plan, self.intake.stated_channel(), repeat=True)
+        log.info("reloaded")
+        self.history.note("reload", "the configuration file was read again")
+        return {"overrides": self.config.changed_keys}
+
+    def _adopt(self, config: LiveConfig) -> None:
+        self.intake.set_plan(config.plan())
+        if config.overrides != self.config.overrides:
+            self.override_changes += 1
+        self.config = config
+        self.override_store.keep(config.overrides)
+        # After the reply, nothing from the old settings should go out; but an answer under way must,
+        # or a stream of settings would keep an unsafe allocation in force.
+        self.turn.wait_for(lambda: not self._is_answering_old_settings(), _ANSWER_PATIENCE_S)
+
+    def _is_answering_old_settings(self) -> bool:
+        revision = self.worker.revision
+        return revision.plans != self.intake.revision.plans and not self.publisher.has_dealt_with(revision)
+
+    def _await_disk(self) -> None:
+        """Wait until the overrides are written. Updates and their answers go on meanwhile."""
+        until_s = time.monotonic() + _DISK_PATIENCE_S
+        while self.override_store.writer.is_busy and time.monotonic() < until_s:
+            self.receive_updates()
+            self.turn.wait(_DISK_POLL_S)

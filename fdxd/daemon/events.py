@@ -1,0 +1,24 @@
+"""Troubles that the log, the history and the subscribers all hear of."""
+
+import threading
+
+import structlog
+
+from fdxd.daemon.history.history import History
+from fdxd.daemon.net.outlet import Outlet
+
+log = structlog.get_logger()
+
+
+class Events:
+    def __init__(self, turn: threading.Condition, outlet: Outlet, history: History) -> None:
+        self._turn = turn  # held while the outlet is used
+        self._outlet = outlet  # has the `event` topic
+        self._history = history  # keeps each event
+
+    def announce(self, kind: str, error: str) -> None:
+        """Any thread may call this, with or without the turn."""
+        log.warning(kind, error=error)
+        self._history.note(kind, error)
+        with self._turn:
+            self._outlet.send(b"event", {"kind": kind, "error": error})

@@ -1,0 +1,114 @@
+"""Takes up the saved state at a start, and decides when to save it again."""
+
+import time
+
+import numpy as np
+import structlog
+
+from fdxd.daemon.configurator import Configurator
+from fdxd.daemon.intake import Intake
+from fdxd.daemon.live_config import LiveConfig
+from fdxd.daemon.net.outlet import Outlet
+from fdxd.daemon.publisher import Publisher
+from fdxd.daemon.store.state import State
+from fdxd.daemon.store.state_store import StateStore
+from fdxd.model.allocation import Allocation
+from fdxd.model.errors import InputError
+
+log = structlog.get_logger()
+
+_OVERRIDES_PATIENCE_S = 3.0  # how long a stop waits for the overrides to be written
+
+
+def restore(store: StateStore, intake: Intake, config: LiveConfig) -> tuple[LiveConfig, Allocation | None]:
+    """Give the intake the saved settings and channel. What does not fit is set aside.
+
+    Returns the configuration with the saved overrides, and the allocation to start from.
+    """
+    state = store.load()
+    overridden = config.with_overrides(state.overrides)
+    try:
+        intake.set_plan(overridden.plan())
+    except InputError as error:
+        store.set_aside(f"it does not fit: {error}", with_overrides=True)
+        return config, None
+    if state.channel is None or state.progress is None:
+        return overridden, None
+    try:
+        intake.restore(state.channel, state.progress, state.measured_variances, state.reported_at)
+    except InputError as error:
+        store.set_aside(f"it does not fit: {error}")
+        return overridden, None
+    log.info("restored", lines=state.channel.lines, update_seq=state.progress.update_seq)
+    return overridden, _fitting_allocation(state)
+
+
+def _fitting_allocation(state: State) -> Allocation | None:
+    """The saved allocation, unless it is for other lines or tones than the saved channel."""
+    if state.channel is None or state.allocation is None:
+        return None
+    has_same_lines = len(state.allocation.order_up) == state.channel.lines
+    has_same_tones = np.array_equal(state.allocation.tone, state.channel.tone)
+    return state.allocation if has_same_lines and has_same_tones else None
+
+
+class Persistence:
+    """Runs on the main thread, with the turn. A channel that the solver has failed on is never saved."""
+
+    def __init__(
+        self,
+        *,
+        store: StateStore,
+        intake: Intake,
+        outlet: Outlet,
+        publisher: Publisher,
+        configurator: Configurator,
+    ) -> None:
+        self._store = store  # does the writing
+        self._intake = intake  # has the channel
+        self._outlet = outlet  # has the latest allocation's header and shape
+        self._publisher = publisher  # has the allocation, or the solver's failure
+        self._configurator = configurator  # has the overrides, and `state_interval_s`
+        self._settled_at_s = time.monotonic()  # when the rate was last seen not to be climbing
+        store.mark_saved(self._version())
+        store.overrides.keep(configurator.config.overrides)  # some of the saved ones may have lapsed
+
+    def save_if_due(self) -> None:
+        """Begin to save what has changed. A channel of a new size waits until the solver has survived it.
+
+        While the rate is still climbing, a save waits for up to an interval: it would soon be outdated, and
+        would hold one more allocation when the solver needs the most memory.
+        """
+        self._store.overrides.retry_if_due()
+        if self._publisher.present_failure:
+            return
+        interval_s = self._configurator.config.file.daemon.state_interval_s
+        if self._outlet.header.get("settled", True):
+            self._settled_at_s = time.monotonic()
+        elif time.monotonic() - self._settled_at_s <= interval_s:
+            return
+        allocation = self._outlet.allocation
+        solved_shape = allocation.shape if allocation else None
+        if self._intake.shape == solved_shape:
+            self._store.save_if_due(self._version(), self._state, interval_s)
+
+    def save_now(self) -> None:
+        """Save what has changed, and wait for the disk."""
+        self._store.overrides.flush(_OVERRIDES_PATIENCE_S)
+        if not self._publisher.present_failure:
+            self._store.save_now(self._version(), self._state)
+
+    def _version(self) -> object:
+        """Differs whenever the state does."""
+        return self._intake.applied, self._publisher.seq, self._configurator.override_changes
+
+    def _state(self) -> State:
+        freshness = self._intake.freshness
+        return State(
+            overrides=self._configurator.config.overrides,
+            progress=self._intake.progress(),
+            allocation=self._publisher.allocation_to_save(),
+            channel=self._intake.stated_channel(),
+            measured_variances=self._intake.measured_variances(),
+            reported_at=freshness.reported_at() if freshness else None,
+        )

@@ -1,0 +1,82 @@
+"""Takes each message from the `updates` socket to the intake, and accounts for it."""
+
+import time
+from dataclasses import dataclass
+
+from fdxd.daemon.events import Events
+from fdxd.daemon.history.history import History
+from fdxd.daemon.host.logs import cause_of
+from fdxd.daemon.intake import Intake
+from fdxd.daemon.net.inlet import CurveInlet, DirectInlet
+from fdxd.daemon.net.messages import Message
+from fdxd.daemon.receipts import Receipts
+from fdxd.daemon.store.probation import Probation
+from fdxd.daemon.store.recorder import Recorder
+from fdxd.model.errors import InputError
+from fdxd.model.live import LiveChannel
+from fdxd.wire.codec import Frames, brief
+from fdxd.wire.update import TOPIC, Label, Update
+
+_BURST_S = 0.002  # a flood of updates leaves this often to publish and to answer
+
+
+@dataclass(eq=False)
+class Receiver:
+    """Runs on the main thread without the turn, so that updates never wait for an allocation to be sent."""
+
+    inlet: CurveInlet | DirectInlet  # gives the messages
+    intake: Intake  # applies them
+    receipts: Receipts  # counts them for their publishers
+    recorder: Recorder | None  # keeps those that were applied, if `daemon.record` is set
+    events: Events  # hears of rejections and gaps
+    history: History  # hears of snapshots
+    probation: Probation  # hears of a snapshot before it can do harm
+
+    def receive_waiting(self) -> None:
+        """Take the messages that have arrived, for at most a burst's time."""
+        until_s = time.monotonic() + _BURST_S
+        while time.monotonic() < until_s:
+            messages = self.inlet.read()
+            if messages is None:
+                return
+            for message in messages:
+                self.receive(message)
+
+    def receive(self, message: Message) -> None:
+        frames = message.frames[1:]
+        try:
+            if message.refusal:
+                raise InputError(message.refusal)
+            topic = message.frames[0]
+            if topic != TOPIC:
+                raise InputError(f"the topic must be update, not {brief(bytes(topic[:40]))}")
+            update = Update.from_frames(frames)
+            if update.snapshot:
+                self.probation.note_snapshot()
+            gap = self.intake.apply(update)
+        except Exception as error:  # no message may stop the daemon
+            self._reject(frames, cause_of(error))
+            return
+        self.receipts.note(Label(update.seq, update.source, update.receipt))
+        if update.snapshot and self.intake.shape:
+            tones, lines = self.intake.shape
+            self.history.note("snapshot", f"{lines} lines, {tones} tones")
+        if gap:
+            self.events.announce("gap", gap)
+        if self.recorder:
+            self.recorder.record(frames, lambda: frames if update.snapshot else self._as_snapshot(update))
+
+    def _reject(self, frames: Frames, cause: str) -> None:
+        self.intake.count_rejection(cause)
+        self.receipts.note_rejection(frames, cause)
+        self.events.announce("rejected", cause)
+
+    def _as_snapshot(self, update: Update) -> Frames:
+        """The whole channel after this update, with the update's own estimates as they were sent."""
+        channel = self.intake.stated_channel()
+        assert channel is not None
+        if self.intake.plan.profile.averaging > 1:
+            unaveraged = LiveChannel(channel)
+            unaveraged.patch(update.arrays, update.active)
+            channel = unaveraged.current()
+        return Update.of(channel, update.seq, update.source).frames()
