@@ -7,13 +7,24 @@ LOWEST := build/lowest
 # A file's tests stay in one process, where they share their daemons and solved binders.
 PYTEST := -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-systemd test-arm test-lowest lint wheel install uninstall
+# Without bytecode on disk, every process that a test starts would compile the sources again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-suite test-all test-systemd test-arm test-lowest lint wheel install uninstall
 
 demo: $(VENV)/installed
 	$(BIN)/fdxd demo
 
 test: $(VENV)/installed
 	$(BIN)/python $(PYTEST) -m "not slow"
+
+# With the slow tests too.
+test-suite: $(VENV)/installed
+	$(BIN)/python $(PYTEST)
+
+# test-suite, and those of test-systemd, test-arm and test-lowest that this machine allows.
+test-all:
+	PYTHON=$(PYTHON) tests/machines/all.sh
 
 # CHANNEL=FILE and CONFIG=FILE replace the synthetic binder and the shipped configuration.
 test-systemd: $(VENV)/installed

@@ -127,8 +127,14 @@ def every_loading(h, counted, weights, costs, top, gap, max_bits):
     """Values and PSDs on the whole grid, by matrix inverses."""
     bits = np.array(list(itertools.product(range(max_bits + 1), repeat=len(h))))
     sinr, psd, stack = gap * (2.0**bits - 1), np.zeros(bits.shape), np.tile(h, (len(bits), 1, 1))
+    rising = np.arange(len(bits))  # PSDs only rise, so a loading that has passed `top` is out for good
     for _ in range(300):
-        psd = np.minimum(sinr / naive.mmse(stack, psd, np.eye(len(h)), counted)[1], 1e6)
+        before = psd[rising]
+        after = np.minimum(sinr[rising] / naive.mmse(stack[rising], before, np.eye(len(h)), counted)[1], 1e6)
+        psd[rising] = after
+        rising = rising[(after > before).any(axis=1) & (after <= top).all(axis=1)]
+        if not rising.size:
+            break
     return np.where((psd <= top).all(axis=1), bits * np.log(2) @ weights - psd @ costs, -np.inf), psd
 
 

@@ -23,16 +23,22 @@ def solved(channel, config):
     return fdxd.solve(channel, config.profile, config.solver).allocation
 
 
+def studied(name, *case):
+    """A case for the study of causes, which solves once for each cause and direction."""
+    return pytest.param(*case, id=name, marks=pytest.mark.slow)
+
+
 @pytest.mark.parametrize(
     ("channel", "config", "causes"),
     [
-        (QUIET, BASE.with_solver(max_rate_up_bps=3e6, max_rate_down_bps=3e6), ["plan", "plan"]),
-        (QUIET, replace(BASE, profile=profile(max_bits=3)), ["bit cap", "bit cap"]),
-        (binder(LENGTHS_M, next_db=-100, noise_dbm_hz=-115), BASE, ["noise", "noise"]),
-        (estimated(QUIET, floor_db=-25), BASE, ["estimate", "estimate"]),
-        (binder((40, 41, 42, 43), next_db=25), BASE, ["sharing", "next"]),
+        studied(
+            "plan", QUIET, BASE.with_solver(max_rate_up_bps=3e6, max_rate_down_bps=3e6), ["plan", "plan"]
+        ),
+        pytest.param(QUIET, replace(BASE, profile=profile(max_bits=3)), ["bit cap", "bit cap"], id="bit cap"),
+        studied("noise", binder(LENGTHS_M, next_db=-100, noise_dbm_hz=-115), BASE, ["noise", "noise"]),
+        studied("estimate", estimated(QUIET, floor_db=-25), BASE, ["estimate", "estimate"]),
+        studied("next", binder((40, 41, 42, 43), next_db=25), BASE, ["sharing", "next"]),
     ],
-    ids=["plan", "bit cap", "noise", "estimate", "next"],
 )
 def test_the_rule_names_the_cause_whose_lifting_gains_most_in_a_solve(channel, config, causes):
     for trial, cause in zip(trials(channel, config, LINE), causes, strict=True):
@@ -40,6 +46,7 @@ def test_the_rule_names_the_cause_whose_lifting_gains_most_in_a_solve(channel, c
         assert 0.5 < trial.said.gains_bps[cause] / trial.solved_bps[cause] < 2
 
 
+@pytest.mark.slow
 def test_a_pair_that_a_linear_transceiver_cannot_tell_from_its_neighbour_has_crosstalk():
     short = binder((30, 30, 30, 30), next_db=-100, fext_db=-20)
     mixed = np.eye(4)

@@ -39,7 +39,9 @@ EXTREMES = {
 }
 
 
-@pytest.mark.parametrize("name", EXTREMES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name == "all zeros" else pytest.mark.slow) for name in EXTREMES]
+)
 def test_an_extreme_channel_is_solved_audited_and_drawn(tmp_path, name):
     channel, allocation = saved(tmp_path / "c.npz", EXTREMES[name]), tmp_path / "a.npz"
     fdxd("solve", channel, "--out", allocation)

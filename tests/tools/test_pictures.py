@@ -15,7 +15,7 @@ from fdxd_tools.studies import comparison
 from support import PROFILE, altered, binder, fdxd, profile
 
 
-@pytest.fixture(params=["30", "30,40,60"])
+@pytest.fixture(params=[pytest.param("30", marks=pytest.mark.slow), "30,40,60"])
 def channel_file(request, tmp_path):
     fdxd("simulate", "--lengths", request.param, "--every", 64, "--out", tmp_path / "binder.npz")
     return tmp_path / "binder.npz"

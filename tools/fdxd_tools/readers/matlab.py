@@ -93,16 +93,14 @@ def _fields(name: str, value: Any) -> dict[str, Stored]:
     return {key: stored for part in parts for key, stored in part.items()}
 
 
-def _version_5(path: Path, order: str, reading: Reading) -> dict[str, Stored]:
+def _version_5(path: Path, order: str, reading: Reading, child: ProcessPoolExecutor) -> dict[str, Stored]:
     limits = reading.config.daemon
     most_bytes = len(ARRAYS) * 16 * limits.max_tones * limits.max_lines**2 + 2**20
 
     def load(name: str, size: int) -> Any:
         if size > most_bytes:
             raise InputError(f"{name} unpacks to {size} bytes, past daemon.max_tones and daemon.max_lines")
-        # SciPy trusts a file's type tags, and a damaged one can kill the process that reads it.
-        child = ProcessPoolExecutor(1, multiprocessing.get_context("fork"), initializer=faulthandler.disable)
-        with damage_reported(name), child:
+        with damage_reported(name):
             return child.submit(_variable, path, name).result()
 
     def load_numeric(name: str, size: int) -> Any:
@@ -142,7 +140,10 @@ def opened(path: Path, reading: Reading) -> Iterator[dict[str, Stored]]:
     if not h5py.is_hdf5(path) and not header.startswith(b"MATLAB 7.3"):
         if not order:
             raise InputError("not a MATLAB v5 to v7.3 file; save it with -v7")
-        yield _version_5(path, order, reading)
+        # SciPy trusts a file's type tags, and a damaged one can kill the process that reads it.
+        fork = multiprocessing.get_context("fork")
+        with ProcessPoolExecutor(1, fork, initializer=faulthandler.disable) as child:
+            yield _version_5(path, order, reading, child)
         return
     stored = {}
 
