@@ -8,23 +8,27 @@ from contextlib import suppress
 
 
 def _send(address: str, text: str, flags: int = 0) -> None:
+    if address.startswith("@"):  # an abstract name
+        address = "\0" + address[1:]
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
-        manager.sendto(text.encode(), flags, "\0" + address[1:] if address[0] == "@" else address)
+        manager.sendto(text.encode(), flags, address)
 
 
 class _Outbox:
     """Keeps what the manager's queue has no room for. A thread waits for room, so the daemon need not."""
 
     def __init__(self) -> None:
-        self._changed = threading.Condition()
-        self._waiting: dict[str, str] = {}  # oldest first; only the latest of each kind, so it stays small
-        self._is_sending = False
+        self._changed = threading.Condition()  # guards the other two, and is notified when the thread ends
+        self._waiting: dict[str, str] = {}  # texts by kind, oldest first; only the latest, so it stays small
+        self._is_sending = False  # the thread is running
 
     def post(self, address: str, kind: str, text: str) -> None:
+        """Send the text now, or leave it for the thread in place of any other of its kind."""
         with self._changed:
             if not self._waiting and not self._is_sending:
                 try:
-                    return _send(address, text, socket.MSG_DONTWAIT)
+                    _send(address, text, socket.MSG_DONTWAIT)
+                    return
                 except (FileNotFoundError, ConnectionRefusedError):  # nobody listens
                     return
                 except OSError:
@@ -33,18 +37,22 @@ class _Outbox:
             self._waiting[kind] = text
             if not self._is_sending:
                 with suppress(RuntimeError, MemoryError):  # no room for a thread: the next post tries again
-                    threading.Thread(
+                    thread = threading.Thread(
                         target=self._drain, args=[address], name="fdxd-notify", daemon=True
-                    ).start()
+                    )
+                    thread.start()
                     self._is_sending = True
 
     def _drain(self, address: str) -> None:
+        """Send all that is waiting, however long the manager takes."""
         while True:
             with self._changed:
                 if not self._waiting:
                     self._is_sending = False
-                    return self._changed.notify_all()
-                text = self._waiting.pop(next(iter(self._waiting)))
+                    self._changed.notify_all()
+                    return
+                oldest = next(iter(self._waiting))
+                text = self._waiting.pop(oldest)
             with suppress(OSError):
                 _send(address, text)
 
@@ -58,7 +66,8 @@ _outbox = _Outbox()
 
 def notify(*assignments: str) -> None:
     """Send assignments such as `READY=1`, now or as soon as there is room. Does nothing outside systemd."""
-    if address := os.environ.get("NOTIFY_SOCKET"):
+    address = os.environ.get("NOTIFY_SOCKET")
+    if address:
         kind = " ".join(assignment.partition("=")[0] for assignment in assignments)
         _outbox.post(address, kind, "\n".join(assignments))
 
@@ -69,7 +78,11 @@ def flush_notifications(timeout_s: float) -> None:
 
 
 def watchdog_s() -> float:
-    """How long systemd waits to be fed; infinite without a watchdog."""
+    """Say how long systemd waits to be fed; infinite without a watchdog."""
+    own_pid = str(os.getpid())
+    if os.environ.get("WATCHDOG_PID", own_pid) != own_pid:
+        return math.inf
     microseconds = os.environ.get("WATCHDOG_USEC", "")
-    for_us = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
-    return int(microseconds) / 1e6 if for_us and microseconds.isdigit() and int(microseconds) else math.inf
+    if not microseconds.isdigit() or int(microseconds) == 0:
+        return math.inf
+    return int(microseconds) / 1e6

@@ -6,25 +6,30 @@ import sys
 
 import numpy as np
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+# The options of `mallopt`, as glibc's malloc.h numbers them.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
+
 _WORKING_SET_BYTES = 64 * 2**20  # about what ten lines and 4096 tones need
 _PIECE_BYTES = 16 * 2**20
 
 
 def keep_freed_memory() -> None:
-    """Call before any thread starts.
+    """Make the allocator keep the memory that is freed. Call it before any thread starts.
 
     By default glibc hands large arrays back to the system, and faulting their pages in again at the next
     iteration takes as long as the arithmetic.
     """
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
+    if mallopt is not None:
         mallopt(_M_ARENA_MAX, 1)
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
 
 
 def prepare_for_first_update() -> None:
-    """Call once the kernels are loaded."""
+    """Take the pauses out of the first answer. Call it once the kernels are loaded."""
     gc.collect()
     gc.freeze()  # a full collection would otherwise walk Numba's objects for tens of milliseconds
     sys.setswitchinterval(0.0005)  # the longest that a socket waits for the solver's Python

@@ -16,15 +16,16 @@ from fdxd.model.errors import InputError
 from fdxd.model.profile import Profile
 from fdxd.model.settings import SolverSettings
 
-_TAKEN_BY_ALL = Profile(snr_gap_db=0, max_bits=np.inf)
-_STEPS = 3
+_TAKEN_BY_ALL = Profile(snr_gap_db=0, max_bits=np.inf)  # no shipped mode refuses it
+_STEPS = 3  # that each mode gets
 
 
 def _track(channel: Channel) -> None:
     """Answer averaged updates under a band of margin: for one tone or all, which can be held or not."""
     profile = Profile(margin_db=6, min_margin_db=5, averaging=2)
     plan = Plan.of(profile, SolverSettings(tolerance=0.1, search=False), {})
-    loop, live = Loop(), live_channel(channel, profile)
+    loop = Loop()
+    live = live_channel(channel, profile)
     for count, rise in ((1, 1), (channel.tones, 1.01), (1, 1.02), (1, 1e9)):
         arrays = {"tone": channel.tone, "h_up": channel.h_up, "noise_down": channel.noise_down * rise}
         live.patch({name: values[:count] for name, values in arrays.items()})
@@ -43,7 +44,8 @@ def warm_up(plan: Plan) -> None:
 
     Those are the plan's, and all that come with fdxd, so that a live switch does not stall to compile.
     """
-    tones, lines = 3, 2
+    tones = 3
+    lines = 2
     h = np.full((tones, lines, lines), 0.01) + 0.1 * np.eye(lines)
     noise = np.full((tones, lines), 1e-17)
     covariance = noise[:, :, None] * np.eye(lines)
@@ -63,7 +65,8 @@ def warm_up(plan: Plan) -> None:
     for each in (*plans, plan):
         settings = SolverSettings(mode=each.settings.mode, transceiver=each.settings.transceiver)
         with suppress(InputError):  # a plugin may refuse this binder
-            (loop := Loop()).change(plain, replace(each, settings=settings))
+            loop = Loop()
+            loop.change(plain, replace(each, settings=settings))
             for _ in range(_STEPS):
                 if not loop.resting:
                     loop.step()

@@ -16,7 +16,7 @@ Command = Callable[[Header], tuple[Header, Arrays]]
 
 
 def answer(received: Message, commands: Mapping[str, Command]) -> list[Any]:
-    """The reply to a ROUTER's message, in the same envelope."""
+    """Run the command in a ROUTER's message, and return the reply in the same envelope."""
     message = list(map(bytes, received.frames))
     body = message.index(b"") + 1 if b"" in message else 1
     try:
@@ -25,9 +25,11 @@ def answer(received: Message, commands: Mapping[str, Command]) -> list[Any]:
         if len(message) != body + 1:
             raise InputError(f"a request is one frame, not {len(message) - body}")
         request = unpack_map(message[body], "request")
-        if not isinstance(name := request.get("cmd"), str) or name not in commands:
+        name = request.get("cmd")
+        if not isinstance(name, str) or name not in commands:
             raise InputError(f"cmd must be one of {', '.join(commands)}, not {brief(name)}")
-        if isinstance(solver := request.get("solver"), dict):
+        solver = request.get("solver")
+        if isinstance(solver, dict):
             require_text_keys(solver, SolverSettings.__struct_fields__, "solver")
         header, arrays = commands[name](request)
         reply = encode({"ok": True} | header, arrays)

@@ -19,11 +19,13 @@ _IN_TRANSIT_BYTES = 16 * 2**20  # more than Linux buffers at both ends of a tcp 
 
 
 class CurveInlet:
+    """Reads updates through libzmq, which decrypts them."""
+
     def __init__(self, subscriber: "zmq.Socket[bytes]") -> None:
-        self.pollable = subscriber
+        self.pollable = subscriber  # readable when there is something to `read`
 
     def read(self) -> list[Message] | None:
-        """The next messages, or None if nothing is waiting."""
+        """Receive the next messages; None if nothing is waiting."""
         message = receive(self.pollable)
         return None if message is None else [message]
 
@@ -32,18 +34,20 @@ class CurveInlet:
 class _Publisher:
     """A connection. If it replaces an older one, that must be read out first, or old values would win."""
 
-    connection: Connection
-    host: str | None  # on tcp
+    connection: Connection  # reads and parses its bytes
+    host: str | None  # its address on tcp; None on ipc
     # Those that it may replace, each with the count of bytes that would show it to be still in use.
     elders: "dict[_Publisher, int]" = field(default_factory=dict)
     held: list[Message] = field(default_factory=list)  # its first messages, while it waits for them
-    is_gone: bool = False
+    is_gone: bool = False  # its connection has ended and is closed; it may still hold messages
 
     def must_wait(self) -> bool:
+        """Forget the elders that it no longer follows, and say whether any is left."""
         self.elders = {elder: limit for elder, limit in self.elders.items() if self._follows(elder, limit)}
         return bool(self.elders)
 
     def _follows(self, elder: "_Publisher", limit_bytes: int) -> bool:
+        """Say whether the elder may be this publisher's old connection, with messages yet to come."""
         if elder.is_gone:
             return bool(elder.held)
         if elder.connection.has_hung_up():
@@ -51,44 +55,67 @@ class _Publisher:
         if self.host is None or self.host != elder.host:
             return False
         # On tcp a hang-up waits behind the data, so only catching up tells that there was none.
-        return bool(elder.held) or (
-            elder.connection.received_bytes < limit_bytes and elder.connection.is_behind()
-        )
+        if elder.held:
+            return True
+        return elder.connection.received_bytes < limit_bytes and elder.connection.is_behind()
 
 
 class DirectInlet:
+    """Reads updates from plain sockets, and keeps a publisher's in order when it reconnects."""
+
     def __init__(self, stack: ExitStack, endpoint: str, max_frame_bytes: int) -> None:
-        self._stack, self._endpoint, self._max_frame_bytes = stack, endpoint, max_frame_bytes
-        self._epoll = stack.enter_context(select.epoll())
-        self._publishers: dict[int, _Publisher] = {}  # by descriptor
-        self._waiting: list[_Publisher] = []
-        self.pollable = self._epoll.fileno()
-        self.expect: Callable[[int], None] = lambda size_bytes: None  # see `Connection`
+        self._stack = stack  # closes the sockets when the daemon ends
+        self._endpoint = endpoint  # where `bind` listens
+        self._max_frame_bytes = max_frame_bytes  # a publisher that announces a larger frame is cut off
+        self._epoll = stack.enter_context(select.epoll())  # the listener, and each publisher not waiting
+        self._publishers: dict[int, _Publisher] = {}  # those that are connected, by descriptor
+        self._waiting: list[_Publisher] = []  # those whose messages are held for an elder, oldest first
+        self.pollable = self._epoll.fileno()  # readable when there is something to `read`
+        # Is told the size of each frame that takes more than one read.
+        self.expect: Callable[[int], None] = lambda size_bytes: None
         stack.callback(self._hang_up)
 
     def bind(self) -> None:
-        self._listener = self._stack.enter_context(listen(self._endpoint))
+        self._listener = self._stack.enter_context(listen(self._endpoint))  # accepts new publishers
         self._epoll.register(self._listener, select.EPOLLIN)
 
     def read(self) -> list[Message] | None:
-        """The messages that one read completes, or None if nothing is waiting. Publishers take turns."""
-        if not (ready := self._epoll.poll(0, 1)):
+        """Read once, and return the messages now complete; None if nothing waits. Publishers take turns."""
+        ready = self._epoll.poll(0, 1)
+        if not ready:
             return None
-        if (publisher := self._publishers.get(ready[0][0])) is None:
+        descriptor, _ = ready[0]
+        publisher = self._publishers.get(descriptor)
+        if publisher is None:
             self._accept()
             return []
         messages = self._read(publisher)
         if messages and publisher.elders:
-            publisher.held, messages = messages, []
-            self._waiting.append(publisher)
-            if not publisher.is_gone:
-                self._epoll.unregister(publisher.connection)
-        while free := next((each for each in self._waiting if not each.must_wait()), None):
+            self._hold(publisher, messages)
+            messages = []
+        if self._waiting:
+            messages += self._release()
+        return messages
+
+    def _hold(self, publisher: _Publisher, messages: list[Message]) -> None:
+        """Keep a publisher's first messages back, and read no more from it, until its elders are done."""
+        publisher.held = messages
+        self._waiting.append(publisher)
+        if not publisher.is_gone:
+            self._epoll.unregister(publisher.connection)
+
+    def _release(self) -> list[Message]:
+        """Let the publishers go on that need wait no longer, and return what they held."""
+        messages: list[Message] = []
+        while True:
+            free = next((each for each in self._waiting if not each.must_wait()), None)
+            if free is None:
+                return messages
             self._waiting.remove(free)
-            messages, free.held = messages + free.held, []
+            messages += free.held
+            free.held = []
             if not free.is_gone:
                 self._epoll.register(free.connection, select.EPOLLIN)
-        return messages
 
     def _read(self, publisher: _Publisher) -> list[Message]:
         connection = publisher.connection
@@ -114,9 +141,9 @@ class DirectInlet:
                 elder: elder.connection.received_bytes + _IN_TRANSIT_BYTES
                 for elder in (*self._publishers.values(), *self._waiting)
             }
-            publisher = _Publisher(Connection(peer, self._max_frame_bytes, self.expect), host, elders)
+            connection = Connection(peer, self._max_frame_bytes, self.expect)
             self._epoll.register(peer, select.EPOLLIN)
-            self._publishers[peer.fileno()] = publisher
+            self._publishers[peer.fileno()] = _Publisher(connection, host, elders)
 
     def _hang_up(self) -> None:
         for publisher in self._publishers.values():

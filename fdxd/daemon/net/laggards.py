@@ -18,23 +18,29 @@ from numpy.typing import NDArray
 
 log = structlog.get_logger()
 
-_BUDGET_BYTES = 96 * 2**20
+_BUDGET_BYTES = 96 * 2**20  # that subscribers may hold between them
 _BUDGET_ALLOCATIONS = 6  # where that is more
 _STRIKES = 4  # a healthy subscriber's buffer is full now and then too
 
 
 class Laggards:
+    """Counts the bytes that ZeroMQ has yet to send, and cuts off the subscribers that do not take them."""
+
     def __init__(self) -> None:
-        self._held: WeakValueDictionary[int, Any] = WeakValueDictionary()
+        self._held: WeakValueDictionary[int, Any] = WeakValueDictionary()  # sent arrays still alive, by id
         self._connections: dict[int, int] = {}  # inodes by descriptor, since descriptors are reused
-        self._strikes: dict[int, int] = {}
+        self._strikes: dict[int, int] = {}  # by descriptor, the looks in a row that found its buffer full
 
     def watch(self, descriptor: int) -> None:
+        """Note a subscriber's connection."""
         with suppress(OSError):
             self._connections[descriptor] = os.fstat(descriptor).st_ino
 
     def before_sending(self, arrays: Sequence[NDArray[Any]], whole_bytes: int) -> None:
-        """ZeroMQ keeps these arrays alive until every subscriber has been sent it."""
+        """Count arrays that ZeroMQ will keep until all have been sent them, and enforce the budget.
+
+        `whole_bytes` is the size of a whole allocation.
+        """
         self._held.update({id(array): array for array in arrays})
         held_bytes = sum(array.nbytes for array in self._held.values())
         if held_bytes <= max(_BUDGET_BYTES, _BUDGET_ALLOCATIONS * whole_bytes):
@@ -51,9 +57,14 @@ class Laggards:
             raise ConnectionAbortedError
         poller = select.poll()
         poller.register(descriptor, select.POLLOUT)
-        self._strikes[descriptor] = 0 if poller.poll(0) else self._strikes.get(descriptor, 0) + 1
-        if self._strikes[descriptor] >= _STRIKES:
-            with socket.socket(fileno=os.dup(descriptor)) as connection:
-                if os.fstat(connection.fileno()).st_ino == self._connections.pop(descriptor):
-                    connection.shutdown(socket.SHUT_RDWR)
-                    log.warning("stuck subscriber disconnected")
+        if poller.poll(0):
+            self._strikes[descriptor] = 0
+            return
+        self._strikes[descriptor] = self._strikes.get(descriptor, 0) + 1
+        if self._strikes[descriptor] < _STRIKES:
+            return
+        with socket.socket(fileno=os.dup(descriptor)) as connection:
+            inode = self._connections.pop(descriptor)
+            if os.fstat(connection.fileno()).st_ino == inode:
+                connection.shutdown(socket.SHUT_RDWR)
+                log.warning("stuck subscriber disconnected")

@@ -10,14 +10,16 @@ from fdxd.wire.endpoints import ipc_path, tcp_address
 
 
 def listen(endpoint: str) -> socket.socket:
-    """A listening socket that does not block. Whatever is at an ipc path is replaced."""
-    if address := tcp_address(endpoint):
+    """Open a listening socket that does not block. Whatever is at an ipc path is replaced."""
+    address = tcp_address(endpoint)
+    if address:
         family, where = _resolved(*address, is_ipv6="[" in endpoint)
     else:
         path = ipc_path(endpoint)
         assert path is not None
         path.unlink(missing_ok=True)
-        family, where = socket.AF_UNIX, str(path)
+        family = socket.AF_UNIX
+        where = str(path)
     listener = socket.socket(family)
     try:
         if address:  # each connection inherits these
@@ -36,18 +38,24 @@ def listen(endpoint: str) -> socket.socket:
 
 
 def _resolved(host: str, port: int, is_ipv6: bool) -> tuple[socket.AddressFamily, Any]:
-    host = {"localhost": "127.0.0.1", "*": "::" if is_ipv6 else "0.0.0.0"}.get(host, host)
+    """Find the family and the address to bind, without asking a name server."""
+    if host == "localhost":
+        host = "127.0.0.1"
+    elif host == "*":
+        host = "::" if is_ipv6 else "0.0.0.0"
     try:
         found = socket.getaddrinfo(host, port, flags=socket.AI_NUMERICHOST)
     except (socket.gaierror, UnicodeError):
         found = socket.getaddrinfo(_address_of_interface(host, is_ipv6), port, flags=socket.AI_NUMERICHOST)
-    return found[0][0], found[0][4]
+    family, _, _, _, address = found[0]
+    return family, address
 
 
 def _address_of_interface(name: str, is_ipv6: bool) -> str:
-    """ZeroMQ takes a name such as `eth0` for a host, and tells its address only by binding it."""
+    """Find the address of an interface such as `eth0`. ZeroMQ knows it, but tells only by binding it."""
     with zmq.Context() as context, context.socket(zmq.PUB) as probe:
-        probe.linger, probe.ipv6 = 0, is_ipv6
+        probe.linger = 0
+        probe.ipv6 = is_ipv6
         probe.bind(f"tcp://{name}:*")
         address = tcp_address(probe.getsockopt_string(zmq.LAST_ENDPOINT))
     assert address is not None
@@ -61,9 +69,10 @@ def _signals(peer: socket.socket, events: int, wait_s: float = 0) -> bool:
 
 
 def has_hung_up(peer: socket.socket) -> bool:
-    """On tcp this shows only once all that it sent before has arrived."""
+    """Say whether the peer has closed. On tcp this shows only once all that it sent before has arrived."""
     return _signals(peer, select.POLLRDHUP)
 
 
 def is_readable(peer: socket.socket, wait_s: float = 0) -> bool:
+    """Say whether a read would return at once, after waiting up to `wait_s` for that."""
     return _signals(peer, select.POLLIN, wait_s)

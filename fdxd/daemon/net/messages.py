@@ -15,21 +15,26 @@ from fdxd.wire.codec import Frames
 MAX_FRAMES = 32  # an update has about ten at most, and a request two and one for each proxy
 TOO_MANY_FRAMES = f"the message has more than {MAX_FRAMES} frames"
 
-_NOBLOCK, _RCVMORE = int(zmq.NOBLOCK), int(zmq.RCVMORE)
+# As plain numbers, since the enums are slow.
+_NOBLOCK = int(zmq.NOBLOCK)
+_RCVMORE = int(zmq.RCVMORE)
 _SKIPPED_IN_PYTHON = 50_000  # beyond this, compiling a loop is quicker
 
 
 class Message(NamedTuple):
-    frames: Frames
-    refusal: str = ""  # if it is refused, the frames are only its first
+    """A message as it came off a socket."""
+
+    frames: Frames  # all of them, or only the first if it is refused
+    refusal: str = ""  # why it is refused; empty if it is not
 
 
 def receive(socket: "zmq.Socket[bytes]") -> Message | None:
-    """None if nothing is waiting."""
+    """Receive the next message; None if nothing is waiting."""
     frames = []
     try:
         for _ in range(MAX_FRAMES):
-            frames.append((frame := socket.recv(_NOBLOCK, copy=False)).buffer)
+            frame = socket.recv(_NOBLOCK, copy=False)
+            frames.append(frame.buffer)
             if not frame.more:
                 return Message(frames)
     except zmq.Again:
@@ -39,22 +44,27 @@ def receive(socket: "zmq.Socket[bytes]") -> Message | None:
 
 
 def _skip_rest(socket: "zmq.Socket[bytes]") -> None:
-    """ZeroMQ has no call that drops a message, and Python takes over a second for a million frames."""
+    """Drop the rest of a message. ZeroMQ has no call for it, and Python takes a second a million frames."""
     skipped = 0
     while socket.get(_RCVMORE):
         socket.recv(_NOBLOCK)
-        if (skipped := skipped + 1) == _SKIPPED_IN_PYTHON and (functions := _libzmq_functions()):
-            more, size = np.zeros(1, np.intc), np.full(1, ctypes.sizeof(ctypes.c_int), np.uintp)
-            _skip_compiled(*functions, socket.underlying, more, size)
+        skipped += 1
+        if skipped == _SKIPPED_IN_PYTHON and _libzmq_functions():
+            recv, getsockopt = _libzmq_functions()
+            more = np.zeros(1, np.intc)
+            size = np.full(1, ctypes.sizeof(ctypes.c_int), np.uintp)
+            _skip_compiled(recv, getsockopt, socket.underlying, more, size)
 
 
 @functools.cache
 def _libzmq_functions() -> tuple[Callable[..., int], ...]:
-    """From the library that pyzmq has loaded; none if this build of it hides them."""
-    address, number = ctypes.c_size_t, ctypes.c_int
+    """Find `zmq_recv` and `zmq_getsockopt` in the library that pyzmq has loaded; none if it hides them."""
+    address = ctypes.c_size_t
+    number = ctypes.c_int
     try:
         library = ctypes.CDLL(sys.modules[zmq.backend.Socket.__module__].__file__)
-        recv, getsockopt = library.zmq_recv, library.zmq_getsockopt
+        recv = library.zmq_recv
+        getsockopt = library.zmq_getsockopt
     except (OSError, AttributeError):
         return ()
     recv.argtypes = [address, address, ctypes.c_size_t, number]

@@ -15,82 +15,99 @@ from fdxd.problem.frozen_allocation import FrozenAllocation
 from fdxd.wire.codec import Header, encode, encode_own
 
 _ALLOCATION_TOPICS = (b"allocation", b"changes", b"summary")
-_EVENTS, _POLLIN, _MORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.SNDMORE)  # the enums are slow
+# As plain numbers, since the enums are slow.
+_EVENTS = int(zmq.EVENTS)
+_POLLIN = int(zmq.POLLIN)
+_MORE = int(zmq.SNDMORE)
+# The first byte of what a subscriber sends. The rest is a prefix of topics.
+_SUBSCRIBE = b"\1"
+_UNSUBSCRIBE = b"\0"  # is passed on only when the last subscriber to the prefix leaves
 _COPIED_BYTES = 400_000  # copying less is quicker than having ZeroMQ report when it has sent it
 _GREETINGS_AT_ONCE = 256
 _SEND_BUFFER_BYTES = 2**21
 
 
 def _widen(descriptor: int) -> None:
-    """An allocation is megabytes, and an ipc socket starts with a buffer of 200 kB. With tcp it grows."""
+    """Enlarge an ipc connection's send buffer from 200 kB, as an allocation is megabytes. Tcp's grows."""
     with suppress(OSError), socket.socket(fileno=os.dup(descriptor)) as connection:
         if connection.family == socket.AF_UNIX:
             connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
 
 
 def _sender(frame: zmq.Frame) -> int | None:
-    """The descriptor of its connection. A notice that ZeroMQ itself makes has none."""
+    """Find the descriptor of the frame's connection. A notice that ZeroMQ itself makes has none."""
     with suppress(zmq.ZMQError):
         return int(frame.get(zmq.SRCFD))
     return None
 
 
 class Outlet:
-    """Sends each edition, and builds a whole allocation only on demand. One thread at a time uses it."""
+    """Sends each allocation, and gathers it whole only on demand. One thread at a time uses it."""
 
     def __init__(self, socket: "zmq.Socket[bytes]", wakeup: Wakeup) -> None:
         """Call `greet` when `fileno` is readable, and on a `wakeup`."""
-        self._socket, self._wakeup = socket, wakeup
-        self.header: Header = {}
-        self.allocation: FrozenAllocation | None = None
-        self.tones_rewritten = 0
-        self._laggards, self._floods = Laggards(), Floods(self._socket)
-        self._prefixes: set[bytes] = set()  # of our topics, that someone subscribes to
+        self._socket = socket  # an XPUB, which shows each subscription
+        self._wakeup = wakeup  # is set when subscriptions wait that `fileno` may not signal
+        self.header: Header = {}  # of the latest allocation; empty before the first
+        self.allocation: FrozenAllocation | None = None  # the latest, which each newcomer gets
+        self.tones_rewritten = 0  # that differed from the allocation before, summed since the start
+        self._laggards = Laggards()  # cuts off subscribers that do not read
+        self._floods = Floods(socket)  # cuts off subscribers that send too much
+        self._prefixes: set[bytes] = set()  # of the allocation topics, that someone subscribes to
 
     def fileno(self) -> int:
         return int(self._socket.getsockopt(zmq.FD))
 
     def _is_called(self) -> bool:
+        """Say whether a subscription is waiting."""
         return bool(int(self._socket.getsockopt(_EVENTS)) & _POLLIN)
 
     def _pass_on_calls(self) -> None:
-        """Any use of the socket may swallow the signal that `fileno` was to give."""
+        """Ask for `greet` if need be: any use of the socket may swallow the signal of `fileno`."""
         if self._is_called():
             self._wakeup.set()
 
     def send(self, topic: bytes, header: Header) -> None:
+        """Send a message that has no arrays."""
         self._socket.send_multipart([topic, *encode(header)])
         self._pass_on_calls()
 
     def _is_wanted(self, topic: bytes, prefixes: Collection[bytes]) -> bool:
-        """A program that subscribes to everything may be older than `changes`, so that needs its name."""
-        return topic in prefixes if topic == b"changes" else topic.startswith(tuple(prefixes))
+        """Say whether any of these subscriptions asks for the topic."""
+        if topic == b"changes":  # by name only: a program that subscribes to everything may be older than it
+            return topic in prefixes
+        return topic.startswith(tuple(prefixes))
 
-    def publish(self, header: Header, edition: FrozenAllocation) -> None:
+    def publish(self, header: Header, allocation: FrozenAllocation) -> None:
+        """Make this the latest allocation, and send it on each topic that has a subscriber."""
         if self._is_called():
             self.greet()  # a newcomer to `changes` must have its base first
-        base_seq, changed = (
-            self.header.get("seq"),
-            edition.differences_from(self.allocation) if self.allocation else None,
-        )
-        self.header, self.allocation = header, edition
-        self.tones_rewritten += edition.shape[0] if changed is None else len(changed)
+        changed = None if self.allocation is None else allocation.differences_from(self.allocation)
+        if changed is None:  # it is the first, or has other tones or lines
+            base_seq = None
+            self.tones_rewritten += allocation.shape[0]
+        else:
+            base_seq = self.header.get("seq")
+            self.tones_rewritten += len(changed)
+        self.header = header
+        self.allocation = allocation
         if self._is_wanted(b"changes", self._prefixes):
-            based = header | {"base_seq": None if changed is None else base_seq}
-            self._send_arrays(
-                b"changes", based, edition.whole() if changed is None else edition.rows(changed)
-            )
+            rows = allocation.whole() if changed is None else allocation.rows(changed)
+            self._send_arrays(b"changes", header | {"base_seq": base_seq}, rows)
         if self._is_wanted(b"summary", self._prefixes):
             self.send(b"summary", header)
         if self._is_wanted(b"allocation", self._prefixes):
-            self._send_arrays(b"allocation", header, edition.whole())
+            self._send_arrays(b"allocation", header, allocation.whole())
         self._pass_on_calls()
 
-    def _send_arrays(self, topic: bytes, header: Header, allocation: Allocation) -> None:
+    def _send_arrays(self, topic: bytes, header: Header, rows: Allocation) -> None:
+        """Send some or all tones of the latest allocation. Nothing writes to them, so none need be copied."""
         assert self.allocation is not None
-        frames, (tones, lines) = encode_own(header, vars(allocation)), self.allocation.shape
-        tone_bytes = 16 * lines * (lines + 1)
-        if not (copy := len(allocation.tone) * tone_bytes <= _COPIED_BYTES):  # nothing writes to the arrays
+        frames = encode_own(header, vars(rows))
+        tones, lines = self.allocation.shape
+        tone_bytes = 16 * lines * (lines + 1)  # two complex matrices and four real rows, in single precision
+        copy = len(rows.tone) * tone_bytes <= _COPIED_BYTES
+        if not copy:
             self._laggards.before_sending(frames[1:], whole_bytes=tones * tone_bytes)
         self._socket.send(topic, _MORE)
         try:
@@ -107,12 +124,15 @@ class Outlet:
         with suppress(zmq.Again):
             for _ in range(_GREETINGS_AT_ONCE):
                 frame = self._socket.recv(zmq.NOBLOCK, copy=False)
-                if (descriptor := _sender(frame)) is not None:
-                    self._floods.note(descriptor, frame.bytes)
-                if frame.bytes[:1] == b"\0":  # sent when the last subscriber to a prefix leaves
-                    self._prefixes.discard(frame.bytes[1:])
-                elif frame.bytes[:1] == b"\1":
-                    prefixes.append(prefix := frame.bytes[1:])
+                message = frame.bytes
+                descriptor = _sender(frame)
+                if descriptor is not None:
+                    self._floods.note(descriptor, message)
+                kind, prefix = message[:1], message[1:]
+                if kind == _UNSUBSCRIBE:
+                    self._prefixes.discard(prefix)
+                elif kind == _SUBSCRIBE:
+                    prefixes.append(prefix)
                     if any(topic.startswith(prefix) for topic in _ALLOCATION_TOPICS):
                         self._prefixes.add(prefix)
                     if descriptor is not None:
@@ -122,10 +142,11 @@ class Outlet:
             self._send_latest(self.allocation, prefixes)
         self._pass_on_calls()
 
-    def _send_latest(self, edition: FrozenAllocation, prefixes: Collection[bytes]) -> None:
+    def _send_latest(self, latest: FrozenAllocation, prefixes: Collection[bytes]) -> None:
+        """Send the latest allocation again, on the topics that these new subscriptions ask for."""
         if self._is_wanted(b"summary", prefixes):
             self.send(b"summary", self.header)
         if self._is_wanted(b"allocation", prefixes):
-            self._send_arrays(b"allocation", self.header, edition.whole())
+            self._send_arrays(b"allocation", self.header, latest.whole())
         if self._is_wanted(b"changes", prefixes):
-            self._send_arrays(b"changes", self.header | {"base_seq": None}, edition.whole())
+            self._send_arrays(b"changes", self.header | {"base_seq": None}, latest.whole())

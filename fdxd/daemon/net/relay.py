@@ -33,11 +33,13 @@ class _Flow:
     """One direction of a link."""
 
     def __init__(self, source: socket.socket, sink: socket.socket) -> None:
-        self._source, self._sink = source, sink
-        self._unsent = memoryview(b"")
-        self.has_ended = self.is_broken = False
+        self._source = source  # is read from
+        self._sink = sink  # is written to
+        self._unsent = memoryview(b"")  # what has been read, and the sink has had no room for
+        self.has_ended = False  # nothing more is read, and the sink has been told so
+        self.is_broken = False  # the sink is gone, so what is read is dropped
         self.is_dry = True  # the source had nothing at the last try
-        self.moved_bytes = 0
+        self.moved_bytes = 0  # passed on or dropped, in all
 
     def move(self) -> int:
         """Pass on up to a chunk, or drop it if the sink is gone. Returns its bytes."""
@@ -50,12 +52,14 @@ class _Flow:
         except BlockingIOError:
             return 0
         except OSError:
-            count, self.is_broken = len(self._unsent), True
+            self.is_broken = True
+            count = len(self._unsent)
         self._unsent = self._unsent[count:]
         self.moved_bytes += count
         return count
 
     def _fetch(self) -> None:
+        """Read a chunk. The source's end, or an error, ends the flow."""
         try:
             self._unsent = memoryview(self._source.recv(_CHUNK_BYTES))
         except BlockingIOError:
@@ -68,7 +72,9 @@ class _Flow:
             self.end()
 
     def end(self) -> None:
-        self.has_ended, self._unsent = True, memoryview(b"")
+        """Stop reading, and show the sink the end of the stream."""
+        self.has_ended = True
+        self._unsent = memoryview(b"")
         with suppress(OSError):
             self._sink.shutdown(socket.SHUT_WR)
 
@@ -77,9 +83,13 @@ class _Link:
     """A client's connection, and the one to libzmq that stands in for it."""
 
     def __init__(self, client: socket.socket, inner: socket.socket, is_publisher: bool) -> None:
-        self.client, self.inner, self._is_publisher = client, inner, is_publisher
-        self._inward, self._outward = _Flow(client, inner), _Flow(inner, client)
-        self._allowance_bytes = self._left_bytes = math.inf if is_publisher else _UNANSWERED_BYTES
+        self.client = client  # the connection that was accepted
+        self.inner = inner  # the connection to libzmq
+        self._is_publisher = is_publisher  # it sends updates; otherwise requests
+        self._inward = _Flow(client, inner)  # what the client sends
+        self._outward = _Flow(inner, client)  # what libzmq answers
+        self._allowance_bytes = math.inf if is_publisher else _UNANSWERED_BYTES  # between two replies
+        self._left_bytes = self._allowance_bytes  # what it may still send before it takes a reply
 
     @property
     def is_over(self) -> bool:
@@ -88,6 +98,7 @@ class _Link:
 
     @property
     def is_behind(self) -> bool:
+        """Whether the client may have sent more than has been read."""
         return not self._inward.is_dry
 
     @property
@@ -95,12 +106,15 @@ class _Link:
         return self._inward.moved_bytes > 0
 
     def move(self) -> bool:
-        """Whether anything moved."""
+        """Pass on a chunk each way, and cut off a client past its allowance. Says whether anything moved."""
         inward_bytes = self._inward.move()
         # A PONG to a publisher that has closed draws a reset, which discards what it has yet to deliver.
         may_answer = not self._is_publisher or self._inward.is_dry or self._inward.is_broken
         outward_bytes = self._outward.move() if may_answer else 0
-        self._left_bytes = self._allowance_bytes if outward_bytes else self._left_bytes - inward_bytes
+        if outward_bytes:
+            self._left_bytes = self._allowance_bytes
+        else:
+            self._left_bytes -= inward_bytes
         if self._left_bytes < 0 and not self._inward.has_ended:
             log.warning("client disconnected", error=f"it sent {_UNANSWERED_BYTES} bytes and took no reply")
             self._inward.end()
@@ -114,12 +128,14 @@ class Relay:
     """Listens at `endpoint` for a ROUTER or a SUB, in a thread. Close it after that socket's context."""
 
     def __init__(self, endpoint: str, served: "zmq.Socket[bytes]") -> None:
-        self._endpoint, self._served, self._has_publishers = endpoint, served, served.type == zmq.SUB
-        self._name = f"fdxd-{secrets.token_hex(16)}"
+        self._endpoint = endpoint  # where clients connect
+        self._served = served  # libzmq's socket
+        self._has_publishers = served.type == zmq.SUB  # its clients send updates; otherwise requests
+        self._name = f"fdxd-{secrets.token_hex(16)}"  # the abstract ipc address that libzmq listens at
         self._links: dict[int, _Link] = {}  # by both descriptors
-        self._ended_s = 0.0  # when a link that was used last ended
-        self._stop = Wakeup()
-        self._thread: threading.Thread | None = None
+        self._ended_s = 0.0  # when a link that was used last ended, on the monotonic clock
+        self._stop = Wakeup()  # is set to end the thread
+        self._thread: threading.Thread | None = None  # moves the bytes; None before `bind`
 
     def bind(self) -> None:
         # An abstract name leaves no file behind, but has no permissions either.
@@ -138,23 +154,31 @@ class Relay:
         with listener, select.epoll() as epoll:
             epoll.register(self._stop.fileno(), select.EPOLLIN)
             epoll.register(listener, select.EPOLLIN | select.EPOLLET)
-            busy: set[_Link] = set()
+            busy: set[_Link] = set()  # those that may have more to move: epoll signals only edges
             called_s: float | None = None  # since when a client may be waiting to be accepted
             while True:
-                ready = dict(epoll.poll(0 if busy else _RETRY_S if called_s else None))
+                wait_s: float | None = None
+                if busy:
+                    wait_s = 0
+                elif called_s is not None:
+                    wait_s = _RETRY_S
+                ready = dict(epoll.poll(wait_s))
                 busy.update(self._links[each] for each in ready if each in self._links)
                 busy = {link for link in busy if self._serve(link)}
                 if self._stop.fileno() in ready:
                     break
-                if listener.fileno() in ready:
-                    called_s = called_s or time.monotonic()
-                if called_s and not self._must_wait(called_s) and self._accept_all(listener, epoll):
+                if called_s is None and listener.fileno() in ready:
+                    called_s = time.monotonic()
+                if called_s is None or self._must_wait(called_s):
+                    continue
+                has_accepted_all = self._accept_all(listener, epoll)
+                if has_accepted_all:
                     called_s = None
             for link in set(self._links.values()):
                 self._drop(link)
 
     def _serve(self, link: _Link) -> bool:
-        """Whether it may have more to move."""
+        """Move a link's bytes, and drop it if it is over. Says whether it may have more to move."""
         has_moved = link.move()
         if link.is_over:
             self._drop(link)
@@ -168,10 +192,14 @@ class Relay:
             end.close()
 
     def _must_wait(self, called_s: float) -> bool:
-        """A publisher's old connection is read first, or libzmq would take it in turns with the new one."""
+        """Say whether new clients must wait to be accepted.
+
+        A publisher's old connection is read first, or libzmq would take it in turns with the new one.
+        """
         if not self._has_publishers:
             return False
-        links, now_s = self._links.values(), time.monotonic()
+        links = self._links.values()
+        now_s = time.monotonic()
         if any(has_hung_up(link.client) for link in links):
             return True
         # A hang-up shows only after the data before it, and libzmq's queue outlasts the connection.
@@ -179,12 +207,14 @@ class Relay:
         return is_unsure and now_s < called_s + _CATCH_UP_S
 
     def _accept_all(self, listener: socket.socket, epoll: select.epoll) -> bool:
-        """False if some must wait for a descriptor."""
+        """Accept the clients that are waiting. Returns False if some must wait for a descriptor."""
         while True:
             try:
                 self._accept(listener, epoll)
-            except (OSError, MemoryError) as error:
-                return isinstance(error, BlockingIOError)
+            except BlockingIOError:
+                return True
+            except (OSError, MemoryError):
+                return False
 
     def _accept(self, listener: socket.socket, epoll: select.epoll) -> None:
         with ExitStack() as undo:

@@ -24,7 +24,7 @@ def _is_loopback(host: str) -> bool:
 
 
 def server_keys(settings: DaemonSettings) -> KeyPair | None:
-    """The daemon's keys. Raises `InputError` if an endpoint would be open to a network by oversight."""
+    """Load the daemon's keys. Raises `InputError` if an endpoint would be open to a network by oversight."""
     if settings.key_file:
         return load_key_pair("daemon.key_file", settings.key_file)
     for name, endpoint in settings.endpoints._asdict().items():
@@ -36,8 +36,10 @@ def server_keys(settings: DaemonSettings) -> KeyPair | None:
 
 
 class _AllowList:
+    """Tells ZeroMQ's authenticator which clients to admit."""
+
     def __init__(self, keys: tuple[str, ...]) -> None:
-        self._keys = {key.encode() for key in keys}
+        self._keys = {key.encode() for key in keys}  # their public keys, in Z85
 
     def callback(self, _domain: str, key: bytes) -> bool:
         if key not in self._keys:
@@ -47,7 +49,8 @@ class _AllowList:
 
 def protect(stack: ExitStack, settings: DaemonSettings, sockets: "Mapping[str, zmq.Socket[bytes]]") -> None:
     """Put CURVE on those of the sockets, given by endpoint, that will bind tcp."""
-    if (keys := server_keys(settings)) is None:
+    keys = server_keys(settings)
+    if keys is None:
         return
     # Without an authenticator, CURVE admits anyone who knows the daemon's public key.
     authenticator = ThreadAuthenticator(sockets[settings.control].context)
@@ -58,4 +61,6 @@ def protect(stack: ExitStack, settings: DaemonSettings, sockets: "Mapping[str, z
     authenticator.configure_curve_callback("fdxd", _AllowList(allowed))
     for endpoint, socket in sockets.items():
         if tcp_address(endpoint):
-            socket.curve_server, socket.curve_secretkey, socket.zap_domain = True, keys.secret, b"fdxd"
+            socket.curve_server = True
+            socket.curve_secretkey = keys.secret
+            socket.zap_domain = b"fdxd"

@@ -4,7 +4,7 @@ import errno
 import fcntl
 import os
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 
 import zmq
@@ -19,11 +19,12 @@ from fdxd.wire.update import TOPIC
 
 _QUEUED_UPDATES = 16  # for each publisher with CURVE. Beyond that they wait at the publisher.
 _QUEUED_MESSAGES = 64  # for each subscriber. Fixed: changing it while one disconnects crashes libzmq 4.3.5.
-_QUEUED_REPLIES = 4
+_QUEUED_REPLIES = 4  # for each client, and as many requests
+_MAX_SUBSCRIPTION_BYTES = 4096
 
 
 def _hold_lock(stack: ExitStack, path: Path, what: str) -> None:
-    """Until the stack closes or the process dies."""
+    """Lock the file until the stack closes or the process dies."""
     lock = stack.enter_context(path.open("ab"))
     try:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -32,8 +33,9 @@ def _hold_lock(stack: ExitStack, path: Path, what: str) -> None:
 
 
 def _claim(stack: ExitStack, endpoint: str) -> None:
-    """ZeroMQ unlinks whatever is at an ipc path, be it another daemon's socket or a user's file."""
-    if (path := ipc_path(endpoint)) is None:
+    """Make sure that an ipc path is ours, for binding unlinks another daemon's socket or a user's file."""
+    path = ipc_path(endpoint)
+    if path is None:
         return
     shared_default = path.parent == default_folder()
     path.parent.mkdir(0o700 if shared_default else 0o777, parents=True, exist_ok=True)
@@ -45,36 +47,47 @@ def _claim(stack: ExitStack, endpoint: str) -> None:
 
 
 class Sockets:
+    """Claims the endpoints and makes the sockets. Nobody can connect before `bind`."""
+
     def __init__(self, stack: ExitStack, settings: DaemonSettings) -> None:
-        self._settings = settings
+        self._settings = settings  # names the endpoints
         for endpoint in settings.endpoints:
             _claim(stack, endpoint)
         relays = stack.enter_context(ExitStack())  # they outlast the context
         context = zmq.Context()
         stack.callback(context.destroy, linger=100)
-        self.allocations = context.socket(zmq.XPUB)
-        self.allocations.maxmsgsize, self.allocations.sndhwm = 4096, _QUEUED_MESSAGES
+        self.allocations = context.socket(zmq.XPUB)  # for the `Outlet`
+        self.allocations.maxmsgsize = _MAX_SUBSCRIPTION_BYTES
+        self.allocations.sndhwm = _QUEUED_MESSAGES
         # A receive queue that can fill would need a relay, which would copy every allocation. The outlet
         # cuts off a subscriber that floods instead.
         self.allocations.rcvhwm = 0
         self.allocations.setsockopt(zmq.XPUB_VERBOSE, 1)
-        self.control = context.socket(zmq.ROUTER)
-        self.control.maxmsgsize, self.control.hwm = 16 * MAX_HEADER_BYTES, _QUEUED_REPLIES
+        self.control = context.socket(zmq.ROUTER)  # requests and their replies
+        self.control.maxmsgsize = 16 * MAX_HEADER_BYTES
+        self.control.hwm = _QUEUED_REPLIES
         by_endpoint = {settings.allocations: self.allocations, settings.control: self.control}
 
         def relayed(endpoint: str) -> Callable[[], None]:
-            return relays.enter_context(closing(Relay(endpoint, by_endpoint[endpoint]))).bind
+            """Put a relay before the endpoint's socket, and return the step that binds it."""
+            relay = Relay(endpoint, by_endpoint[endpoint])
+            relays.callback(relay.close)
+            return relay.bind
 
         max_frame_bytes = settings.max_tones * settings.max_lines**2 * 16 + 2 * MAX_HEADER_BYTES
-        self.updates: CurveInlet | DirectInlet
+        self.updates: CurveInlet | DirectInlet  # what the publishers send
         if settings.key_file and tcp_address(settings.updates):
-            subscriber = by_endpoint[settings.updates] = context.socket(zmq.SUB)
-            subscriber.rcvhwm, subscriber.maxmsgsize = _QUEUED_UPDATES, max_frame_bytes
+            subscriber = context.socket(zmq.SUB)
+            subscriber.rcvhwm = _QUEUED_UPDATES
+            subscriber.maxmsgsize = max_frame_bytes
             subscriber.subscribe(TOPIC)
-            self.updates, bind_updates = CurveInlet(subscriber), relayed(settings.updates)
+            by_endpoint[settings.updates] = subscriber
+            self.updates = CurveInlet(subscriber)
+            bind_updates = relayed(settings.updates)
         else:
             self.updates = DirectInlet(stack, settings.updates, max_frame_bytes)
             bind_updates = self.updates.bind
+        # Each endpoint with the step that binds it, in the order of binding.
         self._binds = (
             (settings.updates, bind_updates),
             (settings.allocations, self._bind_allocations),
@@ -88,7 +101,7 @@ class Sockets:
         self.allocations.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
 
     def bind(self) -> None:
-        """Control comes last, so a client that gets an answer finds the other two."""
+        """Bind all three. Control comes last, so a client that gets an answer finds the other two."""
         for endpoint, bind in self._binds:
             try:
                 bind()

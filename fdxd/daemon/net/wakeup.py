@@ -5,10 +5,10 @@ from contextlib import suppress
 
 
 class Wakeup:
-    """`fileno` is readable from `set` until `clear`."""
+    """A flag that can be polled: `fileno` is readable from `set` until `clear`."""
 
     def __init__(self) -> None:
-        self._descriptor = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        self._descriptor = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)  # counts the calls of `set`
 
     def fileno(self) -> int:
         return self._descriptor
