@@ -1,5 +1,7 @@
 """With the profile's `modulo`, every way to an allocation pays for it, and pays no more than it must."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -17,6 +19,7 @@ COUNTED = profile(modulo=True)
 WHOLE_OR_NOT = pytest.mark.parametrize("whole_bits", [False, True])
 
 
+@cache
 def solve(limits, **solver):
     return fdxd.solve(CHANNEL, limits, fdxd.SolverSettings(objective="fair", **solver))
 

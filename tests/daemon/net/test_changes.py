@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pytest
 import zmq
 
 from fdxd import Allocation
@@ -10,6 +11,12 @@ from fdxd.wire.codec import decode
 from support import binder, eventually, raw_socket, running, settle
 
 CHANNEL = binder()
+
+
+@pytest.fixture(scope="module")
+def served():
+    with running(solver={"search": False}) as daemon_and_client:
+        yield daemon_and_client
 
 
 def assert_same(allocation, other):
@@ -20,32 +27,28 @@ def noisier(rows, factor):
     return {"tone": CHANNEL.tone[rows], "noise_down": factor * CHANNEL.noise_down[rows]}
 
 
-def test_a_small_update_sends_its_own_tones_and_only_to_those_who_name_the_topic():
-    with running(solver={"search": False}) as (daemon, client):
-        client.snapshot(CHANNEL)
-        before = settle(client)[0]
-        with raw_socket(zmq.SUB, daemon.config.daemon.allocations, b"") as everything:
-            assert {everything.recv_multipart()[0] for _ in range(2)} <= {
-                b"summary",
-                b"allocation",
-                b"status",
-            }
-            client.update(noisier([1], 2))
-            before, rewritten = settle(client)[0], client.status()["tones_rewritten"]
-            assert b"changes" not in [
-                everything.recv_multipart()[0] for _ in iter(lambda: everything.poll(50), 0)
-            ]
-        with raw_socket(zmq.SUB, daemon.config.daemon.allocations, b"changes") as socket:
-            header, arrays = decode(socket.recv_multipart()[1:])
-            assert (header["seq"], header["base_seq"], len(arrays["tone"])) == (
-                before["seq"],
-                None,
-                CHANNEL.tones,
-            )
-            client.update(noisier([7, 3], 2))
-            header, arrays = decode(socket.recv_multipart()[1:])
-        assert header["base_seq"] == before["seq"] and np.array_equal(arrays["tone"], CHANNEL.tone[[3, 7]])
-        assert client.status()["tones_rewritten"] >= rewritten + 2
+def test_a_small_update_sends_its_own_tones_and_only_to_those_who_name_the_topic(served):
+    daemon, client = served
+    client.snapshot(CHANNEL)
+    settle(client)
+    with raw_socket(zmq.SUB, daemon.config.daemon.allocations, b"") as everything:
+        assert {everything.recv_multipart()[0] for _ in range(2)} <= {b"summary", b"allocation", b"status"}
+        client.update(noisier([1], 2))
+        before, rewritten = settle(client)[0], client.status()["tones_rewritten"]
+        assert b"changes" not in [
+            everything.recv_multipart()[0] for _ in iter(lambda: everything.poll(50), 0)
+        ]
+    with raw_socket(zmq.SUB, daemon.config.daemon.allocations, b"changes") as socket:
+        header, arrays = decode(socket.recv_multipart()[1:])
+        assert (header["seq"], header["base_seq"], len(arrays["tone"])) == (
+            before["seq"],
+            None,
+            CHANNEL.tones,
+        )
+        client.update(noisier([7, 3], 2))
+        header, arrays = decode(socket.recv_multipart()[1:])
+    assert header["base_seq"] == before["seq"] and np.array_equal(arrays["tone"], CHANNEL.tone[[3, 7]])
+    assert client.status()["tones_rewritten"] >= rewritten + 2
 
 
 def follow_to_rest(changes, client, table):
@@ -83,13 +86,13 @@ def test_the_client_recovers_from_missed_messages_a_restart_and_another_size():
         follow_to_rest(changes, client, table)
 
 
-def test_a_whole_allocation_that_was_sent_is_not_written_to():
-    with running(solver={"search": False}) as (_, client):
-        client.snapshot(CHANNEL)
-        kept = [Allocation.from_arrays(settle(client)[1].arrays())]
-        for row in range(3):
-            client.update(noisier([row], 100))
-            *_, (_, _, whole) = client.changes(until_rest=True)
-            kept.append(client.allocation()[1])
-            assert_same(whole, kept[-1])
+def test_a_whole_allocation_that_was_sent_is_not_written_to(served):
+    _, client = served
+    client.snapshot(CHANNEL)
+    kept = [Allocation.from_arrays(settle(client)[1].arrays())]
+    for row in range(3):
+        client.update(noisier([row], 100))
+        *_, (_, _, whole) = client.changes(until_rest=True)
+        kept.append(client.allocation()[1])
+        assert_same(whole, kept[-1])
     assert all((a.bits_down != b.bits_down).any() for a, b in itertools.pairwise(kept))

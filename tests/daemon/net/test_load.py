@@ -4,6 +4,7 @@ import json
 import threading
 
 import numpy as np
+import pytest
 import zmq
 
 from fdxd.wire.codec import decode
@@ -12,6 +13,7 @@ from support import (
     assert_feasible,
     binder,
     eventually,
+    fdxd,
     fdxd_process,
     profile,
     raw_socket,
@@ -20,16 +22,22 @@ from support import (
 )
 
 
-def test_a_flood_loses_nothing():
+@pytest.fixture(scope="module")
+def served():
+    with running(daemon={"max_lines": 4, "max_tones": 64, "log_format": "json"}) as daemon_and_client:
+        yield daemon_and_client
+
+
+def test_a_flood_loses_nothing(served):
+    _, client = served
     channel, rng = binder(), np.random.default_rng(0)
     noise = channel.noise_down.copy()
-    with running() as (_, client):
-        client.snapshot(channel)
-        for row in rng.integers(channel.tones, size=(3000, 1)):
-            noise[row] = 1e-17 * rng.uniform(1, 1000, 4)
-            client.update({"tone": channel.tone[row], "noise_down": noise[row]})
-        assert_feasible(altered(channel, noise_down=noise), settle(client)[1])
-        assert (client.status()["updates_applied"], client.status()["gaps"]) == (3001, 0)
+    client.snapshot(channel)
+    for row in rng.integers(channel.tones, size=(3000, 1)):
+        noise[row] = 1e-17 * rng.uniform(1, 1000, 4)
+        client.update({"tone": channel.tone[row], "noise_down": noise[row]})
+    assert_feasible(altered(channel, noise_down=noise), settle(client)[1])
+    assert (client.status()["updates_applied"], client.status()["gaps"]) == (3001, 0)
 
 
 def test_a_stuck_subscriber_is_cut_loose_and_catches_up_later():
@@ -55,35 +63,37 @@ def test_subscribers_may_come_and_go_during_a_solve():
                 assert decode(socket.recv_multipart()[1:])[1]["bits_up"].any()
 
 
-def test_an_oversized_frame_is_never_read():
-    with running(daemon={"max_lines": 4, "max_tones": 64}) as (daemon, client):
-        with (
-            raw_socket(zmq.XPUB, daemon.config.daemon.updates) as publisher,
-            publisher.get_monitor_socket(zmq.EVENT_DISCONNECTED) as disconnections,
-        ):
-            publisher.send_multipart([b"update", b"", bytes(10**6)])
-            assert disconnections.poll(30_000)
-            publisher.disable_monitor()
-        assert client.status()["updates_rejected"] == 0
+def test_an_oversized_frame_is_never_read(served):
+    daemon, client = served
+    before = client.status()["updates_rejected"]
+    with (
+        raw_socket(zmq.XPUB, daemon.config.daemon.updates) as publisher,
+        publisher.get_monitor_socket(zmq.EVENT_DISCONNECTED) as disconnections,
+    ):
+        publisher.send_multipart([b"update", b"", bytes(10**6)])
+        assert disconnections.poll(30_000)
+        publisher.disable_monitor()
+    assert client.status()["updates_rejected"] == before
 
 
-def test_a_second_daemon_refuses_to_start():
-    with running() as (daemon, client):
-        second = fdxd_process("run", "--config", daemon.config_path)
-        assert second.returncode == 1 and "Another fdxd" in second.stderr
-        assert client.status()["ok"]
+def test_a_second_daemon_refuses_to_start(served):
+    daemon, client = served
+    second = fdxd_process("run", "--config", daemon.config_path)
+    assert second.returncode == 1 and "Another fdxd" in second.stderr
+    assert client.status()["ok"]
 
 
-def test_logs_are_json_on_request_and_rate_limited():
-    with running(daemon={"log_format": "json"}) as (daemon, client):
-        with raw_socket(zmq.XPUB, daemon.config.daemon.updates) as publisher:
-            for _ in range(200):
-                publisher.send(b"update")
-            eventually(lambda: client.status()["updates_rejected"] == 200)
-        logged = [json.loads(line)["event"] for line in daemon.log().splitlines()]
+def test_logs_are_json_on_request_and_rate_limited(served):
+    daemon, client = served
+    with raw_socket(zmq.XPUB, daemon.config.daemon.updates) as publisher:
+        for _ in range(200):
+            publisher.send(b"update")
+        eventually(lambda: client.status()["updates_rejected"] == 200)
+    logged = [json.loads(line)["event"] for line in daemon.log().splitlines()]
     assert 10 <= logged.count("rejected") <= 40
 
 
+@pytest.mark.slow
 def test_a_short_soak():
     done = fdxd_process("soak", "--minutes", 0.1, "--kills", 1)
     report = json.loads(done.stdout)
@@ -104,10 +114,10 @@ def test_wait_returns_once_the_rate_has_settled_under_endless_updates():
 
         (thread := threading.Thread(target=report)).start()
         try:
-            waited = fdxd_process("wait", "--config", daemon.config.path)
+            waited = fdxd("wait", "--config", daemon.config.path)
             status = client.status()
         finally:
             done.set()
             thread.join()
-    assert waited.returncode == 0 and waited.stdout.startswith("settled"), waited.stderr
+    assert waited.stdout.startswith("settled"), waited.stderr
     assert (status["state"], status["settled"]) == ("running", True)

@@ -1,4 +1,7 @@
-"""Clients with heartbeats that leave or reconnect while the daemon is busy, for which SIGSTOP stands in."""
+"""Clients that flood, send nonsense, or leave or reconnect while the daemon is busy.
+
+SIGSTOP stands in for being busy. All tests of one transport share a daemon.
+"""
 
 import signal
 import socket
@@ -11,10 +14,13 @@ import zmq
 
 from fdxd.wire.keys import create_key_pair, load_key_pair
 from fdxd.wire.update import Update
-from support import binder, eventually, running
+from support import binder, eventually, raw_socket, running, settle
 
 KINDS = {"updates": zmq.XPUB, "allocations": zmq.XSUB, "control": zmq.DEALER}
 STATUS = [b"", msgpack.packb({"cmd": "status"})]
+
+
+without_curve = pytest.mark.parametrize("served", ["ipc", "tcp"], indirect=True)
 
 
 @pytest.fixture(scope="module", params=["ipc", "tcp", "curve"])
@@ -125,3 +131,40 @@ def test_a_subscriber_that_floods_is_cut_off(served):
         assert monitor.poll(30_000)
         peer.disable_monitor()
     assert client.status()["lines"] == 4
+
+
+def send_frames(sender, first, count):
+    for frame in (first, *[b""] * count):
+        sender.send(frame, zmq.SNDMORE)
+    sender.send(b"")
+
+
+@without_curve
+def test_an_update_of_too_many_frames_is_refused_and_the_next_is_applied(served):
+    daemon, client = served
+    with raw_socket(zmq.XPUB, daemon.config.daemon.updates) as publisher:
+        send_frames(publisher, b"update", 60_000)
+        publisher.send_multipart(small(1, "after"))
+        eventually(lambda: "after" in client.status()["sources"])
+    status = client.status()
+    assert status["updates_rejected"] == 1 and "more than 32 frames" in status["last_rejection"]
+
+
+@without_curve
+def test_a_request_of_too_many_frames_is_refused_and_the_next_is_answered(served):
+    with raw_socket(zmq.DEALER, served[0].config.daemon.control) as requester:
+        send_frames(requester, b"", 60_000)
+        requester.send_multipart(STATUS)
+        assert "more than 32 frames" in msgpack.unpackb(requester.recv_multipart()[1])["error"]
+        assert msgpack.unpackb(requester.recv_multipart()[1])["lines"] == 4
+
+
+@without_curve
+def test_a_snapshot_may_begin_the_count_again_but_not_skip(served):
+    _, client = served
+    before = client.status()["gaps"]
+    for seq, gaps in ((5, 0), (5, 0), (1, 0), (3, 1)):
+        client.send(Update.of(binder(), seq, "twice"))
+        header, _ = settle(client)
+        assert (header["update_source"], header["update_seq"]) == ("twice", seq)
+        assert client.status()["gaps"] - before == gaps
