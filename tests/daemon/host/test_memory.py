@@ -8,6 +8,7 @@ import pytest
 import zmq
 from structlog.testing import capture_logs
 
+import fork_server
 from fdxd import DaemonError, InputError
 from fdxd.config import Config
 from fdxd.daemon.host import memory
@@ -22,7 +23,6 @@ from support import (
     binder,
     eventually,
     fdxd,
-    fdxd_process,
     install_plugin,
     raw_socket,
     running,
@@ -52,6 +52,23 @@ def change(self, channel, *rest, original=Loop.change):
 
 Loop.change = change
 """
+
+
+@pytest.fixture(scope="module")
+def server_with_plugins(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("plugins")
+    install_plugin(folder, "killer", KILLER)
+    environment = install_plugin(folder, "starved", STARVED)
+    inherited = {key: value for key, value in os.environ.items() if key != "NOTIFY_SOCKET"}
+    search_path = os.pathsep.join(filter(None, [environment["PYTHONPATH"], inherited.get("PYTHONPATH")]))
+    return fork_server.ForkServer(inherited | {"PYTHONPATH": search_path})
+
+
+@pytest.fixture
+def with_plugins(server_with_plugins, monkeypatch):
+    """Fork the test's daemons, which die a dozen times between them, where both plugins are installed."""
+    monkeypatch.setattr(fork_server, "_server", lambda: server_with_plugins)
+    monkeypatch.setattr("support.can_fork", lambda _environment: True)
 
 
 def need_bytes(channel):
@@ -131,12 +148,8 @@ def test_the_tightest_limit_counts(tmp_path, monkeypatch, group, files, room_byt
     assert memory.available_bytes() == room_bytes
 
 
-def test_a_solver_that_runs_out_of_memory_is_a_fault_and_its_channel_is_not_saved(tmp_path):
-    environment = install_plugin(tmp_path, "starved", STARVED)
-    with running(environment, solver={"mode": "starved"}, daemon={"state_interval_s": 0.05}) as (
-        daemon,
-        client,
-    ):
+def test_a_solver_that_runs_out_of_memory_is_a_fault_and_its_channel_is_not_saved(with_plugins):
+    with running(solver={"mode": "starved"}, daemon={"state_interval_s": 0.05}) as (daemon, client):
         for _ in range(2):
             client.snapshot(binder())
             assert_feasible(binder(), settle(client)[1])
@@ -151,27 +164,23 @@ def test_a_solver_that_runs_out_of_memory_is_a_fault_and_its_channel_is_not_save
         assert daemon.process.wait() == 0 and load_state(path).channel.lines == 4
 
 
-def test_state_that_kills_each_start_is_set_aside(tmp_path):
-    with running(install_plugin(tmp_path, "killer", KILLER)) as (daemon, client):
+def test_state_that_kills_each_start_is_set_aside(with_plugins, tmp_path):
+    with running() as (daemon, client):
         client.snapshot(binder((30,) * 3))
         settle(client)
         daemon.process.terminate()
         daemon.process.wait()
         daemon.write_config({"solver": {"mode": "killer"}})
         for _ in range(MAX_DEATHS):
-            assert (
-                fdxd_process(
-                    "run", "--config", daemon.config_path, env=os.environ | {"PYTHONPATH": str(tmp_path)}
-                ).returncode
-                == 9
-            )
+            doomed = fork_server.Forked(["run", "--config", str(daemon.config_path)], tmp_path / "log")
+            assert doomed.wait(300) == 9
         daemon.start()
         assert client.status()["state"] == "waiting" and "died after each of 3 starts" in daemon.log()
         assert load_state(daemon.folder / "state/state.set-aside.1.npz").channel.lines == 3
 
 
-def test_a_setting_that_kills_with_each_snapshot_is_set_aside(tmp_path):
-    with running(install_plugin(tmp_path, "killer", KILLER)) as (daemon, client):
+def test_a_setting_that_kills_with_each_snapshot_is_set_aside(with_plugins):
+    with running() as (daemon, client):
         assert client.set(mode="killer")["durable"]
         for _ in range(MAX_DEATHS + 2):  # the first run did not start from the saved setting
             with raw_socket(zmq.XPUB, daemon.config.daemon.updates) as publisher:

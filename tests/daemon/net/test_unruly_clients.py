@@ -3,6 +3,7 @@
 SIGSTOP stands in for being busy. All tests of one transport share a daemon.
 """
 
+import os
 import signal
 import socket
 import time
@@ -40,6 +41,16 @@ def served(request, tmp_path_factory):
         yield daemon, client
 
 
+def widen(descriptor):
+    """Make room for at least 550 small writes that the daemon has not read.
+
+    An ipc connection holds only 278, and on a busy machine libzmq writes each message by itself.
+    """
+    with socket.socket(fileno=os.dup(descriptor)) as connection:
+        if connection.family == socket.AF_UNIX:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2**18)
+
+
 @contextmanager
 def heartbeating(daemon, name, every_ms=5):
     """A client that the daemon has answered, and that closes properly."""
@@ -52,7 +63,8 @@ def heartbeating(daemon, name, every_ms=5):
         peer.connect(getattr(daemon.config.daemon, name))
         if name != "updates":
             peer.send_multipart(STATUS if name == "control" else [b"\1summary"])
-        peer.recv_multipart()
+        answer = peer.recv_multipart(copy=False)
+        widen(answer[0].get(zmq.SRCFD))
         yield peer
 
 
@@ -110,13 +122,13 @@ def test_a_publishers_old_connection_is_read_before_its_new_one(served):
         heartbeating(daemon, "updates", 0) as new,
         stopped(daemon),
     ):
-        for publisher, counted in ((old, range(1, 601)), (new, range(601, 606))):
+        for publisher, counted in ((old, range(1, 501)), (new, range(501, 506))):
             for seq in counted:
                 publisher.send_multipart(small(seq, "again"))
             publisher.close()
             publisher.context.term()
-    eventually(lambda: client.status()["updates_applied"] == before["updates_applied"] + 605)
-    assert (client.status()["sources"]["again"], client.status()["gaps"]) == (605, before["gaps"])
+    eventually(lambda: client.status()["updates_applied"] == before["updates_applied"] + 505)
+    assert (client.status()["sources"]["again"], client.status()["gaps"]) == (505, before["gaps"])
 
 
 def test_a_subscriber_that_floods_is_cut_off(served):
