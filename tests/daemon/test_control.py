@@ -77,15 +77,6 @@ def test_status_and_wait():
         assert ages[1] > ages[0]
 
 
-def test_each_command_says_that_a_killed_daemon_is_gone():
-    with running() as (daemon, _):
-        config = "--config", daemon.config_path
-        daemon.kill()
-        for command in (["status"], ["wait"], ["reload"], ["set", "threads=1"]):
-            assert "no daemon is running" in fdxd(*command, *config, status=1).stderr
-        assert fdxd("health", *config, status=1).stdout.startswith("unhealthy: no ")
-
-
 def test_status_shows_the_limits_in_force():
     old = {"lines": [1, 2], "preset": "106a", "margin_db": 3}
     with serving(profile={"group": [old]}, solver={"max_rate_up_bps": 2e6}) as (daemon, client):

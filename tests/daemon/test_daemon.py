@@ -13,12 +13,12 @@ import zmq
 import fdxd
 from daemon_support import serving
 from fdxd.wire.codec import decode, encode
-from support import ROOT, altered, assert_feasible, binder, events, eventually, raw_socket, running, settle
+from support import ROOT, altered, assert_feasible, binder, events, eventually, raw_socket, settle
 
 
 def test_updates_are_tracked_and_the_daemon_rests():
     channel = binder()
-    with running() as (daemon, client):
+    with serving() as (daemon, client):
         assert client.status()["state"] == "waiting" and client.allocation() is None
         client.snapshot(channel)
         first, _ = settle(client)
@@ -35,9 +35,6 @@ def test_updates_are_tracked_and_the_daemon_rests():
             with raw_socket(zmq.SUB, daemon.config.daemon.allocations, topic) as late:
                 late_header, arrays = decode(late.recv_multipart()[1:])
             assert late_header["seq"] == header["seq"] and bool(arrays) == (topic == b"allocation")
-
-        daemon.process.terminate()
-        assert daemon.process.wait(30) == 0
 
 
 def test_bad_updates_are_rejected_with_their_cause():

@@ -64,13 +64,13 @@ def test_updates_are_answered_while_a_set_waits_for_the_disk(monkeypatch):
 
 
 def test_a_set_that_cannot_be_saved_says_so_and_is_saved_later(tmp_path):
-    with running(daemon={"state_dir": str(tmp_path)}) as (daemon, client):
+    with serving(daemon={"state_dir": str(tmp_path)}) as (daemon, client):
         (path := tmp_path / "overrides.json").mkdir()
         assert "a crash would undo it" in fdxd("set", "weights_up=2", "--config", daemon.config_path).stderr
         assert client.status()["overrides"] == {"weights_up": 2} and "set not durable" in daemon.log()
         path.rmdir()
-        daemon.process.terminate()
-        assert daemon.process.wait() == 0 and "weights_up" in path.read_text()
+        daemon.stop()  # raises unless the service ends cleanly
+        assert "weights_up" in path.read_text()
 
 
 def start(folder):

@@ -14,16 +14,20 @@ from fdxd.model.live import LiveChannel
 from fdxd.wire.files import save_arrays
 from fdxd.wire.recording import Recording
 from fdxd.wire.update import Update
-from support import ROOT, altered, assert_feasible, binder, eventually, running, settle
+from support import ROOT, altered, assert_feasible, binder, eventually, fdxd, running, settle
+
+CHANNEL = binder(echo_db=40)
+ACTIVE = [True, True, False, True]
 
 
-def test_it_resumes_after_a_kill():
-    channel, active = binder(echo_db=40), [True, True, False, True]
+@pytest.fixture(scope="module")
+def killed():
+    """A daemon that was killed after it had saved its state, and its last header."""
     with running(daemon={"state_interval_s": 0.05}) as (daemon, client):
         client.set(weights_down=2)
-        client.snapshot(channel)
-        client.send(Update(2, False, active=active, source="probe"))
-        before, allocation = settle(client)
+        client.snapshot(CHANNEL)
+        client.send(Update(2, False, active=ACTIVE, source="probe"))
+        header, allocation = settle(client)
         path = daemon.folder / "state/state.npz"
 
         def saved():
@@ -32,20 +36,32 @@ def test_it_resumes_after_a_kill():
 
         eventually(saved)
         daemon.kill()
-        with resumed(daemon) as (_, again):
-            header, allocation = settle(again)
-            assert (header["restored"], header["update_seq"]) == (True, 2) and header["run_id"] != before[
-                "run_id"
-            ]
-            assert header["update_source"] == "probe"
-            assert header["weighted_rate_bps"] >= before["weighted_rate_bps"] * (1 - 1e-5)
-            assert_feasible(altered(channel, active), allocation)
-            header, *pair = again.export()
-            assert header["restored"] and pair[0].active.tolist() == active
-            assert_feasible(*pair)
-            again.seq = 1
-            again.update(active=[True] * 4)
-            assert not settle(again)[0]["restored"] and again.status()["gaps"] == 0
+        yield daemon, header
+
+
+def test_each_command_says_that_a_killed_daemon_is_gone(killed):
+    daemon, _ = killed
+    config = "--config", daemon.config_path
+    for command in (["status"], ["wait"], ["reload"], ["set", "threads=1"]):
+        assert "no daemon is running" in fdxd(*command, *config, status=1).stderr
+    assert fdxd("health", *config, status=1).stdout.startswith("unhealthy: no ")
+
+
+def test_it_resumes_after_a_kill(killed):
+    daemon, before = killed
+    with serving(daemon={"state_dir": daemon.config.daemon.state_dir}) as (_, client):
+        header, allocation = settle(client)
+        assert (header["restored"], header["update_seq"]) == (True, 2)
+        assert header["run_id"] != before["run_id"]
+        assert header["update_source"] == "probe"
+        assert header["weighted_rate_bps"] >= before["weighted_rate_bps"] * (1 - 1e-5)
+        assert_feasible(altered(CHANNEL, ACTIVE), allocation)
+        header, *pair = client.export()
+        assert header["restored"] and pair[0].active.tolist() == ACTIVE
+        assert_feasible(*pair)
+        client.seq = 1
+        client.update(active=[True] * 4)
+        assert not settle(client)[0]["restored"] and client.status()["gaps"] == 0
 
 
 def test_state_is_saved_sparingly_and_at_shutdown_and_damage_is_set_aside():
@@ -56,7 +72,7 @@ def test_state_is_saved_sparingly_and_at_shutdown_and_damage_is_set_aside():
         settle(client)
         assert load_state(path).progress.update_seq == 1
         daemon.process.terminate()
-        daemon.process.wait()
+        assert daemon.process.wait(30) == 0
         assert load_state(path).progress.update_seq == 2
 
         damaged = bytearray(path.read_bytes())
