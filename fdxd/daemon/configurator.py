@@ -40,7 +40,7 @@ class Configurator:
     history: History  # hears of each change
     profile_watch: ProfileWatch  # warns of a reloaded file's doubtful settings
     receive_updates: Callable[[], None]  # called while a reply waits for the disk
-    override_changes = 0  # how often the overrides have changed since the start
+    override_changes: int = 0  # how often the overrides have changed since the start
 
     def set(self, table: Any) -> Header:
         """Change these `[solver]` keys, all or none, and return the reply."""

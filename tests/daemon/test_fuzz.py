@@ -1,5 +1,7 @@
 """No input crashes the decoders or changes the channel in part."""
 
+from unittest.mock import patch
+
 import msgpack
 import numpy as np
 import zmq
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 from daemon_support import serving
 from fdxd import InputError, SolverSettings
 from fdxd.config import DaemonSettings
+from fdxd.daemon.host import memory
 from fdxd.daemon.intake import Intake
 from fdxd.loop.plan import Plan
 from fdxd.model.checks import ARRAYS
@@ -33,35 +36,36 @@ values = st.recursive(
     lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text(max_size=5), inner, max_size=3),
     max_leaves=6,
 )
+# Made once: Hypothesis takes longer to make a strategy than to draw from it.
+array_names = st.sets(st.sampled_from(ARRAYS[1:]), min_size=1).map(sorted) | st.just(ARRAYS[1:])
+mutations = st.sampled_from(["key", "entry", "bytes", "header bytes", "frames"])
+entry_keys = st.sampled_from(["name", "dtype", "shape"])
+entry_values = st.sampled_from([*DTYPES, *ARRAYS]) | st.lists(st.integers(-1, 12), max_size=4) | values
+other_frames = st.lists(st.binary(), max_size=2)
 
 
 @st.composite
 def mutated_updates(draw):
-    names = [
-        "tone",
-        *draw(st.sets(st.sampled_from(ARRAYS[1:]), min_size=1).map(sorted) | st.just(ARRAYS[1:])),
-    ]
+    names = ["tone", *draw(array_names)]
     arrays = {name: CHANNEL.arrays()[name] * (1 if name == "tone" else 2) for name in names}
     packed, *frames = map(bytes, Update(2, draw(st.booleans()), arrays, [True, False]).frames())
     header, index = msgpack.unpackb(packed), draw(st.integers(0, len(frames) - 1))
-    match draw(st.sampled_from(["key", "entry", "bytes", "header bytes", "frames"])):
+    match draw(mutations):
         case "key":
             header[draw(st.sampled_from([*header, "source"]))] = draw(values)
         case "entry":
-            plausible = st.sampled_from([*DTYPES, *ARRAYS]) | st.lists(st.integers(-1, 12), max_size=4)
-            header["arrays"][index][draw(st.sampled_from(["name", "dtype", "shape"]))] = draw(
-                plausible | values
-            )
+            header["arrays"][index][draw(entry_keys)] = draw(entry_values)
         case "bytes":
             frames[index] = draw(st.binary(min_size=len(frames[index]), max_size=len(frames[index])))
         case "header bytes":
             at = draw(st.integers(0, len(packed)))
             return [packed[:at] + draw(st.binary(max_size=3)) + packed[at + 1 :], *frames]
         case "frames":
-            frames[index : index + 1] = draw(st.lists(st.binary(), max_size=2))
+            frames[index : index + 1] = draw(other_frames)
     return [msgpack.packb(header), *frames]
 
 
+@patch.object(memory, "_tightest_limit", lambda: (2**30, "the limit"))  # asking the system is slow
 @settings(max_examples=1000)
 @given(mutated_updates())
 def test_an_update_is_applied_whole_or_not_at_all(frames):

@@ -96,6 +96,7 @@ class Metrics:
         def histogram(name: str, meaning: str) -> Histogram:
             return Histogram(name, meaning, buckets=_BUCKETS_S, registry=registry)
 
+        # The publisher adds to these two.
         self.iteration_s = histogram("fdxd_iteration_seconds", "One outer iteration, with the gate.")
         self.reaction_s = histogram(
             "fdxd_reaction_seconds", "From receiving an update to sending an allocation for it."
