@@ -9,7 +9,8 @@ import pytest
 from fdxd.kernels.jit import cache_folder
 
 PROGRAM = """
-import os, resource, shutil
+import os, resource, shutil, sys
+sys.modules["scipy"] = None  # or Numba would import it at every start
 from fdxd.kernels.jit import kernel
 
 @kernel

@@ -50,6 +50,7 @@ def test_symbols_arrive_with_the_error_rate_that_the_gap_predicts(transceiver, c
     assert_as_predicted(channel, allocation, transceiver)
 
 
+@pytest.mark.slow
 def test_odd_bits_raise_the_error_rate_by_what_their_checkerboard_predicts():
     """A user with one bit errs five times as often as the gap predicts, and this loading has many."""
     channel = binder()
@@ -142,7 +143,7 @@ def test_the_wire_keeps_mask_and_budget_once_the_modulo_is_counted():
     assert counted.line_db < 0.02 and counted.tone_db < 0.1 and 0 < counted.user_db < 0.1
 
 
-@pytest.mark.parametrize("dither", [False, True])
+@pytest.mark.parametrize("dither", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_the_smaller_constellations_arrive_with_the_error_rate_that_the_gap_predicts(dither):
     channel = binder((250, 280, 310, 340), fext_db=25)
     counted, plain = (

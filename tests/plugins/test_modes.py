@@ -182,16 +182,16 @@ def test_wmmse_climbs_to_pd_dsb_at_a_low_sinr(mask):
 
 
 @pytest.mark.parametrize("transceiver", TRANSCEIVERS)
-@pytest.mark.parametrize("mode", ["zf", "co-asb"])
 @pytest.mark.parametrize("apart", [0, 1e-3])
 @pytest.mark.parametrize("alike", [[0, 1], [0, 1, 2, 3]])
-def test_users_who_cannot_be_separated_are_dropped(mode, transceiver, apart, alike):
+def test_users_who_cannot_be_separated_are_dropped(transceiver, apart, alike):
     channel = binder((30,) * 4, next_db=-60)
     h_up, h_down = channel.h_up.copy(), channel.h_down.copy()
     h_up[:, :, alike] = h_up[:, :, :1] + apart * h_up[:, :, alike]
     h_down[:, alike] = h_down[:, :1] + apart * h_down[:, alike]
     channel = altered(channel, h_up=h_up, h_down=h_down)
-    result = solve(channel, mode, transceiver=transceiver)
-    assert_feasible(channel, result.allocation, PROFILE, transceiver)
     best = solve(channel, "pd-dsb", transceiver=transceiver)
-    assert result.weighted_rate_bps > 0.8 * best.weighted_rate_bps
+    for mode in ("zf", "co-asb"):
+        result = solve(channel, mode, transceiver=transceiver)
+        assert_feasible(channel, result.allocation, PROFILE, transceiver)
+        assert result.weighted_rate_bps > 0.8 * best.weighted_rate_bps, mode
