@@ -33,7 +33,8 @@ def iterate(
 
 def results(loop: Loop) -> Iterator[Result]:
     while not loop.resting:
-        if (result := loop.step()) is None:
+        result = loop.step()
+        if result is None:
             continue
         if result.fault:
             raise ModeFault(result.fault)

@@ -51,10 +51,10 @@ def load_mode(name: str) -> type[Mode]:
 class Plan:
     """Everything that the solver is told, apart from the channel."""
 
-    profile: Profile
-    settings: SolverSettings
-    mode: type[Mode]
-    mode_settings: ModeSettings
+    profile: Profile  # the `[profile]` table
+    settings: SolverSettings  # the `[solver]` table
+    mode: type[Mode]  # the class that the settings name
+    mode_settings: ModeSettings  # its `[modes.NAME]` table
 
     @classmethod
     def of(cls, profile: Profile, settings: SolverSettings, tables: ModeTables) -> Self:
@@ -83,7 +83,8 @@ class Plan:
         self.settings.require_lines(lines)
         if "h_echo" in arrays and not self.mode.takes_echo:
             self._refuse(f"cannot take h_echo: {self.mode.limits}")
-        if not self._takes_errors and (errors := [name for name in ERRORS if name in arrays]):
+        errors = [name for name in ERRORS if name in arrays]
+        if errors and not self._takes_errors:
             self._refuse(f"needs an exact channel, so it cannot take {errors[0]}")
         self._ask_mode(lines, tones)
 

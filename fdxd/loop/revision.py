@@ -22,9 +22,9 @@ class Revision(NamedTuple):
 class Published(NamedTuple):
     """An allocation that has passed the gate on `revision`, and the figures of its `Result`."""
 
-    revision: Revision
-    header: dict[str, Any]
-    allocation: FrozenAllocation
+    revision: Revision  # of the channel and the settings
+    header: dict[str, Any]  # the fields of a `Result`, but its allocation
+    allocation: FrozenAllocation  # which nobody writes to
 
     def result(self) -> Result:
         """With the whole allocation. The caller owns all its arrays but the matrices, which are read-only."""

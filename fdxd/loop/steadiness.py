@@ -1,29 +1,37 @@
 """Tells a cold start from steady tracking, where updates keep the status at "running" in both."""
 
-_BAND = 0.005  # of the rate: measurement jitter stays inside it
-_CALM_ITERATIONS = 12
-_CALM_UPDATES = 1000
-_DRIFT = 0.02  # how quickly a settled level follows the rate
+import math
+
+from fdxd.loop.rate_judge import RateJudge, Threshold
+
+# The jitter of measurements stays inside this tolerance, and the level follows a slow drift.
+_LEVEL = Threshold(tolerance=0.005, calm_iterations=12, stalled_iterations=math.inf, following=0.02)
+_CALM_ANSWERS = 1000
 
 
 class Steadiness:
     """The rate has settled once it has kept its level for a while, and nothing was left to improve.
 
-    A channel that keeps changing may always leave something, so many updates at one level count as well.
+    A channel that keeps changing may always leave something, so many answers at one level count as well.
     """
 
     def __init__(self) -> None:
-        self.settled = False
-        self._level, self._calm, self._updates, self._improved = 0.0, 0, 0, False
+        self.settled = False  # as the header reports it
+        self._judge = RateJudge(_LEVEL)  # of the weighted rate in force
+        self._answers = 0  # at the present level
+        self._was_improved = False  # whether improving has come to an end at the present level
 
     def note_nothing_to_improve(self) -> None:
-        self._improved = True
+        self._was_improved = True
 
-    def note_rate(self, rate: float, is_answer: bool, at_rest: bool) -> None:
-        if abs(rate - self._level) > _BAND * self._level:
-            self.settled, self._level, self._calm, self._updates, self._improved = False, rate, 0, 0, False
-        self._calm, self._updates = self._calm + 1, self._updates + is_answer
-        self.settled |= at_rest or self._updates > _CALM_UPDATES
-        self.settled |= self._calm > _CALM_ITERATIONS and self._improved
-        if self.settled:
-            self._level += _DRIFT * (rate - self._level)
+    def note_rate(self, rate_bps: float, is_answer: bool, is_idle: bool) -> None:
+        """Take the weighted rate of one more published allocation."""
+        self._judge.note(rate_bps)
+        if self._judge.has_jumped:
+            self.settled = False
+            self._answers = 0
+            self._was_improved = False
+        if is_answer:
+            self._answers += 1
+        if is_idle or self._answers > _CALM_ANSWERS or (self._judge.is_still and self._was_improved):
+            self.settled = True

@@ -13,7 +13,8 @@ from fdxd.problem.problem import Problem
 
 _SAMPLED_TONES = 64  # their mean is steady where each tone's estimate is noisy
 _NEW_SHARE = 1 / 8  # of the tones, between two looks
-_FAR_RATIO, _FAR_BITS = 1.2, 0.25  # together about 7 dB on a line that carries 10 bits
+_FAR_RATIO = 1.2  # a quality is far better if it is so many times its worst, ...
+_FAR_BITS = 0.25  # ... and so much more: together about 7 dB on a line that carries 10 bits
 
 
 def _direct(vectors: Vectors, tones: int) -> NDArray[np.float32]:
@@ -25,18 +26,22 @@ def _quality_bits(paths: Paths, psd: float, gap: float) -> NDArray[np.float64]:
 
     So none hides behind another. They are noise, FEXT, echo or NEXT, and the estimate's errors.
     """
-    noise_up, noise_down, sent = paths.noise_up_psd(), paths.noise_down, psd * len(paths.active)
-    echo = 0 * noise_up if paths.echo is None else quadratic(paths.echo, 1.0)
+    noise_up = paths.noise_up_psd()
+    sent = psd * len(paths.active)
+    echo = np.zeros_like(noise_up) if paths.echo is None else quadratic(paths.echo, 1.0)
     ways = (
         (paths.up, noise_up, psd * echo, paths.error_up),
-        (paths.down, noise_down, couple(paths.next, psd), paths.error_down),
+        (paths.down, paths.noise_down, couple(paths.next, psd), paths.error_down),
     )
     sinrs = []
     for vectors, noise, near_end, error in ways:
-        total, direct = quadratic(vectors, psd), psd * spectrum(_direct(vectors, paths.tones))
+        total = quadratic(vectors, psd)
+        direct = psd * spectrum(_direct(vectors, paths.tones))
+        fext = abs(total - direct)
         spill = 0 if error is None else sent * error
-        sinrs.append([total / noise, direct / (noise + abs(total - direct))])
-        sinrs[-1] += [total / (noise + near_end), total / (noise + spill)]
+        sinrs.append(
+            [total / noise, direct / (noise + fext), total / (noise + near_end), total / (noise + spill)]
+        )
     return np.asarray(np.log2(1 + np.array(sinrs, float)[..., : paths.tones] / gap).mean(axis=3))
 
 
@@ -44,9 +49,10 @@ class StormWatch:
     """Remembers each line's worst quality since the last storm, from a few tones."""
 
     def __init__(self, problem: Problem) -> None:
-        self._psd, self._gap = float(problem.budgets.max()) / problem.tones, problem.gap
-        self._worst_bits = self._survey(problem.paths)
-        self._unseen_share = 0.0
+        self._psd = float(problem.budgets.max()) / problem.tones  # flat, in pW/Hz
+        self._gap = problem.gap  # linear
+        self._worst_bits = self._survey(problem.paths)  # per tone, (direction, hazard, line)
+        self._unseen_share = 0.0  # of the tones: how many have changed since the last look
 
     def _survey(self, paths: Paths) -> NDArray[np.float64]:
         """NaN for an inactive line."""
@@ -65,7 +71,9 @@ class StormWatch:
         """Look at the channel if that is due, and say whether a storm has ended since the last look."""
         if not self.is_due:
             return False
-        now, worst, self._unseen_share = self._survey(paths), self._worst_bits, 0.0
+        now = self._survey(paths)
+        worst = self._worst_bits
+        self._unseen_share = 0.0
         same_lines = np.array_equal(np.isnan(now), np.isnan(worst))  # others' leaving is no storm's end
         learnt_bits = np.array([[0], [0], [0], [np.log2(averaging)]])  # nor is what averaging gains
         passed = same_lines and bool((now > _FAR_RATIO * worst + _FAR_BITS + learnt_bits).any())

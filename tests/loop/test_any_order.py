@@ -196,8 +196,8 @@ class Daemon(RuleBasedStateMachine):
         revision, header, _ = self.last.published
         assert revision == self.intake.revision and not header["fault"] and header["status"] != "running"
         assert not self.unprovoked
-        for revision, _, edition in self.published:
-            (channel, plan), allocation = self.known[revision], edition.whole()
+        for revision, _, frozen in self.published:
+            (channel, plan), allocation = self.known[revision], frozen.whole()
             assert not violations(channel, plan.profile, plan.settings.transceiver, allocation, plan.settings)
 
 

@@ -5,12 +5,10 @@ import pytest
 
 import fdxd
 from fdxd import SolverSettings
-from fdxd.loop.agenda import Agenda, Work
 from fdxd.loop.api import results
-from fdxd.loop.live_problem import Change
+from fdxd.loop.driving.driver import Driver
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
-from fdxd.loop.tone_record import ALL, ToneRecord
 from fdxd.model.live import LiveChannel
 from fdxd.problem.mode import Mode
 from fdxd.problem.nulling import flat_start
@@ -61,71 +59,24 @@ def test_with_no_share_for_improving_ceaseless_updates_leave_no_time_to_search()
     assert last.weighted_rate_bps < 0.99 * fdxd.solve(channel, PROFILE, plan.settings).weighted_rate_bps
 
 
-def flooded(share, answer_s, slice_s):
-    """The work that an agenda chooses while there is always an update waiting."""
-    agenda, chosen = Agenda(ToneRecord(4, 2)), []
-    agenda.improvable = True
-    for _ in range(2000):
-        agenda.note(Change.VALUES)
-        chosen.append(work := agenda.next())
-        agenda.book(work, answer_s if work is Work.ANSWER else slice_s, share, mode_steps=100)
-    return chosen
-
-
-@pytest.mark.parametrize("share", [0.1, 0.25, 0.5])
-def test_improving_gets_its_share_of_the_time(share):
-    chosen = flooded(share, 1e-3, 1e-3)
-    assert chosen.count(Work.IMPROVE) / len(chosen) == pytest.approx(share, abs=0.01)
-
-
-def test_an_answer_waits_for_one_slice_of_improving_at_most():
-    assert flooded(0.9, 0.2, 1e-3)[-100:] in (
-        [Work.ANSWER, Work.IMPROVE] * 50,
-        [Work.IMPROVE, Work.ANSWER] * 50,
+def test_every_other_answer_takes_one_batch_of_a_backlog_along(monkeypatch):
+    channel, plan, stepped = binder(DENSE), plan_of(search=False, order="index"), []
+    monkeypatch.setattr("fdxd.loop.tone_record._BATCH_ENTRIES", 4 * channel.lines**2)
+    loop, live, step_on = Loop(), LiveChannel(channel), Driver.step_on
+    answer(loop, live, plan)
+    list(results(loop))
+    monkeypatch.setattr(
+        Driver, "step_on", lambda *given: stepped.append(given[1].tolist()) or step_on(*given)
     )
-
-
-def backlog(lines, sizes):
-    """An agenda with an unsettled stretch of tones for each size, oldest first, and those stretches."""
-    agenda, stretches = (
-        Agenda(ToneRecord(4096, lines)),
-        np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]),
-    )
-    agenda.record.unsafe[:] = False
-    for tones in stretches:
-        agenda.record.unsettle(tones, 8)
-    return agenda, stretches
-
-
-@pytest.mark.parametrize(
-    ("lines", "sizes", "batches"),
-    [
-        (48, [200] * 15, [200] * 15),
-        (48, [100, 100, 100, 900, 10], [200, 100, 900, 10]),
-        (10, [200] * 5, [1000]),
-    ],
-)
-def test_a_backlog_is_settled_oldest_first_in_batches_of_whole_updates(lines, sizes, batches):
-    agenda, settled = backlog(lines, sizes)[0], []
-    while agenda.unsettled:
-        settled.append(agenda.next_tones())
-        agenda.record.rest(settled[-1])
-    assert [len(tones) for tones in settled] == batches
-    assert np.array_equal(np.concatenate(settled), np.arange(sum(sizes)))
-
-
-def test_every_other_answer_takes_one_batch_of_a_backlog_along():
-    agenda, stretches = backlog(48, [200] * 15)
-    agenda.record.unsafe[stretches[-1]] = True
-    assert np.array_equal(agenda.next_tones(), stretches[-1])
-    assert np.array_equal(agenda.next_tones(), np.r_[stretches[0], stretches[-1]])
-
-
-def test_later_updates_do_not_put_off_a_step_on_all_tones():
-    agenda, stretches = backlog(48, [200] * 3)
-    agenda.record.unsettle(ALL, 2)
-    agenda.record.unsettle(stretches[0], 8)
-    assert agenda.next_tones() is None
+    for rows in ([0, 1, 2, 3], [8, 9, 10, 11], [16, 17, 18, 19], [24, 25, 26, 27]):
+        live.patch({"tone": channel.tone[rows], "noise_down": 1.01 * channel.noise_down[rows]})
+        answer(loop, live, plan)
+    assert stepped == [
+        [0, 1, 2, 3],
+        [0, 1, 2, 3, 8, 9, 10, 11],
+        [16, 17, 18, 19],
+        [0, 1, 2, 3, 24, 25, 26, 27],
+    ]
 
 
 def test_updates_that_outrun_settling_are_all_answered_feasibly_and_settle_in_the_end(monkeypatch):

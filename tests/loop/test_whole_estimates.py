@@ -63,7 +63,7 @@ class Stream:
 
     @property
     def steps(self):
-        return self.loop._driver.steps
+        return self.loop._solver.steps
 
 
 @pytest.fixture
@@ -87,17 +87,17 @@ def whole_steps(monkeypatch):
     return noted
 
 
-def test_the_sinrs_of_an_edition_are_the_gates_in_windows_of_any_size(monkeypatch):
+def test_the_sinrs_of_a_frozen_allocation_are_the_gates_in_windows_of_any_size(monkeypatch):
     channel = estimated(with_alien_noise(binder(every=48, echo_db=30)))
     problem = Problem.of(Paths.of(channel, profile()), channel.tone, profile(), SolverSettings())
     checked = check(
         problem, Proposal.of(fdxd.solve(channel, profile(), SolverSettings(order="index")).allocation)
     )
-    edition = FrozenAllocation(publish(problem, checked, channel.tone))
+    frozen = FrozenAllocation(publish(problem, checked, channel.tone))
     for entries in (1, 600, 10**6):
         monkeypatch.setattr(remeasure, "_WINDOW_ENTRIES", entries)
         np.testing.assert_allclose(
-            remeasure.all_sinrs(problem, edition, checked.wires), checked.sinrs, rtol=1e-5
+            remeasure.all_sinrs(problem, frozen, checked.wires), checked.sinrs, rtol=1e-5
         )
 
 

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels.layout import Indices
-from fdxd.loop.convergence import Convergence
 from fdxd.loop.driving.improver import Improver
 from fdxd.loop.driving.scouting import is_worth_scouting, scouting
 from fdxd.loop.in_force.books import InForce
-from fdxd.loop.live_problem import Change, LiveProblem
+from fdxd.loop.live_problem import LiveProblem
+from fdxd.loop.machine import News
+from fdxd.loop.rate_judge import RateJudge, Threshold
 from fdxd.problem.mode import Mode, Proposal
 from fdxd.problem.offers import Admitting, Scouted, Sliced, Tonewise
 from fdxd.problem.problem import Problem
@@ -23,19 +24,21 @@ _LARGE_WORK = 16_000_000  # tones times lines cubed: an iteration on less is its
 
 
 class Step(NamedTuple):
-    tones: Indices | None  # None is all
+    """One outer iteration of the mode."""
+
+    tones: Indices | None  # their positions; None is all
     problem: Problem  # of those tones; the loop's own, which the mode has never seen
-    proposal: Proposal
+    proposal: Proposal  # the mode's, for those tones
 
 
 @dataclass(eq=False)
 class _Focus:
     """A few tones, and a mode for them alone."""
 
-    tones: Indices
-    part: Problem
-    narrow: Tonewise
-    convergence: Convergence | None = None
+    tones: Indices  # their positions
+    part: Problem  # of those tones, with the budgets that the others leave
+    narrow: Tonewise  # the mode for them
+    judge: RateJudge | None = None  # of their rate; None before their first step is judged
 
 
 class Driver:
@@ -44,16 +47,16 @@ class Driver:
     def __init__(
         self, live: LiveProblem, previous: Proposal | None, progress: Callable[[float], None]
     ) -> None:
-        plan, problem = live.plan, live.steered()
-        self.mode: Mode = plan.mode(problem.lent(), plan.mode_settings, previous)
-        self.improver = Improver(self.mode, live.ordering)
+        problem = live.steered()
+        self.mode: Mode = live.plan.mode(problem.lent(), live.plan.mode_settings, previous)  # the algorithm
         self.mode.progress = progress
-        self.steps = 0
-        self.regret_nats = 0.0  # what a step on all tones may gain, after steps on a few
+        self.improver = Improver(self.mode, live.ordering)  # the mode's search and trials
+        self.steps = 0  # that the mode has begun, on all tones or a few
+        self.regret_nats = 0.0  # weighted; what a step on all tones may gain, after steps on a few
         self._told = problem  # what the mode was last given
         self._untold: NDArray[np.bool_] | None = None  # the tones to name in `Mode.update`, if that is due
-        self._admit_since: Problem | None = None
-        self._focus: _Focus | None = None
+        self._admit_since: Problem | None = None  # the problem before newcomers, if `Mode.admit` is due
+        self._focus: _Focus | None = None  # the few tones that are being iterated on
         self._under_way: Slices[Proposal] | None = None  # a step on all tones
         self._scouting: Slices[None] | None = None  # comes before the second such step
         if previous is None and isinstance(self.mode, Scouted) and is_worth_scouting(live):
@@ -66,7 +69,7 @@ class Driver:
 
     @property
     def is_mid_step(self) -> bool:
-        return (self._under_way or self._scouting) is not None
+        return self._under_way is not None or self._scouting is not None
 
     @property
     def settling_steps(self) -> int:
@@ -75,16 +78,17 @@ class Driver:
 
     @property
     def details(self) -> dict[str, float]:
-        figures = (self._focus.narrow if self._focus else self.mode).details
-        return {str(name): float(value) for name, value in figures.items()}
+        """The mode's own figures."""
+        mode = self._focus.narrow if self._focus else self.mode
+        return {str(name): float(value) for name, value in mode.details.items()}
 
-    def follows(self, change: Change, tones: Indices) -> bool:
-        """Note a change on these tones for the mode's next step. Returns False if it takes a new mode."""
-        if change is Change.EVERYTHING or (
-            change is Change.NEWCOMERS and not isinstance(self.mode, Admitting)
-        ):
+    def follows(self, news: News, tones: Indices) -> bool:
+        """Note news of these tones for the mode's next step. Returns False if it takes a new mode."""
+        if news is News.EVERYTHING:
             return False
-        if change is Change.NEWCOMERS:
+        if news is News.NEWCOMERS:
+            if not isinstance(self.mode, Admitting):
+                return False
             self._admit_since = self._told
         self.close_focus()
         if self._untold is None:
@@ -92,53 +96,65 @@ class Driver:
         self._untold[tones] = True
         return True
 
-    def focus_is_calm(self, rate: float, tolerance: float) -> bool:
+    def focus_is_still(self, rate: float, tolerance: float) -> bool:
         """Say whether the rate of the few tones stands still. Call it once for each step on them."""
         if self._focus is None:
             return False
-        self._focus.convergence = self._focus.convergence or Convergence(tolerance)
-        return self._focus.convergence.reached(rate)
+        if self._focus.judge is None:
+            self._focus.judge = RateJudge(Threshold(tolerance))
+        self._focus.judge.note(rate)
+        return self._focus.judge.is_still
 
     def close_focus(self) -> None:
         """Hand the work on a few tones back to the whole mode."""
-        if (focus := self._focus) is not None:
+        if self._focus is not None:
             assert isinstance(self.mode, Tonewise)
-            self._focus, self.regret_nats = None, self.mode.widen(focus.narrow, focus.tones)
+            self.regret_nats = self.mode.widen(self._focus.narrow, self._focus.tones)
+            self._focus = None
 
     def step_all(self, problem: Problem) -> Step:
         """A whole step on all tones, in place of one that is under way."""
-        self._under_way, self._scouting = None, None if self.steps else self._scouting
+        self._under_way = None
+        if self.steps:
+            self._scouting = None  # it comes right after the first step, or never
         self.close_focus()
         return Step(None, problem, finished(self._slices(problem)))
 
     def slice_all(self, live: LiveProblem) -> Step | None:
-        """The next slice of a step on all tones. The last returns it, with the problem as it is then."""
+        """Do the next slice of a step on all tones. The last returns it, with the problem as it is then."""
         if self._scouting is not None:
             for _ in self._scouting:
                 return None
             self._scouting = None
-            return self.slice_all(live)
         problem = live.steered()
         if not self.is_large:
             return self.step_all(problem)
         self.close_focus()
-        slices, self._under_way = self._under_way or self._slices(problem), None
+        if self._under_way is None:
+            self._under_way = self._slices(problem)
         try:
-            next(slices)
+            next(self._under_way)
         except StopIteration as ended:
+            self._under_way = None
             return Step(None, problem, ended.value)
-        self._under_way = slices
         return None
 
-    def _slices(self, problem: Problem) -> Slices[Proposal]:
+    def _tell(self, problem: Problem) -> None:
+        """Give the mode all the news that it has not had yet."""
         if problem is not self._told or self._untold is not None:
             tones = np.empty(0, int) if self._untold is None else self._untold.nonzero()[0]
             self.mode.update(problem.lent(), tones)
-            self._told, self._untold = problem, None
+            self._told = problem
+            self._untold = None
         if self._admit_since is not None:
             assert isinstance(self.mode, Admitting)
             self.mode.admit(self._admit_since.lent())
-        self._admit_since, self.regret_nats, self.steps = None, 0.0, self.steps + 1
+            self._admit_since = None
+
+    def _slices(self, problem: Problem) -> Slices[Proposal]:
+        self._tell(problem)
+        self.regret_nats = 0.0
+        self.steps += 1
         yield
         if isinstance(self.mode, Sliced) and type(self.mode).step is Sliced.step:
             proposal = yield from self.mode.slices()
@@ -146,10 +162,6 @@ class Driver:
             proposal = self.mode.step()
         yield
         return proposal
-
-    def _lent(self, part: Problem) -> Problem:
-        """fdxd's own modes write to no limit, and copying those takes a thirtieth of an answer."""
-        return part if type(self.mode).__module__.startswith(_OWN_PACKAGES) else part.lent()
 
     def step_on(self, tones: Indices, in_force: InForce, problem: Problem) -> Step | None:
         """Step on these tones alone, to fit in with the others of `in_force`; None if that cannot be done.
@@ -169,3 +181,10 @@ class Driver:
             if self._untold is not None:
                 self._untold[tones] = False
         return Step(tones, self._focus.part, self._focus.narrow.step())
+
+    def _lent(self, part: Problem) -> Problem:
+        """The part as a mode may have it.
+
+        fdxd's own modes get it as it is: they write to no limit, and the copy adds a thirtieth to an answer.
+        """
+        return part if type(self.mode).__module__.startswith(_OWN_PACKAGES) else part.lent()

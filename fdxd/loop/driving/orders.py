@@ -21,16 +21,17 @@ from fdxd.problem.problem import Problem, Table
 _STRENGTH_TONES = 32
 _TYPICAL_PSD = 10.0  # pW/Hz
 _MOVED_LINES = 10  # each is tried first and last
-_STEP_GAIN, _WORTH_A_CHANGE = 5e-5, 5e-4  # of the weighted rate
+_STEP_GAIN = 5e-5  # of the weighted rate: what a candidate must add to the best so far
+_WORTH_A_CHANGE = 5e-4  # and what the best must add to the present orders
 _NEW_CHANNEL_DB = 3.0  # a line's mean SNR must move this far before the orders are questioned
 
 
 def _strengths_db(paths: Paths) -> Table:
     """Each line's mean SNR with no crosstalk."""
     few = paths.take(np.arange(0, paths.tones, -(-paths.tones // _STRENGTH_TONES)))
-    gains = np.array(
-        [quadratic(few.up, 1 / few.noise_up_psd()), quadratic(few.down, 1.0) / few.noise_down], float
-    )
+    up = quadratic(few.up, 1 / few.noise_up_psd())
+    down = quadratic(few.down, 1.0) / few.noise_down
+    gains = np.array([up, down], float)
     return 10 * np.log10(1 + _TYPICAL_PSD * gains[:, :, : few.tones]).mean(axis=2)
 
 
@@ -62,14 +63,19 @@ def _by_trial(
 ) -> Generator[None, None, Orders]:
     """Clearly better orders than the present ones, or those."""
     first, rate = yield from appraise(present)
-    best, record, tried = list(present), first, {np.array(present).tobytes()}
+    best = list(present)
+    record = first
+    tried = {np.array(present).tobytes()}
     for way, order in _candidates(weights, strengths, best, moved_lines):
         orders = (best[0], order) if way else (order, best[1])
-        if (key := np.array(orders).tobytes()) not in tried:
-            tried.add(key)
-            merit = (yield from appraise(orders))[0]
-            if merit > record + _STEP_GAIN * rate:
-                record, best[way] = merit, order
+        key = np.array(orders).tobytes()
+        if key in tried:
+            continue
+        tried.add(key)
+        merit, _ = yield from appraise(orders)
+        if merit > record + _STEP_GAIN * rate:
+            record = merit
+            best[way] = order
     return (best[0], best[1]) if record > first + _WORTH_A_CHANGE * rate else present
 
 
@@ -77,27 +83,35 @@ class Ordering:
     """Lasts across updates, so that the orders do not flap."""
 
     _weights: Table  # as configured
-    _strengths: Table  # when the orders were last questioned
+    _strengths: Table  # each line's mean SNR in dB, when the orders were last questioned
 
     def __init__(self, start: Allocation | None) -> None:
         self.orders: Orders | None = None  # None: by index, or a linear transceiver
-        self._inherited = start and (start.order_up.astype(int), start.order_down.astype(int))
-        self._aims: object = None
-        self.trial_due = False
-        self._trial: Generator[None, None, Orders] | None = None
+        self._inherited: Orders | None = None  # those of the allocation to go on from, until they are used
+        self._aims: object = None  # all that the last trial depended on, but the channel
+        self._is_trial_due = False  # whether that has changed since
+        self._trial: Generator[None, None, Orders] | None = None  # the trial that is under way
+        if start is not None:
+            self._inherited = start.order_up.astype(int), start.order_down.astype(int)
 
     @property
     def on_trial(self) -> bool:
         return self._trial is not None
 
+    def take_as_tried(self) -> None:
+        """Hold no trial of the present orders until a change questions them."""
+        self._is_trial_due = False
+
     def configure(self, problem: Problem, plan: Plan) -> None:
-        """For a new plan, or other lines."""
+        """Take a new plan, or other lines."""
         settings = plan.settings
         weights = settings.both_ways("weights_{}", problem.lines)
         if settings.order == "index" or problem.up.order is None:
-            self.orders = self._trial = None
+            self.orders = None
+            self._trial = None
         elif self.orders is None or not np.array_equal(weights, self._weights):
-            self._strengths, self._aims = _strengths_db(problem.paths), None
+            self._strengths = _strengths_db(problem.paths)
+            self._aims = None
             self.orders = self._inherited or _by_rule(weights, self._strengths)
         aims = (
             problem.paths.active.tolist(),
@@ -108,8 +122,11 @@ class Ordering:
             settings.objective,
         )
         if aims != self._aims:
-            self.trial_due, self._trial = True, None
-        self._aims, self._weights, self._inherited = aims, weights, None
+            self._is_trial_due = True
+            self._trial = None
+        self._aims = aims
+        self._weights = weights
+        self._inherited = None
 
     def trying_rules(self, mode: Mode) -> Generator[None, None, None]:
         """A short trial of the rules of thumb alone. The whole trial stays due."""
@@ -119,27 +136,28 @@ class Ordering:
 
     def reconsider(self, mode: Mode) -> bool:
         """Question the orders, or go on with their trial for one slice. Returns whether they changed."""
-        if (before := self.orders) is None:
+        before = self.orders
+        if before is None:
             return False
         if self._trial is None:
             self._question(mode, before)
         else:
-            trial, self._trial = self._trial, None  # if it raises
             try:
-                next(trial)
-                self._trial = trial
+                next(self._trial)
             except StopIteration as ended:
                 self.orders = ended.value
+                self._trial = None
         return not np.array_equal(np.array(self.orders), np.array(before))
 
     def _question(self, mode: Mode, present: Orders) -> None:
         problem = mode.problem
         strengths = np.where(problem.paths.active, _strengths_db(problem.paths), self._strengths)
-        moved = abs(strengths - self._strengths).max() > _NEW_CHANNEL_DB
-        if isinstance(mode, TriesOrders) and (moved or self.trial_due):
+        has_moved = abs(strengths - self._strengths).max() > _NEW_CHANNEL_DB
+        if isinstance(mode, TriesOrders) and (has_moved or self._is_trial_due):
             self._trial = _by_trial(mode.order_trial(), present, problem.weights, strengths)
-        elif moved:
+        elif has_moved:
             self.orders = _by_rule(self._weights, strengths)
         else:
             return
-        self._strengths, self.trial_due = strengths, False
+        self._strengths = strengths
+        self._is_trial_due = False

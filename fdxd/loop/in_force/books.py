@@ -5,14 +5,13 @@ from math import inf, log10
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fdxd.kernels.books import Minima, sums_on
 from fdxd.kernels.layout import Indices, by_tone, put_all, take_all
 from fdxd.kernels.overload import all_overloaded
-from fdxd.loop.in_force.holding import Holding
+from fdxd.loop.in_force.holding import Holding, ToneFlags
 from fdxd.loop.live_problem import LiveProblem
-from fdxd.loop.selling.steering import Service
+from fdxd.loop.selling.steering import Steering
 from fdxd.loop.selling.utility import Utility
 from fdxd.model.profile import Profile
 from fdxd.problem.frozen_allocation import FrozenAllocation
@@ -27,40 +26,46 @@ _UNSPENT = 1e-4  # of a budget: far more than the rounding in the sum over the o
 
 
 def _margins_db(ratios: list[float], gap_db: float) -> tuple[float | None, ...]:
+    """To a thousandth of a dB; None for a line that carries nothing."""
     gap_mdb = 1e3 * gap_db
     return tuple([round(1e4 * log10(ratio) - gap_mdb) / 1e3 if 0 < ratio < inf else None for ratio in ratios])
 
 
 class Totals(NamedTuple):
-    """Over the tones, (direction, line)."""
+    """Sums over some tones, (direction, line)."""
 
-    bits: Table
-    spent: Table
+    bits: Table  # per symbol
+    spent: Table  # the PSDs on the wire, in pW/Hz
 
     def plus(self, checked: Checked) -> "Totals":
         return Totals(self.bits + checked.bits, self.spent + checked.spent)
 
 
+NO_TONES = Totals(np.zeros((2, 1)), np.zeros((2, 1)))
+
+
 class Measured(NamedTuple):
     """The allocation in force on a new channel, and the bits that it can keep."""
 
-    sinrs: Both
-    bits: Both
-    sums: Table  # of the bits, over the tones
+    sinrs: Both  # by the gate's rule
+    bits: Both  # that can stay
+    sums: Table  # of those bits, over the tones
     trimmed: Indices  # the tones on which some user has fewer than before
 
 
 class InForce:
-    """Takes over the gate's arrays as its books, (direction, line, tone). Only its `edition` leaves it."""
+    """Takes over the gate's arrays as its books, (direction, line, tone). Only its `allocation` leaves it."""
 
     def __init__(self, problem: Problem, loaded: Loaded, live: LiveProblem, is_settling: bool) -> None:
-        sent, self._spendable = loaded.sent, live.budgets * (1 - _UNSPENT)
-        self.allocation = FrozenAllocation(publish(problem, sent, live.tone))
-        self.totals = Totals(sent.bits, sent.spent)  # kept by difference
-        self._wires, self._bits = sent.wires, sent.loadings
-        self._margins = Minima(margin_ratios(problem, sent.loadings, sent.sinrs))
-        self._in_lanes: Proposal | None = None  # a small binder's edition, once it has been measured whole
-        self._holding = Holding(problem, loaded, is_settling) if live.has_band else None
+        sent = loaded.sent
+        self.allocation = FrozenAllocation(publish(problem, sent, live.tone))  # as it is published
+        self.totals = Totals(sent.bits, sent.spent)  # over all tones; kept by difference
+        self._spendable = live.budgets * (1 - _UNSPENT)  # (direction, line), in pW/Hz summed over the tones
+        self._wires = sent.wires  # the PSD on each wire, in pW/Hz
+        self._bits = sent.loadings  # each user's bits
+        self._margins = Minima(margin_ratios(problem, sent.loadings, sent.sinrs))  # SINR over the bits' need
+        self._in_lanes: Proposal | None = None  # a small binder's allocation, once it has been measured whole
+        self._holding = Holding(problem, loaded, is_settling) if live.has_band else None  # with a band
 
     def has_orders_of(self, problem: Problem) -> bool:
         return (
@@ -80,36 +85,44 @@ class InForce:
         sums = sums_on((self._bits[0], self._bits[1], self._wires[0], self._wires[1]), tones)
         return Totals(self.totals.bits - sums[:2], self.totals.spent - sums[2:])
 
-    def may_stay(self, part: Problem, tones: Indices) -> NDArray[np.bool_]:
+    def may_stay(self, part: Problem, tones: Indices) -> ToneFlags:
         """Measure these tones on the channel of `part`. Returns which are within the band of margin."""
         assert self._holding is not None
-        paths, way, receiver = part.paths, part.up, self.allocation.values("receiver", tones)
         taken = take_all((self._wires[0], self._bits[0], self._bits[1], self._wires[1]), tones)
-        spectra = taken[0], taken[1], paths.noise_up
-        if all_overloaded(paths.up, receiver, spectra, way.least_gap, way.disturbers, way.listed_order):
+        psd_up = taken[0]
+        bits = taken[1:3]
+        wire_down = taken[3]
+
+        # After a real change no tone can stay, and one user of each shows that at a fraction of the cost.
+        up = part.up
+        receiver = self.allocation.values("receiver", tones)
+        spectra = psd_up, bits[0], part.paths.noise_up
+        if all_overloaded(part.paths.up, receiver, spectra, up.least_gap, up.disturbers, up.listed_order):
             return np.zeros(len(tones), bool)
-        sinrs, bits, count = (
-            sinrs_of(part, in_lanes(self.allocation, tones, taken[0]), taken[3]),
-            taken[1:3],
-            len(tones),
-        )
-        fits = (bits <= carried_bits(part, sinrs, least=True)[0])[:, :, :count].all(axis=(0, 1))
+
+        sinrs = sinrs_of(part, in_lanes(self.allocation, tones, psd_up), wire_down)
+        most_bits = carried_bits(part, sinrs, least=True)[0]
+        fits = (bits <= most_bits)[:, :, : len(tones)].all(axis=(0, 1))
         self._margins.write(tones, margin_ratios(part, bits, sinrs))
-        return np.asarray(fits & ~self._holding.note_measured(part, tones, bits, sinrs))
+        is_loose = self._holding.note_measured(part, tones, bits, sinrs)
+        return np.asarray(fits & ~is_loose)
 
     def _sinrs(self, problem: Problem) -> Both:
         if not fits_the_cache(problem):
             return all_sinrs(problem, self.allocation, self._wires)
-        self._in_lanes = self._in_lanes or in_lanes(self.allocation, np.arange(problem.tones), self._wires[0])
+        if self._in_lanes is None:
+            self._in_lanes = in_lanes(self.allocation, np.arange(problem.tones), self._wires[0])
         return sinrs_of(problem, self._in_lanes, self._wires[1])
 
     def measured(self, problem: Problem, whole_bits: bool) -> Measured:
         """Measure all tones. A user whose margin is gone keeps the bits that a new loading would give it."""
-        sinrs, bits = self._sinrs(problem), self._bits
-        is_over = ~(bits <= carried_bits(problem, sinrs, least=True)[0])  # or not a number
-        if not len(trimmed := np.flatnonzero(is_over[:, :, : problem.tones].any(axis=(0, 1)))):
-            return Measured(sinrs, bits, self.totals.bits, trimmed)
-        fewer, bits = np.nan_to_num(carried_bits(problem, sinrs)[0][is_over]), bits.copy()
+        sinrs = self._sinrs(problem)
+        is_over = ~(self._bits <= carried_bits(problem, sinrs, least=True)[0])  # or not a number
+        trimmed = np.flatnonzero(is_over[:, :, : problem.tones].any(axis=(0, 1)))
+        if not len(trimmed):
+            return Measured(sinrs, self._bits, self.totals.bits, trimmed)
+        fewer = np.nan_to_num(carried_bits(problem, sinrs)[0][is_over])
+        bits = self._bits.copy()
         bits[is_over] = np.floor(fewer) if whole_bits else fewer
         return Measured(sinrs, bits, bits.sum(axis=2, dtype=float), trimmed)
 
@@ -125,45 +138,47 @@ class InForce:
             up, down = by_tone(tuple(take_all(bits, tones)), np.ones(2, np.float32), len(tones))
             rows = replace(self.allocation.rows(tones), bits_up=up, bits_down=down)
             self.allocation = self.allocation.rewritten(tones, rows)
-        self._bits, self.totals = bits, self.totals._replace(bits=sums)
+        self._bits = bits
+        self.totals = self.totals._replace(bits=sums)
         self._margins = Minima(margin_ratios(problem, bits, sinrs))
         if self._holding:
-            self._holding.outdated |= self._holding.note_measured(
-                problem, np.arange(problem.tones), bits, sinrs
-            )
+            is_loose = self._holding.note_measured(problem, np.arange(problem.tones), bits, sinrs)
+            self._holding.outdated |= is_loose
             self._holding.outdated[tones] = True
 
     @property
-    def outdated(self) -> NDArray[np.bool_]:
-        """The tones that are safe, but have a margin above its band."""
+    def outdated(self) -> ToneFlags:
+        """The tones that are safe, but were trimmed or have a margin above its band."""
         assert self._holding is not None
         return self._holding.outdated
 
-    def needs(self, utility: Utility) -> tuple[Indices, bool]:
-        """The `outdated` tones, and whether the others have moved enough to be worth a step."""
+    def has_drifted(self, utility: Utility) -> bool:
+        """Whether the channel has moved under the held tones by enough to be worth a step on all."""
         assert self._holding is not None
-        return self.outdated.nonzero()[0], self._holding.has_moved(utility, self.totals.bits)
+        return self._holding.has_drifted(utility, self.totals.bits)
 
     def worth_rewriting(
-        self, tones: Indices, new: Checked, must_go: NDArray[np.bool_], service: Service
-    ) -> NDArray[np.bool_]:
+        self, tones: Indices, new: Checked, must_go: ToneFlags, steering: Steering
+    ) -> ToneFlags:
         """Which tones to take from `new`: those that must go, those that gain, and those they need."""
         assert self._holding is not None
         return self._holding.choose(
-            tones, new, must_go, (self.totals.bits, self._wires, self._spare()), service
+            tones, new, must_go, steering, bits=self.totals.bits, wires=self._wires, spare=self._spare()
         )
 
     def rewrite(self, tones: Indices, part: Problem, loaded: Loaded, totals: Totals) -> None:
         """Replace these tones by a loading that is within their `room`. `totals` are those with it."""
         sent = loaded.sent
         self.allocation = self.allocation.rewritten(tones, publish(part, sent, self.allocation.tone[tones]))
-        others = (self._wires, sent.wires), (self._bits, sent.loadings)
-        self._margins.write(tones, margin_ratios(part, sent.loadings, sent.sinrs), *others)
+        ratios = margin_ratios(part, sent.loadings, sent.sinrs)
+        self._margins.write(tones, ratios, (self._wires, sent.wires), (self._bits, sent.loadings))
         self.totals = Totals(np.maximum(totals.bits, 0), np.maximum(totals.spent, 0))
-        if (kept := self._in_lanes) and kept.filters:
-            put_all((kept.psd_down,), tones, (sent.proposal.psd_down,), rows := np.arange(len(tones)))
-            kept.beams.put(tones, sent.proposal.beams, rows)
-            kept.filters.put(tones, sent.filters, rows)
+        if self._in_lanes is not None:
+            assert self._in_lanes.filters is not None
+            rows = np.arange(len(tones))
+            put_all((self._in_lanes.psd_down,), tones, (sent.proposal.psd_down,), rows)
+            self._in_lanes.beams.put(tones, sent.proposal.beams, rows)
+            self._in_lanes.filters.put(tones, sent.filters, rows)
         if self._holding:
             self._holding.note_written(tones, loaded)
 

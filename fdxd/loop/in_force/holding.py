@@ -11,14 +11,14 @@ from fdxd.kernels.bits import log2
 from fdxd.kernels.lanes import Lane, where
 from fdxd.kernels.layout import Indices, take_all
 from fdxd.kernels.pointwise import pointwise
-from fdxd.loop.selling.steering import Service
+from fdxd.loop.selling.steering import Steering
 from fdxd.loop.selling.utility import Utility
 from fdxd.model.positions import span
 from fdxd.problem.gate import Both, Checked
 from fdxd.problem.loading import Loaded
 from fdxd.problem.problem import Problem, Table, weighted
 
-Tones = NDArray[np.bool_]
+ToneFlags = NDArray[np.bool_]  # one for each tone
 
 _SHARE_OF_BAND = 0.25  # a mean gain below this much of the margin's band is next to nothing
 _STILL_SETTLING_BITS = 0.015  # but a tone that was just rewritten follows its mode down to this gain
@@ -38,83 +38,110 @@ def _drift(now: Lane, then: Lane, bits: Lane, gap: float, top: float, band: floa
 class Holding:
     """What each tone was like when it was written."""
 
-    def __init__(self, problem: Problem, loaded: Loaded, settling: bool) -> None:
-        self._basis, self._sinrs = loaded.basis.copy(), loaded.sent.sinrs.copy()
+    def __init__(self, problem: Problem, loaded: Loaded, is_settling: bool) -> None:
+        band_bits = float(np.log2(problem.up.gap / problem.up.least_gap).mean())
+        self.outdated = np.zeros(problem.tones, bool)  # the tones that are safe, but should be rewritten
+        self._basis = loaded.basis.copy()  # the continuous bits behind each loading
+        self._sinrs = loaded.sent.sinrs.copy()  # as they were when each tone was written
         self._drift_bits = np.zeros_like(self._basis)  # what the channel has since added to what it carries
-        self._settling = np.full(problem.tones, settling)
-        self.outdated = np.zeros(problem.tones, bool)
-        self._moved_when_solved = 0.0
-        self._band_bits = _SHARE_OF_BAND * float(np.log2(problem.up.gap / problem.up.least_gap).mean())
+        self._is_settling = np.full(problem.tones, is_settling)  # the tones that the last step rewrote
+        self._drift_when_solved = 0.0  # as a share of the value, at the last step on all tones
+        self._least_gain_bits = _SHARE_OF_BAND * band_bits  # for each of its users, to rewrite a tone
 
     def note_written(self, tones: Indices, loaded: Loaded) -> None:
         books.write(tones, (self._basis, loaded.basis), (self._sinrs, loaded.sent.sinrs))
-        self._drift_bits[:, :, (at := span(tones))], self._settling[at], self.outdated[at] = 0, True, False
+        at = span(tones)
+        self._drift_bits[:, :, at] = 0
+        self._is_settling[at] = True
+        self.outdated[at] = False
 
-    def note_measured(self, problem: Problem, tones: Indices, bits: Both, sinrs: Both) -> Tones:
+    def note_measured(self, problem: Problem, tones: Indices, bits: Both, sinrs: Both) -> ToneFlags:
         """Book the SINRs that these tones have now. Returns where a margin has risen out of the band."""
-        way, count = problem.up, len(tones)
-        spectra = (
-            values.reshape(2 * problem.lines, -1) for values in (sinrs, take_all(self._sinrs, tones), bits)
-        )
-        limits = (np.tile(values, 2) for values in (way.gap, way.cap_sinr, way.gap / way.least_gap))
+        way = problem.up
+        written_sinrs = take_all(self._sinrs, tones)
+        spectra = [values.reshape(2 * problem.lines, -1) for values in (sinrs, written_sinrs, bits)]
+        limits = [np.tile(values, 2) for values in (way.gap, way.cap_sinr, way.gap / way.least_gap)]
         drift_bits, is_loose = _drift(*spectra, *limits)
-        self._drift_bits[:, :, span(tones)] = drift_bits.reshape(sinrs.shape)[:, :, :count]
-        return np.asarray(is_loose.max(axis=0)[:count] > 0)
+        self._drift_bits[:, :, span(tones)] = drift_bits.reshape(sinrs.shape)[:, :, : len(tones)]
+        return np.asarray(is_loose.max(axis=0)[: len(tones)] > 0)
 
-    def has_moved(self, utility: Utility, bits: Table) -> bool:
+    def has_drifted(self, utility: Utility, bits: Table) -> bool:
         """Whether a step on all tones is due. Beams that lag behind a mean show as drift either way."""
-        moved = weighted(utility.slopes(bits), abs(self._drift_bits).sum(axis=2)) / (utility.value(bits) or 1)
-        self._moved_when_solved = min(self._moved_when_solved, moved)
-        if is_due := moved > self._moved_when_solved + _WORTH_A_STEP:
-            self._moved_when_solved = moved
+        drift_bits = abs(self._drift_bits).sum(axis=2)
+        drift = weighted(utility.slopes(bits), drift_bits) / (utility.value(bits) or 1)
+        is_due = drift > self._drift_when_solved + _WORTH_A_STEP
+        if is_due or drift < self._drift_when_solved:
+            self._drift_when_solved = drift
         return is_due
 
     def choose(
-        self, tones: Indices, new: Checked, must_go: Tones, old: tuple[Table, Both, Table], service: Service
-    ) -> Tones:
-        """Choose the tones to rewrite. `old` is the bits in force, their wires, and the spare power."""
-        at, (now, wires, spare), utility = span(tones), old, service.utility
-        slopes = utility.slopes(now)
-        # What the mode adds, as against the channel.
-        gain, users, more = books.gains(self._basis, self._drift_bits, tones, new.loadings, slopes)
-        users *= np.where(self._settling[at], min(_STILL_SETTLING_BITS, self._band_bits), self._band_bits)
-        better = gain > users + 1e-3 * max(slopes.ravel().tolist())
-        self._settling[at] = False
+        self,
+        tones: Indices,
+        new: Checked,
+        must_go: ToneFlags,
+        steering: Steering,
+        *,
+        bits: Table,
+        wires: Both,
+        spare: Table,
+    ) -> ToneFlags:
+        """Choose which of these tones to rewrite. `bits`, `wires` and `spare` power are those in force."""
+        at = span(tones)
+        utility = steering.utility
+        slopes = utility.slopes(bits)
+
+        # What the mode adds, as against what the channel has added.
+        gain, users, added_bits = books.gains(self._basis, self._drift_bits, tones, new.loadings, slopes)
+        settling_bits = min(_STILL_SETTLING_BITS, self._least_gain_bits)
+        least_gain = users * np.where(self._is_settling[at], settling_bits, self._least_gain_bits)
+        is_better = gain > least_gain + 1e-3 * max(slopes.ravel().tolist())
+        self._is_settling[at] = False
+
+        value = utility.value(bits)
+        progress = utility.capped_value(bits + added_bits) - value
+        most_lag = _LAG * value
+        is_lagging = progress > most_lag
+        # A gain is not real if the other tones pay for half of it.
+        is_real = progress > 0 and np.count_nonzero(is_better) and 2 * gain.sum() > gain[is_better].sum()
+        has_floors = utility.has_minimum or utility.has_maximum
+        if not (is_real or np.count_nonzero(must_go) or is_lagging or has_floors):
+            return must_go
 
         # The needs: power for the rewritten tones, each user's floor, and a value near the mode's.
-        value = utility.value(now)
-        progress, lag = utility.capped_value(now + more) - value, _LAG * value
-        is_real = (
-            progress > 0 and np.count_nonzero(better) and 2 * gain.sum() > gain[better].sum()
-        )  # else others pay
-        has_floors = utility.has_minimum or utility.has_maximum
-        if not (is_real or np.count_nonzero(must_go) or progress > lag or has_floors):
-            return must_go
         more_bits = new.loadings[:, :, : len(tones)] - self._basis[:, :, at]
         within_reach = more_bits.sum(axis=2, dtype=float)
-        wanted_bits = np.minimum(service.floors(now + within_reach) - now, within_reach)
-        frees = wires[:, :, at] - (1 - _SCALED_AWAY) * new.wires[:, :, : len(tones)]
-        brings = np.vstack(
-            [np.concatenate([frees, more_bits]).reshape(-1, len(tones)), gain], dtype=np.float32
-        )
-        have = np.append([spare, -wanted_bits], lag / 2 - progress if progress > lag else np.inf)
+        wanted_bits = np.minimum(steering.floors(bits + within_reach) - bits, within_reach)
+        freed = wires[:, :, at] - (1 - _SCALED_AWAY) * new.wires[:, :, : len(tones)]
+        brings_users = np.concatenate([freed, more_bits]).reshape(-1, len(tones))
+        brings = np.vstack([brings_users, gain], dtype=np.float32)
+        spare_value = most_lag / 2 - progress if is_lagging else np.inf
+        have = np.append([spare, -wanted_bits], spare_value)
 
         if is_real:
-            chosen = _enough(must_go | better, brings, have)
-            if progress > lag or chosen.sum() <= 2 * (must_go | better).sum():
+            wanted = must_go | is_better
+            chosen = _enough(wanted, brings, have)
+            if is_lagging or chosen.sum() <= 2 * wanted.sum():
                 return chosen
-        return _enough(must_go.copy(), brings, have)
+        return _enough(must_go, brings, have)
 
 
-def _enough(chosen: Tones, brings: NDArray[np.float32], have: Table) -> Tones:
-    """With enough further tones that `have`, plus what each of them `brings`, is nowhere negative."""
-    have = have + 1e-3
+def _enough(wanted: ToneFlags, brings: NDArray[np.float32], have: Table) -> ToneFlags:
+    """These tones, and enough others that `have`, plus what each of them `brings`, is nowhere negative.
+
+    `brings` is (need, tone), and `have` has one entry for each need.
+    """
+    chosen = wanted.copy()
     for _ in range(_ROUNDS):
-        if chosen.all() or not (short := (now := have + brings @ chosen) < 0).any():
+        if chosen.all():
             return chosen
-        helps = (brings[short] / -now[short, None]).sum(axis=0)
+        now = have + 1e-3 + brings @ chosen
+        is_short = now < 0
+        if not is_short.any():
+            return chosen
+        helps = (brings[is_short] / -now[is_short, None]).sum(axis=0)
         ranked = np.flatnonzero(~chosen)
         ranked = ranked[np.argsort(-helps[ranked])]
-        met = (now[short, None] + brings[short][:, ranked].cumsum(axis=1) >= 0).all(axis=0)
-        chosen[ranked[: met.argmax() + 1] if met.any() else ranked] = True
+        is_met = (now[is_short, None] + brings[is_short][:, ranked].cumsum(axis=1) >= 0).all(axis=0)
+        count = is_met.argmax() + 1 if is_met.any() else len(ranked)
+        chosen[ranked[:count]] = True
     return np.ones_like(chosen)

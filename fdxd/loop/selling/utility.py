@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from fdxd.loop.plan import Plan
+from fdxd.model.checks import WAYS
 from fdxd.problem.problem import Problem, Table, weighted
 
 _POWER_PRICE = 3e-3  # under a maximum: nats on each tone that a whole budget is worth to the lightest user
@@ -17,25 +18,29 @@ class Utility(NamedTuple):
 
     configured: Table  # the weights in the settings
     base: Table  # the same, with a largest of one, and zero for an inactive line
-    fair: bool
-    minimum: Table
-    maximum: Table
+    fair: bool  # whether the objective is fair shares, and not a sum
+    minimum: Table  # bits per symbol; zero where there is none
+    maximum: Table  # bits per symbol; infinite where there is none
     fitting: Table  # the most that can be loaded under the maximum
     grain: float  # bits by which a rate jumps about when it is loaded
-    power_price: Table
-    symbol_rate_hz: float
-    has_minimum: bool
-    has_maximum: bool
+    power_price: Table  # weighted nats for each pW/Hz; zero without a maximum
+    symbol_rate_hz: float  # turns bits per symbol into bit/s
+    has_minimum: bool  # whether any user has one
+    has_maximum: bool  # likewise
 
     @classmethod
     def of(cls, problem: Problem, plan: Plan) -> Self:
-        """`problem` has the configured weights."""
-        settings, symbol_rate_hz, base = plan.settings, plan.profile.symbol_rate_hz, problem.weights
+        """The utility that the plan asks for. `problem` has the configured weights."""
+        settings = plan.settings
+        symbol_rate_hz = plan.profile.symbol_rate_hz
+        base = problem.weights
         maximum = settings.both_ways("max_rate_{}_bps", problem.lines) / symbol_rate_hz
         fitting = np.floor(maximum) if settings.whole_bits else maximum * (1 - 1e-6)
         # A minimum that equals its maximum is met by the most that fits under that.
         minimum = np.minimum(settings.both_ways("min_rate_{}_bps", problem.lines) / symbol_rate_hz, fitting)
-        has_maximum, lightest = bool(np.isfinite(maximum).any()), base[base > 0].min(initial=1)
+        has_maximum = bool(np.isfinite(maximum).any())
+        lightest = base[base > 0].min(initial=1)
+        price = _POWER_PRICE if has_maximum else 0.0
         return cls(
             configured=settings.both_ways("weights_{}", problem.lines),
             base=base,
@@ -43,8 +48,8 @@ class Utility(NamedTuple):
             minimum=minimum,
             maximum=maximum,
             fitting=fitting,
-            grain=_WHOLE_GRAIN_BITS * settings.whole_bits,
-            power_price=has_maximum * _POWER_PRICE * lightest * problem.tones / problem.budgets,
+            grain=_WHOLE_GRAIN_BITS if settings.whole_bits else 0.0,
+            power_price=price * lightest * problem.tones / problem.budgets,
             symbol_rate_hz=symbol_rate_hz,
             has_minimum=bool(minimum.any()),
             has_maximum=has_maximum,
@@ -52,8 +57,11 @@ class Utility(NamedTuple):
 
     def value(self, bits: Table) -> float:
         """The weighted sum, or for fairness the weighted geometric mean times the weights' sum."""
-        if not self.fair or not (total := self.base.sum()):
+        if not self.fair:
             return weighted(self.base, bits)
+        total = self.base.sum()
+        if not total:
+            return 0.0
         return float(total * np.exp((self.base * np.log(bits + 0.5)).sum() / total))
 
     def capped_value(self, bits: Table) -> float:
@@ -62,8 +70,13 @@ class Utility(NamedTuple):
 
     def slopes(self, bits: Table) -> Table:
         """What one more bit of each user adds to the value."""
-        slopes = self.base * (bits < self.maximum * _NEARLY) if self.has_maximum else self.base
-        return slopes * (self.value(bits) / (self.base.sum() or 1)) / (bits + 0.5) if self.fair else slopes
+        slopes = self.base
+        if self.has_maximum:
+            slopes = np.where(bits < self.maximum * _NEARLY, slopes, 0)
+        if self.fair:
+            mean_bits = self.value(bits) / (self.base.sum() or 1)
+            slopes = slopes * mean_bits / (bits + 0.5)
+        return slopes
 
     def floors(self, possible: Table, minimum: Table) -> Table:
         """What each user must have of the `possible` bits: this minimum, nearly its maximum, or -inf."""
@@ -81,5 +94,5 @@ class Utility(NamedTuple):
         short = np.argwhere(bits < self.minimum).tolist() if self.has_minimum else ()
         return {
             "weighted_rate_bps": weighted(self.configured, bits) * self.symbol_rate_hz,
-            "unmet": tuple(f"{('up', 'down')[way]}:{line}" for way, line in short),
+            "unmet": tuple(f"{WAYS[way]}:{line}" for way, line in short),
         }

@@ -16,100 +16,138 @@ from numpy.typing import NDArray
 
 from fdxd.problem.problem import Table, UtilityCurve
 
-Users = NDArray[np.bool_]
+Users = NDArray[np.bool_]  # (direction, line)
 
 _ABOVE_A_KINK = 0.004  # the aim, as a share of the minimum or the maximum; the gate trims the latter's excess
 _BAND = 0.003  # a rate this near its aim is left alone
-_FAIR_BAND, _FAIR_PULL = 0.01, 0.2  # of the way to the free slope
-_FIRST_GAIN, _GROWTH, _GAINS = 0.1, 1.4, (1e-3, 1e3)
-# By the error. A small one gets a small move, as a few percent of weight can flip every tone's direction.
+_FAIR_BAND = 0.01  # and a weight this near the free slope
+_FAIR_PULL = 0.2  # of the way to the free slope
+_FIRST_GAIN = 0.1
+_GROWTH = 1.4  # of a gain, while its error keeps its sign
+_GAINS = 1e-3, 1e3  # the least and the most
 _LARGEST_MOVE = 1.2
+# By the error. A small one gets a small move, as a few percent of weight can flip every tone's direction.
 _LARGEST_MOVES = (0.004, 0.04, 0.3, 1.2), (0.03, 0.3, 0.3, _LARGEST_MOVE)
-_HIGHEST, _LOWEST = np.log(50.0), np.log(1e-10)  # against the largest configured weight
+_HIGHEST = np.log(50.0)  # of a weight, against the largest that is configured
+_LOWEST = np.log(1e-10)  # likewise
 _STILL = 1e-4  # a smaller move is none
-_EAGER_MOVES, _MOST_MOVES = 120, 300  # rates can swing, and the adaptation must end
+_EAGER_MOVES = 120  # rates can swing, so after so many only unmet minimums move a weight
+_MOST_MOVES = 300  # and after so many those are given up
 _KINK_STIFFNESS = 3.0  # for the search: d log weight / d log rate at a kink, where it is 1 for fairness
 
 
 class Aims(NamedTuple):
+    """What the weights are to reach."""
+
     base: Table  # the configured weights; positive
     served: Users  # the others have a weight of zero
-    fair: bool
-    minimum: Table  # those that are pursued, and zero elsewhere
-    maximum: Table
+    fair: bool  # whether the utility is that of fair shares, and not a sum
+    minimum: Table  # bits per symbol: those that are pursued, and zero elsewhere
+    maximum: Table  # bits per symbol
     grain: float  # bits by which a rate jumps about when it is loaded
 
 
+class _Errors(NamedTuple):
+    """How far each user is from its aims, as logarithms."""
+
+    to_free: Table  # from its weight to the free slope
+    to_least: Table  # from its rate to the minimum's aim
+    to_most: Table  # from its rate to the maximum's
+    band: Table  # within which a rate is left alone
+
+
 class Weights:
+    """The weights, as factors on those that are configured."""
+
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self.log_factor = np.zeros(shape)  # on the configured weight
-        self.futile = np.zeros(
-            shape, int
-        )  # moves in a row in which a minimum was missed at the highest weight
-        self.bend: UtilityCurve | None = None
-        self._gain, self._error = np.zeros(shape), np.zeros(shape)
-        self._pull, self._fair_error = np.full(shape, _FAIR_PULL), np.zeros(shape)
-        self.renew()
+        self.log_factor = np.zeros(shape)  # the logarithm of each factor
+        self.futile = np.zeros(shape, int)  # moves in a row that missed a minimum at the highest weight
+        self.curve: UtilityCurve | None = None  # of the utility near the aims; None before the first move
+        self._gain = np.full(shape, _FIRST_GAIN)  # the move for a unit of error at a kink
+        self._kink_error = np.zeros(shape)  # that the last move answered
+        self._pull = np.full(shape, _FAIR_PULL)  # the share of the way to the free slope that a move takes
+        self._free_error = np.zeros(shape)  # that the last move answered
+        self._moves = 0  # since the channel or the aims changed
 
     def renew(self) -> None:
-        """Channel or aims have changed. Little is forgotten, since they may change at every iteration."""
-        self._gain, self._moves = np.maximum(self._gain, _FIRST_GAIN), 0
+        """Note a change of channel or aims. Little is forgotten, since one may come at every iteration."""
+        self._gain = np.maximum(self._gain, _FIRST_GAIN)
+        self._moves = 0
 
-    def _errors(self, aims: Aims, bits: Table) -> tuple[Table, Table, Table, Table]:
-        """As logarithms: to the free slope, to the minimum's aim, to the maximum's; and the band."""
+    def _errors(self, aims: Aims, bits: Table) -> _Errors:
         rate = bits + 0.5
         mean = (aims.base * rate)[aims.served].sum() / (aims.base[aims.served].sum() + 1e-300)
         free = np.minimum(np.log(mean / rate), _HIGHEST) if aims.fair else 0.0
-        to_least, to_most = (
-            np.log((kink * (1 + _ABOVE_A_KINK) + aims.grain + 0.5) / rate)
-            for kink in (aims.minimum, aims.maximum)
+
+        def to_kink(kink: Table) -> Table:
+            return np.asarray(np.log((kink * (1 + _ABOVE_A_KINK) + aims.grain + 0.5) / rate))
+
+        return _Errors(
+            to_free=free - self.log_factor,
+            to_least=np.where(aims.minimum > 0, to_kink(aims.minimum), -np.inf),
+            to_most=to_kink(aims.maximum),
+            band=_BAND + aims.grain / (rate + aims.grain),
         )
-        band = _BAND + aims.grain / (rate + aims.grain)
-        return free - self.log_factor, np.where(aims.minimum > 0, to_least, -np.inf), to_most, band
 
     def are_off(self, aims: Aims, bits: Table) -> Users:
         """Whose weight should move."""
+        is_short = bits < aims.minimum
+        if self._moves > _EAGER_MOVES:
+            return aims.served & is_short
         to_free, to_least, to_most, band = self._errors(aims, bits)
         slack = _FAIR_BAND if aims.fair else 1e-9
-        should_rise = (to_least > band) | (bits < aims.minimum) | ((to_free > slack) & (to_most > band))
+        should_rise = (to_least > band) | is_short | ((to_free > slack) & (to_most > band))
         should_fall = (to_most < -band) | ((to_free < -slack) & (to_least < -band))
-        should_fall &= (self.log_factor + np.log(aims.base) > _LOWEST) & (bits >= aims.minimum)
-        if self._moves > _EAGER_MOVES:
-            return aims.served & (bits < aims.minimum)
-        return aims.served & (should_rise | should_fall)
+        can_fall = (self.log_factor + np.log(aims.base) > _LOWEST) & ~is_short
+        return aims.served & (should_rise | (should_fall & can_fall))
 
     def adapt(self, aims: Aims, bits: Table, carried: Table) -> bool:
         """Answer the loaded `bits`, made from the continuous `carried`. Returns whether any weight moved."""
-        if not (off := self.are_off(aims, bits)).any():
+        is_off = self.are_off(aims, bits)
+        if not is_off.any():
             self.futile[:] = 0
             return False
-        to_free, to_least, to_most, _ = self._errors(aims, bits)
-        self._pull = np.minimum(self._pull * _agreement(to_free, self._fair_error), _FAIR_PULL)
-        wanted = to_free * (self._pull if aims.fair else 1)
-        at_least, at_most = wanted < self._gain * to_least, wanted > self._gain * to_most
-        error = np.clip(np.where(at_least, to_least, np.where(at_most, to_most, 0)), -3, 3)
-        error = np.where(off, error, 0)
-        largest = np.interp(abs(error), *_LARGEST_MOVES)
-        self._gain = np.clip(self._gain * _agreement(error, self._error), *_GAINS)
-        self._gain = np.minimum(self._gain, largest / np.maximum(abs(error), 1e-3))
-        move = np.where(
-            at_least | at_most, self._gain * error, np.clip(wanted, -_LARGEST_MOVE, _LARGEST_MOVE)
-        )
-        move = np.where(at_least, np.maximum(move, wanted), np.where(at_most, np.minimum(move, wanted), move))
+        errors = self._errors(aims, bits)
+        move, at_least, at_most = self._move(aims, errors, is_off)
 
-        lowest, highest = _LOWEST - np.log(aims.base), _HIGHEST - np.log(aims.base)
-        highest = np.maximum(highest, self.log_factor + to_free)
+        lowest = _LOWEST - np.log(aims.base)
+        highest = np.maximum(_HIGHEST - np.log(aims.base), self.log_factor + errors.to_free)
         self.log_factor = np.where(aims.served, np.clip(self.log_factor + move, lowest, highest), 0)
-        self._error, self._fair_error, self._moves = error, to_free, self._moves + 1
-        missed = bits < aims.minimum
-        hopeless = (self.log_factor >= highest) | (self._moves > _MOST_MOVES)
-        self.futile = np.where(missed, self.futile + hopeless, 0)
+        self._moves += 1
+        is_short = bits < aims.minimum
+        is_hopeless = (self.log_factor >= highest) | (self._moves > _MOST_MOVES)
+        self.futile[is_hopeless] += 1
+        self.futile[~is_short] = 0
 
-        stiffness = np.where(at_least | at_most, _KINK_STIFFNESS, float(aims.fair)) * aims.served
-        to_aim = np.where(at_least, to_least, np.where(at_most, to_most, to_free - move))
+        stiffness = np.where(at_least | at_most, _KINK_STIFFNESS, 1.0 if aims.fair else 0.0)
+        stiffness[~aims.served] = 0
+        to_aim = np.where(at_most, errors.to_most, errors.to_free - move)
+        to_aim = np.where(at_least, errors.to_least, to_aim)
         at_nats = (carried + 0.5) * np.log(2) * np.exp(np.clip(to_aim, -1, 1))
-        self.bend = UtilityCurve(at_nats, stiffness * aims.base * np.exp(self.log_factor) / at_nats)
-        return bool(missed.any() or abs(move[off]).max() > _STILL)
+        self.curve = UtilityCurve(at_nats, stiffness * aims.base * np.exp(self.log_factor) / at_nats)
+        return bool(is_short.any() or abs(move[is_off]).max() > _STILL)
+
+    def _move(self, aims: Aims, errors: _Errors, is_off: Users) -> tuple[Table, Users, Users]:
+        """Adapt the gains. Returns each weight's move, and whom a minimum and whom a maximum holds."""
+        to_free, to_least, to_most, _ = errors
+        self._pull = np.minimum(self._pull * _agreement(to_free, self._free_error), _FAIR_PULL)
+        self._free_error = to_free
+        wanted = to_free * self._pull if aims.fair else to_free
+        at_least = wanted < self._gain * to_least
+        at_most = wanted > self._gain * to_most
+
+        error = np.where(at_least, to_least, np.where(at_most, to_most, 0))
+        error = np.where(is_off, np.clip(error, -3, 3), 0)
+        largest = np.interp(abs(error), *_LARGEST_MOVES)
+        self._gain = np.clip(self._gain * _agreement(error, self._kink_error), *_GAINS)
+        self._gain = np.minimum(self._gain, largest / np.maximum(abs(error), 1e-3))
+        self._kink_error = error
+
+        to_kink = self._gain * error
+        move = np.clip(wanted, -_LARGEST_MOVE, _LARGEST_MOVE)
+        move = np.where(at_most, np.minimum(to_kink, wanted), move)
+        move = np.where(at_least, np.maximum(to_kink, wanted), move)
+        return move, at_least, at_most
 
 
 def _agreement(error: Table, before: Table) -> Table:

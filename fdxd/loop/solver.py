@@ -1,0 +1,298 @@
+"""The pieces of work: answering, settling and improving. Each reports to the machine what came of it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fdxd.kernels.layout import Indices
+from fdxd.loop.driving.driver import Driver, Step
+from fdxd.loop.driving.improver import Finding
+from fdxd.loop.in_force.selector import Selector, StepBits
+from fdxd.loop.live_problem import LiveProblem
+from fdxd.loop.machine import Event, Machine, News, Stage, Writing
+from fdxd.loop.plan import Plan
+from fdxd.loop.rate_judge import RateJudge, Threshold
+from fdxd.loop.steadiness import Steadiness
+from fdxd.loop.storms import StormWatch
+from fdxd.loop.tone_record import ALL, Selection, ToneRecord
+from fdxd.model.allocation import Allocation
+from fdxd.model.channel import Channel
+from fdxd.model.errors import InputError
+from fdxd.model.live import ChangedTones
+from fdxd.model.positions import span
+from fdxd.problem.mode import Proposal
+from fdxd.problem.problem import weighted
+
+_STEPS_TO_FOLLOW = 2  # on all tones: enough for the multipliers to follow what some of them did
+_STEPS_BEFORE_HOLDING = 6  # under whole estimates the rate creeps up for long, and is not waited for
+_WORTH_A_SWEEP = 1e-3  # of the rate; for less, the tones that did not change are left alone
+_WORTH_A_REWRITE = 1e-3  # of a few tones' rate; while tones are held, a smaller gain is not written
+_ESTIMATED = ("h_up", "h_down", "error_up", "error_down")
+
+
+class Solver:
+    """Works on one binder, for as long as its tones and lines stay the same."""
+
+    def __init__(
+        self, channel: Channel, plan: Plan, start: Allocation | None, progress: Callable[[float], None]
+    ) -> None:
+        """`start` is an allocation to go on from, and `progress` is as in `Mode`."""
+        if start and not (len(start.order_up) == channel.lines and np.array_equal(start.tone, channel.tone)):
+            raise InputError("the starting allocation is not for this channel's tones and lines")
+        self.machine = Machine()  # the state that decides what is done next
+        self.problem = LiveProblem(channel, plan, start)  # what is to be solved
+        self.record = ToneRecord(channel.tones, channel.lines)  # which tones are unsafe or unsettled
+        self.selector = Selector(self.problem, self.record, start)  # owns what is in force
+        self.steadiness = Steadiness()  # whether the rate in force has settled
+        self._storms = StormWatch(self.problem.configured)  # notices the end of a storm
+        self._progress = progress  # for each new mode
+        self._driver: Driver | None = None  # owns the mode; None until the next answer makes one
+        self._sweep_judge = RateJudge(Threshold(plan.settings.tolerance))  # of the rate of all tones
+        self._settling_was_skipped = False  # the last answer gave unsettled tones no turn, nor has any since
+        self.machine.report(News.AIMS if start else News.EVERYTHING)
+
+    @property
+    def is_mid_step(self) -> bool:
+        return self._driver is not None and self._driver.is_mid_step
+
+    @property
+    def may_improve(self) -> bool:
+        return self._driver is not None and self._driver.improver.has_work
+
+    @property
+    def steps(self) -> int:
+        """Those that the present mode has taken."""
+        return self._driver.steps if self._driver else 0
+
+    @property
+    def details(self) -> dict[str, float]:
+        """The mode's own figures."""
+        return self._driver.details if self._driver else {}
+
+    def take_in(self, channel: Channel, plan: Plan, changes: ChangedTones | None) -> None:
+        """Copy in what has changed, and mark the tones that it concerns as unsafe."""
+        self.watch_storms()  # if there was no time since the last answer, before that channel is gone
+        before = self.problem.plan
+        if plan is not before and (plan.mode, plan.mode_settings) != (before.mode, before.mode_settings):
+            self._driver = None
+        news = self.problem.take_in(channel, plan, changes)
+        self.machine.report(news or News.VALUES)
+        if news:
+            self.record.mark_unsafe(ALL)
+        for name, tones in (changes or {}).items():
+            self.record.mark_unsafe(span(tones))
+            if name not in _ESTIMATED and not self.record.are_few(tones):
+                self._unsettle(ALL, _STEPS_TO_FOLLOW)  # less noise does not show where nothing is sent
+        self._storms.note_update(self.record.unsafe_share)
+
+    def watch_storms(self) -> None:
+        """Start afresh if a storm has passed. It looks only at a channel that has been answered."""
+        if self.machine.state.unanswered:
+            return
+        if self._storms.has_passed(self.problem.configured.paths, self.problem.plan.profile.averaging):
+            self.problem.renew()
+            self.machine.report(Event.STORM_PASSED)
+
+    def answer(self) -> None:
+        """Make every tone safe, in the quickest way that loses little."""
+        _, writing, news = self.machine.state
+        if news is not News.VALUES:
+            self.steadiness = Steadiness()
+        changed = self.record.unsafe
+        if self.selector.meet(news, writing):
+            self.machine.report(Event.JOINED)
+        driver = self._driver
+        if driver is not None and driver.follows(news, changed):
+            driver.improver.note_news(self.problem.plan.settings.search)
+            self._answer_with(driver, news, changed)
+        else:
+            del driver  # so that its memory is free for the next
+            self._settling_was_skipped = False
+            self._iterate(self._make_mode(is_warm=news is News.AIMS), None)
+        self.machine.report(Event.ANSWERED)
+        self._sweep_if_weights_must_move()
+
+    def _answer_with(self, driver: Driver, news: News, changed: Indices) -> None:
+        """Trim, or solve the changed tones alone, or solve all."""
+        are_few = self.record.are_few(changed)
+        writing = self.machine.state.writing
+        if news is News.VALUES and not are_few and self.selector.trim(writing, driver.is_large):
+            self._plan_after_trim(driver)
+            self._give_settling_a_turn()
+            return
+        self._unsettle_changed(driver, changed if are_few else None)
+        is_sweeping = self.machine.state.stage is Stage.SWEEPING
+        if are_few and driver.is_large and (is_sweeping or driver.is_mid_step):
+            self._iterate(driver, changed)
+            self._give_settling_a_turn()
+        elif are_few and not self._settling_was_skipped:
+            self._settling_was_skipped = True
+            self._iterate(driver, changed)
+        else:
+            tones = self._unsettled_tones()
+            self._settling_was_skipped = tones is not None and len(tones) == len(changed)
+            self._iterate(driver, tones)
+
+    def _plan_after_trim(self, driver: Driver) -> None:
+        """After an answer that only measured, plan to solve where that pays."""
+        if driver.steps >= _STEPS_BEFORE_HOLDING:
+            self._hold_if_allowed()
+        if self.machine.state.writing is not Writing.HOLDING:
+            self._call_for_sweep()
+            return
+        in_force = self.selector.in_force
+        if in_force.has_drifted(self.problem.steering.utility):
+            self._unsettle(ALL, _STEPS_TO_FOLLOW)
+        outdated = in_force.outdated.nonzero()[0]
+        if len(outdated):
+            self._unsettle_changed(driver, outdated)
+
+    def _give_settling_a_turn(self) -> None:
+        """Where one answer follows another, do a slice of settling too, or a flood would starve it."""
+        if self._settling_was_skipped and self.machine.state.stage in (Stage.SWEEPING, Stage.SETTLING):
+            self.settle()
+        self._settling_was_skipped = True
+
+    def settle(self) -> None:
+        """Iterate once on the unsettled tones, or do one slice of an iteration on all."""
+        driver = self._driver
+        assert driver is not None
+        self._settling_was_skipped = False
+        tones = None if driver.is_mid_step else self._unsettled_tones()
+        if tones is not None:
+            self._iterate(driver, tones)
+        elif step := driver.slice_all(self.problem):
+            self._offer(driver, step)
+
+    def _unsettled_tones(self) -> Indices | None:
+        """Those to iterate on next; None is all."""
+        return None if self.machine.state.stage is Stage.SWEEPING else self.record.next_batch()
+
+    def _iterate(self, driver: Driver, tones: Indices | None) -> None:
+        """Step the mode on these tones if that can be done, and else on all."""
+        problem = self.problem.steered()
+        step = None
+        # The floors of joining are kept by mixing whole allocations.
+        if tones is not None and self.machine.state.writing is not Writing.JOINING:
+            step = driver.step_on(tones, self.selector.in_force, problem)
+        self._offer(driver, step or driver.step_all(problem))
+
+    def _offer(self, driver: Driver, step: Step) -> None:
+        """Offer a step for publishing, and judge whether more are needed."""
+        bits = self.selector.offer(step, self.machine.state.writing)
+        if step.tones is None:
+            self.record.count_step(ALL)
+            self._judge_all(driver, step, bits)
+        else:
+            self.record.count_step(span(step.tones))
+            self._judge_few(driver, step.tones, step, bits)
+        if not self.record.has_unsettled:
+            self.machine.report(Event.CALM)
+
+    def _judge_all(self, driver: Driver, step: Step, bits: StepBits) -> None:
+        """Move the weights, and end the sweep once they and the rate stand still."""
+        steering = self.problem.steering
+        steering.note_lead(bits.loaded - self.selector.in_force.totals.bits)
+        must_restart = steering.adapt(step.problem, bits.loaded, bits.carried)
+        if must_restart:
+            self._make_mode(is_warm=False)
+        elif self.machine.state.stage is Stage.SWEEPING:
+            self._sweep_judge.note(steering.utility.value(bits.carried))
+            if self._sweep_judge.is_still and steering.is_steady and not driver.mode.busy:
+                self.record.rest(ALL)
+                self.machine.report(Event.CONVERGED)
+                if bits.is_put_off:
+                    self.selector.offer(step, self.machine.state.writing, is_last=True)
+
+    def _judge_few(self, driver: Driver, tones: Indices, step: Step, bits: StepBits) -> None:
+        """Let the tones rest once their own rate stands still. The others may then be worth a sweep."""
+        stage, writing, _ = self.machine.state
+        tolerance = self.problem.plan.settings.tolerance
+        bits_in_force = self.selector.in_force.totals.bits
+        self.problem.steering.check(bits_in_force)
+        own_tolerance = max(tolerance, _WORTH_A_REWRITE) if writing is Writing.HOLDING else tolerance
+        if driver.focus_is_still(weighted(step.problem.weights, bits.carried), own_tolerance):
+            self.record.rest(span(tones))
+        if stage is not Stage.SWEEPING and not self.record.has_unsettled:
+            driver.close_focus()
+        worth_bits = max(_WORTH_A_SWEEP, tolerance) * weighted(step.problem.weights, bits_in_force)
+        if driver.regret_nats / math.log(2) > worth_bits:
+            self._unsettle(ALL, _STEPS_TO_FOLLOW)
+
+    def improve(self) -> None:
+        """Do one slice of the search or of a trial of orders, if either has anything left to do."""
+        driver = self._driver
+        if driver is None or not driver.improver.has_work:
+            return
+        driver.close_focus()
+        match driver.improver.slice():
+            case Finding.BETTER_TONES:
+                self._unsettle(ALL, _STEPS_TO_FOLLOW)
+            case Finding.NEW_OPTIMUM:
+                self._call_for_sweep()
+            case Finding.NOTHING:
+                self.steadiness.note_nothing_to_improve()
+                self._sweep_if_weights_must_move()
+
+    def rest_if_done(self) -> None:
+        """After any piece of work. The look for a storm's end counts as improving."""
+        if not self.may_improve and not self._storms.is_due:
+            self.machine.report(Event.NOTHING_TO_IMPROVE)
+
+    def fall_back(self) -> None:
+        """Put a safe allocation in force. The next news, even if it is empty, starts a new mode cold."""
+        self._driver = None
+        self.problem.renew()
+        self.selector.fall_back()
+        self.machine.report(Event.FAILED)
+
+    def conclude(self, is_answer: bool, has_failed: bool) -> dict[str, Any]:
+        """End an iteration, and return the figures of what is in force, as in a `Result`."""
+        is_idle = self.machine.state.is_idle
+        if is_idle:
+            self._settling_was_skipped = False
+            self.selector.end_joining()
+            self.machine.report(Event.JOINED)
+        in_force = self.selector.in_force
+        figures = in_force.figures(self.problem.plan.profile)
+        figures |= self.problem.steering.utility.figures(in_force.totals.bits)
+        if not self.may_improve:
+            self.steadiness.note_nothing_to_improve()
+        self.steadiness.note_rate(figures["weighted_rate_bps"], is_answer, is_idle)
+        if self.steadiness.settled and not has_failed:
+            self._hold_if_allowed()
+        return figures
+
+    def _make_mode(self, is_warm: bool) -> Driver:
+        previous = self.selector.previous() if is_warm else None
+        self._driver = None  # so that its memory is free for the next
+        self._driver = Driver(self.problem, Proposal.of(previous) if previous else None, self._progress)
+        self._driver.improver.note_news(self.problem.plan.settings.search)
+        self.record.rest(ALL)
+        self._call_for_sweep()
+        return self._driver
+
+    def _hold_if_allowed(self) -> None:
+        if self.problem.has_band:
+            self.machine.report(Event.LEVELLED)
+
+    def _unsettle(self, tones: Selection, steps: int) -> None:
+        self.record.unsettle(tones, steps)
+        self.machine.report(Event.TONES_MOVED)
+
+    def _unsettle_changed(self, driver: Driver, tones: Indices | None) -> None:
+        """Have these tones iterated on until they are calm: alone if they can be. None is all."""
+        if tones is not None and driver.settling_steps and self.record.are_few(tones):
+            self._unsettle(span(tones), driver.settling_steps)
+        else:
+            self._call_for_sweep()
+
+    def _call_for_sweep(self) -> None:
+        self._sweep_judge = RateJudge(Threshold(self.problem.plan.settings.tolerance))
+        self.machine.report(Event.OPTIMUM_MOVED)
+
+    def _sweep_if_weights_must_move(self) -> None:
+        if not self.problem.steering.is_steady and self.machine.state.stage is not Stage.SWEEPING:
+            self._call_for_sweep()
