@@ -111,7 +111,7 @@ def wait(daemon: Target, timeout_s: float) -> None:
         while (reply["pending"] or reply["state"] in ("waiting", "running")) and not _is_tracking(
             reply, first
         ):
-            if reply["out_of_memory"]:
+            if reply.get("out_of_memory"):  # an upgrade may wait for a daemon of 0.1.0, which lacks it
                 raise click.ClickException(printable(reply["fault"]))
             if time.monotonic() >= deadline_s:
                 state = "waiting for a snapshot" if not reply["lines"] else "running"
