@@ -191,7 +191,8 @@ class _Blocked:
 
     def put_when_read(self, tones: Indices, source: Self) -> None:
         """Overwrite `tones` with the first tones of `source`."""
-        self.put(tones, source, np.arange(len(tones)))
+        self._require_unsealed()
+        overwrite(self, tones, source)
 
     def put(self, tones: Indices, source: Self, source_tones: Indices) -> None:
         """Overwrite `tones` with `source_tones` of `source`."""

@@ -26,6 +26,7 @@ from fdxd.kernels.threads import Work, claimed, share
 # more bit to the users who carry more than this much above their loading.
 _PASSES = (0.8, 0.62, 0.5, 0.35, 0.1, -0.5, -1.5)
 _RUN = 16  # blocks that hand their unspent power on to the next. Runs are independent, for the threads.
+RUN_TONES = _RUN * WIDTH
 _LEAST_PIVOT = 0.02  # below it, the users of a tone are close to outbidding each other without end
 _UP, _DOWN = range(2)
 

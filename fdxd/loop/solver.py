@@ -24,6 +24,7 @@ from fdxd.model.live import ChangedTones
 from fdxd.model.positions import span
 from fdxd.problem.mode import Proposal
 from fdxd.problem.problem import weighted
+from fdxd.problem.slices import Slices, finished
 
 _STEPS_TO_FOLLOW = 2  # on all tones: enough for the multipliers to follow what some of them did
 _STEPS_BEFORE_HOLDING = 6  # under whole estimates the rate creeps up for long, and is not waited for
@@ -49,13 +50,14 @@ class Solver:
         self._storms = StormWatch(self.problem.configured)  # notices the end of a storm
         self._progress = progress  # for each new mode
         self._driver: Driver | None = None  # owns the mode; None until the next answer makes one
+        self._under_way: Slices[None] | None = None  # a step on all tones that is being gated and loaded
         self._sweep_judge = RateJudge(Threshold(plan.settings.tolerance))  # of the rate of all tones
         self._settling_was_skipped = False  # the last answer gave unsettled tones no turn, nor has any since
         self.machine.report(News.AIMS if start else News.EVERYTHING)
 
     @property
     def is_mid_step(self) -> bool:
-        return self._driver is not None and self._driver.is_mid_step
+        return self._under_way is not None or (self._driver is not None and self._driver.is_mid_step)
 
     @property
     def may_improve(self) -> bool:
@@ -81,6 +83,7 @@ class Solver:
         self.machine.report(news or News.VALUES)
         if news:
             self.record.mark_unsafe(ALL)
+            self._under_way = None  # it would be gated on a problem that is gone
         for name, tones in (changes or {}).items():
             self.record.mark_unsafe(span(tones))
             if name not in _ESTIMATED and not self.record.are_few(tones):
@@ -93,6 +96,7 @@ class Solver:
             return
         if self._storms.has_passed(self.problem.configured.paths, self.problem.plan.profile.averaging):
             self.problem.renew()
+            self._under_way = None
             self.machine.report(Event.STORM_PASSED)
 
     def answer(self) -> None:
@@ -101,6 +105,9 @@ class Solver:
         if news is not News.VALUES:
             self.steadiness = Steadiness()
         changed = self.record.unsafe
+        if self._under_way is not None and self.record.are_few(changed):
+            finished(self._under_way)  # a step on a few tones would write to the beams that it is loading
+            self._under_way = None
         if self.selector.meet(news, writing):
             self.machine.report(Event.JOINED)
         driver = self._driver
@@ -160,11 +167,19 @@ class Solver:
         driver = self._driver
         assert driver is not None
         self._settling_was_skipped = False
-        tones = None if driver.is_mid_step else self._unsettled_tones()
+        tones = None if self.is_mid_step else self._unsettled_tones()
         if tones is not None:
             self._iterate(driver, tones)
-        elif step := driver.slice_all(self.problem):
-            self._offer(driver, step)
+            return
+        if self._under_way is None:
+            step = driver.slice_all(self.problem)
+            if step is None:
+                return
+            self._under_way = self._offering(driver, step)
+        for _ in self._under_way:
+            if driver.is_large:
+                return
+        self._under_way = None
 
     def _unsettled_tones(self) -> Indices | None:
         """Those to iterate on next; None is all."""
@@ -172,16 +187,17 @@ class Solver:
 
     def _iterate(self, driver: Driver, tones: Indices | None) -> None:
         """Step the mode on these tones if that can be done, and else on all."""
+        self._under_way = None
         problem = self.problem.steered()
         step = None
         # The floors of joining are kept by mixing whole allocations.
         if tones is not None and self.machine.state.writing is not Writing.JOINING:
             step = driver.step_on(tones, self.selector.in_force, problem)
-        self._offer(driver, step or driver.step_all(problem))
+        finished(self._offering(driver, step or driver.step_all(problem)))
 
-    def _offer(self, driver: Driver, step: Step) -> None:
+    def _offering(self, driver: Driver, step: Step) -> Slices[None]:
         """Offer a step for publishing, and judge whether more are needed."""
-        bits = self.selector.offer(step, self.machine.state.writing)
+        bits = yield from self.selector.offering(step, self.machine.state.writing)
         if step.tones is None:
             self.record.count_step(ALL)
             self._judge_all(driver, step, bits)
@@ -204,7 +220,7 @@ class Solver:
                 self.record.rest(ALL)
                 self.machine.report(Event.CONVERGED)
                 if bits.is_put_off:
-                    self.selector.offer(step, self.machine.state.writing, is_last=True)
+                    finished(self.selector.offering(step, self.machine.state.writing, is_last=True))
 
     def _judge_few(self, driver: Driver, tones: Indices, step: Step, bits: StepBits) -> None:
         """Let the tones rest once their own rate stands still. The others may then be worth a sweep."""
@@ -244,6 +260,7 @@ class Solver:
     def fall_back(self) -> None:
         """Put a safe allocation in force. The next news, even if it is empty, starts a new mode cold."""
         self._driver = None
+        self._under_way = None
         self.problem.renew()
         self.selector.fall_back()
         self.machine.report(Event.FAILED)

@@ -4,21 +4,28 @@ Rounding down and sending only the power that those bits need frees some of each
 crosstalk. That is spent on the cheapest further bits. Beams and filters are held.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels import Crosstalk, Spectrum, couple, crosstalk, transform
 from fdxd.kernels.crosstalk import ROUNDING
-from fdxd.kernels.loading import Gains, Users, load_whole_bits
+from fdxd.kernels.layout import window
+from fdxd.kernels.loading import RUN_TONES, Gains, Users, load_whole_bits
+from fdxd.model.positions import span
 from fdxd.problem.gate import Both, Checked, carried_bits, check
 from fdxd.problem.mode import Proposal
+from fdxd.problem.paths import ANY_ARRAY
 from fdxd.problem.problem import Problem, Table, column
 from fdxd.problem.sinr import TINY, noise_at_filters, spill_up
+from fdxd.problem.slices import Slices
 
 _SINR_MARGIN = 1.002  # so that the gate, which rounds against itself, still finds each bit
 _POWER_MARGIN = 1 - 1e-4  # so that it scales nothing
+_SLICE_ENTRIES = 2_400_000  # tones times lines squared that are loaded without a pause
 _SATED = 0.97  # of the most that a user may have
 _START_SINR = 0.993  # of each SINR: with the margins, the bits that this carries need no more power
 
@@ -73,12 +80,33 @@ def _users(problem: Problem, checked: Checked, up: Crosstalk, down: Crosstalk) -
     )
 
 
-def _whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | bool) -> Checked:
+def _in_windows(
+    gains: Gains, users: Users, load: Callable[[Gains, Users], tuple[Spectrum, Spectrum]]
+) -> Slices[tuple[Spectrum, Spectrum]]:
+    """Load the tones a window at a time, with a pause after each. Returns the bits and the PSDs."""
+    width = gains.beams.width
+    window_tones = max(_SLICE_ENTRIES // gains.beams.lines**2 // RUN_TONES, 1) * RUN_TONES
+    if width <= window_tones:
+        whole = load(gains, users)
+        yield
+        return whole
+    parts = []
+    for first in range(0, width, window_tones):
+        tones = np.arange(first, min(first + window_tones, width))
+        part_gains: list[Any] = [None if matrix is None else window(matrix, tones) for matrix in gains]
+        parts.append(load(Gains(*part_gains), Users(*(values[:, span(tones)] for values in users))))
+        yield
+    bits, psd = np.concatenate(parts, axis=2)
+    return bits, psd
+
+
+def _whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | bool) -> Slices[Checked]:
     """Turn a feasible continuous loading into a whole one, and pass that through the gate again.
 
     Users who are `sated` (direction, line) only round to the nearest bit, and leave spare power unspent.
     """
     paths = problem.paths
+    channel_before = paths.stamp(ANY_ARRAY)
     beams = checked.proposal.beams
     filters = checked.filters
     up = problem.crosstalk_up(filters)
@@ -88,9 +116,20 @@ def _whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | b
     users = _users(problem, checked, up, down)
     heaviest_first = np.concatenate([problem.up.weights, problem.down.weights]).argsort(kind="stable")[::-1]
     least = np.where(np.ravel(sated), 0.5, -np.inf)
-    psd = load_whole_bits(gains, users, heaviest_first, least, problem.modulo)[1]
+    load = partial(load_whole_bits, order=heaviest_first, least=least, modulo=problem.modulo)
+    yield
+    planned_bits, psd = yield from _in_windows(gains, users, load)
+    del gains, users, up, down  # the gate may have to measure anew, and can use their memory
+
     loaded = check(problem, Proposal(psd[: problem.lines], psd[problem.lines :], beams, filters))
-    return loaded.with_loadings(np.floor(loaded.loadings))
+    bits = np.floor(loaded.loadings)
+    if paths.stamp(ANY_ARRAY) is not channel_before:
+        # The PSDs leave nothing to spare, so any change would cost half of the tones a bit. They count as
+        # written before it, and keep their bits while they have the least margin.
+        planned_bits = planned_bits.reshape(bits.shape)
+        may_stay = planned_bits <= carried_bits(problem, loaded.sinrs, least=True)[0]
+        bits = np.where(may_stay, planned_bits, bits)
+    return loaded.with_loadings(bits)
 
 
 class Loaded(NamedTuple):
@@ -101,16 +140,19 @@ class Loaded(NamedTuple):
     basis: Both  # the continuous bits behind those sent, trimmed alike
 
 
-def load(problem: Problem, checked: Checked, whole: bool, most: Table | None, share: float = 1.0) -> Loaded:
+def loading(
+    problem: Problem, checked: Checked, whole: bool, most: Table | None, share: float = 1.0
+) -> Slices[Loaded]:
     """Work out what to send for a continuous loading, with no user above `most` bits per symbol.
 
     These tones are a `share` of all, and whole bits get no more than that share of the spare power.
+    Only whole bits pause. The channel's values may change at each pause, for the gate comes after the last.
     """
     loaded = checked
     if whole:
         budgets = checked.spent + share * (problem.budgets - checked.spent)
         sated = False if most is None else checked.bits > _SATED * most
-        loaded = _whole_bits(problem.with_budgets(*budgets), checked, sated)
+        loaded = yield from _whole_bits(problem.with_budgets(*budgets), checked, sated)
     if most is None:
         return Loaded(loaded, loaded.bits, checked.loadings)
     sent = _within_rates(loaded, most, whole)

@@ -21,6 +21,7 @@ from fdxd.model.profile import Profile
 from fdxd.problem.lengths import Lengths
 
 PSD_UNIT_W_HZ = 1e-12
+ANY_ARRAY = "any"  # the name of the stamp that changes with each of the arrays
 
 _NOISE_RANGE_W_HZ = (1e-25, 1e9)  # raising the noise is safe, and the top counts as infinite
 _MATRICES = ("up", "down", "next", "echo", "noise_columns")
@@ -126,6 +127,7 @@ class Paths:
 
     def put(self, channel: Channel, changes: ChangedTones) -> None:
         """Copy what has changed in the channel."""
+        self._stamps.pop(ANY_ARRAY, None)
         derives_errors = self._profile.derives_errors
         for name, rows in changes.items():
             if derives_errors and name in ERRORS:

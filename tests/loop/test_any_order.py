@@ -55,7 +55,7 @@ WEAK_SPOTS = [
     (Improver, "slice"),
     (Paths, "put"),
     (FrozenAllocation, "rewritten"),
-    (selector, "load"),
+    (selector, "loading"),
     (LiveChannel, "_room_for"),
 ]
 

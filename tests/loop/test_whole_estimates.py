@@ -11,7 +11,7 @@ from fdxd.loop.api import results
 from fdxd.loop.driving import driver
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
-from fdxd.problem import remeasure
+from fdxd.problem import loading, remeasure
 from fdxd.problem.frozen_allocation import FrozenAllocation
 from fdxd.problem.gate import check, publish
 from fdxd.problem.mode import Proposal
@@ -195,3 +195,23 @@ def test_a_fair_solve_is_within_a_percent_and_a_half_after_scouting_and_one_more
     limits = thinned(fdxd.Profile(**BAND), 4)
     rates = [fair_bps(result) for result in fdxd.iterate(channel, limits, SolverSettings(**SHIPPED))]
     assert rates[0] < 0.97 * rates[-1] and rates[1] > 0.985 * rates[-1]
+
+
+def test_whole_bits_are_the_same_in_windows(monkeypatch):
+    channel, limits = estimated(binder((30, 50, 90), every=6)), thinned(fdxd.Profile(), 6)
+    settings = SolverSettings(whole_bits=True, max_iterations=2)
+    whole = fdxd.solve(channel, limits, settings).allocation
+    monkeypatch.setattr(loading, "_SLICE_ENTRIES", 1)
+    for name, array in fdxd.solve(channel, limits, settings).allocation.arrays().items():
+        np.testing.assert_array_equal(array, getattr(whole, name))
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(3)])
+@pytest.mark.parametrize("rise", [1.01, 2.0])
+def test_whole_bits_are_gated_on_a_channel_that_changed_while_they_were_loaded(large, rows, rise):
+    undisturbed, stream = next(results(Stream(at_rest=False).loop)), Stream(at_rest=False)
+    while stream.loop._solver._under_way is None:
+        assert stream.loop.step() is None
+    stream.answer(rows, noise_down=rise * TRUE.noise_down)
+    loaded = stream.rest()[0] if stream.loop._solver.is_mid_step else stream.last
+    assert fair_bps(loaded) > (0.998 if rise < 1.1 else 0.95) * fair_bps(undisturbed)

@@ -17,9 +17,10 @@ from fdxd.loop.tone_record import ALL, ToneRecord
 from fdxd.model.allocation import Allocation
 from fdxd.model.positions import span
 from fdxd.problem.gate import Checked, check
-from fdxd.problem.loading import Loaded, load
+from fdxd.problem.loading import Loaded, loading
 from fdxd.problem.mode import Proposal
 from fdxd.problem.problem import Problem, Table
+from fdxd.problem.slices import Slices, finished
 
 _ROUNDING_ROOM = 1e-5  # of a budget: what the gate's sums of PSDs may be short by
 _WORTH_LOADING = 2e-3  # of the value: for a smaller gain, whole bits wait until the mode has come to rest
@@ -101,7 +102,7 @@ class Selector:
         problem = self._problem.steered() if self._in_force is None else self._as_in_force()
         self._floors = None
         self._record.mark_unsafe(ALL)  # the failure may have come in the middle of a rewrite
-        self._adopt(None, problem, safe_allocation(problem, self.previous()), Writing.CLIMBING)
+        finished(self._adopting(None, problem, safe_allocation(problem, self.previous()), Writing.CLIMBING))
 
     def _as_in_force(self) -> Problem:
         """The problem with the orders in force, if the orders are the loop's to choose."""
@@ -117,7 +118,7 @@ class Selector:
         psd_up = last.psd_up * (problem.weights_up > 0)
         psd_down = last.psd_down * (problem.weights_down > 0)
         checked = check(problem, replace(last, psd_up=psd_up, psd_down=psd_down))
-        self._adopt(None, problem, checked, Writing.CLIMBING)
+        finished(self._adopting(None, problem, checked, Writing.CLIMBING))
 
     def trim(self, writing: Writing, is_solving_slow: bool) -> bool:
         """Make all tones safe by taking bits off where the margin is gone; or return False to solve first."""
@@ -141,8 +142,11 @@ class Selector:
         self._record.mark_safe(ALL)
         return True
 
-    def offer(self, step: Step, writing: Writing, is_last: bool = False) -> StepBits:
-        """Gate a step, which must cover the unsafe tones, and put in force what is worth while."""
+    def offering(self, step: Step, writing: Writing, is_last: bool = False) -> Slices[StepBits]:
+        """Gate a step, which must cover the unsafe tones, and put in force what is worth while.
+
+        It pauses while it loads whole bits. If the step has all tones, their values may change meanwhile.
+        """
         problem = step.problem
         checked = check(problem, step.proposal)
         self._kept = 1.0
@@ -155,7 +159,8 @@ class Selector:
         may_wait = writing is Writing.CLIMBING and step.tones is None and not is_last
         if may_wait and not self._is_worth_loading(reckoned_bits):
             return StepBits(checked.bits, reckoned_bits, is_put_off=True)
-        return StepBits(checked.bits, self._adopt(step.tones, problem, checked, writing))
+        loaded_bits = yield from self._adopting(step.tones, problem, checked, writing)
+        return StepBits(checked.bits, loaded_bits)
 
     def _is_worth_loading(self, reckoned_bits: Table) -> bool:
         """Whether loading whole bits now gains more than it costs. Rate limits need the real loading."""
@@ -196,38 +201,40 @@ class Selector:
             problem = problem.part(rows, room)
         if is_over:
             checked = check(problem, checked.proposal)
-        self._adopt(tones, problem, checked, Writing.HOLDING)
+        finished(self._adopting(tones, problem, checked, Writing.HOLDING))
 
     def _adopt_gently(self, problem: Problem, checked: Checked) -> Table:
         """Adopt as many tones as the floors allow. Returns the bits as loaded."""
         floors = self._floors
         assert floors is not None
-        loaded = self._load(problem, checked, NO_TONES)
+        loaded = finished(self._loading(problem, checked, NO_TONES))
         if floors.allow(loaded.sent.bits, self.in_force):
             self._commit(None, problem, loaded, NO_TONES, Writing.JOINING)
             return loaded.untrimmed
         if not (floors.withheld and self._is_better(floors.withheld.totals, NO_TONES.plus(loaded.sent))):
             floors.withheld = InForce(problem, loaded, self._problem, is_settling=False)
         if mixed := floors.tempered(problem, checked, loaded.sent.bits, self.in_force):
-            gentle = self._load(problem, mixed, NO_TONES)
+            gentle = finished(self._loading(problem, mixed, NO_TONES))
             if floors.allow(gentle.sent.bits, self.in_force):
                 self._commit(None, problem, gentle, NO_TONES, Writing.JOINING)
         return loaded.untrimmed
 
-    def _adopt(self, tones: Indices | None, problem: Problem, checked: Checked, writing: Writing) -> Table:
+    def _adopting(
+        self, tones: Indices | None, problem: Problem, checked: Checked, writing: Writing
+    ) -> Slices[Table]:
         """Load these tones, or all, and offer them whole. Returns the bits as loaded."""
         others = NO_TONES if tones is None else self.in_force.totals_without(tones)
-        loaded = self._load(problem, checked, others)
+        loaded = yield from self._loading(problem, checked, others)
         self._commit(tones, problem, loaded, others, writing)
         if tones is None:
             self._rounding_bits = loaded.untrimmed - checked.bits
             self._best_loaded = max(self._best_loaded, self._utility.value(loaded.sent.bits))
         return loaded.untrimmed
 
-    def _load(self, problem: Problem, checked: Checked, others: Totals) -> Loaded:
+    def _loading(self, problem: Problem, checked: Checked, others: Totals) -> Slices[Loaded]:
         most_bits = self._utility.maximum - others.bits if self._utility.has_maximum else None
         share_of_tones = problem.tones / len(self._problem.tone)
-        return load(problem, checked, self._is_whole, most_bits, share_of_tones)
+        return loading(problem, checked, self._is_whole, most_bits, share_of_tones)
 
     def _is_better(self, one: Totals, other: Totals) -> bool:
         return self._utility.rank(*one) > self._utility.rank(*other)
