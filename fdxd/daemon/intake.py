@@ -25,7 +25,7 @@ from fdxd.wire.codec import Header
 from fdxd.wire.update import Update
 
 _LARGEST_COUNT = 2**63 - 1  # that msgpack can carry
-_LOCAL_BYTES_PER_S = 4e8  # a frame that comes more slowly leaves the cores to the solver
+_LOCAL_BYTES_PER_S = 2e8  # a frame that travels more slowly leaves the cores to the solver
 _MAX_SOURCES = 1024  # counters kept; a publisher that invents a name for each update cannot fill memory
 
 
@@ -49,12 +49,12 @@ class Intake:
         self._gaps = 0  # jumps in a source's seq
         self._missed = 0  # updates that forward jumps have skipped
         # These are on the monotonic clock.
-        self.expected_until_s = 0.0  # an update that is on its way should have been applied by then
+        self.expected_until_s = 0.0  # what is on its way should have got there by then
         self._updated_s = 0.0  # when the last update arrived
         self._waiting_since_s: float | None = None  # when the oldest that the loop has not taken arrived
 
     def expect(self, size_bytes: int) -> None:
-        """Note that a frame of this size has begun to arrive."""
+        """Note that so many bytes have begun to arrive or to leave, which the solver should give way to."""
         self.expected_until_s = max(self.expected_until_s, time.monotonic() + size_bytes / _LOCAL_BYTES_PER_S)
 
     def apply(self, update: Update) -> str | None:

@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 log = structlog.get_logger()
 
+# Sending so much takes both cores. With the solver at work too, the next answer would be queued behind it.
+_LARGE_MESSAGE_BYTES = 32 * 2**20
+
 
 class Publisher:
     """The worker's audience. `deliver` runs on the solver's thread, with the turn."""
@@ -100,6 +103,8 @@ class Publisher:
             "restored": revision.restored,
         }
         self._outlet.publish(label | header, allocation)
+        if self._outlet.sent_bytes > _LARGE_MESSAGE_BYTES:
+            self._intake.expect(self._outlet.sent_bytes)
         self.answered = revision
         self._failure = None
         self._restored_allocation = None

@@ -13,7 +13,7 @@ from fdxd.loop.loop import Loop
 from fdxd.loop.revision import Published, Revision
 
 _GIVEN_WAY_S = (0.0012, 0.005)  # the least and the most that the solver pauses after an answer
-_MOST_EXPECTED_S = 0.5  # the longest wait for an update that is on its way
+_MOST_EXPECTED_S = 1.0  # the longest wait for an update that is on its way
 _FIRST_RETRY_S = 0.25  # the pause after a fault; each is twice the last
 _LONGEST_RETRY_S = 60.0
 
@@ -106,7 +106,7 @@ class Worker(threading.Thread):
             self._wakeup.set()
 
     def _give_way(self) -> None:
-        """Start no slice while a large update arrives: that takes two cores, and its answer comes first."""
+        """Start no slice while a large message arrives or leaves: that takes two cores, and comes first."""
         until_s = time.monotonic() + _MOST_EXPECTED_S
         while not self._is_called():
             wait_s = min(self._intake.expected_until_s, until_s) - time.monotonic()

@@ -15,10 +15,11 @@ from fdxd.kernels import Crosstalk, Spectrum, couple, crosstalk, transform
 from fdxd.kernels.crosstalk import ROUNDING
 from fdxd.kernels.layout import window
 from fdxd.kernels.loading import RUN_TONES, Gains, Users, load_whole_bits
+from fdxd.model.frozen import copied
 from fdxd.model.positions import span
 from fdxd.problem.gate import Both, Checked, carried_bits, check
 from fdxd.problem.mode import Proposal
-from fdxd.problem.paths import ANY_ARRAY
+from fdxd.problem.paths import Paths
 from fdxd.problem.problem import Problem, Table, column
 from fdxd.problem.sinr import TINY, noise_at_filters, spill_up
 from fdxd.problem.slices import Slices
@@ -28,6 +29,8 @@ _POWER_MARGIN = 1 - 1e-4  # so that it scales nothing
 _SLICE_ENTRIES = 2_400_000  # tones times lines squared that are loaded without a pause
 _SATED = 0.97  # of the most that a user may have
 _START_SINR = 0.993  # of each SINR: with the margins, the bits that this carries need no more power
+
+NewerChannel = Callable[[], Paths | None]  # the same tones as they are now; None if they have not changed
 
 
 def _rounding_noise(heard: Crosstalk, psd: Spectrum, at_filters: bool) -> Spectrum:
@@ -100,13 +103,14 @@ def _in_windows(
     return bits, psd
 
 
-def _whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | bool) -> Slices[Checked]:
+def _whole_bits(
+    problem: Problem, checked: Checked, sated: NDArray[np.bool_] | bool, newer_channel: NewerChannel
+) -> Slices[Checked]:
     """Turn a feasible continuous loading into a whole one, and pass that through the gate again.
 
     Users who are `sated` (direction, line) only round to the nearest bit, and leave spare power unspent.
     """
     paths = problem.paths
-    channel_before = paths.stamp(ANY_ARRAY)
     beams = checked.proposal.beams
     filters = checked.filters
     up = problem.crosstalk_up(filters)
@@ -121,9 +125,12 @@ def _whole_bits(problem: Problem, checked: Checked, sated: NDArray[np.bool_] | b
     planned_bits, psd = yield from _in_windows(gains, users, load)
     del gains, users, up, down  # the gate may have to measure anew, and can use their memory
 
+    newer = newer_channel()
+    if newer is not None:
+        problem = copied(problem, paths=newer)
     loaded = check(problem, Proposal(psd[: problem.lines], psd[problem.lines :], beams, filters))
     bits = np.floor(loaded.loadings)
-    if paths.stamp(ANY_ARRAY) is not channel_before:
+    if newer is not None:
         # The PSDs leave nothing to spare, so any change would cost half of the tones a bit. They count as
         # written before it, and keep their bits while they have the least margin.
         planned_bits = planned_bits.reshape(bits.shape)
@@ -141,18 +148,23 @@ class Loaded(NamedTuple):
 
 
 def loading(
-    problem: Problem, checked: Checked, whole: bool, most: Table | None, share: float = 1.0
+    problem: Problem,
+    checked: Checked,
+    whole: bool,
+    most: Table | None,
+    share: float,
+    newer_channel: NewerChannel,
 ) -> Slices[Loaded]:
     """Work out what to send for a continuous loading, with no user above `most` bits per symbol.
 
     These tones are a `share` of all, and whole bits get no more than that share of the spare power.
-    Only whole bits pause. The channel's values may change at each pause, for the gate comes after the last.
+    Only whole bits pause. After the last pause they are gated on the `newer_channel`, if there is one.
     """
     loaded = checked
     if whole:
         budgets = checked.spent + share * (problem.budgets - checked.spent)
         sated = False if most is None else checked.bits > _SATED * most
-        loaded = yield from _whole_bits(problem.with_budgets(*budgets), checked, sated)
+        loaded = yield from _whole_bits(problem.with_budgets(*budgets), checked, sated, newer_channel)
     if most is None:
         return Loaded(loaded, loaded.bits, checked.loadings)
     sent = _within_rates(loaded, most, whole)

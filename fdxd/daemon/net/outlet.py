@@ -51,6 +51,7 @@ class Outlet:
         self.header: Header = {}  # of the latest allocation; empty before the first
         self.allocation: FrozenAllocation | None = None  # the latest, which each newcomer gets
         self.tones_rewritten = 0  # that differed from the allocation before, summed since the start
+        self.sent_bytes = 0  # of arrays, for the latest allocation
         self._laggards = Laggards()  # cuts off subscribers that do not read
         self._floods = Floods(socket)  # cuts off subscribers that send too much
         self._prefixes: set[bytes] = set()  # of the allocation topics, that someone subscribes to
@@ -80,6 +81,7 @@ class Outlet:
 
     def publish(self, header: Header, allocation: FrozenAllocation) -> None:
         """Make this the latest allocation, and send it on each topic that has a subscriber."""
+        self.sent_bytes = 0
         if self._is_called():
             self.greet()  # a newcomer to `changes` must have its base first
         changed = None if self.allocation is None else allocation.differences_from(self.allocation)
@@ -106,6 +108,7 @@ class Outlet:
         frames = encode_own(header, vars(rows))
         tones, lines = self.allocation.shape
         tone_bytes = 16 * lines * (lines + 1)  # two complex matrices and four real rows, in single precision
+        self.sent_bytes += len(rows.tone) * tone_bytes
         copy = len(rows.tone) * tone_bytes <= _COPIED_BYTES
         if not copy:
             self._laggards.before_sending(frames[1:], whole_bytes=tones * tone_bytes)

@@ -19,6 +19,7 @@ from fdxd.model.positions import span
 from fdxd.problem.gate import Checked, check
 from fdxd.problem.loading import Loaded, loading
 from fdxd.problem.mode import Proposal
+from fdxd.problem.paths import ANY_ARRAY, Paths
 from fdxd.problem.problem import Problem, Table
 from fdxd.problem.slices import Slices, finished
 
@@ -154,7 +155,11 @@ class Selector:
             return StepBits(checked.bits, self._adopt_gently(problem, checked))
         reckoned_bits = checked.bits + self._rounding_bits
         may_hold = writing is Writing.HOLDING and self.in_force.has_orders_of(problem)
-        if may_hold and self._adopt_some(step.tones, problem, checked):
+        rows = self._rows_to_rewrite(step.tones, problem, checked) if may_hold else None
+        if rows is not None:
+            if len(rows):
+                tones = rows if step.tones is None else step.tones[rows]
+                yield from self._adopting_rows(tones, rows, problem, checked.take(rows))
             return StepBits(checked.bits, reckoned_bits)
         may_wait = writing is Writing.CLIMBING and step.tones is None and not is_last
         if may_wait and not self._is_worth_loading(reckoned_bits):
@@ -171,8 +176,8 @@ class Selector:
         to_beat = min(utility.value(self.in_force.totals.bits), self._best_loaded)
         return utility.capped_value(reckoned_bits) >= (1 + _WORTH_LOADING) * to_beat
 
-    def _adopt_some(self, tones: Indices | None, problem: Problem, checked: Checked) -> bool:
-        """Hold what can be held and rewrite the rest; or return False if all these tones should go."""
+    def _rows_to_rewrite(self, tones: Indices | None, problem: Problem, checked: Checked) -> Indices | None:
+        """Hold what can be held of these tones. Returns the rest, by their place among them; None is all."""
         in_force = self.in_force
         is_sweep = tones is None
         if tones is None:
@@ -184,16 +189,16 @@ class Selector:
         must_go = self._record.are_unsafe(span(tones)) | in_force.outdated[span(tones)]
         going = int(np.count_nonzero(must_go))
         if going == len(tones):
-            return False
+            return None
         rows = in_force.worth_rewriting(tones, checked, must_go, self._problem.steering).nonzero()[0]
         most = min(max(_MOST_PICKED * len(tones), 2 * going), _MOST_PICKED_ENTRIES / problem.lines**2)
         if len(rows) == len(tones) or (is_sweep and len(rows) > most):
-            return False
-        if len(rows):
-            self._adopt_rows(tones[rows], rows, problem, checked.take(rows))
-        return True
+            return None
+        return rows
 
-    def _adopt_rows(self, tones: Indices, rows: Indices, problem: Problem, checked: Checked) -> None:
+    def _adopting_rows(
+        self, tones: Indices, rows: Indices, problem: Problem, checked: Checked
+    ) -> Slices[None]:
         """Rewrite these tones, which are `rows` of `problem`, within the power that the others leave."""
         room = self.in_force.room(tones)
         is_over = (checked.spent > room * (1 - _ROUNDING_ROOM)).any()
@@ -201,49 +206,58 @@ class Selector:
             problem = problem.part(rows, room)
         if is_over:
             checked = check(problem, checked.proposal)
-        finished(self._adopting(tones, problem, checked, Writing.HOLDING))
+        yield from self._adopting(tones, problem, checked, Writing.HOLDING)
 
     def _adopt_gently(self, problem: Problem, checked: Checked) -> Table:
         """Adopt as many tones as the floors allow. Returns the bits as loaded."""
         floors = self._floors
         assert floors is not None
-        loaded = finished(self._loading(problem, checked, NO_TONES))
+        loaded = finished(self._loading(None, problem, checked))
         if floors.allow(loaded.sent.bits, self.in_force):
-            self._commit(None, problem, loaded, NO_TONES, Writing.JOINING)
+            self._commit(None, problem, loaded, Writing.JOINING)
             return loaded.untrimmed
         if not (floors.withheld and self._is_better(floors.withheld.totals, NO_TONES.plus(loaded.sent))):
             floors.withheld = InForce(problem, loaded, self._problem, is_settling=False)
         if mixed := floors.tempered(problem, checked, loaded.sent.bits, self.in_force):
-            gentle = finished(self._loading(problem, mixed, NO_TONES))
+            gentle = finished(self._loading(None, problem, mixed))
             if floors.allow(gentle.sent.bits, self.in_force):
-                self._commit(None, problem, gentle, NO_TONES, Writing.JOINING)
+                self._commit(None, problem, gentle, Writing.JOINING)
         return loaded.untrimmed
 
     def _adopting(
         self, tones: Indices | None, problem: Problem, checked: Checked, writing: Writing
     ) -> Slices[Table]:
         """Load these tones, or all, and offer them whole. Returns the bits as loaded."""
-        others = NO_TONES if tones is None else self.in_force.totals_without(tones)
-        loaded = yield from self._loading(problem, checked, others)
-        self._commit(tones, problem, loaded, others, writing)
+        loaded = yield from self._loading(tones, problem, checked)
+        self._commit(tones, problem, loaded, writing)
         if tones is None:
             self._rounding_bits = loaded.untrimmed - checked.bits
             self._best_loaded = max(self._best_loaded, self._utility.value(loaded.sent.bits))
         return loaded.untrimmed
 
-    def _loading(self, problem: Problem, checked: Checked, others: Totals) -> Slices[Loaded]:
-        most_bits = self._utility.maximum - others.bits if self._utility.has_maximum else None
+    def _loading(self, tones: Indices | None, problem: Problem, checked: Checked) -> Slices[Loaded]:
+        """Load the bits of these tones, or all, within what the others leave of the maximum rates."""
+        most_bits = self._utility.maximum - self._others(tones).bits if self._utility.has_maximum else None
         share_of_tones = problem.tones / len(self._problem.tone)
-        return loading(problem, checked, self._is_whole, most_bits, share_of_tones)
+        paths = self._problem.configured.paths
+        stamp = paths.stamp(ANY_ARRAY)
+
+        def newer_channel() -> Paths | None:
+            if paths.stamp(ANY_ARRAY) is stamp:
+                return None
+            return paths if tones is None else paths.take(tones)
+
+        return loading(problem, checked, self._is_whole, most_bits, share_of_tones, newer_channel)
+
+    def _others(self, tones: Indices | None) -> Totals:
+        return NO_TONES if tones is None else self.in_force.totals_without(tones)
 
     def _is_better(self, one: Totals, other: Totals) -> bool:
         return self._utility.rank(*one) > self._utility.rank(*other)
 
-    def _commit(
-        self, tones: Indices | None, problem: Problem, loaded: Loaded, others: Totals, writing: Writing
-    ) -> None:
+    def _commit(self, tones: Indices | None, problem: Problem, loaded: Loaded, writing: Writing) -> None:
         """Put a loading in force on these tones, or all, unless what is there is safe and better."""
-        totals = others.plus(loaded.sent)
+        totals = self._others(tones).plus(loaded.sent)
         if not self._record.has_unsafe and self._is_better(self.in_force.totals, totals):
             return
         if tones is None:

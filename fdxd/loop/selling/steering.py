@@ -120,7 +120,7 @@ class Steering:
             self.is_steady = True
             return False
         bits = np.maximum(bits, 0)  # reckoned with an older step's rounding, a dead line's can be negative
-        has_new_aims = self._screen(problem)
+        has_new_aims = self._screen(problem, bits)
         has_moved = self._weights.adapt(self._aims, bits, carried)
         self.is_steady = not (has_moved or has_new_aims)
         if not self.is_steady:
@@ -143,12 +143,13 @@ class Steering:
         self._weights.renew()
         self._aim()
 
-    def _screen(self, problem: Problem) -> bool:
+    def _screen(self, problem: Problem, bits: Table) -> bool:
         """Drop the minimums that are out of reach, and take up again what the channel may now allow.
 
         Trying costs rate. Returns whether the pursued minimums have changed.
         """
-        if self._is_screened or not self._asked.any():
+        are_all_met = ((self._asked == 0) | (self._pursued & (bits >= self._asked))).all()
+        if self._is_screened or are_all_met:
             return False
         self._is_screened = True
         ceilings = _ceilings_bits(problem)
