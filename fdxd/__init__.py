@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fdxd.model.profile import Group, Profile
     from fdxd.model.result import Result
     from fdxd.model.settings import SolverSettings
+    from fdxd.model.tables import Tables
     from fdxd.wire.client import Client, DaemonError
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "Profile",
     "Result",
     "SolverSettings",
+    "Tables",
     "connect",
     "iterate",
     "solve",
@@ -48,6 +50,7 @@ _HOMES = {
     "model.profile": ("Group", "Profile"),
     "model.result": ("Result",),
     "model.settings": ("SolverSettings",),
+    "model.tables": ("Tables",),
     "loop.api": ("iterate", "solve"),
     "wire.client": ("Client", "DaemonError"),
 }

@@ -11,7 +11,7 @@ from fdxd.daemon.net.outlet import Outlet
 from fdxd.daemon.publisher import Publisher
 from fdxd.daemon.status import Status
 from fdxd.model.errors import InputError
-from fdxd.wire.codec import Arrays, Header
+from fdxd.wire.codec import Arrays, Header, brief
 
 _EXPORT_PATIENCE_S = 3.0  # how long updates wait while `export` does
 
@@ -34,6 +34,7 @@ class Commands:
         return {
             "status": self._status,
             "allocation": self._allocation,
+            "tables": self._tables,
             "channel": self._channel,
             "export": self._export,
             "history": self._history,
@@ -45,9 +46,26 @@ class Commands:
         return self.status.report(request.get("receipt")), {}
 
     def _allocation(self, _request: Header) -> Reply:
-        if self.outlet.allocation is None:
+        if self.outlet.tables is None:
             raise InputError("there is no allocation yet")
-        return self.outlet.header, self.outlet.allocation.whole().arrays()
+        return self.outlet.header, self.outlet.tables.whole().allocation.arrays()
+
+    def _tables(self, request: Header) -> Reply:
+        """With `since`, only the tones rewritten after that allocation; all if `run_id` names another run."""
+        since = request.get("since")
+        run_id = request.get("run_id", self.publisher.run_id)
+        if since is not None and (type(since) is not int or since < 0):
+            raise InputError(f"since must be the seq of an allocation, a whole number, not {brief(since)}")
+        if self.outlet.tables is None:
+            raise InputError("there is no allocation yet")
+        if run_id != self.publisher.run_id:
+            since = None
+        if since is not None and since > self.publisher.seq:
+            raise InputError(
+                f"since is {since}, but the latest allocation of this run is {self.publisher.seq}; "
+                "after a restart, ask without since"
+            )
+        return self.outlet.tables_since(since)
 
     def _channel(self, _request: Header) -> Reply:
         channel = self.intake.channel()
@@ -57,7 +75,7 @@ class Commands:
         return header, channel.arrays()
 
     def _export(self, request: Header) -> Reply:
-        """The allocation, and the channel and settings that it was gated on.
+        """The allocation, or with `tables` the tables, and the channel and settings that it was gated on.
 
         The channel runs ahead of the allocation, so this takes no updates until the solver has caught up.
         """
@@ -68,7 +86,7 @@ class Commands:
         if failure and publisher.is_pending:
             raise InputError(f"there is no allocation for the present channel: {failure.cause}")
         channel_header, channel = self._channel(request)
-        header, allocation = self._allocation(request)
+        header, allocation = self._tables({}) if request.get("tables") is True else self._allocation(request)
         config = self.configurator.config
         settings = {"config": config.tables(), "overrides": config.changed_keys}
         return header | channel_header | settings, channel | allocation

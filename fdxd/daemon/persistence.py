@@ -87,8 +87,8 @@ class Persistence:
             self._settled_at_s = time.monotonic()
         elif time.monotonic() - self._settled_at_s <= interval_s:
             return
-        allocation = self._outlet.allocation
-        solved_shape = allocation.shape if allocation else None
+        tables = self._outlet.tables
+        solved_shape = tables.shape if tables else None
         if self._intake.shape == solved_shape:
             self._store.save_if_due(self._version(), self._state, interval_s)
 

@@ -75,8 +75,8 @@ class Publisher:
         return revision == self.answered or (self._failure is not None and revision == self._failure.revision)
 
     def allocation_to_save(self) -> Allocation | None:
-        latest = self._outlet.allocation
-        return latest.whole() if latest else self._restored_allocation
+        latest = self._outlet.tables
+        return latest.whole().allocation if latest else self._restored_allocation
 
     def deliver(self, result: Success | Failure) -> None:
         self.turn.notify()
@@ -90,7 +90,7 @@ class Publisher:
             self._profile_watch.check(self._intake.plan, snapshot)
 
     def _publish(self, success: Success) -> None:
-        revision, header, allocation = success.published
+        revision, header, tables = success.published
         if revision == self.answered and revision.plans != self._intake.revision.plans:
             return  # its settings no longer hold, and it is no safer than the allocation in force
         was_settled = self._outlet.header.get("settled")
@@ -102,7 +102,7 @@ class Publisher:
             "update_source": revision.update_source,
             "restored": revision.restored,
         }
-        self._outlet.publish(label | header, allocation)
+        self._outlet.publish(label | header, tables)
         if self._outlet.sent_bytes > _LARGE_MESSAGE_BYTES:
             self._intake.expect(self._outlet.sent_bytes)
         self.answered = revision

@@ -55,7 +55,7 @@ class Status:
             "fault": failure.cause if failure else latest.get("fault"),
             "out_of_memory": failure is not None and failure.is_out_of_memory,
             "faults": self.publisher.faults,
-            "tones_rewritten": self.outlet.tones_rewritten,
+            "tones_rewritten": self.outlet.rewrites.count,
         }
 
     def _settings(self) -> Header:

@@ -13,8 +13,6 @@ from fdxd.kernels.lanes import (
     abs2,
     alike,
     complex_lanes,
-    conj,
-    plus_product,
     real_lanes,
     real_scratch,
     single,
@@ -23,7 +21,7 @@ from fdxd.kernels.lanes import (
 )
 from fdxd.kernels.layout import Coupling, Indices, Spectrum, Vectors, aligned, checked, floats, seal
 from fdxd.kernels.threads import Work, claimed, share
-from fdxd.kernels.vectors import norm2
+from fdxd.kernels.vectors import norm2, two_dots
 
 ROUNDING = 2.0**-24  # the relative error of a number stored in single precision
 _SINR_MARGIN = 1 - 2e-5  # covers single-precision sums of positive terms, and the logarithm
@@ -35,16 +33,6 @@ def disturbers(lines: int, order: Indices | None) -> NDArray[np.bool_]:
         return ~np.eye(lines, dtype=bool)
     rank = np.argsort(order)
     return rank[None, :] > rank[:, None]
-
-
-@inline
-def _two_dots(a: Lanes, p: Lanes, q: Lanes) -> tuple[Lane, Lane]:
-    """|a^H p|^2 and |a^H q|^2. Neither sum waits for the other, and both fit in registers."""
-    one, two = conj(a[0]) * p[0], conj(a[0]) * q[0]
-    for i in range(1, len(a)):
-        entry = conj(a[i])
-        one, two = plus_product(one, entry, p[i]), plus_product(two, entry, q[i])
-    return abs2(one), abs2(two)
 
 
 @kernel
@@ -81,7 +69,8 @@ def _block_crosstalk(
     for n in range(len(channels)):
         for first in range(0, counts[n], 2):
             p, q = vectors[partners[n, first]], vectors[partners[n, first + 1]]
-            gains[first], gains[first + 1] = _two_dots(channels[n], p, q)
+            one, two = two_dots(channels[n], p, q)
+            gains[first], gains[first + 1] = abs2(one), abs2(two)
         direct[n] = gains[0]
         for place in range(counts[n]):
             at = slot[n, partners[n, place]]
@@ -111,15 +100,16 @@ def _reach(given: Any, loads: Lanes, b: int, error: np.float32) -> Lane:
 
 
 @inline
-def _error(lines: int) -> np.float32:
-    return np.float32((3 * lines + 2) * ROUNDING)
+def dot_error(lines: int) -> np.float32:
+    """The most that rounding adds to h^H t, over |h| |t|, and to the feedback that is made from it."""
+    return np.float32((3 * lines + 6) * ROUNDING)
 
 
 @kernel
 def _bounds(work: Work, heard: Any, spectra: Any) -> None:
     leakage, slot, given = real_lanes(heard[0]), heard[1], heard[2]
     loads, signal, noise = alike(spectra)
-    error = _error(len(loads))
+    error = dot_error(len(loads))
     for b in claimed(work):
         reach = _reach(given, loads, b, error)
         for n in range(len(loads)):
@@ -140,7 +130,7 @@ def _least_sinr(heard: Any, b: int, error: np.float32, loads: Lanes, other: Lane
 @kernel
 def _least_sinrs(work: Work, up: Any, down: Any, spectra: Any, sinrs: Any) -> None:
     psd_up, other_up, psd_down, other_down, sinr_up, sinr_down = alike((*spectra, sinrs[0], sinrs[1]))
-    error = _error(len(psd_up))
+    error = dot_error(len(psd_up))
     for b in claimed(work):
         _least_sinr(up, b, error, psd_up, other_up, sinr_up)
         _least_sinr(down, b, error, psd_down, other_down, sinr_down)

@@ -66,7 +66,9 @@ class Scattered(NamedTuple):
         return out
 
     def vectors(self) -> Vectors:
-        """`Vectors.of(self.gathered())`, with one copy less."""
+        """`Vectors.of(self.gathered())`, with one copy less. A row that is no matrix is one vector."""
+        if self.arrays[0].ndim == 2:
+            return self._replace(arrays=[array.reshape(*array.shape, 1) for array in self.arrays]).vectors()
         like = self.arrays[0]
         if like.dtype != np.complex64 or 2 * like[0].size < TILE:
             return Vectors.of(self.gathered())

@@ -299,7 +299,8 @@ _allocating = partial(inline, allocates=True)
 
 
 @_allocating
-def _aligned(count: int, dtype: Any) -> Any:
+def aligned_scratch(count: int, dtype: Any) -> Any:
+    """So many uninitialised numbers that start on a cache line."""
     memory = np.empty(count + WIDTH, dtype)
     skip = -np.int64(memory.ctypes.data) % 64 // memory.itemsize
     return memory[skip : skip + count]
@@ -308,10 +309,10 @@ def _aligned(count: int, dtype: Any) -> Any:
 @_allocating
 def real_scratch(rows: int, columns: int, dtype: Any) -> Lanes:
     """Uninitialised (rows, columns) real lanes that start on a cache line."""
-    return _own_real(_aligned(rows * columns * WIDTH, dtype).reshape(rows, columns, WIDTH))
+    return _own_real(aligned_scratch(rows * columns * WIDTH, dtype).reshape(rows, columns, WIDTH))
 
 
 @_allocating
 def complex_scratch(rows: int, columns: int, dtype: Any) -> Lanes:
     """Uninitialised (rows, columns) complex lanes that start on a cache line."""
-    return _own_complex(_aligned(rows * columns * 2 * WIDTH, dtype).reshape(rows, columns, 2, WIDTH))
+    return _own_complex(aligned_scratch(rows * columns * 2 * WIDTH, dtype).reshape(rows, columns, 2, WIDTH))

@@ -3,6 +3,7 @@
 A row holds complex numbers as pairs of floats. `place` says where in its block each float's lanes begin.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,7 @@ def _tiles(rows: Any, block: Any, b: int, lane: int, tables: Any, sign: np.float
 def _to_lanes(work: Work, matrices: Any, place: Any, conjugate: bool, blocks: Any, targets: Any) -> None:
     entries, imaginary_sign = len(place), np.float32(-1 if conjugate else 1)
     rows, out = matrices.view(np.float32).reshape(-1, entries), blocks.reshape(-1, entries * WIDTH)
-    tables = place, np.arange(TILE) * entries
+    tables = row_tables(place)
     for b in claimed(work):
         whole = min(len(rows) - b * WIDTH, WIDTH) // TILE * TILE if entries >= TILE else 0
         for lane in range(0, whole, TILE):
@@ -93,19 +94,32 @@ def _to_lanes(work: Work, matrices: Any, place: Any, conjugate: bool, blocks: An
                 out[targets[b], place[entry] + lane] = sign * rows[tone, entry] if tone < len(rows) else 0
 
 
+@partial(inline, allocates=True)
+def row_tables(place: Any) -> tuple[Any, Any]:
+    """What `block_to_rows` needs to know of the layout: `place`, and where the rows of a tile begin."""
+    return place, np.arange(TILE) * len(place)
+
+
+@inline
+def block_to_rows(block: Any, b: int, tables: Any, rows: Any) -> None:
+    """Write the floats of block `b` to its tones' rows, as far as there are any."""
+    place = tables[0]
+    count = min(len(rows) - b * WIDTH, WIDTH)
+    whole = count // TILE * TILE if len(place) >= TILE else 0
+    for lane in range(0, whole, TILE):
+        _tiles(rows, block, b, lane, tables, np.float32(1), False)
+    for lane in range(whole, count):
+        for entry in range(len(place)):
+            rows[b * WIDTH + lane, entry] = block[place[entry] + lane]
+
+
 @kernel
 def _to_rows(work: Work, lanes: Any, place: Any, matrices: Any) -> None:
     entries = len(place)
     rows, blocks = matrices.view(np.float32).reshape(-1, entries), lanes.reshape(-1, entries * WIDTH)
-    tables = place, np.arange(TILE) * entries
+    tables = row_tables(place)
     for b in claimed(work):
-        count = min(len(rows) - b * WIDTH, WIDTH)
-        whole = count // TILE * TILE if entries >= TILE else 0
-        for lane in range(0, whole, TILE):
-            _tiles(rows, blocks[b], b, lane, tables, np.float32(1), False)
-        for lane in range(whole, count):
-            for entry in range(entries):
-                rows[b * WIDTH + lane, entry] = blocks[b, place[entry] + lane]
+        block_to_rows(blocks[b], b, tables, rows)
 
 
 @kernel

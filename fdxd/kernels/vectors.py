@@ -1,7 +1,7 @@
 """Operations on one vector of lanes, for use inside kernels."""
 
 from fdxd.kernels.jit import inline
-from fdxd.kernels.lanes import Lane, Lanes, abs2, conj, sqrt, where
+from fdxd.kernels.lanes import Lane, Lanes, abs2, conj, plus_product, sqrt, where
 
 _TINY = 1e-34  # a vector with a smaller squared norm belongs to a dead channel
 
@@ -13,6 +13,16 @@ def dot(a: Lanes, b: Lanes) -> Lane:
     for i in range(1, len(a)):
         product += conj(a[i]) * b[i]
     return product
+
+
+@inline
+def two_dots(a: Lanes, p: Lanes, q: Lanes) -> tuple[Lane, Lane]:
+    """a^H p and a^H q. Neither sum waits for the other, and both fit in registers."""
+    one, two = conj(a[0]) * p[0], conj(a[0]) * q[0]
+    for i in range(1, len(a)):
+        entry = conj(a[i])
+        one, two = plus_product(one, entry, p[i]), plus_product(two, entry, q[i])
+    return one, two
 
 
 @inline

@@ -22,11 +22,16 @@ _RESERVE = 0.005
 def _news_between(old_plan: Plan, old: Problem, plan: Plan, new: Problem) -> News:
     if old_plan.settings.transceiver != plan.settings.transceiver:
         return News.EVERYTHING
-    for before, now in ((old.weights_up, new.weights_up), (old.weights_down, new.weights_down)):
-        if ((now > 0) & (before == 0)).any():
-            return News.NEWCOMERS
+    weights = (old.weights_up, new.weights_up), (old.weights_down, new.weights_down)
+    if any(((now > 0) & (before == 0)).any() for before, now in weights):
+        return News.NEWCOMERS
     same_masks = np.array_equal(old.up.mask, new.up.mask) and np.array_equal(old.down.mask, new.down.mask)
-    return News.VALUES if same_masks and plan == old_plan else News.AIMS
+    if not same_masks:
+        return News.AIMS
+    if plan == old_plan:
+        return News.VALUES
+    has_leavers = any(((now == 0) & (before > 0)).any() for before, now in weights)
+    return News.PLAN if plan.differs_only_in_service(old_plan) and not has_leavers else News.AIMS
 
 
 def _lengths_in_use(paths: Paths) -> object:

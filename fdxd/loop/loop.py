@@ -125,10 +125,12 @@ class Loop:
         figures = solver.conclude(is_answer=self._iteration == 1, has_failed=fault is not None)
         header: dict[str, Any] = figures | {
             "mode": plan.settings.mode,
+            "transceiver": plan.settings.transceiver,
+            "modulo": solver.problem.configured.modulo,
             "iteration": self._iteration,
             "status": _STATUS_OF.get(solver.machine.state.stage, "running"),
             "fault": fault,
             "details": details,
             "settled": solver.steadiness.settled,
         }
-        return Published(self._revision, header, solver.selector.in_force.allocation)
+        return Published(self._revision, header, solver.selector.in_force.tables)

@@ -9,7 +9,8 @@ class News(IntEnum):
 
     NONE = 0
     VALUES = auto()  # of the channel, on some tones or all
-    AIMS = auto()  # settings or limits, which the mode follows
+    PLAN = auto()  # weights or rate limits: what is in force needs only to keep the new maximums
+    AIMS = auto()  # other settings or limits, which the mode follows
     NEWCOMERS = auto()  # lines or tones have a weight that had none
     EVERYTHING = auto()  # nothing carries over
 
@@ -24,6 +25,7 @@ class Event(Enum):
     CONVERGED = auto()  # the rate of all tones has stopped moving, and so have the weights
     NOTHING_TO_IMPROVE = auto()  # the search and the trials of orders have ended
     LEVELLED = auto()  # the rate is so near its best that holding tones costs next to nothing
+    ARRIVED = auto()  # what the mode has made of a new plan has been written
     JOINED = auto()  # newcomers have been held back for long enough
     STORM_PASSED = auto()  # a line's channel has become far better than it was
     OUT_OF_ITERATIONS = auto()  # `max_iterations` have gone by since the last news
@@ -47,6 +49,7 @@ class Writing(Enum):
     CLIMBING = auto()  # each, unless what is there is safe and better
     JOINING = auto()  # likewise, but only as far as the users who were there first keep most of their rate
     HOLDING = auto()  # only the tones that need it
+    REPLANNING = auto()  # none but for unsafe tones, until the mode has arrived where a new plan leads it
 
 
 class State(NamedTuple):
@@ -62,6 +65,14 @@ class State(NamedTuple):
 _WOKEN = {Stage.RESTING: Stage.IMPROVING, Stage.STOPPED: Stage.SWEEPING}
 
 
+def _writing_after(news: News, writing: Writing) -> Writing:
+    if news is News.VALUES or writing is Writing.STARTING:
+        return writing
+    if news is News.PLAN and writing in (Writing.HOLDING, Writing.REPLANNING):
+        return Writing.REPLANNING
+    return Writing.JOINING if news is News.NEWCOMERS else Writing.CLIMBING
+
+
 def next_state(state: State, event: Event | News) -> State:
     """The state after an event. One that does not concern this state leaves it as it is."""
     stage, writing, unanswered = state
@@ -69,8 +80,7 @@ def next_state(state: State, event: Event | News) -> State:
         case News() | Event.STORM_PASSED:
             unanswered = max(unanswered, event if isinstance(event, News) else News.EVERYTHING)
             stage = _WOKEN.get(stage, stage)
-            if unanswered > News.VALUES and writing is not Writing.STARTING:
-                writing = Writing.JOINING if unanswered is News.NEWCOMERS else Writing.CLIMBING
+            writing = _writing_after(unanswered, writing)
         case Event.ANSWERED:
             unanswered = News.NONE
             if writing is Writing.STARTING:
@@ -88,6 +98,8 @@ def next_state(state: State, event: Event | News) -> State:
         case Event.OUT_OF_ITERATIONS if not state.is_idle and not unanswered:
             stage = Stage.STOPPED
         case Event.LEVELLED if writing is Writing.CLIMBING and unanswered <= News.VALUES:
+            writing = Writing.HOLDING
+        case Event.ARRIVED if writing is Writing.REPLANNING and unanswered <= News.VALUES:
             writing = Writing.HOLDING
         case Event.JOINED if writing is Writing.JOINING:
             writing = Writing.CLIMBING

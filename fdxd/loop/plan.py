@@ -2,11 +2,13 @@
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from inspect import isabstract
 from typing import Any, Self
+
+import msgspec
 
 from fdxd.model.checks import ERRORS
 from fdxd.model.errors import InputError, convert
@@ -15,6 +17,16 @@ from fdxd.model.settings import SolverSettings
 from fdxd.problem.mode import Mode, ModeSettings
 
 ModeTables = Mapping[str, Mapping[str, Any]]  # the `[modes.NAME]` tables
+
+_SERVICE_KEYS = (
+    "objective",
+    "weights_up",
+    "weights_down",
+    "min_rate_up_bps",
+    "min_rate_down_bps",
+    "max_rate_up_bps",
+    "max_rate_down_bps",
+)
 
 
 class BrokenMode(InputError):
@@ -72,6 +84,11 @@ class Plan:
             plan._refuse("needs an exact channel, so it cannot take profile.probes or error_floor_db")
         plan._ask_mode(0, 0)
         return plan
+
+    def differs_only_in_service(self, other: Self) -> bool:
+        """Whether the two differ in nothing but the objective, the weights and the rate limits."""
+        service = {key: getattr(other.settings, key) for key in _SERVICE_KEYS}
+        return replace(self, settings=msgspec.structs.replace(self.settings, **service)) == other
 
     @property
     def _takes_errors(self) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from fdxd.model.result import Result
-from fdxd.problem.frozen_allocation import FrozenAllocation
+from fdxd.problem.frozen_tables import FrozenTables
 
 _SMALL_ARRAYS = ("tone", "psd_up", "psd_down", "bits_up", "bits_down", "order_up", "order_down")
 
@@ -23,11 +23,11 @@ class Published(NamedTuple):
     """An allocation that has passed the gate on `revision`, and the figures of its `Result`."""
 
     revision: Revision  # of the channel and the settings
-    header: dict[str, Any]  # the fields of a `Result`, but its allocation
-    allocation: FrozenAllocation  # which nobody writes to
+    header: dict[str, Any]  # the fields of a `Result`, but its arrays
+    tables: FrozenTables  # which nobody writes to
 
     def result(self) -> Result:
-        """With the whole allocation. The caller owns all its arrays but the matrices, which are read-only."""
-        whole = self.allocation.whole()
-        copies = {name: getattr(whole, name).copy() for name in _SMALL_ARRAYS}
-        return Result(replace(whole, **copies), **self.header)
+        """With the whole tables. The caller owns all arrays but the matrices, gains and feedback."""
+        whole = self.tables.whole()
+        tables = replace(whole, **{name: getattr(whole, name).copy() for name in _SMALL_ARRAYS})
+        return Result(tables.allocation, **self.header, tables=tables)

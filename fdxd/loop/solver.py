@@ -28,6 +28,7 @@ from fdxd.problem.slices import Slices, finished
 
 _STEPS_TO_FOLLOW = 2  # on all tones: enough for the multipliers to follow what some of them did
 _STEPS_BEFORE_HOLDING = 6  # under whole estimates the rate creeps up for long, and is not waited for
+_MOST_STEPS_UNWRITTEN = 30  # after a new plan; under whole estimates a sweep may never converge
 _WORTH_A_SWEEP = 1e-3  # of the rate; for less, the tones that did not change are left alone
 _WORTH_A_REWRITE = 1e-3  # of a few tones' rate; while tones are held, a smaller gain is not written
 _ESTIMATED = ("h_up", "h_down", "error_up", "error_down")
@@ -52,6 +53,7 @@ class Solver:
         self._driver: Driver | None = None  # owns the mode; None until the next answer makes one
         self._under_way: Slices[None] | None = None  # a step on all tones that is being gated and loaded
         self._sweep_judge = RateJudge(Threshold(plan.settings.tolerance))  # of the rate of all tones
+        self._steps_unwritten = 0  # on all tones, since the mode set out for a new plan
         self._settling_was_skipped = False  # the last answer gave unsettled tones no turn, nor has any since
         self.machine.report(News.AIMS if start else News.EVERYTHING)
 
@@ -117,7 +119,7 @@ class Solver:
         else:
             del driver  # so that its memory is free for the next
             self._settling_was_skipped = False
-            self._iterate(self._make_mode(is_warm=news is News.AIMS), None)
+            self._iterate(self._make_mode(is_warm=news in (News.PLAN, News.AIMS)), None)
         self.machine.report(Event.ANSWERED)
         self._sweep_if_weights_must_move()
 
@@ -125,6 +127,11 @@ class Solver:
         """Trim, or solve the changed tones alone, or solve all."""
         are_few = self.record.are_few(changed)
         writing = self.machine.state.writing
+        if news is News.PLAN and writing is Writing.REPLANNING:
+            if self.problem.plan.settings.max_iterations > 1 and self.selector.trim(writing, driver.is_large):
+                self._call_for_sweep()
+                return
+            self.machine.report(News.AIMS)  # what is in force cannot be kept, or no step would follow
         if news is News.VALUES and not are_few and self.selector.trim(writing, driver.is_large):
             self._plan_after_trim(driver)
             self._give_settling_a_turn()
@@ -212,15 +219,27 @@ class Solver:
         steering = self.problem.steering
         steering.note_lead(bits.loaded - self.selector.in_force.totals.bits)
         must_restart = steering.adapt(step.problem, bits.loaded, bits.carried)
+        has_converged = False
         if must_restart:
             self._make_mode(is_warm=False)
         elif self.machine.state.stage is Stage.SWEEPING:
             self._sweep_judge.note(steering.utility.value(bits.carried))
-            if self._sweep_judge.is_still and steering.is_steady and not driver.mode.busy:
-                self.record.rest(ALL)
-                self.machine.report(Event.CONVERGED)
-                if bits.is_put_off:
-                    finished(self.selector.offering(step, self.machine.state.writing, is_last=True))
+            has_converged = self._sweep_judge.is_still and steering.is_steady and not driver.mode.busy
+        if has_converged:
+            self.record.rest(ALL)
+            self.machine.report(Event.CONVERGED)
+        if self.machine.state.writing is Writing.REPLANNING:
+            self._steps_unwritten += 1
+        if has_converged or self._has_waited_long_enough():
+            if bits.is_put_off:
+                finished(self.selector.offering(step, self.machine.state.writing, is_last=True))
+            self._steps_unwritten = 0
+            self.machine.report(Event.ARRIVED)
+
+    def _has_waited_long_enough(self) -> bool:
+        """Whether a new plan must be written now. Its answer was one of the `max_iterations`."""
+        most_steps = min(_MOST_STEPS_UNWRITTEN, self.problem.plan.settings.max_iterations - 1)
+        return self.machine.state.writing is Writing.REPLANNING and self._steps_unwritten >= most_steps
 
     def _judge_few(self, driver: Driver, tones: Indices, step: Step, bits: StepBits) -> None:
         """Let the tones rest once their own rate stands still. The others may then be worth a sweep."""
@@ -277,7 +296,8 @@ class Solver:
         figures |= self.problem.steering.utility.figures(in_force.totals.bits)
         if not self.may_improve:
             self.steadiness.note_nothing_to_improve()
-        self.steadiness.note_rate(figures["weighted_rate_bps"], is_answer, is_idle)
+        if self.machine.state.writing is not Writing.REPLANNING:  # or it would settle on the old plan
+            self.steadiness.note_rate(figures["weighted_rate_bps"], is_answer, is_idle)
         if self.steadiness.settled and not has_failed:
             self._hold_if_allowed()
         return figures

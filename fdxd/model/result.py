@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from fdxd.model.allocation import Allocation
+from fdxd.model.tables import Tables
 
 Status = Literal["running", "converged", "iteration_limit"]
 
@@ -28,7 +29,10 @@ class Result:
     margin_up_db: tuple[float | None, ...] = ()
     margin_down_db: tuple[float | None, ...] = ()
     settled: bool = False  # the rate has stopped climbing, though updates may keep the status at running
+    transceiver: Literal["nonlinear", "linear"] = "nonlinear"
+    modulo: bool = False  # whether the power that the precoder's modulo adds is counted
+    tables: Tables | None = None  # the allocation with its gains and feedback; the solver always gives them
 
     def header(self) -> dict[str, Any]:
         """Everything but the arrays."""
-        return {key: value for key, value in vars(self).items() if key != "allocation"}
+        return {key: value for key, value in vars(self).items() if key not in ("allocation", "tables")}

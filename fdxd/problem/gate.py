@@ -3,11 +3,12 @@
 The gate trusts nothing that a mode computed. It rounds beams and filters to the hardware's word length,
 scales the PSDs into the masks and the budgets, and then loads the bits that the published arrays carry, by
 equations (4), (10) and (11). It counts an estimate's errors as noise and the precoder's modulo as a loss of
-SINR, and rounds against itself.
+SINR, and rounds against itself. What it passes is published with the feedback for this very channel;
+`remeasure` counts what a later channel leaks past that.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,10 +16,12 @@ from numpy.typing import NDArray
 from fdxd.kernels import Spectrum, Vectors
 from fdxd.kernels.bits import carried, margins
 from fdxd.kernels.crosstalk import ROUNDING, least_sinrs
+from fdxd.kernels.feedback import Transfer, gains_and_feedback
 from fdxd.kernels.layout import Indices, by_tone, floats, take_tones
 from fdxd.kernels.limits import within_limits
 from fdxd.kernels.rounding import rounded
-from fdxd.model.allocation import Allocation
+from fdxd.model.checks import WAYS
+from fdxd.model.tables import Tables
 from fdxd.problem.mode import Proposal
 from fdxd.problem.paths import PSD_UNIT_W_HZ
 from fdxd.problem.problem import Problem, Table
@@ -144,12 +147,31 @@ def check(problem: Problem, proposal: Proposal) -> Checked:
     return Checked(sent, filters, wires, sinrs, loadings, spent, bits)
 
 
-def publish(problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> Allocation:
-    """Lay out the checked values as an allocation, in W/Hz, in arrays that nothing writes to afterwards."""
+def transfers(problem: Problem, beams: Vectors, filters: Vectors) -> tuple[Transfer, Transfer]:
+    """The way from the users' symbols to their detectors, upstream and downstream."""
+    up = Transfer(filters, problem.paths.up, problem.up.listed_order)
+    down = Transfer(problem.paths.down, beams, problem.down.listed_order)
+    return up, down
+
+
+def further_arrays(problem: Problem, beams: Vectors, filters: Vectors, bits: Both) -> dict[str, NDArray[Any]]:
+    """Compute what the tables have beyond an allocation: gains and feedback that fit this channel."""
+    is_linear = problem.up.order is None
+    arrays = {}
+    for way, transfer, own_bits in zip(WAYS, transfers(problem, beams, filters), bits, strict=True):
+        gains, feedback = gains_and_feedback(transfer, own_bits, problem.tones, is_linear)
+        arrays[f"gain_{way}"] = gains
+        if not is_linear:
+            arrays[f"feedback_{way}"] = feedback
+    return arrays
+
+
+def publish(problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> Tables:
+    """Lay out what was checked on `problem` as tables, in W/Hz, in arrays that are never written to."""
     tones = len(tone)
     sent = checked.proposal
     spectra = by_tone((sent.psd_up, sent.psd_down, checked.loadings[0], checked.loadings[1]), _UNITS, tones)
-    return Allocation(
+    return Tables(
         tone=tone,
         psd_up=spectra[0],
         psd_down=spectra[1],
@@ -159,4 +181,5 @@ def publish(problem: Problem, checked: Checked, tone: NDArray[np.int32]) -> Allo
         bits_down=spectra[3],
         order_up=problem.up.listed_order,
         order_down=problem.down.listed_order,
+        **further_arrays(problem, sent.beams, checked.filters, checked.loadings),
     )

@@ -38,19 +38,22 @@ def _rounding_noise(heard: Crosstalk, psd: Spectrum, at_filters: bool) -> Spectr
     return 2 * np.maximum(heard.bounds(psd, at_filters)[1] - couple(heard.leakage, psd, at_filters), 0)
 
 
-def _within_rates(checked: Checked, most: Table, whole: bool) -> Checked:
-    """Cut each user to `most` bits per symbol. Its tones give up bits in proportion, and gain margin."""
-    over = checked.bits > np.maximum(most, 0)
+def within_rates(loadings: Both, sums: Table, most: Table, whole: bool) -> Both:
+    """Cut each user from `sums` to `most` bits per symbol. Its tones give up bits in proportion.
+
+    It returns the very same array if nobody has too many.
+    """
+    over = sums > np.maximum(most, 0)
     if not over.any():
-        return checked
+        return loadings
     allowed = np.maximum(np.floor(most) if whole else most, 0)
-    share = (allowed[over] / checked.bits[over])[:, None]
-    loadings = checked.loadings.copy()
+    share = (allowed[over] / sums[over])[:, None]
+    loadings = loadings.copy()
     if whole:
         loadings[over] = np.diff(np.rint(loadings[over].cumsum(axis=1, dtype=float) * share), prepend=0)
     else:
         loadings[over] *= share * (1 - 3 * ROUNDING)
-    return checked.with_loadings(loadings)
+    return loadings
 
 
 def _users(problem: Problem, checked: Checked, up: Crosstalk, down: Crosstalk) -> Users:
@@ -105,10 +108,11 @@ def _in_windows(
 
 def _whole_bits(
     problem: Problem, checked: Checked, sated: NDArray[np.bool_] | bool, newer_channel: NewerChannel
-) -> Slices[Checked]:
+) -> Slices[tuple[Problem, Checked]]:
     """Turn a feasible continuous loading into a whole one, and pass that through the gate again.
 
     Users who are `sated` (direction, line) only round to the nearest bit, and leave spare power unspent.
+    Returns the problem that the gate used, too.
     """
     paths = problem.paths
     beams = checked.proposal.beams
@@ -136,12 +140,13 @@ def _whole_bits(
         planned_bits = planned_bits.reshape(bits.shape)
         may_stay = planned_bits <= carried_bits(problem, loaded.sinrs, least=True)[0]
         bits = np.where(may_stay, planned_bits, bits)
-    return loaded.with_loadings(bits)
+    return problem, loaded.with_loadings(bits)
 
 
 class Loaded(NamedTuple):
     """What to send, and what it was made from."""
 
+    problem: Problem  # of these tones, with the channel that they were gated on
     sent: Checked  # within the maximum rates, and in whole bits if those were asked for
     untrimmed: Table  # bits per symbol, had there been no maximum
     basis: Both  # the continuous bits behind those sent, trimmed alike
@@ -164,9 +169,12 @@ def loading(
     if whole:
         budgets = checked.spent + share * (problem.budgets - checked.spent)
         sated = False if most is None else checked.bits > _SATED * most
-        loaded = yield from _whole_bits(problem.with_budgets(*budgets), checked, sated, newer_channel)
+        problem, loaded = yield from _whole_bits(
+            problem.with_budgets(*budgets), checked, sated, newer_channel
+        )
     if most is None:
-        return Loaded(loaded, loaded.bits, checked.loadings)
-    sent = _within_rates(loaded, most, whole)
+        return Loaded(problem, loaded, loaded.bits, checked.loadings)
+    loadings = within_rates(loaded.loadings, loaded.bits, most, whole)
+    sent = loaded if loadings is loaded.loadings else loaded.with_loadings(loadings)
     kept = np.where(sent.bits < loaded.bits, sent.bits / loaded.bits, 1).astype(np.float32)
-    return Loaded(sent, loaded.bits, checked.loadings * kept[:, :, None])
+    return Loaded(problem, sent, loaded.bits, checked.loadings * kept[:, :, None])

@@ -5,21 +5,22 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import msgpack
-import numpy as np
 import zmq
 from numpy.typing import ArrayLike
 
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.checks import ARRAYS
-from fdxd.model.differences import PER_TONE, differing
 from fdxd.model.errors import InputError
+from fdxd.model.tables import Tables
 from fdxd.wire.codec import MAX_HEADER_BYTES, Arrays, Header, decode
 from fdxd.wire.endpoints import Endpoints, is_absent, reachable, tcp_address
 from fdxd.wire.keys import KeyPair
+from fdxd.wire.mirror import Kind, Mirror
 from fdxd.wire.update import TOPIC, Update
 
 _QUEUED_MESSAGES = 16  # ZeroMQ's default of 1000 would be gigabytes
@@ -32,25 +33,6 @@ Curve = tuple[KeyPair, bytes]  # a client's keys, and the daemon's public key
 def _packable(value: Any) -> Any:
     """NumPy values as lists and numbers. Anything else goes as text, for the daemon to refuse by its key."""
     return value.tolist() if hasattr(value, "tolist") else str(value)
-
-
-def _have_same_tones(one: Allocation, other: Allocation) -> bool:
-    return one.bits_up.shape == other.bits_up.shape and np.array_equal(one.tone, other.tone)
-
-
-def _written_into(whole: Allocation, rows: Allocation) -> tuple[Allocation, Allocation]:
-    """Write the rows into `whole`. Returns those that differed, and `whole` with their orders."""
-    at = np.searchsorted(whole.tone, rows.tone)
-    new = differing(
-        lambda name, some: getattr(rows, name)[some],
-        lambda name, some: getattr(whole, name)[at[some]],
-        np.arange(len(at)),
-    )
-    if len(new) < len(at):
-        rows, at = replace(rows, **{name: getattr(rows, name)[new] for name in ("tone", *PER_TONE)}), at[new]
-    for name in PER_TONE:
-        getattr(whole, name)[at] = getattr(rows, name)
-    return rows, replace(whole, order_up=rows.order_up, order_down=rows.order_down)
 
 
 class DaemonError(ConnectionError):
@@ -173,6 +155,11 @@ class Client:
         header, arrays = self._ask("allocation")
         return (header, Allocation.from_arrays(arrays)) if header["ok"] else None
 
+    def latest_tables(self) -> tuple[Header, Tables] | None:
+        """The latest allocation with its gains and feedback, or None before the first."""
+        header, arrays = self._ask("tables")
+        return (header, Tables.from_arrays(arrays)) if header["ok"] else None
+
     def channel(self) -> tuple[Header, Channel] | None:
         """What the solver works on, averaged and with the error variances that it counts; or None."""
         header, arrays = self._ask("channel")
@@ -184,13 +171,22 @@ class Client:
         The header's `config` holds the `profile`, `solver` and `modes` tables in force, `set` included.
         Raises `DaemonError` if the daemon has no such pair.
         """
+        header, channel, arrays = self._export()
+        return header, channel, Allocation.from_arrays(arrays)
+
+    def export_tables(self) -> tuple[Header, Channel, Tables]:
+        """As `export`, with the gains and the feedback as they were written."""
+        header, channel, arrays = self._export(tables=True)
+        return header, channel, Tables.from_arrays(arrays)
+
+    def _export(self, **fields: Any) -> tuple[Header, Channel, Arrays]:
         deadline = time.monotonic() + self._timeout_s
-        while not (reply := self._ask("export"))[0]["ok"]:
+        while not (reply := self._ask("export", **fields))[0]["ok"]:
             if not reply[0].get("busy") or time.monotonic() > deadline:
                 raise DaemonError(reply[0]["error"])
         header, arrays = reply
         channel = {name: array for name, array in arrays.items() if name in ARRAYS}
-        return header, Channel.from_arrays(channel, header["active"]), Allocation.from_arrays(arrays)
+        return header, Channel.from_arrays(channel, header["active"]), arrays
 
     def history(self) -> tuple[list[Header], Arrays]:
         """The events, oldest first, and the arrays `time` (T), `rate_up_bps` and `rate_down_bps` (T, N).
@@ -278,15 +274,27 @@ class Client:
         Yields the header, the tones that differ from the last yield, and the whole allocation. That one is
         brought up to date in place, so copy what you keep of it. `base_seq` is None if the tones are all new.
         """
-        whole, seq = None, None
-        for header, arrays in self._follow(b"changes", until_rest):
-            rows = Allocation.from_arrays(arrays)
-            if whole is None or not (header.get("base_seq") or _have_same_tones(rows, whole)):
-                whole, seq = Allocation(**{name: array.copy() for name, array in rows.arrays().items()}), None
-            else:
-                rows, whole = _written_into(whole, rows)
-            yield header | {"base_seq": seq}, rows, whole
-            seq = header["seq"]
+        return self._mirror(b"changes", Allocation, until_rest)
+
+    def tables(self, until_rest: bool = False) -> Iterator[tuple[Header, Tables, Tables]]:
+        """As `changes`, with the gains and the feedback: all that a data path needs.
+
+        After missed messages it fetches only the tones that it lacks.
+        """
+        return self._mirror(b"tables", Tables, until_rest)
+
+    def _mirror(
+        self, topic: bytes, kind: type[Kind], until_rest: bool
+    ) -> Iterator[tuple[Header, Kind, Kind]]:
+        mirror = Mirror(kind)
+        for header, arrays in self._follow(topic, until_rest):
+            yield mirror.take(header, arrays)
+
+    def _catch_up(self, topic: bytes, last: tuple[str, int] | None) -> tuple[Header, Arrays]:
+        """Fetch what a subscriber lacks whose last message had this run and `seq`."""
+        if topic != b"tables":
+            return self._ask("allocation")
+        return self._ask("tables", run_id=last[0], since=last[1]) if last else self._ask("tables")
 
     def _follow(self, topic: bytes, until_rest: bool) -> Iterator[tuple[Header, Arrays]]:
         """A message with a `base_seq` always follows that one."""
@@ -299,12 +307,13 @@ class Client:
         with self._open(zmq.SUB, "allocations") as socket:
             socket.subscribe(topic)
             while True:
+                catch_up = partial(self._catch_up, topic, last)
                 try:
-                    header, arrays = self._next(socket, floor, until_rest)
+                    header, arrays = self._next(socket, floor, until_rest, catch_up)
                     if header and header.get("base_seq") and (header["run_id"], header["base_seq"]) != last:
-                        header, arrays = self._ask("allocation")
+                        header, arrays = catch_up()
                 except DaemonError:
-                    if until_rest or topic != b"changes":
+                    if until_rest or topic == b"allocation":
                         raise
                     continue  # ZeroMQ subscribes again by itself once the daemon is back
                 if "seq" in header:
@@ -314,7 +323,11 @@ class Client:
                         return
 
     def _next(
-        self, socket: "zmq.Socket[bytes]", floor: tuple[str | None, int], until_rest: bool
+        self,
+        socket: "zmq.Socket[bytes]",
+        floor: tuple[str | None, int],
+        until_rest: bool,
+        catch_up: Callable[[], tuple[Header, Arrays]],
     ) -> tuple[Header, Arrays]:
         """An allocation above `floor`, or nothing."""
         if socket.poll(_CATCH_UP_MS):
@@ -325,7 +338,7 @@ class Client:
                 raise DaemonError(status["fault"])
             if not status["seq"] or (status["run_id"], status["seq"]) == floor:
                 return {}, {}
-            header, arrays = self._ask("allocation")  # a full queue drops the newest
+            header, arrays = catch_up()  # a full queue drops the newest
         is_new = "seq" in header and (header["run_id"] != floor[0] or header["seq"] > floor[1])
         return (header, arrays) if is_new else ({}, {})
 

@@ -44,7 +44,7 @@ def test_every_iterate_is_feasible_and_the_rate_never_falls(
         )
     )
     for result in results:
-        assert_feasible(channel, result.allocation, limits, transceiver)
+        assert_feasible(channel, result.tables, limits, transceiver)
     rates = [result.weighted_rate_bps for result in results]
     assert rates == sorted(rates)
     assert [result.iteration for result in results] == list(range(1, len(results) + 1))
@@ -124,5 +124,5 @@ def test_singular_and_extreme_channels_are_ordinary_input(matrix, transceiver):
     h = np.tile(matrix, (binder().tones, 1, 1))
     channel = altered(binder(), h_up=h, h_down=h)
     result = fdxd.solve(channel, PROFILE, SolverSettings(transceiver=transceiver))
-    assert_feasible(channel, result.allocation, PROFILE, transceiver)
+    assert_feasible(channel, result.tables, PROFILE, transceiver)
     assert (result.weighted_rate_bps > 0) == matrix.any()

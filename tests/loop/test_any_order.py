@@ -22,7 +22,7 @@ from fdxd.loop.driving.improver import Improver
 from fdxd.loop.in_force import selector
 from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
-from fdxd.problem.frozen_allocation import FrozenAllocation
+from fdxd.problem.frozen_tables import FrozenTables
 from fdxd.problem.paths import Paths
 from fdxd.wire.update import Update
 from fdxd_tools.reference.audit import violations
@@ -54,7 +54,7 @@ WEAK_SPOTS = [
     (Iterate, "listen"),
     (Improver, "slice"),
     (Paths, "put"),
-    (FrozenAllocation, "rewritten"),
+    (FrozenTables, "rewritten"),
     (selector, "loading"),
     (LiveChannel, "_room_for"),
 ]

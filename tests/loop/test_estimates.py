@@ -28,7 +28,7 @@ def test_every_iterate_of_every_real_time_mode_is_feasible(mode, transceiver, wh
         mode=mode, transceiver=transceiver, whole_bits=whole_bits, max_iterations=8, max_rate_up_bps=8e6
     )
     for result in fdxd.iterate(ESTIMATE, limits, settings):
-        assert_feasible(ESTIMATE, result.allocation, limits, transceiver, settings)
+        assert_feasible(ESTIMATE, result.tables, limits, transceiver, settings)
     assert sum(result.rate_up_bps) > 0 and sum(result.rate_down_bps) > 0
 
 
@@ -41,7 +41,7 @@ def test_a_plugin_that_ignores_the_errors_is_feasible_too():
 
     (loop := Loop()).change(ESTIMATE, Plan(PROFILE, SolverSettings(), Trusting, ModeSettings()))
     *_, result = results(loop)
-    assert_feasible(ESTIMATE, result.allocation)
+    assert_feasible(ESTIMATE, result.tables)
     assert 0 < result.weighted_rate_bps < 0.9 * bold.weighted_rate_bps
 
 
@@ -62,7 +62,7 @@ def test_errors_of_zero_change_nothing():
 
 def assert_tight(channel, limits, result):
     """Feasible, and with no more margin than is asked for: the variances are neither too low nor too high."""
-    found = audit(channel, limits, "nonlinear", result.allocation)
+    found = audit(channel, limits, "nonlinear", result.tables)
     bits = np.array([result.allocation.bits_up, result.allocation.bits_down])
     assert found.faults == []
     assert found.margins_db[(bits >= 1) & (bits < limits.max_bits)].max() < limits.margin_db + 0.02
@@ -102,7 +102,7 @@ def test_the_headers_margins_are_the_auditors(whole_bits):
     for factor in (1, 10, 0.1):
         live.patch({"tone": TRUE.tone[:5], "error_up": factor * ESTIMATE.error_up[:5]})
         result = answer(loop, live, plan)
-        least_db = audit(live.current(), limits, "nonlinear", result.allocation).least_margin_db
+        least_db = audit(live.current(), limits, "nonlinear", result.tables).least_margin_db
         header_db = np.array([result.margin_up_db, result.margin_down_db], float)
         assert header_db == pytest.approx(least_db, abs=0.02, nan_ok=True)
         assert result.margin_up_db[1] is None and result.margin_down_db[2] > 7.999

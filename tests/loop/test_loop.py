@@ -31,7 +31,7 @@ def test_an_update_is_answered_from_a_warm_start(name, alien):
     channel, changes = live.take()
     warm = run(loop, channel, changes)
     for result in warm:
-        assert_feasible(channel, result.allocation)
+        assert_feasible(channel, result.tables)
     assert warm[0].iteration == 1
     assert warm[0].weighted_rate_bps > 0.99 * warm[-1].weighted_rate_bps > 0.99 * cold[0].weighted_rate_bps
 
@@ -40,14 +40,14 @@ def test_a_line_that_returns_gets_its_rate_back():
     channel, loop = binder(), Loop()
     before = run(loop, channel)[-1]
     without = altered(channel, active=[True, False, True, True])
-    assert_feasible(without, run(loop, without)[-1].allocation)
+    assert_feasible(without, run(loop, without)[-1].tables)
     assert run(loop, channel)[-1].rate_down_bps == pytest.approx(before.rate_down_bps, rel=0.03)
 
 
 def test_a_snapshot_may_change_tones_and_lines():
     loop = Loop()
     for channel in (binder(), binder((20, 30)), binder((20, 30), every=100)):
-        assert_feasible(channel, run(loop, channel)[-1].allocation)
+        assert_feasible(channel, run(loop, channel)[-1].tables)
 
 
 def test_a_given_start_is_never_undercut():
@@ -74,7 +74,7 @@ def test_a_failing_mode_gives_a_fault_and_a_safe_allocation(failure, warm):
     loop.change(worse, replace(PLAN, mode=Failing))
     result = loop.step()
     assert "failed" in result.fault and loop.resting and result.weighted_rate_bps > 0
-    assert_feasible(worse, result.allocation)
+    assert_feasible(worse, result.tables)
     assert run(loop, worse)[-1].status == "converged"
 
 
@@ -91,7 +91,7 @@ def test_a_failure_while_improving_falls_back_on_the_newest_channel():
     for rise in [1] * 20 + [1e4] * 2:
         live.patch({"tone": channel.tone, "noise_down": rise * channel.noise_down})
         result = answer(loop, live, plan)
-        assert_feasible(live.current(), result.allocation)
+        assert_feasible(live.current(), result.tables)
         if result.fault:
             return
     pytest.fail("improving got no turn")
@@ -118,7 +118,7 @@ def test_a_mode_that_writes_to_its_problem_cannot_mislead_the_gate(write, is_ref
     live, loop, plan = LiveChannel(channel := binder()), Loop(), replace(PLAN, mode=Careless)
     for _ in range(4):  # on all tones, and on a few
         result = answer(loop, live, plan)
-        assert_feasible(channel, result.allocation)
+        assert_feasible(channel, result.tables)
         assert ("read-only" in (result.fault or "")) == is_refused
         live.patch({"tone": channel.tone[:3], "noise_up": channel.noise_up[:3]})
 
@@ -130,7 +130,7 @@ def test_a_mode_that_writes_into_its_own_beams_is_measured_anew():
             return self.state.proposal
 
     for result in run(Loop(), binder(), plan=replace(PLAN, mode=Scribbler))[:3]:
-        assert_feasible(binder(), result.allocation)
+        assert_feasible(binder(), result.tables)
 
 
 @pytest.mark.parametrize("mode", ["pd-dsb", "iwf", "co-asb", "zf"])
@@ -146,7 +146,7 @@ def test_changed_tones_are_answered_first_and_feasibly(mode, name):
     channel, changes = live.take()
     answers = run(loop, channel, changes, plan)
     first, last = answers[0], answers[-1]
-    assert_feasible(channel, first.allocation, limits)
+    assert_feasible(channel, first.tables, limits)
     assert np.array_equal(first.allocation.precoder[250:], kept[250:]) and np.array_equal(
         before.precoder, kept
     )
@@ -160,7 +160,7 @@ def test_a_flood_of_small_updates_does_not_stall_the_other_tones():
     live, loop, plan, rates = LiveChannel(channel), Loop(), Plan.of(limits, fdxd.SolverSettings(), {}), []
     for row in range(12):
         result = answer(loop, live, plan)
-        assert_feasible(live.current(), result.allocation, limits)
+        assert_feasible(live.current(), result.tables, limits)
         rates.append(result.allocation.bits_up[500:].sum() + result.allocation.bits_down[500:].sum())
         live.patch({"tone": channel.tone[row : row + 1], "noise_up": 100 * channel.noise_up[row : row + 1]})
     assert len(set(rates)) >= 5

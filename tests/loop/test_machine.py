@@ -76,6 +76,22 @@ def moves(field):
             ],
             id="newcomers, the iteration limit and a failure",
         ),
+        pytest.param(
+            [
+                (News.EVERYTHING, "SWEEPING STARTING EVERYTHING"),
+                (Event.ANSWERED, "SWEEPING CLIMBING NONE"),
+                (News.PLAN, "SWEEPING CLIMBING PLAN"),
+                (Event.ANSWERED, "SWEEPING CLIMBING NONE"),
+                (Event.LEVELLED, "SWEEPING HOLDING NONE"),
+                (News.PLAN, "SWEEPING REPLANNING PLAN"),
+                (Event.ANSWERED, "SWEEPING REPLANNING NONE"),
+                (Event.LEVELLED, "SWEEPING REPLANNING NONE"),
+                (Event.ARRIVED, "SWEEPING HOLDING NONE"),
+                (News.PLAN, "SWEEPING REPLANNING PLAN"),
+                (News.AIMS, "SWEEPING CLIMBING AIMS"),
+            ],
+            id="new plans",
+        ),
     ],
 )
 def test_a_walk(walk):

@@ -54,7 +54,7 @@ def test_after_each_storm_the_rate_is_what_it_was(mode, line, lasts):
         live.patch({"tone": CHANNEL.tone} | storm(CHANNEL, line, kind))
         (at_rest if lasts else answer)(loop, live, plan)
         after = at_rest(loop, live, plan, calm(CHANNEL, kind))
-        assert_feasible(CHANNEL, after.allocation, BANDED)
+        assert_feasible(CHANNEL, after.tables, BANDED)
         assert fair_rate(after) >= 0.98 * before, kind
 
 
@@ -141,7 +141,7 @@ def test_no_valid_channel_faults_a_mode(mode, channels, solver, begins_calm):
     for channel in (usual, extreme, usual)[not begins_calm :]:
         loop.change(channel, plan)
         last = list(results(loop))[-1]  # a fault raises
-        assert_feasible(channel, last.allocation, plan.profile, plan.settings.transceiver)
+        assert_feasible(channel, last.tables, plan.profile, plan.settings.transceiver)
 
 
 def test_an_allocation_that_starves_a_line_does_not_outlast_its_storm():

@@ -48,7 +48,7 @@ def test_ceaseless_updates_reach_the_resting_rate_from_cold_and_after_a_burst(wh
         assert not next(stream).settled
         last = first_settled(stream)
         assert last.status == "running"
-        assert_feasible(live.current(), last.allocation, transceiver="linear")
+        assert_feasible(live.current(), last.tables, transceiver="linear")
         assert burst > 1 or last.weighted_rate_bps > 0.99 * resting_bps
 
 
@@ -88,10 +88,10 @@ def test_updates_that_outrun_settling_are_all_answered_feasibly_and_settle_in_th
     for rows in np.array_split(np.arange(channel.tones), channel.tones // 4):
         drift = 1 + 0.05 * rng.standard_normal(channel.h_down[rows].shape)
         live.patch({"tone": channel.tone[rows], "h_down": channel.h_down[rows] * drift})
-        assert_feasible(live.current(), answer(loop, live, plan).allocation)
+        assert_feasible(live.current(), answer(loop, live, plan).tables)
     *_, last = results(loop)
     assert last.status == "converged"
-    assert_feasible(live.current(), last.allocation)
+    assert_feasible(live.current(), last.tables)
     assert (
         last.weighted_rate_bps > 0.998 * fdxd.solve(live.current(), PROFILE, plan.settings).weighted_rate_bps
     )
@@ -116,7 +116,7 @@ def test_newcomers_join_without_hurting_the_others(mode, newcomer):
         return np.array([result.rate_up_bps, result.rate_down_bps])[:, others]
 
     for result in after:
-        assert_feasible(channel, result.allocation, transceiver="linear")
+        assert_feasible(channel, result.tables, transceiver="linear")
         assert (each(result) >= 0.85 * np.minimum(each(without), each(after[-1]))).all()
     assert after[-1].weighted_rate_bps > 0.99 * first.weighted_rate_bps
 
@@ -158,6 +158,6 @@ def test_a_plugin_with_only_a_quick_answer_is_asked_for_it_and_then_updated():
     answer(loop, live, plan)
     list(results(loop))
     live.patch({"tone": channel.tone[3:5], "noise_up": 100 * channel.noise_up[3:5]})
-    assert_feasible(live.current(), answer(loop, live, plan).allocation)
+    assert_feasible(live.current(), answer(loop, live, plan).tables)
     list(results(loop))
     assert calls == [("answer", [3, 4]), ("update", [3, 4])]

@@ -12,7 +12,7 @@ from fdxd.loop.driving import driver
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
 from fdxd.problem import loading, remeasure
-from fdxd.problem.frozen_allocation import FrozenAllocation
+from fdxd.problem.frozen_tables import FrozenTables
 from fdxd.problem.gate import check, publish
 from fdxd.problem.mode import Proposal
 from fdxd.problem.paths import Paths
@@ -42,9 +42,7 @@ class Stream:
 
     def audited(self, result):
         assert not result.fault
-        assert_feasible(
-            self.live.current(), result.allocation, self.plan.profile, settings=self.plan.settings
-        )
+        assert_feasible(self.live.current(), result.tables, self.plan.profile, settings=self.plan.settings)
         self.last = result
         return result
 
@@ -87,18 +85,18 @@ def whole_steps(monkeypatch):
     return noted
 
 
-def test_the_sinrs_of_a_frozen_allocation_are_the_gates_in_windows_of_any_size(monkeypatch):
+def test_the_sinrs_of_a_frozen_tables_are_the_gates_in_windows_of_any_size(monkeypatch):
     channel = estimated(with_alien_noise(binder(every=48, echo_db=30)))
     problem = Problem.of(Paths.of(channel, profile()), channel.tone, profile(), SolverSettings())
     checked = check(
         problem, Proposal.of(fdxd.solve(channel, profile(), SolverSettings(order="index")).allocation)
     )
-    frozen = FrozenAllocation(publish(problem, checked, channel.tone))
+    frozen = FrozenTables(publish(problem, checked, channel.tone))
     for entries in (1, 600, 10**6):
         monkeypatch.setattr(remeasure, "_WINDOW_ENTRIES", entries)
-        np.testing.assert_allclose(
-            remeasure.all_sinrs(problem, frozen, checked.wires), checked.sinrs, rtol=1e-5
-        )
+        bits = checked.loadings
+        found = remeasure.measured_in_windows(problem, frozen, bits, bits, checked.wires, whole=False)
+        np.testing.assert_allclose(found.sinrs, checked.sinrs, rtol=1e-5)
 
 
 @pytest.mark.parametrize("whole_bits", [True, False])

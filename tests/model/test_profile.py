@@ -107,7 +107,7 @@ def test_back_off_follows_each_lines_length_also_after_a_change():
         live.patch({"tone": channel.tone, "h_up": channel.h_up})
         run = [answer(loop, live, plan), *results(loop)]
         for result in run:
-            assert_feasible(live.current(), result.allocation, plan.profile)
+            assert_feasible(live.current(), result.tables, plan.profile)
         assert_backed_off(channel, run[-1].allocation, lengths_db)
 
 

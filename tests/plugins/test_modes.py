@@ -44,7 +44,7 @@ def test_modes_stay_feasible_through_updates_and_dead_lines(mode, transceiver):
     for channel in (first, dead, altered(first, [True, True, False])):
         loop.change(channel, plan)
         for result in results(loop):
-            assert_feasible(channel, result.allocation, limits, transceiver)
+            assert_feasible(channel, result.tables, limits, transceiver)
         assert result.weighted_rate_bps > 1e7
 
 
@@ -176,7 +176,7 @@ def test_wmmse_climbs_to_pd_dsb_at_a_low_sinr(mask):
     steps = list(
         fdxd.iterate(channel, limits, SolverSettings(mode="wmmse", transceiver="linear", max_iterations=150))
     )
-    assert_feasible(channel, steps[-1].allocation, limits, "linear")
+    assert_feasible(channel, steps[-1].tables, limits, "linear")
     best = solve(channel, "pd-dsb", limits, transceiver="linear").weighted_rate_bps
     assert steps[0].weighted_rate_bps < 0.98 * best < steps[-1].weighted_rate_bps < 1.01 * best
 
@@ -193,5 +193,5 @@ def test_users_who_cannot_be_separated_are_dropped(transceiver, apart, alike):
     best = solve(channel, "pd-dsb", transceiver=transceiver)
     for mode in ("zf", "co-asb"):
         result = solve(channel, mode, transceiver=transceiver)
-        assert_feasible(channel, result.allocation, PROFILE, transceiver)
+        assert_feasible(channel, result.tables, PROFILE, transceiver)
         assert result.weighted_rate_bps > 0.8 * best.weighted_rate_bps, mode

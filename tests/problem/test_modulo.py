@@ -27,9 +27,9 @@ def solve(limits, **solver):
 @WHOLE_OR_NOT
 def test_it_costs_little_and_the_audit_sees_if_it_is_not_paid(whole_bits):
     plain, counted = solve(profile(), whole_bits=whole_bits), solve(COUNTED, whole_bits=whole_bits)
-    found = violations(CHANNEL, COUNTED, "nonlinear", plain.allocation)
+    found = violations(CHANNEL, COUNTED, "nonlinear", plain.tables)
     assert found == ["down: more bits than the SINR carries"]
-    assert_feasible(CHANNEL, counted.allocation, COUNTED)
+    assert_feasible(CHANNEL, counted.tables, COUNTED)
     assert counted.weighted_rate_bps > 0.98 * plain.weighted_rate_bps
 
 
@@ -46,7 +46,7 @@ def test_a_trimmed_loading_is_safe_and_its_margins_are_the_audits(whole_bits, sh
     most_bps = tuple(share * np.array(solve(COUNTED, whole_bits=whole_bits).rate_down_bps))
     settings = fdxd.SolverSettings(objective="fair", whole_bits=whole_bits, max_rate_down_bps=most_bps)
     for result in fdxd.iterate(CHANNEL, COUNTED, settings):
-        found = audit(CHANNEL, COUNTED, "nonlinear", result.allocation, settings)
+        found = audit(CHANNEL, COUNTED, "nonlinear", result.tables, settings)
         assert found.faults == []
         published = np.array([result.margin_up_db, result.margin_down_db], float)
         assert_allclose(published, found.least_margin_db, atol=0.01)
@@ -62,7 +62,7 @@ def test_held_tones_keep_the_least_margin_as_the_noise_rises(whole_bits):
         channel, changes = live.take()
         loop.change(channel, plan, changes)
         for result in results(loop):
-            assert_feasible(channel, result.allocation, limits)
+            assert_feasible(channel, result.tables, limits)
             least_db.append(min(result.margin_down_db))
     assert 5 <= min(least_db) < 5.9
 

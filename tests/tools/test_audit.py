@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import tomli_w
 
-from fdxd import Group, Profile, SolverSettings, solve
+from fdxd import Allocation, Group, Profile, SolverSettings, solve
 from fdxd.model.limits import Limits
 from fdxd_tools.reference.audit import violations
 from fdxd_tools.reference.limits import mask_w_hz
@@ -126,3 +126,35 @@ def test_an_extreme_noise_is_audited_quietly(noise_w_hz, carried):
     noise = np.full((channel.tones, 1), noise_w_hz)
     extreme = altered(channel, noise_up=noise, noise_down=noise)
     assert (violations(extreme, PROFILE, "nonlinear", allocation) == []) == carried
+
+
+def test_feedback_counts_as_it_is_in_the_file_and_an_older_file_says_what_is_assumed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "f.toml").write_text(tomli_w.dumps(tables(solver={"search": False, "tolerance": 1e-2})))
+    np.savez("c.npz", **TRUE.arrays())
+    fdxd("solve", "c.npz", "--out", "new.npz", "--config", "f.toml")
+    written = dict(np.load("new.npz"))
+    np.savez("old.npz", **Allocation.from_arrays(written).arrays())
+    np.savez("turned.npz", **TRUE.arrays() | {"h_up": TRUE.h_up * np.exp(1j * np.arange(TRUE.lines))})
+
+    def report(*files, status=0):
+        return json.loads(
+            fdxd("audit", *files, "--true", "--json", "--config", "f.toml", status=status).stdout
+        )
+
+    assert not report("c.npz", "new.npz")["feedback_assumed"]
+    assert report("turned.npz", "new.npz", status=1)["overloaded_share"] > 0.1
+    assert report("turned.npz", "old.npz")["feedback_assumed"]
+    assert "assumes a feedback" in fdxd("audit", "c.npz", "old.npz", "--config", "f.toml").stdout
+    assert "assumes" not in fdxd("audit", "c.npz", "new.npz", "--config", "f.toml").stdout
+
+    def mean_snr_db(allocation):
+        files = "--channel", "turned.npz", "--allocation", allocation, "--config", "f.toml"
+        said = json.loads(fdxd("line", written["order_up"][-1], *files, "--json").stdout)
+        return np.nanmean(np.array(said["snr_up"], float))
+
+    assert mean_snr_db("new.npz") < mean_snr_db("old.npz") - 3
+
+    for name, damage in (("feedback_up", written["feedback_up"][:, 1:]), ("gain_down", None)):
+        np.savez("bad.npz", **{key: a for key, a in (written | {name: damage}).items() if a is not None})
+        assert name in fdxd("audit", "c.npz", "bad.npz", "--config", "f.toml", status=2).stderr

@@ -11,6 +11,7 @@ from fdxd.model.channel import Channel, noise_psd
 from fdxd.model.checks import WAYS
 from fdxd.model.estimates import counted_variance
 from fdxd.model.profile import w_to_dbm
+from fdxd_tools.reference.audit import user_sinr
 
 Array = NDArray[Any]
 
@@ -22,11 +23,11 @@ def _power(row: Array, matrices: Array | None = None) -> Array:
 
 
 def _sinr(channel: Channel, allocation: Allocation, config: Config, line: int, way: str) -> Array:
-    """Equation (4) or (10) for one line, with the estimate's errors as noise; (tones,)."""
+    """Equation (4) or (10) for one line, with the estimate's errors as noise and the feedback as written."""
     error, psd_up = counted_variance(channel, config.profile, way), allocation.psd_up.astype(float)
     if way == "up":
         row, noise = allocation.receiver[:, :, line].conj().astype(complex), channel.noise_up
-        received = _power(row, channel.h_up) * psd_up
+        through = np.einsum("ki,kin->kn", row, channel.h_up)
         heard = np.vecdot(_power(row), error) * psd_up.sum(axis=1)
         if noise.ndim == 2:
             heard += np.vecdot(_power(row), noise)
@@ -36,14 +37,11 @@ def _sinr(channel: Channel, allocation: Allocation, config: Config, line: int, w
             echo = np.einsum("ki,kij->kj", row, channel.h_echo)
             heard += np.vecdot(_power(echo, allocation.precoder), allocation.psd_down)
     else:
-        received = _power(channel.h_down[:, line], allocation.precoder) * allocation.psd_down
+        through = np.einsum("ki,kin->kn", channel.h_down[:, line].astype(complex), allocation.precoder)
         heard = channel.noise_down[:, line] + np.vecdot(_power(channel.h_next[:, line]), psd_up)
         if error[:, line].any():
             heard += error[:, line] * allocation.wire_psd_down().sum(axis=1)
-    order = getattr(allocation, f"order_{way}").astype(int)
-    at = order.tolist().index(line)
-    others = np.delete(order, at) if config.solver.transceiver == "linear" else order[at + 1 :]
-    return received[:, line] / (heard + received[:, others].sum(axis=1))
+    return user_sinr(through, heard, allocation, way, line, config.solver.transceiver == "linear")
 
 
 @np.errstate(all="ignore")

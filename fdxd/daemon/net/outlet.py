@@ -9,12 +9,14 @@ import zmq
 
 from fdxd.daemon.net.floods import Floods
 from fdxd.daemon.net.laggards import Laggards
+from fdxd.daemon.net.rewrites import Rewrites
 from fdxd.daemon.net.wakeup import Wakeup
-from fdxd.model.allocation import Allocation
-from fdxd.problem.frozen_allocation import FrozenAllocation
-from fdxd.wire.codec import Header, encode, encode_own
+from fdxd.model.tables import Tables
+from fdxd.problem.frozen_tables import FrozenTables
+from fdxd.wire.codec import Arrays, Header, encode, encode_own
 
-_ALLOCATION_TOPICS = (b"allocation", b"changes", b"summary")
+_ALLOCATION_TOPICS = (b"allocation", b"changes", b"summary", b"tables")
+_BY_NAME_ONLY = (b"changes", b"tables")  # a program that subscribes to everything may be older than these
 # As plain numbers, since the enums are slow.
 _EVENTS = int(zmq.EVENTS)
 _POLLIN = int(zmq.POLLIN)
@@ -49,12 +51,15 @@ class Outlet:
         self._socket = socket  # an XPUB, which shows each subscription
         self._wakeup = wakeup  # is set when subscriptions wait that `fileno` may not signal
         self.header: Header = {}  # of the latest allocation; empty before the first
-        self.allocation: FrozenAllocation | None = None  # the latest, which each newcomer gets
-        self.tones_rewritten = 0  # that differed from the allocation before, summed since the start
+        self.rewrites = Rewrites()  # has the latest tables, which each newcomer gets
         self.sent_bytes = 0  # of arrays, for the latest allocation
         self._laggards = Laggards()  # cuts off subscribers that do not read
         self._floods = Floods(socket)  # cuts off subscribers that send too much
         self._prefixes: set[bytes] = set()  # of the allocation topics, that someone subscribes to
+
+    @property
+    def tables(self) -> FrozenTables | None:
+        return self.rewrites.tables
 
     def fileno(self) -> int:
         return int(self._socket.getsockopt(zmq.FD))
@@ -75,43 +80,55 @@ class Outlet:
 
     def _is_wanted(self, topic: bytes, prefixes: Collection[bytes]) -> bool:
         """Say whether any of these subscriptions asks for the topic."""
-        if topic == b"changes":  # by name only: a program that subscribes to everything may be older than it
+        if topic in _BY_NAME_ONLY:
             return topic in prefixes
         return topic.startswith(tuple(prefixes))
 
-    def publish(self, header: Header, allocation: FrozenAllocation) -> None:
-        """Make this the latest allocation, and send it on each topic that has a subscriber."""
-        self.sent_bytes = 0
+    def publish(self, header: Header, tables: FrozenTables) -> None:
+        """Make these the latest tables, and send them on each topic that has a subscriber."""
         if self._is_called():
-            self.greet()  # a newcomer to `changes` must have its base first
-        changed = None if self.allocation is None else allocation.differences_from(self.allocation)
-        if changed is None:  # it is the first, or has other tones or lines
-            base_seq = None
-            self.tones_rewritten += allocation.shape[0]
-        else:
-            base_seq = self.header.get("seq")
-            self.tones_rewritten += len(changed)
+            self.greet()  # a newcomer to `changes` or `tables` must have its base first
+        base_seq = self.header.get("seq")
+        self.rewrites.note(header["seq"], tables)
         self.header = header
-        self.allocation = allocation
-        if self._is_wanted(b"changes", self._prefixes):
-            rows = allocation.whole() if changed is None else allocation.rows(changed)
-            self._send_arrays(b"changes", header | {"base_seq": base_seq}, rows)
-        if self._is_wanted(b"summary", self._prefixes):
-            self.send(b"summary", header)
-        if self._is_wanted(b"allocation", self._prefixes):
-            self._send_arrays(b"allocation", header, allocation.whole())
+        self.sent_bytes = 0
+        self._send_latest(self._prefixes, base_seq)
         self._pass_on_calls()
 
-    def _send_arrays(self, topic: bytes, header: Header, rows: Allocation) -> None:
-        """Send some or all tones of the latest allocation. Nothing writes to them, so none need be copied."""
-        assert self.allocation is not None
-        frames = encode_own(header, vars(rows))
-        tones, lines = self.allocation.shape
-        tone_bytes = 16 * lines * (lines + 1)  # two complex matrices and four real rows, in single precision
-        self.sent_bytes += len(rows.tone) * tone_bytes
-        copy = len(rows.tone) * tone_bytes <= _COPIED_BYTES
+    def tables_since(self, seq: int | None) -> tuple[Header, Arrays]:
+        """The latest tables on the tones rewritten after this allocation; on all, if it is no base."""
+        header, rows = self._rows_since(seq, self.rewrites.same_arrays_from)
+        return header, rows.arrays()
+
+    def _rows_since(self, seq: int | None, first_base: int) -> tuple[Header, Tables]:
+        assert self.tables is not None
+        if seq is None or seq < first_base:
+            return self.header | {"base_seq": None}, self.tables.whole()
+        return self.header | {"base_seq": seq}, self.tables.rows(self.rewrites.after(seq))
+
+    def _send_latest(self, prefixes: Collection[bytes], base_seq: int | None) -> None:
+        """Send the latest allocation on the topics that these subscriptions ask for."""
+        assert self.tables is not None
+        if self._is_wanted(b"tables", prefixes):
+            self._send_arrays(b"tables", *self.tables_since(base_seq))
+        if self._is_wanted(b"changes", prefixes):
+            header, rows = self._rows_since(base_seq, self.rewrites.same_tones_from)
+            self._send_arrays(b"changes", header, rows.allocation.arrays())
+        if self._is_wanted(b"summary", prefixes):
+            self.send(b"summary", self.header)
+        if self._is_wanted(b"allocation", prefixes):
+            self._send_arrays(b"allocation", self.header, self.tables.whole().allocation.arrays())
+
+    def _send_arrays(self, topic: bytes, header: Header, arrays: Arrays) -> None:
+        """Send some or all tones of the latest tables. Nothing writes to them, so none need be copied."""
+        assert self.tables is not None
+        frames = encode_own(header, arrays)
+        size_bytes = sum([array.nbytes for array in arrays.values()])
+        self.sent_bytes += size_bytes
+        copy = size_bytes <= _COPIED_BYTES
         if not copy:
-            self._laggards.before_sending(frames[1:], whole_bytes=tones * tone_bytes)
+            whole_bytes = size_bytes * self.tables.shape[0] // len(arrays["tone"])
+            self._laggards.before_sending(frames[1:], whole_bytes)
         self._socket.send(topic, _MORE)
         try:
             for frame in frames[:-1]:
@@ -141,15 +158,6 @@ class Outlet:
                     if descriptor is not None:
                         self._laggards.watch(descriptor)
                         _widen(descriptor)
-        if self.allocation is not None:
-            self._send_latest(self.allocation, prefixes)
+        if self.tables is not None:
+            self._send_latest(prefixes, None)
         self._pass_on_calls()
-
-    def _send_latest(self, latest: FrozenAllocation, prefixes: Collection[bytes]) -> None:
-        """Send the latest allocation again, on the topics that these new subscriptions ask for."""
-        if self._is_wanted(b"summary", prefixes):
-            self.send(b"summary", self.header)
-        if self._is_wanted(b"allocation", prefixes):
-            self._send_arrays(b"allocation", self.header, latest.whole())
-        if self._is_wanted(b"changes", prefixes):
-            self._send_arrays(b"changes", self.header | {"base_seq": None}, latest.whole())

@@ -1,6 +1,5 @@
 """The allocation in force, and its books: what each line spends and carries on each tone."""
 
-from dataclasses import replace
 from math import inf, log10
 from typing import Any, NamedTuple
 
@@ -14,13 +13,13 @@ from fdxd.loop.live_problem import LiveProblem
 from fdxd.loop.selling.steering import Steering
 from fdxd.loop.selling.utility import Utility
 from fdxd.model.profile import Profile
-from fdxd.problem.frozen_allocation import FrozenAllocation
-from fdxd.problem.gate import Both, Checked, carried_bits, margin_ratios, publish
-from fdxd.problem.loading import Loaded
+from fdxd.problem.frozen_tables import FrozenTables
+from fdxd.problem.gate import Checked, margin_ratios, publish
+from fdxd.problem.loading import Loaded, within_rates
 from fdxd.problem.mode import Proposal
 from fdxd.problem.paths import PSD_UNIT_W_HZ
 from fdxd.problem.problem import Problem, Table
-from fdxd.problem.remeasure import all_sinrs, fits_the_cache, in_lanes, sinrs_of
+from fdxd.problem.remeasure import Measured, fits_the_cache, in_lanes, measured, measured_in_windows
 
 _UNSPENT = 1e-4  # of a budget: far more than the rounding in the sum over the other tones
 
@@ -44,33 +43,25 @@ class Totals(NamedTuple):
 NO_TONES = Totals(np.zeros((2, 1)), np.zeros((2, 1)))
 
 
-class Measured(NamedTuple):
-    """The allocation in force on a new channel, and the bits that it can keep."""
-
-    sinrs: Both  # by the gate's rule
-    bits: Both  # that can stay
-    sums: Table  # of those bits, over the tones
-    trimmed: Indices  # the tones on which some user has fewer than before
-
-
 class InForce:
-    """Takes over the gate's arrays as its books, (direction, line, tone). Only its `allocation` leaves it."""
+    """Takes over the gate's arrays as its books, (direction, line, tone). Only its `tables` leave it."""
 
-    def __init__(self, problem: Problem, loaded: Loaded, live: LiveProblem, is_settling: bool) -> None:
+    def __init__(self, loaded: Loaded, live: LiveProblem, is_settling: bool) -> None:
+        problem = loaded.problem
         sent = loaded.sent
-        self.allocation = FrozenAllocation(publish(problem, sent, live.tone))  # as it is published
+        self.tables = FrozenTables(publish(problem, sent, live.tone))  # as they are published
         self.totals = Totals(sent.bits, sent.spent)  # over all tones; kept by difference
         self._spendable = live.budgets * (1 - _UNSPENT)  # (direction, line), in pW/Hz summed over the tones
         self._wires = sent.wires  # the PSD on each wire, in pW/Hz
         self._bits = sent.loadings  # each user's bits
         self._margins = Minima(margin_ratios(problem, sent.loadings, sent.sinrs))  # SINR over the bits' need
-        self._in_lanes: Proposal | None = None  # a small binder's allocation, once it has been measured whole
+        self._in_lanes: Proposal | None = None  # a small binder's tables, once they have been measured whole
         self._holding = Holding(problem, loaded, is_settling) if live.has_band else None  # with a band
 
     def has_orders_of(self, problem: Problem) -> bool:
         return (
-            self.allocation.order_up.tobytes() == problem.up.listed_order.tobytes()
-            and self.allocation.order_down.tobytes() == problem.down.listed_order.tobytes()
+            self.tables.order_up.tobytes() == problem.up.listed_order.tobytes()
+            and self.tables.order_down.tobytes() == problem.down.listed_order.tobytes()
         )
 
     def room(self, tones: Indices) -> Table:
@@ -86,7 +77,10 @@ class InForce:
         return Totals(self.totals.bits - sums[:2], self.totals.spent - sums[2:])
 
     def may_stay(self, part: Problem, tones: Indices) -> ToneFlags:
-        """Measure these tones on the channel of `part`. Returns which are within the band of margin."""
+        """Measure these tones on the channel of `part`. Returns which are within the band of margin.
+
+        Those that only need new feedback for that are given it.
+        """
         assert self._holding is not None
         taken = take_all((self._wires[0], self._bits[0], self._bits[1], self._wires[1]), tones)
         psd_up = taken[0]
@@ -95,56 +89,51 @@ class InForce:
 
         # After a real change no tone can stay, and one user of each shows that at a fraction of the cost.
         up = part.up
-        receiver = self.allocation.values("receiver", tones)
+        receiver = self.tables.values("receiver", tones)
         spectra = psd_up, bits[0], part.paths.noise_up
         if all_overloaded(part.paths.up, receiver, spectra, up.least_gap, up.disturbers, up.listed_order):
             return np.zeros(len(tones), bool)
 
-        sinrs = sinrs_of(part, in_lanes(self.allocation, tones, psd_up), wire_down)
-        most_bits = carried_bits(part, sinrs, least=True)[0]
-        fits = (bits <= most_bits)[:, :, : len(tones)].all(axis=(0, 1))
-        self._margins.write(tones, margin_ratios(part, bits, sinrs))
-        is_loose = self._holding.note_measured(part, tones, bits, sinrs)
-        return np.asarray(fits & ~is_loose)
+        sent = in_lanes(self.tables, tones, psd_up)
+        found = measured(part, self.tables, tones, sent, (bits, bits, wire_down), whole=False)
+        self._margins.write(tones, margin_ratios(part, bits, found.sinrs))
+        is_loose = self._holding.note_measured(part, tones, bits, found.fresh_sinrs)
+        stays = ~(found.is_trimmed | is_loose)
+        is_renewed = stays[found.rewritten]
+        if is_renewed.any():
+            rows = {name: array[is_renewed] for name, array in found.rows.items()}
+            self.tables = self.tables.patched(tones[found.rewritten[is_renewed]], rows)
+        return stays
 
-    def _sinrs(self, problem: Problem) -> Both:
+    def measured(self, problem: Problem, maximum: Table, whole_bits: bool) -> Measured:
+        """Measure all tones, with no user above its `maximum` bits per symbol. Nothing changes yet."""
+        most_bits = within_rates(self._bits, self.totals.bits, maximum, whole_bits)
         if not fits_the_cache(problem):
-            return all_sinrs(problem, self.allocation, self._wires)
+            return measured_in_windows(problem, self.tables, self._bits, most_bits, self._wires, whole_bits)
+        tones = np.arange(problem.tones)
         if self._in_lanes is None:
-            self._in_lanes = in_lanes(self.allocation, np.arange(problem.tones), self._wires[0])
-        return sinrs_of(problem, self._in_lanes, self._wires[1])
+            self._in_lanes = in_lanes(self.tables, tones, self._wires[0])
+        books = self._bits, most_bits, self._wires[1]
+        return measured(problem, self.tables, tones, self._in_lanes, books, whole_bits)
 
-    def measured(self, problem: Problem, whole_bits: bool) -> Measured:
-        """Measure all tones. A user whose margin is gone keeps the bits that a new loading would give it."""
-        sinrs = self._sinrs(problem)
-        is_over = ~(self._bits <= carried_bits(problem, sinrs, least=True)[0])  # or not a number
-        trimmed = np.flatnonzero(is_over[:, :, : problem.tones].any(axis=(0, 1)))
-        if not len(trimmed):
-            return Measured(sinrs, self._bits, self.totals.bits, trimmed)
-        fewer = np.nan_to_num(carried_bits(problem, sinrs)[0][is_over])
-        bits = self._bits.copy()
-        bits[is_over] = np.floor(fewer) if whole_bits else fewer
-        return Measured(sinrs, bits, bits.sum(axis=2, dtype=float), trimmed)
-
-    def overloaded_share(self, problem: Problem, measured: Measured, gap: float) -> float:
+    def overloaded_share(self, problem: Problem, found: Measured, gap: float) -> float:
         """Of the line-tones that carry a bit or more, those that have no margin left over this gap."""
-        overloaded = np.count_nonzero(margin_ratios(problem, self._bits, measured.sinrs) < gap)
+        overloaded = np.count_nonzero(margin_ratios(problem, self._bits, found.fresh_sinrs) < gap)
         return int(overloaded) / (int(np.count_nonzero(self._bits >= 1)) or 1)
 
-    def trim(self, problem: Problem, measured: Measured) -> None:
-        """Put the measured bits in force. Beams, filters and PSDs stay."""
-        sinrs, bits, sums, tones = measured
+    def trim(self, problem: Problem, found: Measured, sums: Table) -> None:
+        """Put the measured bits, which have these `sums`, in force. Beams, filters and PSDs stay."""
+        tones = found.rewritten
         if len(tones):
-            up, down = by_tone(tuple(take_all(bits, tones)), np.ones(2, np.float32), len(tones))
-            rows = replace(self.allocation.rows(tones), bits_up=up, bits_down=down)
-            self.allocation = self.allocation.rewritten(tones, rows)
-        self._bits = bits
+            up, down = by_tone(tuple(take_all(found.bits, tones)), np.ones(2, np.float32), len(tones))
+            self.tables = self.tables.patched(tones, found.rows | {"bits_up": up, "bits_down": down})
+        self._bits = found.bits
         self.totals = self.totals._replace(bits=sums)
-        self._margins = Minima(margin_ratios(problem, bits, sinrs))
+        self._margins = Minima(margin_ratios(problem, found.bits, found.sinrs))
         if self._holding:
-            is_loose = self._holding.note_measured(problem, np.arange(problem.tones), bits, sinrs)
-            self._holding.outdated |= is_loose
-            self._holding.outdated[tones] = True
+            all_tones = np.arange(problem.tones)
+            is_loose = self._holding.note_measured(problem, all_tones, found.bits, found.fresh_sinrs)
+            self._holding.outdated |= is_loose | found.is_trimmed
 
     @property
     def outdated(self) -> ToneFlags:
@@ -166,10 +155,11 @@ class InForce:
             tones, new, must_go, steering, bits=self.totals.bits, wires=self._wires, spare=self._spare()
         )
 
-    def rewrite(self, tones: Indices, part: Problem, loaded: Loaded, totals: Totals) -> None:
+    def rewrite(self, tones: Indices, loaded: Loaded, totals: Totals) -> None:
         """Replace these tones by a loading that is within their `room`. `totals` are those with it."""
+        part = loaded.problem
         sent = loaded.sent
-        self.allocation = self.allocation.rewritten(tones, publish(part, sent, self.allocation.tone[tones]))
+        self.tables = self.tables.rewritten(tones, publish(part, sent, self.tables.tone[tones]))
         ratios = margin_ratios(part, sent.loadings, sent.sinrs)
         self._margins.write(tones, ratios, (self._wires, sent.wires), (self._bits, sent.loadings))
         self.totals = Totals(np.maximum(totals.bits, 0), np.maximum(totals.spent, 0))

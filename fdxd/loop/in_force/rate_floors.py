@@ -46,7 +46,7 @@ class RateFloors:
         tones = evenly_spread(problem.tones, share)
         if not len(tones) or not in_force.has_orders_of(problem):
             return None
-        mixed = Proposal.of(in_force.allocation.whole())
+        mixed = Proposal.of(in_force.tables.whole())
         new = checked.proposal
         assert mixed.filters is not None
         mixed.psd_up[:, tones] = new.psd_up[:, tones]

@@ -28,6 +28,7 @@ _WORTH_LOADING = 2e-3  # of the value: for a smaller gain, whole bits wait until
 # Picking out more tones than this takes longer, and more memory, than rewriting all.
 _MOST_PICKED = 0.4  # of the tones, unless most of those must go
 _MOST_PICKED_ENTRIES = 3_000_000  # tones times lines squared
+_MOVED_BY_A_PLAN = 0.05  # of a user's rate
 _MOST_DIP = 0.05  # of the value: an answer that would lose more by trimming solves first
 _EMERGENCY = 0.1  # of the loaded line-tones: with so many overloaded, a slow solve comes second
 
@@ -37,7 +38,7 @@ class StepBits(NamedTuple):
 
     carried: Table  # on its own tones, before any rounding
     loaded: Table  # likewise, as a modem would load them, but not trimmed to a maximum rate
-    is_put_off: bool = False  # `loaded` is only reckoned, and a small gain is not in force
+    is_put_off: bool = False  # `loaded` is only reckoned, and nothing of the step is in force
 
 
 class Selector:
@@ -68,7 +69,7 @@ class Selector:
 
     def previous(self) -> Allocation | None:
         """The allocation for a new mode to take over."""
-        return self._start if self._in_force is None else self._in_force.allocation.whole()
+        return self._start if self._in_force is None else self._in_force.tables.whole()
 
     def meet(self, news: News, writing: Writing) -> bool:
         """Prepare for the mode's answer to this news. Returns whether newcomers have now joined."""
@@ -79,7 +80,7 @@ class Selector:
             if self._start and news is not News.EVERYTHING:
                 self._carry_on(self._problem.steered(), self._start)
         elif writing is Writing.JOINING:
-            self._carry_on(self._as_in_force(), self.in_force.allocation.whole())
+            self._carry_on(self._as_in_force(), self.in_force.tables.whole())
             if self._floors is None:
                 self._floors = RateFloors(self.in_force.totals.bits)
             elif self._floors.end_with_update(self.in_force):
@@ -110,8 +111,8 @@ class Selector:
         problem = self._problem.steered()
         if not self._problem.ordering.orders:
             return problem
-        allocation = self.in_force.allocation
-        return problem.ordered(allocation.order_up.astype(int), allocation.order_down.astype(int))
+        tables = self.in_force.tables
+        return problem.ordered(tables.order_up.astype(int), tables.order_down.astype(int))
 
     def _carry_on(self, problem: Problem, previous: Allocation) -> None:
         """Keep the last spectra and beams, with the bits that they carry now, until the mode has better."""
@@ -122,23 +123,27 @@ class Selector:
         finished(self._adopting(None, problem, checked, Writing.CLIMBING))
 
     def trim(self, writing: Writing, is_solving_slow: bool) -> bool:
-        """Make all tones safe by taking bits off where the margin is gone; or return False to solve first."""
-        if writing not in (Writing.CLIMBING, Writing.HOLDING):
+        """Make all tones safe without solving; or return False, if that would lose too much.
+
+        It renews feedback, and takes off the bits that have lost their margin or are above a maximum rate.
+        """
+        if writing in (Writing.STARTING, Writing.JOINING):
             return False
         problem = self._as_in_force()
         utility = self._utility
-        old_bits = self.in_force.totals.bits
-        measured = self.in_force.measured(problem, self._is_whole)
-        kept = self._kept * utility.value(measured.sums) / (utility.value(old_bits) or 1)
-        loses_minimum = ((measured.sums < utility.minimum) & (old_bits >= utility.minimum)).any()
+        old_bits = np.minimum(self.in_force.totals.bits, utility.fitting)
+        found = self.in_force.measured(problem, utility.maximum, self._is_whole)
+        bits = found.bits.sum(axis=2, dtype=float) if found.is_trimmed.any() else self.in_force.totals.bits
+        kept = self._kept * min(utility.value(bits) / (utility.value(old_bits) or 1), 1)
+        loses_minimum = ((bits < utility.minimum) & (old_bits >= utility.minimum)).any()
         if kept < 1 - _MOST_DIP or loses_minimum:
             # In an emergency, but only once, or a channel that never stands still would end with nothing.
             if not is_solving_slow or self._kept < 1 - _MOST_DIP:
                 return False
             gap = 10 ** (self._problem.plan.profile.snr_gap_db / 10)
-            if self.in_force.overloaded_share(problem, measured, gap) <= _EMERGENCY:
+            if self.in_force.overloaded_share(problem, found, gap) <= _EMERGENCY:
                 return False
-        self.in_force.trim(problem, measured)
+        self.in_force.trim(problem, found, bits)
         self._kept = kept
         self._record.mark_safe(ALL)
         return True
@@ -146,7 +151,8 @@ class Selector:
     def offering(self, step: Step, writing: Writing, is_last: bool = False) -> Slices[StepBits]:
         """Gate a step, which must cover the unsafe tones, and put in force what is worth while.
 
-        It pauses while it loads whole bits. If the step has all tones, their values may change meanwhile.
+        Nothing is put off after the step that `is_last`. It pauses while it loads whole bits, and if the step
+        has all tones, their values may change meanwhile.
         """
         problem = step.problem
         checked = check(problem, step.proposal)
@@ -154,23 +160,38 @@ class Selector:
         if writing is Writing.JOINING:
             return StepBits(checked.bits, self._adopt_gently(problem, checked))
         reckoned_bits = checked.bits + self._rounding_bits
-        may_hold = writing is Writing.HOLDING and self.in_force.has_orders_of(problem)
-        rows = self._rows_to_rewrite(step.tones, problem, checked) if may_hold else None
-        if rows is not None:
-            if len(rows):
-                tones = rows if step.tones is None else step.tones[rows]
-                yield from self._adopting_rows(tones, rows, problem, checked.take(rows))
-            return StepBits(checked.bits, reckoned_bits)
-        may_wait = writing is Writing.CLIMBING and step.tones is None and not is_last
-        if may_wait and not self._is_worth_loading(reckoned_bits):
+        if step.tones is None and not is_last and self._may_put_off(writing, reckoned_bits):
             return StepBits(checked.bits, reckoned_bits, is_put_off=True)
-        loaded_bits = yield from self._adopting(step.tones, problem, checked, writing)
-        return StepBits(checked.bits, loaded_bits)
+        may_hold = writing in (Writing.HOLDING, Writing.REPLANNING) and self.in_force.has_orders_of(problem)
+        if writing is Writing.REPLANNING and is_last and self._moves_a_user(reckoned_bits):
+            may_hold = False
+        rows = self._rows_to_rewrite(step.tones, problem, checked) if may_hold else None
+        if rows is None:
+            loaded_bits = yield from self._adopting(step.tones, problem, checked, writing)
+            return StepBits(checked.bits, loaded_bits)
+        if len(rows):
+            tones = rows if step.tones is None else step.tones[rows]
+            yield from self._adopting_rows(tones, rows, problem, checked.take(rows))
+        return StepBits(checked.bits, reckoned_bits)
+
+    def _may_put_off(self, writing: Writing, reckoned_bits: Table) -> bool:
+        """Whether a step on all tones is better left out: it is on its way to a new plan, or gains little."""
+        if self._record.has_unsafe:
+            return False
+        if writing is Writing.CLIMBING:
+            return not self._is_worth_loading(reckoned_bits)
+        return writing is Writing.REPLANNING
+
+    def _moves_a_user(self, reckoned_bits: Table) -> bool:
+        """Whether a new plan moves someone's rate so far that holding would only get part of the way."""
+        bits = self.in_force.totals.bits
+        planned_bits = np.clip(reckoned_bits, 0, self._utility.fitting)
+        return bool((abs(planned_bits - bits) > _MOVED_BY_A_PLAN * bits + self._utility.grain).any())
 
     def _is_worth_loading(self, reckoned_bits: Table) -> bool:
         """Whether loading whole bits now gains more than it costs. Rate limits need the real loading."""
         utility = self._utility
-        if not self._is_whole or self._record.has_unsafe or utility.has_minimum or utility.has_maximum:
+        if not self._is_whole or utility.has_minimum or utility.has_maximum:
             return True
         # What an earlier mode left in force must not decide which steps of this one are loaded.
         to_beat = min(utility.value(self.in_force.totals.bits), self._best_loaded)
@@ -201,12 +222,10 @@ class Selector:
     ) -> Slices[None]:
         """Rewrite these tones, which are `rows` of `problem`, within the power that the others leave."""
         room = self.in_force.room(tones)
-        is_over = (checked.spent > room * (1 - _ROUNDING_ROOM)).any()
-        if is_over or self._is_whole:  # nothing else reads the channel or the budgets
-            problem = problem.part(rows, room)
-        if is_over:
-            checked = check(problem, checked.proposal)
-        yield from self._adopting(tones, problem, checked, Writing.HOLDING)
+        part = problem.part(rows, room)
+        if (checked.spent > room * (1 - _ROUNDING_ROOM)).any():
+            checked = check(part, checked.proposal)
+        yield from self._adopting(tones, part, checked, Writing.HOLDING)
 
     def _adopt_gently(self, problem: Problem, checked: Checked) -> Table:
         """Adopt as many tones as the floors allow. Returns the bits as loaded."""
@@ -214,14 +233,14 @@ class Selector:
         assert floors is not None
         loaded = finished(self._loading(None, problem, checked))
         if floors.allow(loaded.sent.bits, self.in_force):
-            self._commit(None, problem, loaded, Writing.JOINING)
+            self._commit(None, loaded, Writing.JOINING)
             return loaded.untrimmed
         if not (floors.withheld and self._is_better(floors.withheld.totals, NO_TONES.plus(loaded.sent))):
-            floors.withheld = InForce(problem, loaded, self._problem, is_settling=False)
+            floors.withheld = InForce(loaded, self._problem, is_settling=False)
         if mixed := floors.tempered(problem, checked, loaded.sent.bits, self.in_force):
             gentle = finished(self._loading(None, problem, mixed))
             if floors.allow(gentle.sent.bits, self.in_force):
-                self._commit(None, problem, gentle, Writing.JOINING)
+                self._commit(None, gentle, Writing.JOINING)
         return loaded.untrimmed
 
     def _adopting(
@@ -229,7 +248,7 @@ class Selector:
     ) -> Slices[Table]:
         """Load these tones, or all, and offer them whole. Returns the bits as loaded."""
         loaded = yield from self._loading(tones, problem, checked)
-        self._commit(tones, problem, loaded, writing)
+        self._commit(tones, loaded, writing)
         if tones is None:
             self._rounding_bits = loaded.untrimmed - checked.bits
             self._best_loaded = max(self._best_loaded, self._utility.value(loaded.sent.bits))
@@ -255,15 +274,15 @@ class Selector:
     def _is_better(self, one: Totals, other: Totals) -> bool:
         return self._utility.rank(*one) > self._utility.rank(*other)
 
-    def _commit(self, tones: Indices | None, problem: Problem, loaded: Loaded, writing: Writing) -> None:
+    def _commit(self, tones: Indices | None, loaded: Loaded, writing: Writing) -> None:
         """Put a loading in force on these tones, or all, unless what is there is safe and better."""
         totals = self._others(tones).plus(loaded.sent)
         if not self._record.has_unsafe and self._is_better(self.in_force.totals, totals):
             return
         if tones is None:
-            self._in_force = InForce(problem, loaded, self._problem, is_settling=writing is Writing.HOLDING)
+            self._in_force = InForce(loaded, self._problem, is_settling=writing is Writing.HOLDING)
             self._start = None
             self._record.mark_safe(ALL)
         else:
-            self.in_force.rewrite(tones, problem, loaded, totals)
+            self.in_force.rewrite(tones, loaded, totals)
             self._record.mark_safe(span(tones))

@@ -44,7 +44,7 @@ def test_the_search_leaves_a_local_optimum_feasibly_and_repeatably():
     channel = trapped()
     found = list(fdxd.iterate(channel, PROFILE, SolverSettings(transceiver="linear")))
     for result in found:
-        assert_feasible(channel, result.allocation, transceiver="linear")
+        assert_feasible(channel, result.tables, transceiver="linear")
     rates = [result.weighted_rate_bps for result in found]
     assert rates == sorted(rates) and found[-1].status == "converged"
     assert rates[-1] > 1.02 * solve(channel, transceiver="linear", search=False).weighted_rate_bps
@@ -67,7 +67,7 @@ def test_an_update_during_idle_work_is_answered_by_the_next_step():
     loop.change(noisy := binder(DENSE, noise_dbm_hz=-110), plan)
     first = loop.step()
     assert first.iteration == 1
-    assert_feasible(noisy, first.allocation)
+    assert_feasible(noisy, first.tables)
 
 
 def test_idle_work_gets_done_between_frequent_updates():
@@ -96,7 +96,7 @@ def test_heavy_lines_are_decoded_last(mode):
     auto, index = (solve(channel, uncapped, order=order, **given) for order in ("auto", "index"))
     assert set(auto.allocation.order_up[3:]) == {0, 1, 2}
     assert auto.weighted_rate_bps > 1.005 * index.weighted_rate_bps
-    assert_feasible(channel, auto.allocation, uncapped)
+    assert_feasible(channel, auto.tables, uncapped)
 
 
 @pytest.mark.parametrize("mode", ["pd-dsb", "co-asb"])
@@ -185,7 +185,7 @@ def test_whole_bits_are_feasible_and_no_worse_than_rounding_down(
     channel = binder(tuple(lengths_m), echo_db=echo_db)
     given = {"transceiver": transceiver, "mode": mode, "search": False, "order": "index"}
     for result in fdxd.iterate(channel, limits, SolverSettings(whole_bits=True, **given)):
-        assert_feasible(channel, result.allocation, limits, transceiver)
+        assert_feasible(channel, result.tables, limits, transceiver)
         assert not np.mod([result.allocation.bits_up, result.allocation.bits_down], 1).any()
     continuous = solve(channel, limits, **given).allocation
     sure_bits = np.maximum(np.array([continuous.bits_up, continuous.bits_down]) - 0.0102, 0)
@@ -200,4 +200,4 @@ def test_whole_bits_win_back_most_of_what_rounding_loses(max_iterations):
     bits = np.array([continuous.allocation.bits_up, continuous.allocation.bits_down])
     lost_bps = np.mod(bits, 1).sum() * PROFILE.symbol_rate_hz
     assert continuous.weighted_rate_bps - whole.weighted_rate_bps < 0.5 * lost_bps
-    assert_feasible(channel, whole.allocation)
+    assert_feasible(channel, whole.tables)

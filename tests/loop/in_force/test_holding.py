@@ -39,7 +39,7 @@ class Tracker:
         rewritten = np.zeros(CHANNEL.tones, bool)
         for result in results(self.loop):
             limits, settings = self.plan.profile, self.plan.settings
-            assert not violations(channel, limits, settings.transceiver, result.allocation, settings)
+            assert not violations(channel, limits, settings.transceiver, result.tables, settings)
             if self.last:
                 for name in ("psd_up", "psd_down", "bits_up", "bits_down"):
                     rewritten |= (

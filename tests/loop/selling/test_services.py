@@ -44,7 +44,7 @@ def jittered(channel, plan):
 @pytest.mark.parametrize("mode", ["pd-dsb", "co-asb"])
 def test_fairness_beats_the_sums_geometric_mean(mode):
     fair, total = solve(objective="fair", mode=mode), solve(mode=mode)
-    assert_feasible(DENSE, fair.allocation)
+    assert_feasible(DENSE, fair.tables)
     assert fair.status == "converged"
     assert geometric_mean(fair) > 1.05 * geometric_mean(total)
     assert rates(fair).min() > rates(total).min()
@@ -82,7 +82,7 @@ def test_no_allocation_exceeds_a_maximum_when_a_few_tones_clear_up(mode, whole_b
         run += [answer(loop, live, plan), *results(loop)]
     for result in run:
         assert (rates(result) <= most).all()
-    assert_feasible(live.current(), run[-1].allocation)
+    assert_feasible(live.current(), run[-1].tables)
     assert (rates(run[-1])[most < INF] >= 0.97 * most[most < INF]).all()
 
 
@@ -105,7 +105,7 @@ def test_fairness_minimums_and_maximums_work_together(whole_bits):
     least, most = 1.2 * free[1, 0], 0.5 * free[1, 1]
     limits = {"min_rate_down_bps": (least, 0, 0, 0, 0, 0), "max_rate_down_bps": (INF, most, *[INF] * 4)}
     result = solve(objective="fair", whole_bits=whole_bits, **limits)
-    assert_feasible(DENSE, result.allocation)
+    assert_feasible(DENSE, result.tables)
     found = rates(result)
     assert (result.status, result.unmet) == ("converged", ())
     assert least <= found[1, 0] < 1.05 * least and 0.97 * most < found[1, 1] <= most

@@ -24,6 +24,10 @@ from fdxd_tools.reference import audit as auditor
 from fdxd_tools.reference.audit import Audit
 
 _FARTHEST_DB = 300.0  # the margin of a loaded tone with no signal or no noise, since JSON has no infinity
+_ASSUMED_FEEDBACK = (
+    "{} has no feedback, so this assumes a feedback that fits this channel exactly. "
+    "A data path's real margins are lower if its feedback was made for another channel."
+)
 
 
 def _report(found: Audit) -> dict[str, Any]:
@@ -88,7 +92,7 @@ def audit(
 ) -> None:
     """Check an allocation against a channel and the configuration's limits.
 
-    The exit status is 1 if it is not feasible.
+    Feedback counts as it is in the file. The exit status is 1 if it is not feasible.
     """
     config = reading.config
     if out:
@@ -114,9 +118,12 @@ def audit(
         title = f"Margins of {allocation_file.name} on {channel_file.name}"
         margins.save(title, channel.tone * config.profile.tone_spacing_hz, found, out)
     silent = _silent(allocation, channel, config) if len(allocation.order_up) == channel.lines else []
+    is_assumed = config.solver.transceiver == "nonlinear" and not auditor.has_feedback(allocation)
     if as_json:
-        click.echo(json.dumps(_report(found) | {"silent": silent}, indent=2))
+        click.echo(json.dumps(_report(found) | {"silent": silent, "feedback_assumed": is_assumed}, indent=2))
     else:
+        if is_assumed:
+            results.print(_ASSUMED_FEEDBACK.format(allocation_file), soft_wrap=True)
         if loaded := found.loaded.sum():
             results.print(_table(found))
             results.print(f"overloaded: {found.overloaded.sum()} of {loaded}, {found.overloaded_share:.2%}")

@@ -45,7 +45,7 @@ def _warn_if_file_differs(in_force: Config, path: Path | None) -> None:
 )
 @daemon_option
 def export(channel_file: Path, allocation_file: Path, settings_file: Path | None, daemon: Target) -> None:
-    """Save the allocation in force, and its channel.
+    """Save the allocation in force, with its gains and feedback, and its channel.
 
     The allocation is feasible for that channel, even while updates arrive.
     """
@@ -53,11 +53,11 @@ def export(channel_file: Path, allocation_file: Path, settings_file: Path | None
     if len(set(paths)) < len(paths):
         raise click.UsageError("--channel, --allocation, --settings and --config must be different files")
     with daemon.client() as client:
-        header, channel, allocation = client.export()
+        header, channel, tables = client.export_tables()
     # The channel takes its place last, so a full disk leaves an earlier pair as it was.
     with replacing(channel_file) as partial_channel:
         save_arrays(partial_channel, stored_arrays(channel))
-        save_arrays(allocation_file, allocation.arrays())
+        save_arrays(allocation_file, tables.arrays())
     if settings_file:
         with replacing(settings_file) as partial:
             partial.write_text(tomli_w.dumps(without_unset(header["config"])), "utf-8")

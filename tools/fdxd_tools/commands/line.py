@@ -150,7 +150,7 @@ def line(
         raise click.UsageError("--channel and --allocation go together: give both, or neither for the daemon")
     else:
         with find_daemon(config_file).client() as client:
-            header, channel, allocation = client.export()
+            header, channel, allocation = client.export_tables()
         config = Config.from_tables(header["config"])
     if number >= channel.lines:
         raise InputError(f"there is no line {number}: the channel's lines are 0 to {channel.lines - 1}")

@@ -20,9 +20,9 @@ _RATE_BACK = 0.98  # the least share after a storm
 @click.option("--seed", default=0, type=click.IntRange(0))
 @click.option(
     "--topic",
-    default="allocation",
-    type=click.Choice(["allocation", "changes"]),
-    help="The only one subscribed to.",
+    default="tables",
+    type=click.Choice(["tables", "allocation", "changes"]),
+    help="The only one subscribed to. Only tables has the feedback; with the others it is taken to be exact.",
 )
 @click.option("--slow-reader", is_flag=True, help="The subscriber stops reading for seconds at a time.")
 @click.option("--storms", default=0, type=click.IntRange(0), help="In the first half. They add to the time.")

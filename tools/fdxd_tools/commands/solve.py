@@ -21,7 +21,7 @@ from fdxd_tools.readers.reading import Reading
     "outs",
     type=NEW_FILE,
     multiple=True,
-    help="The allocation (.npz), or the table (.csv, .json). May repeat.",
+    help="The allocation with its gains and feedback (.npz), or the rates (.csv, .json). May repeat.",
 )
 @click.option(
     "--format", "form", type=click.Choice(["table", *TEXT_FORMATS]), default="table", help="To print."
@@ -43,7 +43,8 @@ def solve(channel_file: Path, outs: tuple[Path, ...], form: str, reading: Readin
             with replacing(out) as partial:
                 partial.write_text(as_text(header), "utf-8")
         else:
-            save_arrays(out, result.allocation.arrays())
+            assert result.tables is not None
+            save_arrays(out, result.tables.arrays())
     if form == "table":
         results.print(line_table(header))
     else:

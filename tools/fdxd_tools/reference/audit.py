@@ -16,21 +16,49 @@ from fdxd_tools.reference import limits, naive
 Array = NDArray[Any]
 
 
-def _sinr(received: Array, noise: Array, order: Array, linear: bool) -> Array:
-    """`received` is [tone, victim, source] power."""
-    result, order = np.zeros(noise.shape), order.astype(int)
-    for position, line in enumerate(order):
-        others = np.delete(order, position) if linear else order[position + 1 :]
-        disturbance = noise[:, line] + received[:, line, others].sum(axis=1)
-        np.divide(received[:, line, line], disturbance, out=result[:, line], where=disturbance > 0)
-    return np.fmax(result, 0)  # NaN, from two powers that overflowed, vouches for no bits
+def has_feedback(allocation: Allocation) -> bool:
+    """Whether it says what feedback was written. If not, that is taken to fit the channel exactly."""
+    return "feedback_up" in allocation.arrays()
+
+
+def user_sinr(
+    through: Array, noise: Array, allocation: Allocation, way: str, line: int, linear: bool
+) -> Array:
+    """One user's SINR on each tone. `through` is its row of G, (tones, source), and `noise` all else.
+
+    Its detector follows its own gain by least squares. What the written feedback then leaves of the earlier
+    users disturbs it, as the later users do.
+    """
+    arrays = allocation.arrays()
+    psd = arrays[f"psd_{way}"].astype(float)
+    order = arrays[f"order_{way}"].astype(int)
+    place = order.tolist().index(line)
+    others = np.delete(order, place) if linear else order[place + 1 :]
+    disturbance = noise + (abs(through[:, others]) ** 2 * psd[:, others]).sum(axis=1)
+    gain = through[:, line]
+    if not linear and has_feedback(allocation):
+        users = order[: place + 1]
+        first = place * (place - 1) // 2
+        written = np.column_stack([arrays[f"feedback_{way}"][:, first : first + place], np.ones(len(psd))])
+        sent = np.where(arrays[f"bits_{way}"][:, users] > 0, psd[:, users], 0)
+        sent[:, -1] = psd[:, line]
+        energy = (sent * abs(written) ** 2).sum(axis=1)
+        gain = (sent * through[:, users] * written.conj()).sum(axis=1) / np.where(energy > 0, energy, np.inf)
+        disturbance = disturbance + (sent * abs(through[:, users] - gain[:, None] * written) ** 2).sum(axis=1)
+    sinr = abs(gain) ** 2 * psd[:, line] / np.where(disturbance > 0, disturbance, np.inf)
+    return np.fmax(sinr, 0)  # NaN, from two powers that overflowed, vouches for no bits
+
+
+def _sinrs(through: Array, noise: Array, allocation: Allocation, way: str, linear: bool) -> Array:
+    lines = range(noise.shape[1])
+    return np.column_stack([user_sinr(through[:, n], noise[:, n], allocation, way, n, linear) for n in lines])
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a valid noise may be at either end of a float's range
 def sinrs(
     channel: Channel, allocation: Allocation, transceiver: str, variances: tuple[Array, Array] | None = None
 ) -> tuple[Array, Array]:
-    """Equations (4) and (10), each (tones, lines).
+    """Equations (4) and (10), each (tones, lines), with the feedback as written if `allocation` has any.
 
     The variance of an estimate's errors, times all the PSD sent in that direction, counts as noise at each
     receiver. `variances` replaces the channel's own.
@@ -53,10 +81,8 @@ def sinrs(
         noise_down += error_down * allocation.wire_psd_down().sum(axis=1)[:, None]
     linear = transceiver == "linear"
     return (
-        _sinr(abs(adjoint @ channel.h_up) ** 2 * psd_up[:, None], noise_up, allocation.order_up, linear),
-        _sinr(
-            abs(channel.h_down @ beams) ** 2 * psd_down[:, None], noise_down, allocation.order_down, linear
-        ),
+        _sinrs(adjoint @ channel.h_up, noise_up, allocation, "up", linear),
+        _sinrs(channel.h_down @ beams, noise_down, allocation, "down", linear),
     )
 
 
@@ -109,7 +135,10 @@ def audit(
     follows the estimate's electrical lengths, is not checked.
     """
     lines, margins_db = channel.lines, np.full((2, channel.tones, channel.lines), np.nan)
-    if not all(np.isfinite(array).all() and array.real.size for array in allocation.arrays().values()):
+    if (
+        not all(np.isfinite(array).all() for array in allocation.arrays().values())
+        or not allocation.bits_up.size
+    ):
         return Audit(["a value is not finite"], margins_db)
     if not np.array_equal(allocation.tone, channel.tone) or len(allocation.order_up) != lines:
         return Audit(["the tones or lines are not the channel's"], margins_db)

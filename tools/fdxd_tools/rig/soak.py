@@ -82,7 +82,7 @@ class Soak:
         seed: int,
         config: Config | None = None,
         estimator: Estimator | None = None,
-        topic: str = "allocation",
+        topic: str = "tables",
         slow_reader: bool = False,
         storms: int = 0,
     ) -> None:

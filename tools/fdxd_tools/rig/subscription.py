@@ -8,6 +8,7 @@ import numpy as np
 import zmq
 
 from fdxd.model.allocation import Allocation
+from fdxd.model.tables import tables_or_allocation
 from fdxd.wire.codec import Header, decode
 
 _PAUSES_S = (0.3, 1.0, 2.5)  # the longest overflows the daemon's queue
@@ -18,7 +19,10 @@ class Subscription:
     """Takes nothing from the control socket, so that all it returns has waited in the daemon's queue."""
 
     def __init__(self, context: "zmq.Context[Any]", endpoint: str, topic: str, slow: bool) -> None:
-        """`topic` is `allocation` or `changes`. A `slow` reader stops again and again, and buffers little."""
+        """`topic` is `allocation`, `changes` or `tables`.
+
+        A `slow` reader stops again and again, and buffers little.
+        """
         self._context, self._endpoint, self._topic, self._slow = context, endpoint, topic, slow
         self._pauses_s, self._pause_at_s = cycle(_PAUSES_S), time.monotonic() + _READING_S
         self._last: tuple[str, int] | None = None  # run_id and seq of `_arrays`
@@ -56,4 +60,4 @@ class Subscription:
             self._socket = self._subscribed()  # a newcomer gets every tone
             return None
         self._last = header["run_id"], header["seq"]
-        return header, Allocation.from_arrays(self._arrays)
+        return header, tables_or_allocation(self._arrays)

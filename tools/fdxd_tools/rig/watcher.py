@@ -20,7 +20,7 @@ _HISTORY = 1000  # updates whose channel is kept
 class Watcher(threading.Thread):
     """Audits what a `Subscription` to this topic receives, through every restart."""
 
-    def __init__(self, endpoint: str, config: Config, topic: str = "allocation", slow: bool = False) -> None:
+    def __init__(self, endpoint: str, config: Config, topic: str = "tables", slow: bool = False) -> None:
         super().__init__(daemon=True)
         self.counts: Counter[str] = Counter()
         self.violations: Counter[str] = Counter()

@@ -1,6 +1,7 @@
-"""An allocation that is never written to, and that shares its unchanged tones with the one before."""
+"""Tables that are never written to, and that share their unchanged tones with those before."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -8,10 +9,10 @@ from numpy.typing import NDArray
 
 from fdxd.kernels import Vectors
 from fdxd.kernels.gather import Scattered
-from fdxd.model.allocation import Allocation
-from fdxd.model.differences import PER_TONE, differing
+from fdxd.model.differences import differing, per_tone
 from fdxd.model.frozen import copied, read_only
 from fdxd.model.positions import Positions, span
+from fdxd.model.tables import Tables
 
 _MOST_PIECES = 32
 _FEW_RUNS = 3  # of tones in one piece: NumPy joins so many sooner than a kernel starts
@@ -23,11 +24,12 @@ class _Piece(NamedTuple):
     """The rows of some tones, as they were written together."""
 
     positions: Positions  # of those tones, increasing
-    arrays: dict[str, NDArray[Any]]  # by their name in an allocation; read-only, with a row for each position
+    arrays: dict[str, NDArray[Any]]  # by their name in the tables; read-only, with a row for each position
 
     @classmethod
-    def of(cls, positions: Positions, rows: Allocation) -> Self:
-        arrays = {name: read_only(np.ascontiguousarray(getattr(rows, name))) for name in PER_TONE}
+    def of(cls, positions: Positions, rows: Tables) -> Self:
+        given = rows.arrays()
+        arrays = {name: read_only(np.ascontiguousarray(given[name])) for name in per_tone(given)}
         return cls(positions, arrays)
 
 
@@ -77,7 +79,8 @@ class _Shelf(NamedTuple):
 
     def merged(self, positions: Positions) -> "_Shelf":
         """Copy these tones into one piece, on a new shelf."""
-        arrays = {name: read_only(_own(self.values(name, positions))) for name in PER_TONE}
+        names = next(iter(self.pieces.values())).arrays
+        arrays = {name: read_only(_own(self.values(name, positions))) for name in names}
         return self.with_piece(_Piece(positions, arrays))
 
     def tidied(self) -> "_Shelf":
@@ -97,14 +100,15 @@ def _own(array: NDArray[Any]) -> NDArray[Any]:
     return array if array.base is None else array.copy()
 
 
-class FrozenAllocation:
-    """One version of an allocation. All that it hands out is read-only, and stays as it is for ever.
+class FrozenTables:
+    """One version of the tables. All that it hands out is read-only, and stays as it is for ever.
 
     It takes over the arrays that it is given. Any thread may read it.
     """
 
-    def __init__(self, whole: Allocation) -> None:
+    def __init__(self, whole: Tables) -> None:
         self.shape: tuple[int, ...] = whole.bits_up.shape  # tones and lines
+        self.names = per_tone(whole.arrays())  # of the arrays that have a row for each tone
         self.tone = read_only(whole.tone)  # each tone's index
         self.order_up = read_only(whole.order_up)  # the lines in decoding order
         self.order_down = read_only(whole.order_down)  # the lines in encoding order
@@ -114,50 +118,57 @@ class FrozenAllocation:
         # For each tone, the number of its last write. Equal numbers mean equal rows.
         self._written = np.full(len(tones), next(_writes))
 
-    def rewritten(self, positions: Positions, rows: Allocation) -> Self:
+    def rewritten(self, positions: Positions, rows: Tables) -> Self:
         """Make the next version, with `rows` at these increasing positions. The cost follows the change."""
         written = self._written.copy()
         written[span(positions)] = next(_writes)
         shelf = self._shelf.with_piece(_Piece.of(positions, rows)).tidied()
         return copied(self, _shelf=shelf, _written=written)
 
+    def patched(self, positions: Positions, arrays: Mapping[str, NDArray[Any]]) -> Self:
+        """As `rewritten`, with new rows for these arrays alone."""
+        kept = {name: _own(self.values(name, positions)) for name in self.names if name not in arrays}
+        orders = {"order_up": self.order_up, "order_down": self.order_down}
+        return self.rewritten(positions, Tables(tone=self.tone[positions], **orders, **kept, **arrays))
+
     def values(self, name: str, positions: Positions) -> NDArray[Any]:
         """Read one array on these tones (increasing positions)."""
         return self._shelf.values(name, positions)
 
     def vectors(self, name: str, positions: Positions) -> Vectors:
-        """Lay out the columns of the precoder or the receiver on these tones for the kernels."""
+        """Lay out the precoder's or receiver's columns, or a feedback, on these tones for the kernels."""
         return self._shelf.scattered(name, positions).vectors()
 
-    def rows(self, positions: Positions) -> Allocation:
-        """Make an allocation of these tones (increasing positions) alone."""
+    def rows(self, positions: Positions) -> Tables:
+        """Make tables of these tones (increasing positions) alone."""
         shelf = self._shelf
         is_one_piece = False
         if len(positions):
             key = shelf.home.item(positions[0])
             piece = shelf.pieces[key]
-            is_one_piece = piece.positions.tobytes() == positions.tobytes() and shelf.used[key] == len(
-                positions
-            )
+            is_all_in_use = shelf.used[key] == len(positions)
+            is_one_piece = is_all_in_use and piece.positions.tobytes() == positions.tobytes()
         if is_one_piece:
             arrays = piece.arrays
         else:
-            arrays = {name: read_only(_own(shelf.values(name, positions))) for name in PER_TONE}
+            arrays = {name: read_only(_own(shelf.values(name, positions))) for name in self.names}
         tone = read_only(self.tone[positions])
-        return Allocation(tone=tone, order_up=self.order_up, order_down=self.order_down, **arrays)
+        return Tables(tone=tone, order_up=self.order_up, order_down=self.order_down, **arrays)
 
-    def whole(self) -> Allocation:
-        """Make an allocation of all tones. They are gathered once, and then kept in place of the pieces."""
+    def whole(self) -> Tables:
+        """Make tables of all tones. They are gathered once, and then kept in place of the pieces."""
         tones = np.arange(len(self.tone))
         if len(self._shelf.pieces) > 1:
             self._shelf = self._shelf.merged(tones)
         return self.rows(tones)
 
-    def differences_from(self, older: "FrozenAllocation") -> Positions | None:
+    def differences_from(self, older: "FrozenTables") -> Positions | None:
         """Find the tones that differ from another version; None if that has other tones or lines."""
         if self.tone is not older.tone and not (
             self.shape == older.shape and np.array_equal(self.tone, older.tone)
         ):
             return None
+        if self.names != older.names:  # another transceiver
+            return np.arange(len(self.tone))
         rewritten = (self._written != older._written).nonzero()[0]
-        return differing(self.values, older.values, rewritten)
+        return differing(self.values, older.values, rewritten, self.names)

@@ -1,4 +1,4 @@
-"""Frozen allocations against plain copies."""
+"""Frozen tables against plain copies."""
 
 from dataclasses import replace
 
@@ -7,19 +7,29 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fdxd import Allocation
-from fdxd.problem.frozen_allocation import FrozenAllocation
+from fdxd import Tables
+from fdxd.problem.frozen_tables import FrozenTables
 
-TONES, NAMES = 12, ("psd_up", "psd_down", "precoder", "receiver", "bits_up", "bits_down")
+TONES = 12
+FURTHER = ("gain_up", "gain_down", "feedback_up", "feedback_down")
+NAMES = ("psd_up", "psd_down", "precoder", "receiver", "bits_up", "bits_down", *FURTHER)
 
 
 def drawn(rng, tone):
     def values(*shape):
         return 1.0 * (rng.random((len(tone), *shape)) < 0.03)
 
-    return Allocation(
-        tone, values(2), values(2), values(2, 2), values(2, 2), values(2), values(2), *[np.arange(2)] * 2
+    allocation = (
+        tone,
+        values(2),
+        values(2),
+        values(2, 2),
+        values(2, 2),
+        values(2),
+        values(2),
+        *[np.arange(2)] * 2,
     )
+    return Tables(*allocation, values(2), values(2), values(1), values(1))
 
 
 def copied(allocation):
@@ -34,7 +44,7 @@ def unlike(a, b):
 def test_any_sequence_of_rewrites_adds_up_and_spares_all_that_was_handed_out(seed, actions):
     rng, tone = np.random.default_rng(seed), np.arange(100, 100 + TONES)
     expected = copied(first := drawn(rng, tone))
-    history, handed_out = [(FrozenAllocation(first), expected)], []
+    history, handed_out = [(FrozenTables(first), expected)], []
     for action in actions:
         newest, expected = history[-1][0], copied(history[-1][1])
         positions = np.flatnonzero(rng.random(TONES) < 0.3)
@@ -43,7 +53,7 @@ def test_any_sequence_of_rewrites_adds_up_and_spares_all_that_was_handed_out(see
             for name in NAMES:
                 getattr(expected, name)[positions] = getattr(rows, name)
         elif action == "whole":
-            newest, expected = FrozenAllocation(rows := drawn(rng, tone)), copied(rows)
+            newest, expected = FrozenTables(rows := drawn(rng, tone)), copied(rows)
         else:
             handed_out.append((newest.whole(), np.arange(TONES), expected))
         handed_out.append((newest.rows(positions), positions, expected))
@@ -57,9 +67,9 @@ def test_any_sequence_of_rewrites_adds_up_and_spares_all_that_was_handed_out(see
 
 
 @pytest.mark.parametrize("size", [1, 150])
-def test_what_a_frozen_allocation_keeps_stays_bounded(size):
+def test_what_a_frozen_tables_keeps_stays_bounded(size):
     rng, tone = np.random.default_rng(0), np.arange(400)
-    frozen = FrozenAllocation(drawn(rng, tone))
+    frozen = FrozenTables(drawn(rng, tone))
     for _ in range(200):
         positions = np.sort(rng.choice(400, size, replace=False))
         frozen = frozen.rewritten(positions, drawn(rng, tone[positions]))
