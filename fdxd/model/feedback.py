@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
+from fdxd.model.tables import Tables, packed_pairs
 
 Complex = NDArray[np.complex128]
 
@@ -56,12 +57,36 @@ class Feedback:
         )
         if transceiver == "linear":
             up, down = np.zeros_like(up), np.zeros_like(down)
-        pairs = np.ceil(allocation.bits_down.astype(float) / 2)
-        shrunk = (pairs > 0) & (modulo and transceiver == "nonlinear")
-        return cls(up, down, gain_up, gain_down, np.where(shrunk, 1 - 0.25**pairs, 1))
+        is_counted = modulo and transceiver == "nonlinear"
+        return cls(up, down, gain_up, gain_down, _share_down(allocation.bits_down, is_counted))
+
+    @classmethod
+    def from_tables(cls, tables: Tables, modulo: bool = False) -> Self:
+        """Unpack the gains and the feedback as they were written. `modulo` is the header's."""
+        up = _unpacked(tables.feedback_up, tables.order_up, len(tables.tone))
+        down = _unpacked(tables.feedback_down, tables.order_down, len(tables.tone))
+        share_down = _share_down(tables.bits_down, modulo and tables.feedback_down is not None)
+        return cls(up, down, tables.gain_up.astype(complex), tables.gain_down.astype(complex), share_down)
 
     def __repr__(self) -> str:
         return f"<Feedback for {self.up.shape[1]} lines and {len(self.up)} tones>"
+
+
+def _share_down(bits: NDArray[Any], is_modulo_counted: bool) -> NDArray[np.float64]:
+    """A constellation's mean power over its PSD, (K, N): 1 - 4^-ceil(bits / 2) with a counted modulo."""
+    if not is_modulo_counted:
+        return np.ones(bits.shape)
+    pairs = np.ceil(bits.astype(float) / 2)
+    return np.where(pairs > 0, 1 - 0.25**pairs, 1)
+
+
+def _unpacked(packed: NDArray[Any] | None, order: NDArray[Any], tones: int) -> Complex:
+    """Feedback as matrices (K, N, N) by line; zeros if there is none."""
+    matrices = np.zeros((tones, len(order), len(order)), complex)
+    if packed is not None:
+        later, earlier = packed_pairs(order)
+        matrices[:, later, earlier] = packed
+    return matrices
 
 
 def _one_way(

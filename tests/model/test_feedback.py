@@ -7,13 +7,10 @@ import pytest
 
 import fdxd
 from fdxd_tools.studies.common import Case
-from fdxd_tools.studies.data_path import (
-    excess,
-    predicted_error_rate,
-    predicted_for_loading,
-    with_gaussian_next,
-)
+from fdxd_tools.studies.data_path import excess, with_gaussian_next
+from fdxd_tools.studies.prediction import predicted_error_rate, predicted_for_loading
 from fdxd_tools.studies.qam import Qam
+from fdxd_tools.studies.table_feed import Loaded
 from fdxd_tools.studies.transmission import transmit
 from fdxd_tools.synthetic.binder import Binder
 from support import altered, binder, complex_normal, profile, with_alien_noise
@@ -135,8 +132,8 @@ def test_the_wire_keeps_mask_and_budget_once_the_modulo_is_counted():
     def measured(modulo):
         limits = {"margin_db": 6, "modulo": modulo, "mask_dbm_hz": ((2e6, -72), (106e6, -72))}
         case = Case.of(Binder((250, 280, 310, 340), fext_db=25), 128, "106a", **limits)
-        allocation = case.solve(objective="fair", whole_bits=True, tolerance=1e-3).allocation
-        return excess(case, allocation, 16384, dither=True)
+        result = case.solve(objective="fair", whole_bits=True, tolerance=1e-3)
+        return excess(case, Loaded(result.tables, result.transceiver, result.modulo), 16384, dither=True)
 
     plain, counted = measured(False), measured(True)
     assert plain.line_db > 0.05 and plain.tone_db > 0.2
@@ -168,6 +165,17 @@ def test_only_a_counted_modulo_shrinks_the_constellations():
     assert shares.ravel()[:6].tolist() == [1, 3 / 4, 3 / 4, 15 / 16, 15 / 16, 63 / 64]
     for arguments in (("nonlinear",), ("linear", True)):
         assert (fdxd.Feedback.of(channel, allocation, *arguments).share_down == 1).all()
+
+
+@BOTH
+def test_tables_unpack_to_what_their_channel_gives(transceiver):
+    channel = binder((50, 30, 80, 35))
+    settings = fdxd.SolverSettings(transceiver=transceiver, whole_bits=True, objective="fair", tolerance=1e-3)
+    tables = fdxd.solve(channel, profile(modulo=True), settings).tables
+    unpacked = fdxd.Feedback.from_tables(tables, modulo=True)
+    computed = fdxd.Feedback.of(channel, tables, transceiver, modulo=True)
+    for name, array in vars(computed).items():
+        np.testing.assert_allclose(getattr(unpacked, name), array, rtol=1e-3, atol=1e-5 * abs(array).max())
 
 
 def test_an_allocation_for_another_channel_is_refused():

@@ -44,3 +44,4 @@ def test_the_data_path(tmp_path):
     printed = fdxd("study", "data-path", "--quick", "--out", tmp_path).stdout
     assert printed.count("| nonlinear |") == printed.count("| counted, with dither |") == 3
     assert "nan" not in printed and "predicts 0.41%" in printed
+    assert printed.count(": first answer |") == printed.count(": left as it was |") == 2

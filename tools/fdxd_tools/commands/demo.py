@@ -11,10 +11,10 @@ from itertools import islice
 import click
 
 from fdxd.daemon.line_limits import line_limits
-from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.checks import WAYS
 from fdxd.model.errors import require_within
+from fdxd.model.tables import Tables
 from fdxd.wire.codec import Header
 from fdxd_tools.commands.options import notices, results
 from fdxd_tools.commands.tables import line_table, total_mbps
@@ -47,12 +47,12 @@ class _Follower(threading.Thread):
     def __init__(self, daemon: PrivateDaemon, disturbed_seq: int, last_seq: int) -> None:
         super().__init__(daemon=True)
         self.answers: defaultdict[int, _Answer] = defaultdict(_Answer)
-        self.answer_to_disturbance: Allocation | None = None
+        self.answer_to_disturbance: Tables | None = None
         self._served, self._disturbed_seq, self._last_seq = daemon, disturbed_seq, last_seq
 
     def run(self) -> None:
         with self._served.client() as client:
-            for header, changed, whole in client.changes():
+            for header, changed, whole in client.tables():
                 answer = self.answers[seq := header["update_seq"]]
                 answer.reaction_ms = answer.reaction_ms or 1e3 * (time.perf_counter() - answer.sent_s)
                 answer.rewritten.update(changed.tone.tolist())
@@ -73,9 +73,9 @@ def _row(moment: Moment, answer: _Answer) -> str:
     return f"{start}{up:9.2f}{down:11.2f}{answer.reaction_ms:7.0f} ms{share:7.1%} {bar}{note}"
 
 
-def _overloaded(daemon: PrivateDaemon, true: Channel, allocation: Allocation) -> str:
+def _overloaded(daemon: PrivateDaemon, true: Channel, tables: Tables) -> str:
     profile, transceiver = daemon.config.profile, daemon.config.solver.transceiver
-    return f"{audit(true, profile, transceiver, allocation, is_true=True).overloaded_share:.2%}"
+    return f"{audit(true, profile, transceiver, tables, is_true=True).overloaded_share:.2%}"
 
 
 @click.command()
@@ -101,10 +101,10 @@ def demo(seconds: float) -> None:
         follower.start()
         moments = replace(stream, disturbed_at_s=calm * period_s).moments(channel)
         began_s = time.monotonic()
-        before = None  # the allocation in force when the pair is moved
+        before = None  # the tables in force when the pair is moved
         for moment in islice(moments, count):
             if moment.is_disturbance:
-                before = client.allocation()
+                before = client.latest_tables()
             answer = follower.answers[seq := moment.update.seq]
             answer.sent_s = time.perf_counter()
             client.send(moment.update)
@@ -120,5 +120,5 @@ def demo(seconds: float) -> None:
         reactions_ms = [each.reaction_ms for each in follower.answers.values() if each.reaction_ms]
         results.print(f"Median reaction, socket to socket: {statistics.median(reactions_ms):.0f} ms.")
         if before and (after := follower.answer_to_disturbance):
-            old, new = (_overloaded(daemon, moment.true, allocation) for allocation in (before[1], after))
+            old, new = (_overloaded(daemon, moment.true, tables) for tables in (before[1], after))
             results.print(f"The moved pair overloaded {old} of the tones; the first answer left {new}.")

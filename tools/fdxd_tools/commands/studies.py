@@ -42,7 +42,7 @@ def study(name: str, out: Path, quick: bool) -> None:
 
     causes: the rule of `fdxd line` against solves with each cause lifted.
 
-    data-path: the error rate of QAM symbols sent with an allocation, and what the precoder's modulo costs.
+    data-path: the error rate of QAM symbols sent with a daemon's tables, and what the modulo costs.
 
     estimates: rate, overloaded and rewritten tones against the number of estimates, and their error.
 

@@ -1,16 +1,20 @@
-"""Whether an allocation works when symbols are really sent, and what the precoder's modulo costs."""
+"""Whether a daemon's tables work when symbols are really sent, and what the precoder's modulo costs."""
 
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 import fdxd
 from fdxd.model.limits import Limits
+from fdxd.wire.update import Update
+from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.studies.common import NEAR_AND_FAR, Case, Scale, markdown
-from fdxd_tools.studies.transmission import Outcome, Transceiver, precoded_psds, transmit
+from fdxd_tools.studies.prediction import predicted_error_rate, predicted_for_loading
+from fdxd_tools.studies.symbol_stream import symbols_on_a_stream
+from fdxd_tools.studies.table_feed import Loaded, table_feed
+from fdxd_tools.studies.transmission import TRAINING_SYMBOLS, Outcome, Transceiver, precoded_psds, transmit
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder
 
 _BINDERS = {
@@ -24,36 +28,31 @@ _BLOCK = 1024  # symbols at a time, to bound the memory
 _SMALL_BLOCK = 128  # so few that BLAS starts no threads, which crawl on a busy machine
 
 
-def predicted_error_rate(gap_db: float) -> float:
-    """4 Q(sqrt(3 gap)): a QAM point has four nearest neighbours."""
-    return 2 * math.erfc(math.sqrt(1.5 * 10 ** (gap_db / 10)))
-
-
-def predicted_for_loading(bits: NDArray[Any], gap_db: float = _COUNTABLE_GAP_DB) -> float:
-    """The mean over a loading. A checkerboard's power is that of 2^b - 1/2 where the gap counts 2^b - 1."""
-    loaded = bits[bits > 0].astype(float)
-    short_db = 10 * np.log10((2**loaded - 1 + loaded % 2 / 2) / (2**loaded - 1))
-    return float(np.mean([predicted_error_rate(gap_db - db) for db in short_db]))
-
-
 def with_gaussian_next(channel: fdxd.Channel, allocation: fdxd.Allocation) -> fdxd.Channel:
     """Noise of the same power in place of NEXT, as the gap assumes. A few QAM signals have shorter tails."""
     next_w_hz = np.einsum("knm,km->kn", abs(channel.h_next) ** 2, allocation.psd_up, dtype=float)
     return replace(channel, h_next=0 * channel.h_next, noise_down=channel.noise_down + next_w_hz)
 
 
-def _solved(
-    binder: Binder, transceiver: Transceiver, scale: Scale, **limits: Any
-) -> tuple[Case, fdxd.Allocation]:
+def _served(binder: Binder, transceiver: Transceiver, scale: Scale, **limits: Any) -> tuple[Case, Loaded]:
+    """The tables on which a new daemon comes to rest, given the exact channel."""
     case = Case.of(binder, 512 if scale.quick else 64, "212a", **limits)
-    return case, case.solve(transceiver=transceiver, objective="fair", whole_bits=True).allocation
+    powers = {"power_up_dbm": case.profile.power_up_dbm, "power_down_dbm": case.profile.power_down_dbm}
+    config = {
+        "profile": {"preset": "212a"} | powers | limits,
+        "solver": {"transceiver": transceiver, "objective": "fair", "whole_bits": True},
+    }
+    with PrivateDaemon(config) as daemon, table_feed(daemon) as feed:
+        return case, feed.respond(Update.of(case.channel, 1)).at_rest
 
 
-def _send(
-    channel: fdxd.Channel, allocation: fdxd.Allocation, transceiver: Transceiver, blocks: int
-) -> Outcome:
-    feedback = fdxd.Feedback.of(channel, allocation, transceiver)
-    outcomes = [transmit(channel, allocation, feedback, transceiver, _BLOCK, seed) for seed in range(blocks)]
+def _send(true: fdxd.Channel, loaded: Loaded, blocks: int) -> Outcome:
+    outcomes = [
+        transmit(
+            true, loaded.tables, loaded.feedback, loaded.transceiver, _BLOCK, seed, training=TRAINING_SYMBOLS
+        )
+        for seed in range(blocks)
+    ]
     return Outcome(*(np.mean(field, axis=0) for field in zip(*outcomes, strict=True)))
 
 
@@ -62,14 +61,16 @@ def error_rates(scale: Scale) -> str:
     rows = []
     for name, binder in _BINDERS.items():
         for transceiver in _TRANSCEIVERS:
-            case, allocation = _solved(binder, transceiver, scale, snr_gap_db=_COUNTABLE_GAP_DB)
+            case, loaded = _served(binder, transceiver, scale, snr_gap_db=_COUNTABLE_GAP_DB)
             sent, gaussian = (
-                _send(channel, allocation, transceiver, 1 if scale.quick else 2)
-                for channel in (case.channel, with_gaussian_next(case.channel, allocation))
+                _send(true, loaded, 1 if scale.quick else 2)
+                for true in (case.channel, with_gaussian_next(case.channel, loaded.tables))
             )
-            down = (predicted_for_loading(allocation.bits_down), gaussian.errors_down, sent.errors_down)
-            up = (predicted_for_loading(allocation.bits_up), sent.errors_up_unpropagated, sent.errors_up)
-            rows.append([name, transceiver, *(f"{share:.2%}" for share in (*down, *up))])
+            predicted_down = predicted_for_loading(loaded.tables.bits_down, _COUNTABLE_GAP_DB)
+            predicted_up = predicted_for_loading(loaded.tables.bits_up, _COUNTABLE_GAP_DB)
+            down = (predicted_down, gaussian.errors_down, sent.errors_down)
+            up = (predicted_up, sent.errors_up_unpropagated, sent.errors_up)
+            rows.append([name, loaded.transceiver, *(f"{share:.2%}" for share in (*down, *up))])
     header = [
         "binder",
         "transceiver",
@@ -93,16 +94,17 @@ class Excess(NamedTuple):
     user_db: float  # against psd_down
 
 
-def excess(case: Case, allocation: fdxd.Allocation, symbols: int, dither: bool = False) -> Excess:
-    """Of a non-linear precoder that scales its constellations as the case's profile says."""
-    feedback = fdxd.Feedback.of(case.channel, allocation, modulo=case.profile.modulo)
-    users, wire = precoded_psds(allocation, feedback, symbols // _SMALL_BLOCK, _SMALL_BLOCK, dither)
+def excess(case: Case, loaded: Loaded, symbols: int, dither: bool = False) -> Excess:
+    """Measure a non-linear precoder's power against the case's limits."""
+    tables = loaded.tables
+    users, wire = precoded_psds(tables, loaded.feedback, symbols // _SMALL_BLOCK, _SMALL_BLOCK, dither)
     limits = Limits.for_channel(case.profile, case.channel)
-    mask, loaded = limits.mask_w_hz[1].T, allocation.bits_down > 0
+    mask = limits.mask_w_hz[1].T
+    has_bits = tables.bits_down > 0
     ratios = (
         wire.sum(axis=0) * case.profile.tone_spacing_hz / limits.power_w[1],
         wire[wire > 0] / mask[wire > 0],
-        users[loaded] / allocation.psd_down[loaded],
+        users[has_bits] / tables.psd_down[has_bits],
     )
     return Excess(*(10 * math.log10(ratio.max()) for ratio in ratios))
 
@@ -111,14 +113,14 @@ def modulo_cost(scale: Scale) -> str:
     """The non-linear downstream's power against its limits, and the rate that keeping them costs."""
     rows = []
     for name, binder in _BINDERS.items():
-        plain, counted = (_solved(binder, "nonlinear", scale, margin_db=6, modulo=on) for on in (False, True))
-        for label, (case, allocation), dither in (
+        plain, counted = (_served(binder, "nonlinear", scale, margin_db=6, modulo=on) for on in (False, True))
+        for label, (case, loaded), dither in (
             ("not counted", plain, False),
             ("counted", counted, False),
             ("counted, with dither", counted, True),
         ):
-            over = excess(case, allocation, 1024 if scale.quick else 65536, dither)
-            change = _all_bits(allocation) / _all_bits(plain[1]) - 1
+            over = excess(case, loaded, 1024 if scale.quick else 65536, dither)
+            change = _all_bits(loaded.tables) / _all_bits(plain[1].tables) - 1
             rows.append([name, label, *(f"{db:+.2f} dB" for db in over), f"{change:+.1%}"])
     header = [
         "binder",
@@ -135,4 +137,4 @@ def _all_bits(allocation: fdxd.Allocation) -> float:
     return float(allocation.bits_up.sum() + allocation.bits_down.sum())
 
 
-STUDIES = (error_rates, modulo_cost)
+STUDIES = (symbols_on_a_stream, error_rates, modulo_cost)

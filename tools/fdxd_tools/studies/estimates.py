@@ -25,7 +25,8 @@ _WAYS = ("fdxd: count the errors", "trust the estimate", "trust it, with a wider
 def _outcome(known: fdxd.Channel, true: fdxd.Channel, profile: fdxd.Profile, more_db: int = 0) -> list[float]:
     """The rate in bit/s and the share overloaded on the true channel, with `more_db` on the gap."""
     result = fdxd.solve(known, msgspec.structs.replace(profile, snr_gap_db=profile.snr_gap_db + more_db))
-    found = audit(true, profile, "nonlinear", result.allocation, is_true=True)
+    assert result.tables is not None
+    found = audit(true, profile, result.transceiver, result.tables, is_true=True)
     return [result.weighted_rate_bps, found.overloaded_share]
 
 

@@ -34,15 +34,15 @@ def _answers(daemon: PrivateDaemon, moments: Iterator[Moment]) -> Iterator[list[
     with daemon.client() as client:
         for _, update, true, _ in moments:
             client.send(update)
-            *_, (header, allocation) = client.allocations(until_rest=True)
+            *_, (header, _, tables) = client.tables(until_rest=True)
             is_rewritten = np.full(true.tones, before is None)
-            for name, array in allocation.arrays().items():
+            for name, array in tables.arrays().items():
                 if before is not None and not name.startswith("order_"):
                     is_rewritten |= (array != getattr(before, name)).reshape(true.tones, -1).any(axis=1)
-            found = audit(true, config.profile, config.solver.transceiver, allocation, is_true=True)
+            found = audit(true, config.profile, header["transceiver"], tables, is_true=True)
             rates = np.array([header["rate_up_bps"], header["rate_down_bps"]])
             yield [objective_bps(rates, config.solver), found.overloaded_share, float(is_rewritten.mean())]
-            before = allocation
+            before = tables
 
 
 def _draw(scale: Scale, channel: Channel, outcomes: NDArray[Any], disturbed: int) -> None:

@@ -1,5 +1,7 @@
 """A model of the data path: it sends QAM symbols both ways at once, using only the public interface."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -10,6 +12,9 @@ from fdxd_tools.studies.qam import Qam
 
 Array = NDArray[Any]
 Transceiver = Literal["nonlinear", "linear"]
+
+TRAINING_SYMBOLS = 512  # a gain that is fitted to so many adds 1/512 to the noise, or 0.01 dB
+_GAIN_PASSES = 4  # over the known symbols, at an NT behind a modulo
 
 
 class Outcome(NamedTuple):
@@ -65,6 +70,66 @@ def precoded_psds(
     return users / blocks, wires / blocks
 
 
+class _Block(NamedTuple):
+    """A run of symbols both ways, each (K, N, symbols)."""
+
+    up: Array  # what the NTs send
+    down: Array  # what they are to receive
+    offsets: Array  # the dither on `down`
+    wire: Array  # what the DPU puts on each line
+    filtered: Array  # what the DPU's receive filters give
+    at_nts: Array  # what the NTs hear
+
+
+def _constellations(allocation: fdxd.Allocation, feedback: fdxd.Feedback) -> tuple[Qam, Qam]:
+    """Upstream and downstream."""
+    up = Qam(allocation.bits_up, allocation.psd_up)
+    return up, Qam(allocation.bits_down, feedback.share_down * allocation.psd_down)
+
+
+def _send_block(
+    true: fdxd.Channel,
+    allocation: fdxd.Allocation,
+    feedback: fdxd.Feedback,
+    count: int,
+    *,
+    rng: np.random.Generator,
+    folds: bool,
+    dither: bool,
+) -> _Block:
+    """Draw symbols and send them as far as the detectors."""
+    qam_up, qam_down = _constellations(allocation, feedback)
+    up = qam_up.draw(rng, count)
+    down = qam_down.draw(rng, count)
+    offsets = qam_down.dither(rng, count) if dither and folds else np.zeros_like(down)
+    wire = allocation.precoder @ (_precode(down + offsets, allocation, feedback) if folds else down)
+    at_nts = true.h_down @ wire + true.h_next @ up + _noise(rng, true.noise_down, count)
+    at_dpu = true.h_up @ up + _noise(rng, true.noise_up, count)
+    if true.h_echo is not None:
+        at_dpu += true.h_echo @ wire
+    return _Block(up, down, offsets, wire, allocation.receiver.conj().swapaxes(1, 2) @ at_dpu, at_nts)
+
+
+def _fitted_gain(heard: Array, expected: Array) -> Array:
+    """The gain (K, N) that takes `expected` nearest to `heard`, by least squares; zero if silent."""
+    energy = (abs(expected) ** 2).sum(axis=2)
+    return (heard * expected.conj()).sum(axis=2) / np.where(energy > 0, energy, np.inf)
+
+
+def _trained(feedback: fdxd.Feedback, known: _Block, qam_down: Qam, folds: bool) -> fdxd.Feedback:
+    """With each detector's gain fitted to a block of known symbols. The feedback stays as it was written."""
+    gain_up = _fitted_gain(known.filtered, known.up + feedback.up @ known.up)
+    symbols = known.down + known.offsets
+    if not folds:
+        return replace(feedback, gain_up=gain_up, gain_down=_fitted_gain(known.at_nts, symbols))
+    # An NT does not know by how many widths the modulo moved a symbol. It decides that with the gain it has.
+    gain_down = feedback.gain_down
+    for _ in range(_GAIN_PASSES):
+        heard = _scaled(known.at_nts, gain_down)
+        gain_down = _fitted_gain(known.at_nts, heard - qam_down.fold(heard - symbols))
+    return replace(feedback, gain_up=gain_up, gain_down=gain_down)
+
+
 def transmit(
     true: fdxd.Channel,
     allocation: fdxd.Allocation,
@@ -73,34 +138,29 @@ def transmit(
     count: int,
     seed: int = 0,
     dither: bool = False,
+    training: int = 0,
 ) -> Outcome:
-    """`count` symbols for each user on each tone, through the `true` channel. The bits must be whole.
+    """Send `count` symbols for each user on each tone, through the `true` channel. The bits must be whole.
 
     With `dither`, a non-linear precoder adds an offset to each symbol, which the NT knows and takes off.
+    The detectors first adapt their gains on `training` known symbols, which are not counted.
     """
-    rng = np.random.default_rng(seed)
-    qam_up, qam_down = (
-        Qam(allocation.bits_up, allocation.psd_up),
-        Qam(allocation.bits_down, feedback.share_down * allocation.psd_down),
-    )
-    up, down = qam_up.draw(rng, count), qam_down.draw(rng, count)
     folds = transceiver == "nonlinear"
-    offsets = qam_down.dither(rng, count) if dither and folds else 0
-    wire = allocation.precoder @ (_precode(down + offsets, allocation, feedback) if folds else down)
+    rng = np.random.default_rng(seed)
+    send = partial(_send_block, true, allocation, feedback, rng=rng, folds=folds, dither=dither)
+    qam_up, qam_down = _constellations(allocation, feedback)
+    if training:
+        feedback = _trained(feedback, send(training), qam_down, folds)
+    block = send(count)
 
-    at_nts = true.h_down @ wire + true.h_next @ up + _noise(rng, true.noise_down, count)
-    at_dpu = true.h_up @ up + _noise(rng, true.noise_up, count)
-    if true.h_echo is not None:
-        at_dpu += true.h_echo @ wire
-
-    heard = qam_down.decide(_scaled(at_nts, feedback.gain_down) - offsets)
-    filtered = _scaled(allocation.receiver.conj().swapaxes(1, 2) @ at_dpu, feedback.gain_up)
-    wrong_down = qam_down.differ(qam_down.fold(heard) if folds else heard, down)
-    wrong_up = qam_up.differ(_equalise(filtered, allocation, feedback.up), up)
-    wrong_first = qam_up.differ(qam_up.decide(filtered - feedback.up @ up), up)
+    heard = qam_down.decide(_scaled(block.at_nts, feedback.gain_down) - block.offsets)
+    filtered = _scaled(block.filtered, feedback.gain_up)
+    wrong_down = qam_down.differ(qam_down.fold(heard) if folds else heard, block.down)
+    wrong_up = qam_up.differ(_equalise(filtered, allocation, feedback.up), block.up)
+    wrong_first = qam_up.differ(qam_up.decide(filtered - feedback.up @ block.up), block.up)
     return Outcome(
         float(wrong_up[allocation.bits_up > 0].mean()),
         float(wrong_first[allocation.bits_up > 0].mean()),
         float(wrong_down[allocation.bits_down > 0].mean()),
-        (abs(wire) ** 2).mean(axis=2),
+        (abs(block.wire) ** 2).mean(axis=2),
     )
