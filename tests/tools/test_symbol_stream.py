@@ -41,11 +41,17 @@ def test_the_margins_on_the_true_channel_predict_the_errors(run):
     assert 0.3 * down < sum(errors.counted[1] for errors in in_force) < 1.25 * down
 
 
-def test_tables_that_are_left_as_they_were_fail_both_ways(run):
-    left = [errors for stage, errors in run if "left as it was" in stage.name]
-    assert len(left) == 2
-    for errors in left:
-        assert min(errors.counted) > 3 * ALLOWED and errors.overloaded > 0.02
+def test_a_turn_that_only_the_feedback_feels_breaks_the_tables_of_before(run):
+    by_name = {stage.name: errors for stage, errors in run}
+    left, answered = by_name["paths turn: left as it was"], by_name["paths turn: first answer"]
+    assert left.counted[1] > 10 * ALLOWED and left.counted[0] > 1.5 * answered.counted[0]
+    assert (left.counted_up_unpropagated, left.counted[1]) == pytest.approx(left.predicted, rel=0.25)
+    assert left.overloaded > 0.1 and left.overloaded_with_exact_feedback < left.overloaded / 4
+
+
+def test_a_moved_pair_breaks_the_tables_of_before_both_ways(run):
+    (left,) = (errors for stage, errors in run if stage.name == "a pair is moved: left as it was")
+    assert min(left.counted) > 10 * ALLOWED
 
 
 def test_a_detector_finds_a_gain_that_has_moved(run):

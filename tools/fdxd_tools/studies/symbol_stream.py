@@ -43,6 +43,7 @@ class Errors(NamedTuple):
     counted: tuple[float, float]  # of the symbols
     counted_up_unpropagated: float  # had the equaliser fed back the symbols sent
     overloaded: float  # of the tones, both ways
+    overloaded_with_exact_feedback: float  # had the feedback alone followed the true channel
 
 
 def stream_config(every: int) -> dict[str, Any]:
@@ -55,13 +56,13 @@ def stream_config(every: int) -> dict[str, Any]:
 def _turns(tables: fdxd.Tables) -> dict[str, Any]:
     """Factors (N, N) for h_up and h_down, of a disturbance that new feedback and gains can absorb.
 
-    Upstream, all paths from the line that is decoded first turn. Downstream, the crosstalk into the line that
-    is encoded last does.
+    Upstream, all paths from every other NT in the decoding order turn, which leaves each power as it is.
+    Downstream, the crosstalk into the line that is encoded last does.
     """
     lines = len(tables.order_up)
     turn = np.exp(1j * math.radians(_TURN_DEG))
     up, down = np.ones((2, lines, lines), np.complex64)
-    up[:, tables.order_up[0]] = turn
+    up[:, tables.order_up[::2]] = turn
     down[tables.order_down[-1]] = turn
     np.fill_diagonal(down, 1)
     return {"h_up": up, "h_down": down}
@@ -120,15 +121,11 @@ def errors_at(stage: Stage, profile: fdxd.Profile, symbols: int) -> Errors:
         predicted_for_margins(getattr(tables, f"bits_{way}"), profile.snr_gap_db, margins_db)
         for way, margins_db in zip(WAYS, found.margins_db, strict=True)
     )
+    exact = audit(stage.true, profile, transceiver, tables.allocation, is_true=True)
+    counted = (sent.errors_up, sent.errors_down)
     return Errors(
-        predicted, (sent.errors_up, sent.errors_down), sent.errors_up_unpropagated, found.overloaded_share
+        predicted, counted, sent.errors_up_unpropagated, found.overloaded_share, exact.overloaded_share
     )
-
-
-def _bits_kept(before: fdxd.Tables, after: fdxd.Tables) -> float:
-    """The share of the tones on which no user's bits differ."""
-    is_same = (before.bits_up == after.bits_up) & (before.bits_down == after.bits_down)
-    return float(is_same.all(axis=1).mean())
 
 
 def symbols_on_a_stream(scale: Scale) -> str:
@@ -139,16 +136,12 @@ def symbols_on_a_stream(scale: Scale) -> str:
         profile = daemon.config.profile
         passed = list(stages(feed, binder.channel(tones_of(profile, every)), profile, spell))
     rows = []
-    for before, stage in zip([None, *passed], passed, strict=False):
+    for stage in passed:
         errors = errors_at(stage, profile, symbols)
         up = (errors.predicted[0], errors.counted_up_unpropagated, errors.counted[0])
         down = (errors.predicted[1], errors.counted[1])
-        kept = ""
-        if before and before.estimate == stage.estimate:
-            kept = f"{_bits_kept(before.loaded.tables, stage.loaded.tables):.0%}"
-        rows.append(
-            [stage.estimate, stage.name, *(f"{share:.2%}" for share in (*up, *down, errors.overloaded)), kept]
-        )
+        shares = (*up, *down, errors.overloaded, errors.overloaded_with_exact_feedback)
+        rows.append([stage.estimate, stage.name, *(f"{share:.2%}" for share in shares)])
     header = [
         "estimate",
         "stage",
@@ -158,7 +151,7 @@ def symbols_on_a_stream(scale: Scale) -> str:
         "down: predicted",
         "counted",
         "overloaded",
-        "tones that keep their bits",
+        "were the feedback exact",
     ]
     promised = predicted_error_rate(_COUNTABLE["snr_gap_db"] + _COUNTABLE["min_margin_db"])
     return f"{markdown(header, rows)}\n\nFor even bits, the gap and the least margin allow {promised:.2%}."
