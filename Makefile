@@ -10,7 +10,7 @@ PYTEST := -m pytest -q -n 2 --dist loadfile
 # Without bytecode on disk, every process that a test starts would compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-suite test-all test-systemd test-arm test-lowest lint wheel install uninstall
+.PHONY: demo test test-suite test-all test-systemd test-arm test-c test-lowest lint wheel install uninstall
 
 demo: $(VENV)/installed
 	$(BIN)/fdxd demo
@@ -22,7 +22,7 @@ test: $(VENV)/installed
 test-suite: $(VENV)/installed
 	$(BIN)/python $(PYTEST)
 
-# test-suite, and those of test-systemd, test-arm and test-lowest that this machine allows.
+# test-suite, and those of test-systemd, test-arm, test-c and test-lowest that this machine allows.
 test-all:
 	PYTHON=$(PYTHON) tests/machines/all.sh
 
@@ -34,6 +34,9 @@ test-arm: $(VENV)/installed
 	PYTHON=$(BIN)/python tests/machines/arm.sh -q \
 		tests/kernels/test_kernels.py tests/kernels/test_spectra.py \
 		tests/problem/test_gate.py tests/machines/arm_checks.py
+
+test-c: $(VENV)/installed
+	PYTHON=$(BIN)/python tests/machines/c.sh -q
 
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/python $(PYTEST) $(TESTS)

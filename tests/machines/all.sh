@@ -52,6 +52,7 @@ attempt() {
 attempt test-suite ""
 attempt test-systemd "$(lacks_for_systemd)"
 attempt test-arm "$(lacks_for_debian)"
+attempt test-c "$(lacks_for_debian)"
 attempt test-lowest "$(lacks_for_lowest)"
 printf '%s\n' "" "${summary[@]}"
 exit "$status"
