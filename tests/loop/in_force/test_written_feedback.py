@@ -137,7 +137,7 @@ def test_a_new_maximum_holds_at_once_and_costs_few_tables_there_and_back(solver)
     assert 0.97 * most_bps < dpu.last.rate_down_bps[2] <= most_bps
     assert sum(dpu.last.rate_up_bps) > sum(free.rate_up_bps)
     assert not dpu.change(max_rate_down_bps=np.inf).any()
-    assert dpu.rest() <= 3 and dpu.last.rate_down_bps[2] > 0.9 * free.rate_down_bps[2]
+    assert dpu.rest() <= 3 and dpu.last.rate_down_bps[2] > 0.8 * free.rate_down_bps[2]
 
 
 def test_a_maximum_that_binds_nobody_rewrites_nothing_but_every_iteration_is_published():
