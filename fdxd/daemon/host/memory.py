@@ -19,7 +19,7 @@ _CGROUPS = Path("/sys/fs/cgroup")
 _RLIMITS = (("RLIMIT_AS", resource.RLIMIT_AS, "VmSize"), ("RLIMIT_DATA", resource.RLIMIT_DATA, "VmData"))
 
 # Measured peaks, in bytes for each entry of a (K, N, N) array.
-_SOLVE_BYTES = 160  # with `pd-dsb`, for a channel in double precision, which it includes
+_SOLVE_BYTES = 176  # with `pd-dsb` and feedback, for a channel in double precision, which it includes
 _OPTIONAL_MATRIX_BYTES = 48  # the array, the solver's forms of it, and the copy that an update writes to
 _COVARIANCE_CHECK_BYTES = 64  # for as long as it is being checked
 _MEAN_BYTES = 16  # the estimate, beside the mean that it goes into
