@@ -9,6 +9,7 @@ from pathlib import Path
 
 import msgspec
 import numpy as np
+import pytest
 import zmq
 from click.testing import CliRunner
 
@@ -24,6 +25,8 @@ from fork_server import Forked, can_fork
 ROOT = Path(__file__).parents[1]
 EVERY = 64
 PROFILE = thinned(Profile(), EVERY)
+# For a test that is not about the search, which takes most of a small solve's time.
+with_and_without_search = pytest.mark.parametrize("search", [False, pytest.param(True, marks=pytest.mark.slow)])
 
 
 def binder(lengths_m=(30, 35, 50, 80), every=EVERY, **options):

@@ -13,20 +13,12 @@ import msgspec
 from fdxd.model.checks import ERRORS
 from fdxd.model.errors import InputError, convert
 from fdxd.model.profile import Profile
-from fdxd.model.settings import SolverSettings
+from fdxd.model.settings import PER_LINE_KEYS, SolverSettings
 from fdxd.problem.mode import Mode, ModeSettings
 
 ModeTables = Mapping[str, Mapping[str, Any]]  # the `[modes.NAME]` tables
 
-_SERVICE_KEYS = (
-    "objective",
-    "weights_up",
-    "weights_down",
-    "min_rate_up_bps",
-    "min_rate_down_bps",
-    "max_rate_up_bps",
-    "max_rate_down_bps",
-)
+_SERVICE_KEYS = ("objective", *PER_LINE_KEYS)
 
 
 class BrokenMode(InputError):

@@ -11,7 +11,7 @@ from fdxd.model.errors import InputError, require_within
 
 PerLine = float | tuple[float, ...]
 
-_PER_LINE_KEYS = (
+PER_LINE_KEYS = (
     "weights_up",
     "weights_down",
     "min_rate_up_bps",
@@ -52,7 +52,7 @@ class SolverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
         require_within("max_iterations", self.max_iterations, 1, 1e9)
         require_within("threads (0 for one on each core)", self.threads, 0, 1024)
         require_within("improve_share", self.improve_share, 0, 0.9)
-        for key in _PER_LINE_KEYS:
+        for key in PER_LINE_KEYS:
             for value in np.ravel(getattr(self, key)):
                 if not (value == math.inf and key.startswith("max_")):
                     require_within(key, value, 0, 1e15)
@@ -75,7 +75,7 @@ class SolverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
         return not self.search and self.order == "index"
 
     def _list_lengths(self) -> dict[str, int]:
-        return {key: len(getattr(self, key)) for key in _PER_LINE_KEYS if np.ndim(getattr(self, key))}
+        return {key: len(getattr(self, key)) for key in PER_LINE_KEYS if np.ndim(getattr(self, key))}
 
     def require_lines(self, lines: int) -> None:
         """Raise unless every per-line list has this many entries."""

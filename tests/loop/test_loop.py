@@ -11,7 +11,7 @@ from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
-from support import PROFILE, altered, answer, assert_feasible, binder, with_alien_noise
+from support import PROFILE, altered, answer, assert_feasible, binder, with_alien_noise, with_and_without_search
 
 PLAN = Plan.of(PROFILE, fdxd.SolverSettings(), {})
 
@@ -23,13 +23,15 @@ def run(loop, channel, changes=None, plan=PLAN):
 
 @pytest.mark.parametrize("name", ["h_up", "h_down", "h_next", "h_echo", "noise_up", "noise_down"])
 @pytest.mark.parametrize("alien", [False, True])
-def test_an_update_is_answered_from_a_warm_start(name, alien):
+@with_and_without_search
+def test_an_update_is_answered_from_a_warm_start(name, alien, search):
+    plan = Plan.of(PROFILE, fdxd.SolverSettings(search=search), {})
     first, other = binder(echo_db=40), binder(echo_db=35, seed=9, noise_dbm_hz=-130)
     live, loop = LiveChannel(with_alien_noise(first) if alien else first), Loop()
-    cold = run(loop, *live.take())
+    cold = run(loop, *live.take(), plan)
     live.patch({key: other.arrays()[key][20:24] for key in ("tone", name)})
     channel, changes = live.take()
-    warm = run(loop, channel, changes)
+    warm = run(loop, channel, changes, plan)
     for result in warm:
         assert_feasible(channel, result.tables)
     assert warm[0].iteration == 1
@@ -60,7 +62,8 @@ def test_a_given_start_is_never_undercut():
 
 @pytest.mark.parametrize("failure", ["raises", "nan", "nothing"])
 @pytest.mark.parametrize("warm", [False, True])
-def test_a_failing_mode_gives_a_fault_and_a_safe_allocation(failure, warm):
+@with_and_without_search
+def test_a_failing_mode_gives_a_fault_and_a_safe_allocation(failure, warm, search):
     class Failing(PdDsb):
         def step(self):
             proposal = super().step()
@@ -69,13 +72,14 @@ def test_a_failing_mode_gives_a_fault_and_a_safe_allocation(failure, warm):
             return replace(proposal, psd_up=proposal.psd_up * np.nan) if failure == "nan" else None
 
     loop, worse = Loop(), binder(noise_dbm_hz=-120)
+    plan = Plan.of(PROFILE, fdxd.SolverSettings(search=search), {})
     if warm:
-        run(loop, binder())
-    loop.change(worse, replace(PLAN, mode=Failing))
+        run(loop, binder(), plan=plan)
+    loop.change(worse, replace(plan, mode=Failing))
     result = loop.step()
     assert "failed" in result.fault and loop.resting and result.weighted_rate_bps > 0
     assert_feasible(worse, result.tables)
-    assert run(loop, worse)[-1].status == "converged"
+    assert run(loop, worse, plan=plan)[-1].status == "converged"
 
 
 def test_a_failure_while_improving_falls_back_on_the_newest_channel():

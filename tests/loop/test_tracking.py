@@ -38,7 +38,7 @@ def first_settled(stream):
     return next(result for _, result in zip(range(5000), stream, strict=False) if result.settled)
 
 
-@pytest.mark.parametrize("whole_bits", [False, True])
+@pytest.mark.parametrize("whole_bits", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_ceaseless_updates_reach_the_resting_rate_from_cold_and_after_a_burst(whole_bits):
     channel, plan = trapped(), plan_of(transceiver="linear", whole_bits=whole_bits)
     resting_bps = fdxd.solve(channel, PROFILE, plan.settings).weighted_rate_bps

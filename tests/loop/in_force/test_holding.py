@@ -10,7 +10,7 @@ from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
 from fdxd_tools.reference.audit import violations
-from support import altered, binder, profile
+from support import altered, binder, profile, with_and_without_search
 
 CHANNEL = binder((30, 30, 35, 40, 50, 60), every=16)
 BAND = profile(margin_db=6.0, min_margin_db=5.0, power_up_dbm=-8.0, power_down_dbm=-8.0)
@@ -89,8 +89,9 @@ def test_a_snapshot_is_held_too_and_equal_margins_hold_nothing():
 
 @pytest.mark.parametrize("service", SERVICES)
 @pytest.mark.parametrize("step_db", [-0.5, 0.5])
-def test_a_slow_drift_is_followed_within_the_band(service, step_db):
-    tracker = Tracker(**SERVICES[service])
+@with_and_without_search
+def test_a_slow_drift_is_followed_within_the_band(service, step_db, search):
+    tracker = Tracker(search=search, **SERVICES[service])
     for step in range(1, 7):
         noises = {
             name: getattr(CHANNEL, name) * 10 ** (step * step_db / 10) for name in ("noise_up", "noise_down")
