@@ -26,7 +26,9 @@ ROOT = Path(__file__).parents[1]
 EVERY = 64
 PROFILE = thinned(Profile(), EVERY)
 # For a test that is not about the search, which takes most of a small solve's time.
-with_and_without_search = pytest.mark.parametrize("search", [False, pytest.param(True, marks=pytest.mark.slow)])
+with_and_without_search = pytest.mark.parametrize(
+    "search", [False, pytest.param(True, marks=pytest.mark.slow)]
+)
 
 
 def binder(lengths_m=(30, 35, 50, 80), every=EVERY, **options):

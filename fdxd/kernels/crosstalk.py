@@ -20,11 +20,13 @@ from fdxd.kernels.lanes import (
     where,
 )
 from fdxd.kernels.layout import Coupling, Indices, Spectrum, Vectors, aligned, checked, floats, seal
+from fdxd.kernels.masks import flags
 from fdxd.kernels.threads import Work, claimed, share
 from fdxd.kernels.vectors import norm2, two_dots
 
 ROUNDING = 2.0**-24  # the relative error of a number stored in single precision
 _SINR_MARGIN = 1 - 2e-5  # covers single-precision sums of positive terms, and the logarithm
+_ALL_SEND = np.empty((0, WIDTH), np.float32)
 
 
 def disturbers(lines: int, order: Indices | None) -> NDArray[np.bool_]:
@@ -36,46 +38,50 @@ def disturbers(lines: int, order: Indices | None) -> NDArray[np.bool_]:
 
 
 @kernel
-def _crosstalk(work: Work, channels_: Any, vectors_: Any, slot: Any, leakage_: Any, spectra: Any) -> None:
+def _crosstalk(
+    work: Work, channels_: Any, vectors_: Any, slot: Any, loads_: Any, leakage_: Any, spectra: Any
+) -> None:
     channels, vectors, leakage = complex_lanes(channels_), complex_lanes(vectors_), real_lanes(leakage_)
     direct, channel_norms, norms = real_lanes(spectra[0]), real_lanes(spectra[1]), real_lanes(spectra[2])
+    loads = real_lanes(loads_)
     users = channels.shape[1]
-    # For each channel: its own vector, then the others that count, then its own again to fill a pair.
-    partners, counts = np.empty((users, users + 1), np.uint64), np.ones(users, np.int64)
-    for n in range(users):
-        partners[n] = n
-        for m in range(users):
-            if slot[n, m] >= 0 and m != n:
-                partners[n, counts[n]] = m
-                counts[n] += 1
+    sends = np.ones(users, np.bool_)
+    partners = np.empty(users + 1, np.uint64)
     gains = real_scratch(1, users + 1, np.float32)[0]
     for b in claimed(work):
-        _block_crosstalk(channels[b], vectors[b], slot, partners, counts, gains, leakage[b], direct[:, b])
+        for n in range(len(loads)):
+            sends[n] = flags(loads[n, b] > 0.0) != 0
         for n in range(users):
+            count = _list_partners(n, slot[n], sends, partners, leakage[b])
+            for first in range(0, count, 2):
+                p, q = vectors[b, partners[first]], vectors[b, partners[first + 1]]
+                one, two = two_dots(channels[b, n], p, q)
+                gains[first], gains[first + 1] = abs2(one), abs2(two)
+            direct[n, b] = gains[0]
+            for place in range(count):
+                at = slot[n, partners[place]]
+                if at >= 0:
+                    leakage[b, at, 0] = gains[place]
             channel_norms[n, b], norms[n, b] = norm2(channels[b, n]), norm2(vectors[b, n])
 
 
 @inline
-def _block_crosstalk(
-    channels: Lanes,
-    vectors: Lanes,
-    slot: Any,
-    partners: Any,
-    counts: Any,
-    gains: Lanes,
-    leakage: Lanes,
-    direct: Lanes,
-) -> None:
-    for n in range(len(channels)):
-        for first in range(0, counts[n], 2):
-            p, q = vectors[partners[n, first]], vectors[partners[n, first + 1]]
-            one, two = two_dots(channels[n], p, q)
-            gains[first], gains[first + 1] = abs2(one), abs2(two)
-        direct[n] = gains[0]
-        for place in range(counts[n]):
-            at = slot[n, partners[n, place]]
-            if at >= 0:
-                leakage[at, 0] = gains[place]
+def _list_partners(n: int, slot: Any, sends: Any, partners: Any, leakage: Lanes) -> int:
+    """List the vectors for channel n: its own, the others that count, and its own again to fill a pair.
+
+    Returns how many there are without the last. The leakage of a pair that is left out is set to zero.
+    """
+    partners[0] = n
+    count = 1
+    for m in range(len(slot)):
+        if slot[m] >= 0 and m != n:
+            if sends[n] and sends[m]:
+                partners[count] = m
+                count += 1
+            else:
+                leakage[slot[m], 0] = single(0.0)
+    partners[count] = n
+    return count
 
 
 @inline
@@ -177,13 +183,32 @@ def least_sinrs(up: Crosstalk, down: Crosstalk, spectra: tuple[Spectrum, ...]) -
     return sinrs
 
 
-def _overheard(channels: Vectors, vectors: Vectors, pairs: NDArray[np.bool_]) -> Crosstalk:
+def among_senders(
+    channels: Vectors, vectors: Vectors, pairs: NDArray[np.bool_], loads: Spectrum
+) -> Crosstalk:
+    """As `crosstalk`, for the SINRs under these `loads` alone: users without any may be left out."""
+    return _overheard(channels, vectors, pairs, checked(loads, channels.count, channels.width))
+
+
+def _overheard(
+    channels: Vectors, vectors: Vectors, pairs: NDArray[np.bool_], loads: Spectrum = _ALL_SEND
+) -> Crosstalk:
     blocks, users, lines, _, _ = shape = channels.memory.shape
     if vectors.memory.shape != shape:
         raise ValueError("the channels and the vectors differ in shape")
     leakage, spectra = Coupling(blocks, pairs), aligned(3, users, channels.width)
     cost = (leakage.memory.shape[1] + 2 * users) * lines
-    share(_crosstalk, blocks, cost, channels.memory, vectors.memory, leakage.slot, leakage.memory, spectra)
+    share(
+        _crosstalk,
+        blocks,
+        cost,
+        channels.memory,
+        vectors.memory,
+        leakage.slot,
+        loads,
+        leakage.memory,
+        spectra,
+    )
     spectra.setflags(write=False)
     seal(leakage)
     return Crosstalk(leakage, spectra[0], spectra[1], spectra[2])

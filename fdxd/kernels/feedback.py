@@ -19,6 +19,7 @@ from fdxd.kernels.lanes import (
     aligned_scratch,
     alike,
     complex_lanes,
+    complex_scratch,
     conj,
     double,
     real_scratch,
@@ -28,6 +29,7 @@ from fdxd.kernels.lanes import (
     zero_like,
 )
 from fdxd.kernels.layout import Spectrum, Vectors, aligned, checked
+from fdxd.kernels.masks import flags
 from fdxd.kernels.threads import Work, claimed, share
 from fdxd.kernels.transpose import block_to_rows, row_tables
 from fdxd.kernels.vectors import dot, two_dots
@@ -50,22 +52,45 @@ def _sends(bits: Lane) -> Lane:
 
 
 @inline
-def _block_tables(hearing: Lanes, sending: Lanes, order: Any, bits: Lanes, gain: Lanes, out: Lanes) -> None:
-    """Set each user's gain, and its feedback if `out` has room for any."""
+def _find_senders(bits: Lanes, order: Any, senders: Any) -> int:
+    """List the places in the order whose users have bits on any tone of the block, and count them.
+
+    Nothing need be computed for the others, and in one direction they are often the most.
+    """
+    count = 0
     for place in range(len(order)):
-        n = order[place]
+        senders[count] = place
+        if flags(bits[order[place]] > 0.0):
+            count += 1
+    return count
+
+
+@inline
+def _block_gains(hearing: Lanes, sending: Lanes, bits: Lanes, gain: Lanes, inverse: Lanes) -> None:
+    for n in range(len(gain)):
         own = dot(hearing[n], sending[n])
         gain[n] = own * _sends(bits[n])
-        if not len(out):
-            continue
         exact = double(own)  # the square of a small gain would lose digits
-        inverse = single(conj(exact) * where(bits[n] > 0.0, 1.0 / abs2(exact), 0.0))
+        inverse[n] = single(conj(exact) * where(bits[n] > 0.0, 1.0 / abs2(exact), 0.0))
+
+
+@inline
+def _block_feedback(
+    hearing: Lanes, sending: Lanes, order: Any, senders: Any, bits: Lanes, inverse: Lanes, out: Lanes
+) -> None:
+    if len(senders) < len(order):
+        for entry in range(len(out)):
+            out[entry] = zero_like(inverse[0])
+    for later in range(1, len(senders)):
+        place = senders[later]
+        n = order[place]
         first = place * (place - 1) // 2
-        for earlier in range(0, place, 2):
-            following = min(earlier + 1, place - 1)
-            one, two = two_dots(hearing[n], sending[order[earlier]], sending[order[following]])
-            out[first + earlier] = one * _sends(bits[order[earlier]]) * inverse
-            out[first + following] = two * _sends(bits[order[following]]) * inverse
+        for earlier in range(0, later, 2):
+            p = senders[earlier]
+            q = senders[min(earlier + 1, later - 1)]
+            one, two = two_dots(hearing[n], sending[order[p]], sending[order[q]])
+            out[first + p] = one * _sends(bits[order[p]]) * inverse[n]
+            out[first + q] = two * _sends(bits[order[q]]) * inverse[n]
 
 
 @inline
@@ -93,7 +118,7 @@ def _kept_share(fresh: Lanes, written: Lanes, loads: Lanes, own_load: Lane, doub
 
 @inline
 def _block_sinrs(
-    gain: Lanes, fresh: Lanes, written: Lanes, order: Any, spectra: Any, b: int, loads: Lanes
+    gain: Lanes, fresh: Lanes, written: Lanes, order: Any, senders: Any, spectra: Any, b: int, loads: Lanes
 ) -> None:
     bits, psd, hearing_norms, sending_norms, sinr, out = spectra
     sent = single(0.0)
@@ -101,8 +126,8 @@ def _block_sinrs(
         m = order[place]
         loads[place] = psd[m, b] * _sends(bits[m, b])
         sent += psd[m, b] * sending_norms[m, b]
-    out[order[0], b] = sinr[order[0], b]
-    for place in range(1, len(order)):
+        out[m, b] = sinr[m, b]
+    for place in senders[1:]:  # the first has nobody to take out
         n = order[place]
         doubt = dot_error(len(order)) * sqrt(sent * hearing_norms[n, b] / (abs2(gain[n]) * psd[n, b]))
         first = place * (place - 1) // 2
@@ -123,12 +148,18 @@ def _tables(work: Work, transfer: Any, given: Any, written_: Any, gains: Any, fe
     gain = complex_lanes(gain_block.reshape(gains.shape[1] // 2, 2, WIDTH))
     fresh = complex_lanes(fresh_block.reshape(feedback.shape[1] // 2, 2, WIDTH))
     loads = real_scratch(1, len(order), np.float32)[0]
+    inverse = complex_scratch(1, len(order), np.float32)[0]
+    places = np.empty(len(order), np.int64)
     gain_tables = row_tables(np.arange(gains.shape[1]) * WIDTH)
     feedback_tables = row_tables(np.arange(feedback.shape[1]) * WIDTH)
     for b in claimed(work):
-        _block_tables(hearing[b], sending[b], order, spectra[0][:, b], gain, fresh)
+        bits = spectra[0][:, b]
+        senders = places[: _find_senders(bits, order, places)]
+        _block_gains(hearing[b], sending[b], bits, gain, inverse)
+        if len(fresh):
+            _block_feedback(hearing[b], sending[b], order, senders, bits, inverse, fresh)
         if len(written):
-            _block_sinrs(gain, fresh, written[b, 0], order, spectra, b, loads)
+            _block_sinrs(gain, fresh, written[b, 0], order, senders, spectra, b, loads)
         block_to_rows(gain_block, b, gain_tables, gains)
         block_to_rows(fresh_block, b, feedback_tables, feedback)
 

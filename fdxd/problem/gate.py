@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels import Spectrum, Vectors
+from fdxd.kernels import Crosstalk, Spectrum, Vectors
 from fdxd.kernels.bits import carried, margins
 from fdxd.kernels.crosstalk import ROUNDING, least_sinrs
 from fdxd.kernels.feedback import Transfer, gains_and_feedback
@@ -102,12 +102,12 @@ def _limit_power(problem: Problem, proposal: Proposal) -> tuple[Proposal, Both, 
     return Proposal(wires[0], psd_down, beams, proposal.filters), wires, spent
 
 
-def measure(problem: Problem, sent: Proposal, filters: Vectors, wire_down: Spectrum) -> Both:
+def measure(
+    problem: Problem, sent: Proposal, filters: Vectors, wire_down: Spectrum, up: Crosstalk, down: Crosstalk
+) -> Both:
     """Compute the SINRs (4) and (10) for these very numbers, rounded down."""
     other_up = beyond_fext_up(problem, filters, sent)
     other_down = with_spill_down(problem, outside_noise(problem, sent.psd_up), wire_down)
-    up = problem.crosstalk_up(filters)
-    down = problem.crosstalk_down(sent.beams)
     return least_sinrs(up, down, (sent.psd_up, other_up, sent.psd_down, other_down))
 
 
@@ -140,7 +140,9 @@ def check(problem: Problem, proposal: Proposal) -> Checked:
         filters.keep_lines(hearing)
     if problem.coefficient_bits:
         filters = rounded(filters, problem.coefficient_bits)[0]
-    sinrs = measure(problem, sent, filters, wires[1])
+    up = problem.crosstalk_up(filters)
+    down = problem.crosstalk_down(sent.beams)
+    sinrs = measure(problem, sent, filters, wires[1], up, down)
     loadings, bits = carried_bits(problem, sinrs)
     if _has_nan(bits):
         raise BadProposal("filters or beams are not finite, or overflow on this channel")

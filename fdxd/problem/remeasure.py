@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels import spectrum
+from fdxd.kernels import Crosstalk, Vectors, spectrum
+from fdxd.kernels.crosstalk import among_senders
 from fdxd.kernels.feedback import as_written
 from fdxd.kernels.lanes import WIDTH
 from fdxd.kernels.layout import Indices, Spectrum, take_all
 from fdxd.model.checks import WAYS
 from fdxd.model.frozen import copied
+from fdxd.model.tables import FEEDBACK
 from fdxd.problem.frozen_tables import FrozenTables
 from fdxd.problem.gate import Both, carried_bits, further_arrays, measure, transfers
 from fdxd.problem.mode import Proposal
@@ -38,12 +40,28 @@ def fits_the_cache(problem: Problem) -> bool:
     return problem.tones * problem.lines**2 <= _WINDOW_ENTRIES
 
 
-def in_lanes(tables: FrozenTables, tones: Indices, psd_up: Spectrum) -> Proposal:
+class InLanes(NamedTuple):
+    """Some tones of the tables, in the kernels' layout."""
+
+    psd_up: Spectrum  # in pW/Hz
+    psd_down: Spectrum  # likewise
+    beams: Vectors  # the precoder's columns
+    filters: Vectors  # the receiver's
+    feedback: dict[str, Vectors]  # by its name in the tables; empty if there is none that can go out of date
+
+    def put_feedback(self, tones: Indices, rows: Rows) -> None:
+        """Overwrite the feedback of these tones."""
+        for name, written in self.feedback.items():
+            written.put(tones, Vectors.of(rows[name][:, :, None]), np.arange(len(tones)))
+
+
+def in_lanes(tables: FrozenTables, tones: Indices, psd_up: Spectrum) -> InLanes:
     """Copy these tones of the tables into the kernels' layout. `psd_up` is in it already."""
     psd_down = spectrum(tables.values("psd_down", tones) / np.float64(PSD_UNIT_W_HZ))
     beams = tables.vectors("precoder", tones)
     filters = tables.vectors("receiver", tones)
-    return Proposal(psd_up, psd_down, beams, filters)
+    names = [name for name in FEEDBACK if name in tables.names and beams.lines > 1]
+    return InLanes(psd_up, psd_down, beams, filters, {name: tables.vectors(name, tones) for name in names})
 
 
 def _are_over(problem: Problem, bits: Both, sinrs: Both) -> NDArray[np.bool_]:
@@ -52,12 +70,9 @@ def _are_over(problem: Problem, bits: Both, sinrs: Both) -> NDArray[np.bool_]:
 
 
 def _written_sinrs(
-    problem: Problem, tables: FrozenTables, tones: Indices, sent: Proposal, bits: Both, fresh_sinrs: Both
+    problem: Problem, sent: InLanes, up: Crosstalk, down: Crosstalk, bits: Both, fresh_sinrs: Both
 ) -> tuple[Both, Rows]:
-    """Compute the SINRs under the feedback of the tables, and the gains and feedback that would be fresh."""
-    assert sent.filters is not None
-    up = problem.crosstalk_up(sent.filters)
-    down = problem.crosstalk_down(sent.beams)
+    """Compute the SINRs under the feedback as written, and the gains and feedback that would be fresh."""
     spectra = (
         (bits[0], sent.psd_up, up.norms, up.channel_norms, fresh_sinrs[0]),
         (bits[1], sent.psd_down, down.channel_norms, down.norms, fresh_sinrs[1]),
@@ -66,44 +81,40 @@ def _written_sinrs(
     rows = {}
     for index, transfer in enumerate(transfers(problem, sent.beams, sent.filters)):
         way = WAYS[index]
-        written = tables.vectors(f"feedback_{way}", tones)
-        sinrs[index], gains, feedback = as_written(transfer, written, spectra[index], len(tones))
+        written = sent.feedback[f"feedback_{way}"]
+        sinrs[index], gains, feedback = as_written(transfer, written, spectra[index], problem.tones)
         rows[f"gain_{way}"] = gains
         rows[f"feedback_{way}"] = feedback
     return sinrs, rows
 
 
-def measured(
-    part: Problem,
-    tables: FrozenTables,
-    tones: Indices,
-    sent: Proposal,
-    books: tuple[Both, Both, Spectrum],
-    whole: bool,
-) -> Measured:
-    """Measure these tones of the tables, which `part` and `sent` hold alone.
+def measured(part: Problem, sent: InLanes, books: tuple[Both, Both, Spectrum], whole: bool) -> Measured:
+    """Measure the tones of the tables that `part` and `sent` hold.
 
     `books` are the bits as written, the most that may stay, and the downstream's PSD on the wire. A user
     whose margin is gone even with fresh feedback keeps the bits that a new loading would give it, and those
     are `whole` or not. Where only the feedback is out of date, it is renewed and the bits stay.
     """
-    assert sent.filters is not None
     written_bits, bits, wire_down = books
-    fresh_sinrs = measure(part, sent, sent.filters, wire_down)
+    up = among_senders(part.paths.up, sent.filters, part.up.disturbers.T, sent.psd_up)
+    down = among_senders(part.paths.down, sent.beams, part.down.disturbers, sent.psd_down)
+    fresh_sinrs = measure(
+        part, Proposal(sent.psd_up, sent.psd_down, sent.beams), sent.filters, wire_down, up, down
+    )
     is_over = _are_over(part, bits, fresh_sinrs)
     if is_over.any():
         fewer = np.nan_to_num(carried_bits(part, fresh_sinrs)[0][is_over])
         bits = bits.copy()
         bits[is_over] = np.floor(fewer) if whole else fewer
-    is_trimmed = (bits != written_bits).any(axis=(0, 1))[: len(tones)]
+    is_trimmed = (bits != written_bits).any(axis=(0, 1))[: part.tones]
 
-    if part.up.order is None or part.lines == 1:  # there is no feedback to go out of date
+    if not sent.feedback:
         sinrs = fresh_sinrs
         rewritten = is_trimmed.nonzero()[0]
         rows = further_arrays(part, sent.beams, sent.filters, bits) if len(rewritten) else {}
     else:
-        sinrs, rows = _written_sinrs(part, tables, tones, sent, bits, fresh_sinrs)
-        is_stale = _are_over(part, bits, sinrs)[:, :, : len(tones)].any(axis=(0, 1))
+        sinrs, rows = _written_sinrs(part, sent, up, down, bits, fresh_sinrs)
+        is_stale = _are_over(part, bits, sinrs)[:, :, : part.tones].any(axis=(0, 1))
         rewritten = (is_trimmed | is_stale).nonzero()[0]
         sinrs[:, :, rewritten] = fresh_sinrs[:, :, rewritten]
     rows = {name: array[rewritten] for name, array in rows.items()}
@@ -121,7 +132,7 @@ def measured_in_windows(
         part = copied(problem, paths=problem.paths.take(tones, as_view=True))  # no limit by tone is read
         taken = take_all((*written_bits, *most_bits, *wires), tones)
         sent = in_lanes(tables, tones, taken[4])
-        window = measured(part, tables, tones, sent, (taken[0:2], taken[2:4], taken[5]), whole)
+        window = measured(part, sent, (taken[0:2], taken[2:4], taken[5]), whole)
         windows.append(window._replace(rewritten=tones[window.rewritten]))
     with_rows = [window.rows for window in windows if len(window.rewritten)]
     names = list(with_rows[0]) if with_rows else []

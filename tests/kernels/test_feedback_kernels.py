@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fdxd.kernels import Vectors, spectrum
+from fdxd.kernels import Vectors, crosstalk, disturbers, spectrum
+from fdxd.kernels.crosstalk import among_senders
 from fdxd.kernels.feedback import Transfer, as_written, gains_and_feedback
 from fdxd.model.tables import packed_pairs
 from kernels.draws import by_tone, draws
@@ -79,3 +80,18 @@ def test_what_does_not_fit_is_refused():
         gains_and_feedback(Transfer(vectors, vectors, np.int32([0, 1])), bits, 17, is_linear=False)
     with pytest.raises(ValueError, match="feedback"):
         as_written(Transfer(vectors, vectors, np.int32([0, 1])), vectors, (bits,) * 5, 3)
+
+
+@given(draws())
+def test_users_who_send_nothing_in_a_block_are_left_out_and_the_others_come_out_the_same(drawn):
+    rng, a, b, loads = drawn
+    loads[:, rng.random(loads.shape[1]) < 0.5] = 0
+    transfer, through = transfer_of(rng, a, b)
+    feedback = gains_and_feedback(transfer, spectrum(loads), len(a), is_linear=False)[1]
+    assert_allclose(feedback, naive_tables(through, loads, transfer.order)[1], rtol=1e-3, atol=1e-5)
+    pairs = disturbers(a.shape[1], transfer.order)
+    some = among_senders(transfer.hearing, transfer.sending, pairs, spectrum(loads))
+    every = crosstalk(transfer.hearing, transfer.sending, pairs)
+    both_send = (loads[:, :, None] > 0) & (loads[:, None, :] > 0)
+    assert_array_equal(some.leakage.matrices(len(a)), every.leakage.matrices(len(a)) * both_send)
+    assert_array_equal(some[1:], every[1:])

@@ -11,7 +11,15 @@ from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
-from support import PROFILE, altered, answer, assert_feasible, binder, with_alien_noise, with_and_without_search
+from support import (
+    PROFILE,
+    altered,
+    answer,
+    assert_feasible,
+    binder,
+    with_alien_noise,
+    with_and_without_search,
+)
 
 PLAN = Plan.of(PROFILE, fdxd.SolverSettings(), {})
 

@@ -16,10 +16,17 @@ from fdxd.model.profile import Profile
 from fdxd.problem.frozen_tables import FrozenTables
 from fdxd.problem.gate import Checked, margin_ratios, publish
 from fdxd.problem.loading import Loaded, within_rates
-from fdxd.problem.mode import Proposal
 from fdxd.problem.paths import PSD_UNIT_W_HZ
 from fdxd.problem.problem import Problem, Table
-from fdxd.problem.remeasure import Measured, fits_the_cache, in_lanes, measured, measured_in_windows
+from fdxd.problem.remeasure import (
+    InLanes,
+    Measured,
+    Rows,
+    fits_the_cache,
+    in_lanes,
+    measured,
+    measured_in_windows,
+)
 
 _UNSPENT = 1e-4  # of a budget: far more than the rounding in the sum over the other tones
 
@@ -55,7 +62,7 @@ class InForce:
         self._wires = sent.wires  # the PSD on each wire, in pW/Hz
         self._bits = sent.loadings  # each user's bits
         self._margins = Minima(margin_ratios(problem, sent.loadings, sent.sinrs))  # SINR over the bits' need
-        self._in_lanes: Proposal | None = None  # a small binder's tables, once they have been measured whole
+        self._in_lanes: InLanes | None = None  # a small binder's tables, once they have been measured whole
         self._holding = Holding(problem, loaded, is_settling) if live.has_band else None  # with a band
 
     def has_orders_of(self, problem: Problem) -> bool:
@@ -95,26 +102,31 @@ class InForce:
             return np.zeros(len(tones), bool)
 
         sent = in_lanes(self.tables, tones, psd_up)
-        found = measured(part, self.tables, tones, sent, (bits, bits, wire_down), whole=False)
+        found = measured(part, sent, (bits, bits, wire_down), whole=False)
         self._margins.write(tones, margin_ratios(part, bits, found.sinrs))
         is_loose = self._holding.note_measured(part, tones, bits, found.fresh_sinrs)
         stays = ~(found.is_trimmed | is_loose)
         is_renewed = stays[found.rewritten]
         if is_renewed.any():
             rows = {name: array[is_renewed] for name, array in found.rows.items()}
-            self.tables = self.tables.patched(tones[found.rewritten[is_renewed]], rows)
+            self._patch(tones[found.rewritten[is_renewed]], rows)
         return stays
+
+    def _patch(self, tones: Indices, rows: Rows) -> None:
+        """Give these tones new gains and feedback, and perhaps bits."""
+        self.tables = self.tables.patched(tones, rows)
+        if self._in_lanes is not None:
+            self._in_lanes.put_feedback(tones, rows)
 
     def measured(self, problem: Problem, maximum: Table, whole_bits: bool) -> Measured:
         """Measure all tones, with no user above its `maximum` bits per symbol. Nothing changes yet."""
         most_bits = within_rates(self._bits, self.totals.bits, maximum, whole_bits)
         if not fits_the_cache(problem):
             return measured_in_windows(problem, self.tables, self._bits, most_bits, self._wires, whole_bits)
-        tones = np.arange(problem.tones)
         if self._in_lanes is None:
-            self._in_lanes = in_lanes(self.tables, tones, self._wires[0])
+            self._in_lanes = in_lanes(self.tables, np.arange(problem.tones), self._wires[0])
         books = self._bits, most_bits, self._wires[1]
-        return measured(problem, self.tables, tones, self._in_lanes, books, whole_bits)
+        return measured(problem, self._in_lanes, books, whole_bits)
 
     def overloaded_share(self, problem: Problem, found: Measured, gap: float) -> float:
         """Of the line-tones that carry a bit or more, those that have no margin left over this gap."""
@@ -126,7 +138,7 @@ class InForce:
         tones = found.rewritten
         if len(tones):
             up, down = by_tone(tuple(take_all(found.bits, tones)), np.ones(2, np.float32), len(tones))
-            self.tables = self.tables.patched(tones, found.rows | {"bits_up": up, "bits_down": down})
+            self._patch(tones, found.rows | {"bits_up": up, "bits_down": down})
         self._bits = found.bits
         self.totals = self.totals._replace(bits=sums)
         self._margins = Minima(margin_ratios(problem, found.bits, found.sinrs))
@@ -159,12 +171,13 @@ class InForce:
         """Replace these tones by a loading that is within their `room`. `totals` are those with it."""
         part = loaded.problem
         sent = loaded.sent
-        self.tables = self.tables.rewritten(tones, publish(part, sent, self.tables.tone[tones]))
+        written = publish(part, sent, self.tables.tone[tones])
+        self.tables = self.tables.rewritten(tones, written)
         ratios = margin_ratios(part, sent.loadings, sent.sinrs)
         self._margins.write(tones, ratios, (self._wires, sent.wires), (self._bits, sent.loadings))
         self.totals = Totals(np.maximum(totals.bits, 0), np.maximum(totals.spent, 0))
         if self._in_lanes is not None:
-            assert self._in_lanes.filters is not None
+            self._in_lanes.put_feedback(tones, written.arrays())
             rows = np.arange(len(tones))
             put_all((self._in_lanes.psd_down,), tones, (sent.proposal.psd_down,), rows)
             self._in_lanes.beams.put(tones, sent.proposal.beams, rows)
