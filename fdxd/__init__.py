@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fdxd.averaging.averager import Averager
+    from fdxd.estimator.averager import Averager
     from fdxd.connecting import connect
     from fdxd.loop.api import iterate, solve
     from fdxd.model.allocation import Allocation
@@ -41,7 +41,7 @@ __all__ = [
 
 # Imported on first use, so that a client never pays for Numba.
 _HOMES = {
-    "averaging.averager": ("Averager",),
+    "estimator.averager": ("Averager",),
     "connecting": ("connect",),
     "model.allocation": ("Allocation",),
     "model.channel": ("Channel",),

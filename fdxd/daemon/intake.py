@@ -6,7 +6,7 @@ import time
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fdxd.averaging.averaged_channel import MeasuredVariances, live_channel, under_profile
+from fdxd.estimator.averaged_channel import MeasuredVariances, live_channel, under_profile
 from fdxd.config import DaemonSettings
 from fdxd.daemon.freshness import Freshness
 from fdxd.daemon.host.memory import Budget, Extent, solver_need_bytes

@@ -5,7 +5,7 @@ import pytest
 
 import fdxd
 from fdxd import SolverSettings
-from fdxd.averaging.averaged_channel import live_channel
+from fdxd.estimator.averaged_channel import live_channel
 from fdxd.dsb.pd_dsb import PdDsb
 from fdxd.loop.api import results
 from fdxd.loop.driving import driver

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fdxd.averaging.averaged_channel import live_channel
+from fdxd.estimator.averaged_channel import live_channel
 from fdxd.kernels.gather import Scattered
 from fdxd.kernels.layout import aligned, by_tone, spectrum
 from fdxd.loop.api import solve

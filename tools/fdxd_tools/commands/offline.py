@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from rich.console import Console
 
-from fdxd.averaging.averager import Averager
+from fdxd.estimator.averager import Averager
 from fdxd.config import Config
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop

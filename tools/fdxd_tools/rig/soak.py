@@ -14,7 +14,7 @@ import msgspec
 import numpy as np
 import zmq
 
-from fdxd.averaging.averager import Averager
+from fdxd.estimator.averager import Averager
 from fdxd.config import Config
 from fdxd.loop.plan import Plan
 from fdxd.model.channel import Channel

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fdxd.averaging.scatter import Scatter
+from fdxd.estimator.scatter import Scatter
 from fdxd.kernels.averaging import (
     ByRow,
     Comparison,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-import fdxd.averaging.row_filter
+import fdxd.estimator.row_filter
 from fdxd import Averager, InputError
 from fdxd.kernels.kalman import MOST_VARIANCE
 from fdxd.model.checks import WAYS
@@ -205,7 +205,7 @@ def test_a_channel_that_was_handed_out_never_changes():
 
 
 def test_an_update_that_fails_leaves_no_trace(monkeypatch):
-    failing, plain, weigh = Dpu().report(4), Dpu().report(4), fdxd.averaging.row_filter.weigh
+    failing, plain, weigh = Dpu().report(4), Dpu().report(4), fdxd.estimator.row_filter.weigh
     with pytest.raises(InputError, match="h_down is not finite"):
         failing.averager.update({"tone": TRUE.tone, "h_up": TRUE.h_up, "h_down": TRUE.h_down * np.nan})
     calls = iter([weigh])
@@ -216,7 +216,7 @@ def test_an_update_that_fails_leaves_no_trace(monkeypatch):
         raise MemoryError
 
     with monkeypatch.context() as patched, pytest.raises(MemoryError):
-        patched.setattr(fdxd.averaging.row_filter, "weigh", second_runs_out)
+        patched.setattr(fdxd.estimator.row_filter, "weigh", second_runs_out)
         failing.averager.update({"tone": TRUE.tone, "h_up": TRUE.h_up, "h_down": TRUE.h_down})
     np.testing.assert_array_equal(failing.report().real("up"), plain.report().real("up"))
     np.testing.assert_array_equal(failing.counted("up"), plain.counted("up"))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.averaging.row_filter import RowFilter, VarianceModel
+from fdxd.estimator.row_filter import RowFilter, VarianceModel
 from fdxd.kernels.averaging import ByRow
 from fdxd.kernels.threads import side_by_side
 from fdxd.model.channel import Channel, noise_psd

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from numpy.typing import ArrayLike
 
-from fdxd.averaging.averaged_channel import live_channel
+from fdxd.estimator.averaged_channel import live_channel
 from fdxd.model.channel import Channel
 from fdxd.model.estimates import with_errors
 from fdxd.model.profile import Profile
