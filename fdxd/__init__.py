@@ -7,8 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fdxd.estimator.averager import Averager
     from fdxd.connecting import connect
+    from fdxd.estimator.averager import Averager
     from fdxd.loop.api import iterate, solve
     from fdxd.model.allocation import Allocation
     from fdxd.model.channel import Channel

@@ -71,7 +71,11 @@ class Commands:
         channel = self.intake.channel()
         if channel is None:
             raise InputError("there is no channel yet")
-        header = {"update_seq": self.intake.revision.update_seq, "active": channel.line_is_active.tolist()}
+        header = {
+            "update_seq": self.intake.revision.update_seq,
+            "active": channel.line_is_active.tolist(),
+            "smoothed": channel.smoothed,
+        }
         return header, channel.arrays()
 
     def _export(self, request: Header) -> Reply:

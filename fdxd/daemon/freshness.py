@@ -7,6 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fdxd.model.checks import WAYS
+from fdxd.model.live import LiveChannel
 from fdxd.model.positions import Positions
 
 # NEXT and echo are left out, since a DPU may measure them only once.
@@ -14,28 +16,48 @@ ARRAYS = ("h_up", "h_down", "noise_up", "noise_down")
 
 
 class Freshness:
-    def __init__(self, tones: int, reported_s: ArrayLike) -> None:
+    """Of one live channel. The matrices are kept by row, since one line's estimates can freeze alone."""
+
+    def __init__(self, live: LiveChannel, reported_s: ArrayLike) -> None:
         """`reported_s` is on the monotonic clock: one number, or `[array, tone]` in the order of `ARRAYS`."""
-        self._reported_s = np.full((len(ARRAYS), tones), reported_s, float)  # [array, tone], on that clock
+        by_tone_s = np.full((len(ARRAYS), live.tones), reported_s, float)
+        self._matrices_s = np.repeat(by_tone_s[:2, None], live.lines, axis=1)  # [direction, line, tone]
+        self._noise_s = by_tone_s[2:]  # [direction, tone]
 
     @classmethod
-    def restored(cls, tones: int, reported_at: ArrayLike) -> Self:
+    def restored(cls, live: LiveChannel, reported_at: ArrayLike) -> Self:
         """From Unix times. One in the future, after the clock was set back, counts as now."""
         age_s = np.maximum(time.time() - np.asarray(reported_at), 0)
-        return cls(tones, time.monotonic() - age_s)
+        return cls(live, time.monotonic() - age_s)
 
     def reported_at(self) -> NDArray[np.float64]:
-        """Unix times, `[array, tone]`."""
-        return self._reported_s + (time.time() - time.monotonic())
+        """Unix times, `[array, tone]`, of each matrix's oldest row."""
+        reported_s = np.concatenate([self._matrices_s.min(axis=1), self._noise_s])
+        return reported_s + (time.time() - time.monotonic())
 
-    def note(self, names: Container[str], positions: slice | Positions, now_s: float) -> None:
-        """Note that the arrays of these names were reported for the tones at these positions."""
-        for row, name in enumerate(ARRAYS):
-            if name in names:
-                self._reported_s[row, positions] = now_s
+    def note(
+        self, live: LiveChannel, names: Container[str], positions: slice | Positions, now_s: float
+    ) -> None:
+        """Note that the arrays of these names were reported for the tones at these positions.
 
-    def ages_s(self) -> dict[str, float]:
-        """Those of the oldest tone in either direction, by their keys in the status."""
-        matrices_s, noise_s = self._reported_s.reshape(2, -1).min(axis=1).tolist()
-        now_s = time.monotonic()
-        return {"matrices_age_s": now_s - matrices_s, "noise_age_s": now_s - noise_s}
+        A row that the live channel has found frozen is no report.
+        """
+        for index, way in enumerate(WAYS):
+            if f"noise_{way}" in names:
+                self._noise_s[index, positions] = now_s
+            if f"h_{way}" not in names:
+                continue
+            reported_s = self._matrices_s[index]
+            is_frozen = live.frozen_rows(way)
+            if is_frozen is None or not is_frozen[positions].any():
+                reported_s[:, positions] = now_s
+            else:
+                reported_s[:, positions] = np.where(is_frozen[positions].T, reported_s[:, positions], now_s)
+
+    def line_ages_s(self) -> NDArray[np.float64]:
+        """For each line, the age of its oldest row in either direction."""
+        return time.monotonic() - self._matrices_s.min(axis=(0, 2))
+
+    def noise_age_s(self) -> float:
+        """That of the oldest tone in either direction."""
+        return time.monotonic() - float(self._noise_s.min())

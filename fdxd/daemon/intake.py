@@ -6,18 +6,20 @@ import time
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fdxd.estimator.averaged_channel import MeasuredVariances, live_channel, under_profile
 from fdxd.config import DaemonSettings
 from fdxd.daemon.freshness import Freshness
 from fdxd.daemon.host.memory import Budget, Extent, solver_need_bytes
 from fdxd.daemon.line_limits import line_limits
 from fdxd.daemon.store.state import Progress
+from fdxd.estimator import stages
+from fdxd.estimator.averaged_channel import MeasuredVariances
+from fdxd.estimator.combs import Comb
 from fdxd.kernels.threads import using_threads
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
 from fdxd.loop.revision import Revision
 from fdxd.model.channel import Channel
-from fdxd.model.checks import OPTIONAL
+from fdxd.model.checks import OPTIONAL, check_tones
 from fdxd.model.errors import InputError
 from fdxd.model.estimates import with_errors
 from fdxd.model.live import LiveChannel
@@ -48,6 +50,8 @@ class Intake:
         self._last_rejection: str | None = None  # its cause
         self._gaps = 0  # jumps in a source's seq
         self._missed = 0  # updates that forward jumps have skipped
+        self._impulses = 0  # estimates that an impulse had hit; each direction counts
+        self._bad_tones = 0  # summed over the estimates and both directions
         # These are on the monotonic clock.
         self.expected_until_s = 0.0  # what is on its way should have got there by then
         self._updated_s = 0.0  # when the last update arrived
@@ -72,16 +76,18 @@ class Intake:
 
     def _replace_channel(self, snapshot: Update, revision: Revision, arrived_s: float) -> None:
         extent = self._require_room_for(snapshot)  # before the checks, which make copies
-        channel = Channel.from_arrays(snapshot.arrays, snapshot.active)
+        channel = snapshot.channel()
         self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
-        live = live_channel(channel, self.plan.profile)
-        freshness = Freshness(channel.tones, arrived_s)
+        with using_threads(self.plan.settings.threads):
+            live = stages.live_channel(channel, self.plan.profile, snapshot.tone_step)
+        freshness = Freshness(live, arrived_s)
         with self.changed:
             self._live = live
             self._untaken_snapshot = channel
             self.freshness = freshness
             self._announce_update(revision, arrived_s)
         self._extent = extent
+        self._count_flaws(live)
 
     def _require_room_for(self, snapshot: Update) -> Extent:
         """Hold a snapshot against the limits and the memory, and return its extent."""
@@ -91,7 +97,13 @@ class Intake:
         shape = np.shape(snapshot.arrays.get("h_up", ()))
         if len(shape) != 3:  # the channel's own checks refuse it, in better words
             return self._extent
-        extent = Extent(lines=shape[1], tones=shape[0]).with_arrays(snapshot.arrays)
+        tones = shape[0]
+        if snapshot.tone_step > 1 and "tone" in snapshot.arrays:  # it speaks for every tone between its own
+            tones = int(np.ptp(check_tones(snapshot.arrays["tone"]))) + 1
+            self._limits.require_within_limits(
+                f"the channel, with tone_step = {snapshot.tone_step},", tones, 0
+            )
+        extent = Extent(lines=shape[1], tones=tones).with_arrays(snapshot.arrays)
         self.budget.require_room_for_snapshot(extent, self.plan, self._extent if self._live else None)
         return extent
 
@@ -104,10 +116,16 @@ class Intake:
             self.plan.require_fit(live.lines, live.tones, update.arrays)
         extent = self.budget.require_room_for_update(self._extent, self.plan, update.arrays)
         with self.changed, using_threads(self.plan.settings.threads):
-            positions = live.patch(update.arrays, update.active)
+            positions = stages.patch(live, update.arrays, update.active, update.tone_step)
             self._announce_update(revision, arrived_s)
-        self.freshness.note(update.arrays, positions, arrived_s)
+        self.freshness.note(live, update.arrays, positions, arrived_s)
         self._extent = extent
+        self._count_flaws(live)
+
+    def _count_flaws(self, live: LiveChannel) -> None:
+        flaws = live.take_flaws()
+        self._impulses += flaws.impulses
+        self._bad_tones += flaws.bad_tones
 
     def restore(
         self,
@@ -115,13 +133,14 @@ class Intake:
         progress: Progress,
         measured_variances: MeasuredVariances,
         reported_at: ArrayLike | None = None,
+        comb: Comb | None = None,
     ) -> None:
         """Begin with a saved channel. A mean counts as one estimate, for the cable may have moved."""
         self._limits.require_within_limits("the channel", channel.tones, channel.lines)
         self._extent = Extent(channel.lines, channel.tones).with_arrays(channel.arrays())
         self.budget.require_room(self._extent, self.plan)
         self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
-        live = live_channel(channel, self.plan.profile, measured_variances)
+        live = stages.restored(channel, self.plan.profile, measured_variances, comb)
         if reported_at is None:
             reported_at = progress.updated_at
         revision = Revision(
@@ -131,7 +150,7 @@ class Intake:
             self._live = live
             self._counters = dict(progress.counters)
             self._updated_s = time.monotonic() - max(time.time() - progress.updated_at, 0)
-            self.freshness = Freshness.restored(channel.tones, reported_at)
+            self.freshness = Freshness.restored(live, reported_at)
             self._announce(revision)
 
     def set_plan(self, plan: Plan) -> None:
@@ -144,7 +163,7 @@ class Intake:
         with self.changed:
             if plan != self.plan:
                 if live and plan.profile != self.plan.profile:
-                    self._live = under_profile(live, plan.profile)
+                    self._live = stages.under_profile(live, plan.profile)
                 self.plan = plan
                 if live:
                     self._announce(self.revision._replace(plans=self.revision.plans + 1))
@@ -199,6 +218,10 @@ class Intake:
         with self.changed:
             return self._live.measured_variances() if self._live else {}
 
+    def comb(self) -> Comb | None:
+        """The tones on which the mean is kept, unless those are all."""
+        return stages.comb_of(self._live) if self._live else None
+
     def take_snapshot(self) -> Channel | None:
         """The latest snapshot, once."""
         if self._untaken_snapshot is None:  # mostly so, and then no lock is needed
@@ -228,8 +251,26 @@ class Intake:
             loop.change(channel, self.plan, changes, self.revision)
             return since_s
 
-    def report(self) -> Header:
-        """Its part of the status."""
+    def _ages(self, stale_after_s: float) -> Header:
+        live = self._live
+        freshness = self.freshness
+        ages_s = freshness.line_ages_s() if freshness else ()
+        if live is None or freshness is None or len(ages_s) != live.lines:  # a snapshot may be coming in
+            return {"matrices_age_s": None, "noise_age_s": None, "stale": False, "stale_lines": []}
+        ages_s = np.asarray(ages_s)
+        active = live.line_is_active
+        oldest_s = float(ages_s[active].max() if active.any() else ages_s.max())
+        return {
+            "matrices_age_s": oldest_s,
+            "noise_age_s": freshness.noise_age_s(),
+            "stale": 0 < stale_after_s < oldest_s,
+            "stale_lines": np.flatnonzero(active & (ages_s > stale_after_s)).tolist()
+            if stale_after_s
+            else [],
+        }
+
+    def report(self, stale_after_s: float) -> Header:
+        """Its part of the status. Matrices older than `stale_after_s` are stale, unless that is 0."""
         live = self._live
         return {
             "mode": self.plan.settings.mode,
@@ -238,7 +279,7 @@ class Intake:
             "active": live.line_is_active.tolist() if live else [],
             "limits": line_limits(self.plan.profile, self.plan.settings, live.lines) if live else {},
             "channel_age_s": time.monotonic() - self._updated_s if live else None,
-            **(self.freshness.ages_s() if self.freshness else {"matrices_age_s": None, "noise_age_s": None}),
+            **self._ages(stale_after_s),
             "scatter_up_db": live.scatter_db("up") if live else [],
             "scatter_down_db": live.scatter_db("down") if live else [],
             "restored": self.revision.restored,
@@ -249,4 +290,6 @@ class Intake:
             "updates_missed": self._missed,
             "last_rejection": self._last_rejection,
             "gaps": self._gaps,
+            "impulses": self._impulses,
+            "bad_tones": self._bad_tones,
         }

@@ -69,8 +69,4 @@ class Status:
         }
 
     def _channel(self) -> Header:
-        report = self.intake.report()
-        age_s = report["matrices_age_s"]
-        stale_after_s = self.configurator.config.file.daemon.stale_after_s
-        report["stale"] = age_s is not None and 0 < stale_after_s < age_s
-        return report
+        return self.intake.report(self.configurator.config.file.daemon.stale_after_s)

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fdxd.estimator.alignment import aligned
 from fdxd.estimator.row_filter import RowFilter, VarianceModel
-from fdxd.kernels.averaging import ByRow
+from fdxd.kernels.averaging import ByRow, Flags
+from fdxd.kernels.receivers import CHUNK
 from fdxd.kernels.threads import side_by_side
 from fdxd.model.channel import Channel, noise_psd
 from fdxd.model.checks import WAYS, check_arrays
 from fdxd.model.estimates import error_variance
 from fdxd.model.frozen import altered
-from fdxd.model.live import ChangedTones, LiveChannel
+from fdxd.model.live import ChangedTones, Flaws, LiveChannel
 from fdxd.model.positions import Positions, span
 from fdxd.model.profile import Profile
 
@@ -50,7 +52,7 @@ class AveragedChannel(LiveChannel):
         """`measured` are the variances that were known before a restart."""
         # The means get their own memory now, or the answer to the first estimate would wait for it.
         means = {name: getattr(snapshot, name).astype(np.complex64) for name in _AVERAGED}
-        super().__init__(altered(snapshot, **means))
+        super().__init__(altered(snapshot, smoothed=False, **means))
         self._own = set(means)  # the arrays that may be written in place
         self._profile = profile  # says how many estimates are averaged, and derives their variances
         self._filters: dict[str, RowFilter] = {}  # by direction, what is known about its mean
@@ -100,11 +102,20 @@ class AveragedChannel(LiveChannel):
         if name in values:
             estimate = values[name]
             mean = getattr(after, name)
+            if self._profile.align_phases:
+                variance = row_filter.counted[span(rows)]
+                estimate = aligned(estimate, rows, after.tone[rows], mean, variance, way == "down")
             seen = row_filter.comparison(estimate, rows, mean, active)
             if not seen.gain.max() < 1:  # no cable's is, and it shows a value that is not finite too
-                check_arrays({name: estimate}, after.tone[rows], self.lines)
+                check_arrays({name: values[name]}, after.tone[rows], self.lines)
+            if self._profile.align_phases:
+                seen, note_raw = row_filter.seen_before_turning(values[name], rows, seen)
+                writers.append(note_raw)
+            rough = None
+            if self._profile.smoothing and len(rows) >= CHUNK:
+                rough = row_filter.roughness(estimate, rows, mean, active, way == "down")
             writers.append(
-                row_filter.folding(estimate, rows, mean, seen, model, active, self._profile.averaging)
+                row_filter.folding(estimate, rows, mean, seen, rough, model, active, self._profile.averaging)
             )
         elif f"error_{way}" in values or (f"noise_{way}" in values and self._profile.derives_errors):
             writers.append(row_filter.recounting(rows, model, active))
@@ -129,6 +140,16 @@ class AveragedChannel(LiveChannel):
     def scatter_db(self, way: str) -> list[float | None]:
         return self._filters[way].scatter.by_line_db()
 
+    def frozen_rows(self, way: str) -> Flags:
+        return self._filters[way].is_frozen
+
+    def confirmed_rows(self, way: str) -> Flags:
+        """(tones, receiver): the rows that are exact, or on which several estimates agree."""
+        return self._filters[way].confirmed()
+
+    def take_flaws(self) -> Flaws:
+        return Flaws(impulses=sum(row_filter.take_impulses() for row_filter in self._filters.values()))
+
     def current(self) -> Channel:
         up, down = (self._filters[way].counted.copy() for way in WAYS)
         return altered(self.as_stated(), error_up=up, error_down=down)
@@ -144,18 +165,8 @@ class AveragedChannel(LiveChannel):
         return altered(channel, error_up=up, error_down=down), changes
 
 
-def live_channel(
-    snapshot: Channel, profile: Profile, measured: MeasuredVariances | None = None
-) -> LiveChannel:
-    """Make the kind of live channel that the profile asks for: one that averages, or a plain one."""
+def mean_of(snapshot: Channel, profile: Profile, measured: MeasuredVariances | None = None) -> LiveChannel:
+    """Make a live channel that averages, if the profile asks for that, or else a plain one."""
     if profile.averaging > 1:
         return AveragedChannel(snapshot, profile, measured)
     return LiveChannel(snapshot)
-
-
-def under_profile(live: LiveChannel, profile: Profile) -> LiveChannel:
-    """Carry the channel over to a new profile. What was learnt stays while it averages."""
-    if not isinstance(live, AveragedChannel) or profile.averaging == 1:
-        return live_channel(live.as_stated(), profile)
-    live.set_profile(profile)
-    return live

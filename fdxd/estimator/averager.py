@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from numpy.typing import ArrayLike
 
-from fdxd.estimator.averaged_channel import live_channel
+from fdxd.estimator.stages import live_channel, patch
 from fdxd.model.channel import Channel
 from fdxd.model.estimates import with_errors
 from fdxd.model.profile import Profile
@@ -14,18 +14,24 @@ class Averager:
     """Applies updates to a snapshot exactly as a daemon with this profile does.
 
     With `averaging` above 1 in the profile, each `h_up` or `h_down` is one more estimate of its tones.
+    A snapshot or update with a `tone_step` holds only every so many tones, and needs `smoothing`.
     """
 
-    def __init__(self, snapshot: Channel, profile: Profile) -> None:
+    def __init__(self, snapshot: Channel, profile: Profile, tone_step: int = 1) -> None:
         self._profile = profile  # derives the variances that are not reported
-        self._live = live_channel(snapshot, profile)  # the channel after the updates so far
+        self._live = live_channel(snapshot, profile, tone_step)  # the channel after the updates so far
 
-    def update(self, arrays: Mapping[str, ArrayLike] | None = None, active: ArrayLike | None = None) -> None:
+    def update(
+        self,
+        arrays: Mapping[str, ArrayLike] | None = None,
+        active: ArrayLike | None = None,
+        tone_step: int = 1,
+    ) -> None:
         """Take `arrays` for the tones in `arrays["tone"]`, or which lines are active, or both.
 
         A bad update raises `InputError`, and changes nothing.
         """
-        self._live.patch(arrays or {}, active)
+        patch(self._live, arrays or {}, active, tone_step)
 
     def channel(self) -> Channel:
         """Return what the solver would work on, with the error variances that it counts. It never changes."""

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 
+from fdxd.estimator.stages import as_solved
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import ModeTables, Plan
 from fdxd.model.allocation import Allocation
@@ -27,7 +28,8 @@ def iterate(
     from. Bad input raises `InputError` at once, and a failing mode raises `ModeFault`.
     """
     loop = Loop(start)
-    loop.change(channel, Plan.of(profile or Profile(), settings or SolverSettings(), modes or {}))
+    plan = Plan.of(profile or Profile(), settings or SolverSettings(), modes or {})
+    loop.change(as_solved(channel, plan.profile), plan)
     return results(loop)
 
 

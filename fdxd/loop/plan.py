@@ -85,7 +85,7 @@ class Plan:
     @property
     def _takes_errors(self) -> bool:
         """A mode that needs an exact channel takes a mean for one. The gate counts what error is left."""
-        return self.mode.takes_errors or self.profile.averaging > 1
+        return self.mode.takes_errors or self.profile.averaging > 1 or self.profile.smoothing
 
     def require_fit(self, lines: int, tones: int, arrays: Collection[str]) -> None:
         """Raise `InputError` unless a channel of this size, with arrays of these names, can be solved."""

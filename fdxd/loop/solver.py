@@ -94,9 +94,10 @@ class Solver:
 
     def watch_storms(self) -> None:
         """Start afresh if a storm has passed. It looks only at a channel that has been answered."""
-        if self.machine.state.unanswered:
+        if self.machine.state.unanswered or not self._storms.is_due:
             return
-        if self._storms.has_passed(self.problem.configured.paths, self.problem.plan.profile.averaging):
+        averaging = self.problem.plan.profile.averaging
+        if self._storms.has_passed(self.problem.configured.paths, averaging, self.selector.starved()):
             self.problem.renew()
             self._under_way = None
             self.machine.report(Event.STORM_PASSED)

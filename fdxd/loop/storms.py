@@ -15,6 +15,7 @@ _SAMPLED_TONES = 64  # their mean is steady where each tone's estimate is noisy
 _NEW_SHARE = 1 / 8  # of the tones, between two looks
 _FAR_RATIO = 1.2  # a quality is far better if it is so many times its worst, ...
 _FAR_BITS = 0.25  # ... and so much more: together about 7 dB on a line that carries 10 bits
+_AUDIBLE_BITS = 0.01  # the same for a user who has no rate
 
 
 def _direct(vectors: Vectors, tones: int) -> NDArray[np.float32]:
@@ -67,15 +68,19 @@ class StormWatch:
     def is_due(self) -> bool:
         return self._unseen_share >= _NEW_SHARE
 
-    def has_passed(self, paths: Paths, averaging: int) -> bool:
-        """Look at the channel if that is due, and say whether a storm has ended since the last look."""
-        if not self.is_due:
-            return False
+    def has_passed(self, paths: Paths, averaging: int, is_silent: NDArray[np.bool_]) -> bool:
+        """Look at the channel, and say whether a storm has ended since the last look.
+
+        `is_silent` is (direction, line): the users who have a weight, and no rate.
+        """
         now = self._survey(paths)
         worst = self._worst_bits
         self._unseen_share = 0.0
         same_lines = np.array_equal(np.isnan(now), np.isnan(worst))  # others' leaving is no storm's end
-        learnt_bits = np.array([[0], [0], [0], [np.log2(averaging)]])  # nor is what averaging gains
-        passed = same_lines and bool((now > _FAR_RATIO * worst + _FAR_BITS + learnt_bits).any())
+        expected = worst.copy()
+        expected[:, -1] = np.log2(1 + averaging * (2 ** worst[:, -1] - 1))  # nor is what averaging gains
+        # A silent user gets no PSD, and so nothing would ever tell the mode that it could be served again.
+        least_rise = np.where(is_silent[:, None], _AUDIBLE_BITS, _FAR_BITS)
+        passed = same_lines and bool((now > expected + (_FAR_RATIO - 1) * worst + least_rise).any())
         self._worst_bits = np.minimum(now, worst) if same_lines and not passed else now
         return passed

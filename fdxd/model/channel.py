@@ -34,6 +34,7 @@ class Channel:
     # (K, N): the variance of the estimation error of each entry in that receiver's row of h_up, h_down
     error_up: NDArray[np.float64] | None = None
     error_down: NDArray[np.float64] | None = None
+    smoothed: bool = False  # its matrices are a fit across tones already, and its variances that fit's
 
     def __post_init__(self) -> None:
         tone = check_tones(self.tone)
@@ -49,12 +50,14 @@ class Channel:
         vars(self).update(fields)
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None) -> Self:
+    def from_arrays(
+        cls, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None, smoothed: bool = False
+    ) -> Self:
         """From arrays by name; a missing or unknown one is an `InputError`."""
         require_known(arrays)
         if missing := [name for name in ARRAYS if name not in arrays and name not in OPTIONAL]:
             raise InputError(f"a whole channel needs {', '.join(missing)}")
-        fields: dict[str, Any] = {**arrays, "active": active}
+        fields: dict[str, Any] = {**arrays, "active": active, "smoothed": smoothed}
         return cls(**fields)
 
     def arrays(self) -> dict[str, NDArray[Any]]:

@@ -15,6 +15,7 @@ ERRORS = ("error_up", "error_down")
 ARRAYS = ("tone", *MATRICES, *NOISES, *ERRORS)
 OPTIONAL = ("h_echo", *ERRORS)
 
+MAX_TONE_STEP = 8
 _SINGLE = np.dtype(np.complex64)
 _MAX_TRANSFER = 1e6  # far above any passive cable, far below where single precision overflows
 _MAX_VARIANCE = _MAX_TRANSFER**2  # the kernels' `MOST_VARIANCE`, which a client cannot import without Numba
@@ -152,3 +153,10 @@ def check_arrays(
         with np.errstate(invalid="ignore"):  # a signalling NaN would warn as it is converted
             result[name] = check(name, array, tone)
     return result
+
+
+def check_tone_step(step: object) -> int:
+    """How many tone indices lie from one reported tone to the next."""
+    if isinstance(step, bool) or not isinstance(step, int | np.integer) or not 1 <= step <= MAX_TONE_STEP:
+        raise InputError(f"tone_step must be a whole number from 1 to {MAX_TONE_STEP}, not {str(step)[:40]}")
+    return int(step)

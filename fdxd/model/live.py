@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +14,13 @@ from fdxd.model.frozen import altered, cached
 from fdxd.model.positions import Positions
 
 ChangedTones = Mapping[str, Positions]  # for each array, the tones that have new values, in increasing order
+
+
+class Flaws(NamedTuple):
+    """What was found wrong with some estimates. Each direction of each counts by itself."""
+
+    impulses: int = 0  # estimates that an impulse had hit
+    bad_tones: int = 0  # tones on which some row lay far from its neighbours'
 
 
 def _as_covariance(noise: NDArray[Any]) -> NDArray[np.complex128]:
@@ -145,6 +152,14 @@ class LiveChannel:
     def scatter_db(self, way: str) -> list[float | None]:
         """For each line, the variance measured between estimates over that stated; None if unknown."""
         return [None] * self.lines
+
+    def frozen_rows(self, way: str) -> NDArray[np.bool_] | None:
+        """(tones, receiver): the rows whose last estimate only repeated the one before. None: none count."""
+        return None
+
+    def take_flaws(self) -> Flaws:
+        """What was found since this was last asked."""
+        return Flaws()
 
     def take(self) -> tuple[Channel, ChangedTones | None]:
         """The channel, to be read before the next `patch`, and what has changed since the last `take`.

@@ -130,6 +130,10 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
     group: tuple[Group, ...] = ()
     modulo: bool = False  # the non-linear downstream's PSDs are those after the precoder's modulo
     averaging: int = 1  # a tone's matrices are averaged over about so many estimates at most
+    smoothing: bool = False  # neighbouring tones lend each other their estimates
+    align_phases: bool = (
+        False  # each NT's own phase and delay are taken out of an estimate before it is averaged
+    )
 
     def __post_init__(self) -> None:
         require_within("tone_spacing_hz", self.tone_spacing_hz, 1e-3, 1e10)

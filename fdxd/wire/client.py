@@ -163,7 +163,9 @@ class Client:
     def channel(self) -> tuple[Header, Channel] | None:
         """What the solver works on, averaged and with the error variances that it counts; or None."""
         header, arrays = self._ask("channel")
-        return (header, Channel.from_arrays(arrays, header["active"])) if header["ok"] else None
+        if not header["ok"]:
+            return None
+        return header, Channel.from_arrays(arrays, header["active"], header["smoothed"])
 
     def export(self) -> tuple[Header, Channel, Allocation]:
         """The allocation in force with its header, and the channel that it is feasible for.
@@ -186,7 +188,7 @@ class Client:
                 raise DaemonError(reply[0]["error"])
         header, arrays = reply
         channel = {name: array for name, array in arrays.items() if name in ARRAYS}
-        return header, Channel.from_arrays(channel, header["active"]), arrays
+        return header, Channel.from_arrays(channel, header["active"], header["smoothed"]), arrays
 
     def history(self) -> tuple[list[Header], Arrays]:
         """The events, oldest first, and the arrays `time` (T), `rate_up_bps` and `rate_down_bps` (T, N).
@@ -198,13 +200,18 @@ class Client:
             raise DaemonError(header["error"])
         return header["events"], arrays
 
-    def snapshot(self, channel: Channel) -> None:
-        """Replace the daemon's channel."""
-        self.send(Update.of(channel, self.seq + 1, self._source))
+    def snapshot(self, channel: Channel, tone_step: int = 1) -> None:
+        """Replace the daemon's channel. With a `tone_step`, this one holds only every so many tones of it."""
+        self.send(Update.of(channel, self.seq + 1, self._source, tone_step))
 
-    def update(self, arrays: Mapping[str, ArrayLike] | None = None, active: ArrayLike | None = None) -> None:
+    def update(
+        self,
+        arrays: Mapping[str, ArrayLike] | None = None,
+        active: ArrayLike | None = None,
+        tone_step: int = 1,
+    ) -> None:
         """Change `arrays` on the tones in `arrays["tone"]`, or which lines are active, or both."""
-        self.send(Update(self.seq + 1, False, arrays or {}, active, self._source))
+        self.send(Update(self.seq + 1, False, arrays or {}, active, self._source, tone_step=tone_step))
 
     def send(self, update: Update) -> None:
         """Waits when the daemon is behind, rather than drop. The arrays are copied."""

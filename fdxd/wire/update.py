@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fdxd.model.channel import Channel
+from fdxd.model.checks import check_tone_step
 from fdxd.model.errors import InputError
 from fdxd.wire.codec import Frames, Header, brief, decode, encode
 
@@ -46,11 +47,13 @@ class Update:
     active: Any = None
     source: str = ""
     receipt: str = ""  # the name under which the daemon counts it for its sender
+    tone_step: int = 1  # the arrays hold every so many tones, and speak for those between
+    smoothed: bool = False  # as `Channel.smoothed`, for a snapshot
 
     @classmethod
-    def of(cls, channel: Channel, seq: int, source: str = "") -> Self:
+    def of(cls, channel: Channel, seq: int, source: str = "", tone_step: int = 1) -> Self:
         """The snapshot that gives this channel."""
-        return cls(seq, True, channel.arrays(), channel.active, source)
+        return cls(seq, True, channel.arrays(), channel.active, source, "", tone_step, channel.smoothed)
 
     @classmethod
     def from_frames(cls, frames: Frames) -> Self:
@@ -63,7 +66,14 @@ class Update:
             raise InputError(f"snapshot must be true or false, not {brief(snapshot)}")
         if source is None:
             raise InputError(f"source must be a name of up to {_MAX_NAME_LENGTH} characters")
-        return cls(seq, snapshot, arrays, header.get("active"), source, receipt or "")
+        tone_step = header.get("tone_step")
+        tone_step = 1 if tone_step is None else check_tone_step(tone_step)
+        smoothed = header.get("smoothed") is True
+        return cls(seq, snapshot, arrays, header.get("active"), source, receipt or "", tone_step, smoothed)
+
+    def channel(self) -> Channel:
+        """A snapshot's arrays, checked. For a comb they are on its own tones."""
+        return Channel.from_arrays(self.arrays, self.active, self.smoothed)
 
     def frames(self) -> list[Any]:
         header: dict[str, Any] = {"seq": self.seq, "snapshot": self.snapshot}
@@ -73,4 +83,8 @@ class Update:
             header["source"] = self.source
         if self.receipt:
             header["receipt"] = self.receipt
+        if self.tone_step != 1:
+            header["tone_step"] = check_tone_step(self.tone_step)
+        if self.smoothed:
+            header["smoothed"] = True
         return encode(header, self.arrays)

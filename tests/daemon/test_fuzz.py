@@ -81,7 +81,7 @@ def test_an_update_is_applied_whole_or_not_at_all(frames):
     after = intake.channel().arrays()
     assert all(np.array_equal(after[name], array) for name, array in expected.items())
     assert all(np.isfinite(array).all() for array in after.values())
-    msgpack.packb(intake.report())
+    msgpack.packb(intake.report(stale_after_s=1.0))
 
 
 def test_no_request_upsets_the_daemon():

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fdxd
+from fdxd.estimator.stages import live_channel
 from fdxd.loop.api import results
 from fdxd.loop.live_problem import LiveProblem
 from fdxd.loop.loop import Loop
@@ -81,6 +82,17 @@ def test_under_ceaseless_estimates_only_the_end_of_a_storm_starts_afresh(fresh_s
     assert fresh_starts.call_count == 0
     stream(TRUE, 10)
     assert fresh_starts.call_count == 1
+
+
+def test_the_rate_returns_when_an_averaged_doubt_is_withdrawn():
+    averaged = profile(margin_db=6, min_margin_db=5, averaging=32)
+    settings = fdxd.SolverSettings(objective="fair", whole_bits=True, search=False)
+    loop, live, plan = Loop(), live_channel(CHANNEL, averaged), Plan.of(averaged, settings, {})
+    before = fair_rate(at_rest(loop, live, plan))
+    for factor in (1e9, 1e9, 1, 1):
+        errors = {name: factor * getattr(CHANNEL, name) for name in ("error_up", "error_down")}
+        after = at_rest(loop, live, plan, errors)
+    assert fair_rate(after) >= 0.95 * before
 
 
 def test_lines_that_leave_and_return_are_no_storm(fresh_starts):

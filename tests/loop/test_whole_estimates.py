@@ -5,8 +5,8 @@ import pytest
 
 import fdxd
 from fdxd import SolverSettings
-from fdxd.estimator.averaged_channel import live_channel
 from fdxd.dsb.pd_dsb import PdDsb
+from fdxd.estimator.stages import live_channel
 from fdxd.loop.api import results
 from fdxd.loop.driving import driver
 from fdxd.loop.loop import Loop

@@ -17,6 +17,8 @@ _COUNTERS = {
     "updates_missed": "Updates skipped by forward jumps in seq.",
     "gaps": "Jumps in seq.",
     "faults": "Failures of the mode.",
+    "impulses": "Estimates that an impulse had hit, in each direction.",
+    "bad_tones": "Tones that lay far from their neighbours, in each estimate and direction.",
     "tones_rewritten": "Tones that differed from the allocation before.",
 }
 _AGES = {

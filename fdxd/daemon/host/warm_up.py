@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fdxd.estimator.averaged_channel import live_channel
+from fdxd.estimator.stages import live_channel, patch
 from fdxd.kernels.gather import Scattered
 from fdxd.kernels.layout import aligned, by_tone, spectrum
+from fdxd.kernels.receivers import CHUNK
 from fdxd.loop.api import solve
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan, installed_modes, is_shipped
@@ -39,6 +40,15 @@ def _track(channel: Channel) -> None:
     by_tone((spectrum(channel.noise_down),) * 2, np.ones(2, np.float32), channel.tones)
 
 
+def _refine(channel: Channel) -> None:
+    """Take a comb of estimates through alignment, the look for impulses, and smoothing."""
+    tone = np.arange(0, 2 * CHUNK, 2, dtype=np.int32)
+    arrays = {name: array[:1].repeat(len(tone), axis=0) for name, array in channel.arrays().items()}
+    comb = Channel.from_arrays(arrays | {"tone": tone})
+    live = live_channel(comb, Profile(probes=16, averaging=2, smoothing=True, align_phases=True), 2)
+    patch(live, {"tone": tone, "h_up": comb.h_up}, None, 2)
+
+
 def warm_up(plan: Plan) -> None:
     """Solve a tiny binder that takes every path through the kernels, and then give each mode a turn.
 
@@ -57,6 +67,7 @@ def warm_up(plan: Plan) -> None:
 
     plain = replace(channel, h_echo=None)
     _track(plain)
+    _refine(plain)
     plans = [
         Plan.of(_TAKEN_BY_ALL, SolverSettings(mode=name, transceiver="linear"), {})
         for name, point in installed_modes().items()

@@ -10,9 +10,10 @@ import msgspec
 import numpy as np
 
 from fdxd.daemon.freshness import ARRAYS
+from fdxd.estimator.combs import Comb
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
-from fdxd.model.checks import check_arrays
+from fdxd.model.checks import check_arrays, check_tone_step
 from fdxd.model.errors import InputError
 
 FORMAT_VERSION = 1
@@ -48,6 +49,7 @@ class State:
     allocation: Allocation | None = None  # to start from: it may be for an earlier channel
     measured_variances: Mapping[str, Any] = field(default_factory=dict)  # an averaged channel's, by direction
     reported_at: Any = None  # Unix times, [array, tone]; earlier releases saved none
+    comb: Comb | None = None  # the tones that have estimates, unless those are all; between them is a fit
 
 
 def packed(state: State) -> dict[str, Any]:
@@ -62,6 +64,9 @@ def packed(state: State) -> dict[str, Any]:
         arrays |= {f"doubt.{way}": variance for way, variance in state.measured_variances.items()}
     if state.reported_at is not None:
         arrays["reported_at"] = state.reported_at
+    if state.comb is not None:
+        arrays["comb.step"] = np.array(state.comb.step)
+        arrays["comb.positions"] = state.comb.positions
     if state.allocation is not None:
         arrays |= {f"allocation.{name}": array for name, array in state.allocation.arrays().items()}
     return arrays
@@ -97,4 +102,13 @@ def _parse(arrays: dict[str, Any]) -> State:
         has_shape = reported_at.shape == (len(ARRAYS), channel.tones)
         if not has_shape or not np.isfinite(reported_at).all():
             raise InputError("reported_at does not fit the channel")
-    return State(record.overrides, record.progress, channel, allocation, variances, reported_at)
+    comb = _comb(group("comb."), channel.tones) if group("comb.") else None
+    return State(record.overrides, record.progress, channel, allocation, variances, reported_at, comb)
+
+
+def _comb(arrays: dict[str, Any], tones: int) -> Comb:
+    positions = arrays["positions"]
+    is_increasing = positions.dtype.kind == "i" and (np.diff(positions, prepend=-1, append=tones) > 0).all()
+    if positions.ndim != 1 or not len(positions) or not is_increasing:
+        raise InputError("the comb does not fit the channel")
+    return Comb(check_tone_step(arrays["step"].item()), positions)

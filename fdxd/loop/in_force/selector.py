@@ -13,6 +13,7 @@ from fdxd.loop.in_force.rate_floors import RateFloors
 from fdxd.loop.live_problem import LiveProblem
 from fdxd.loop.machine import News, Writing
 from fdxd.loop.selling.utility import Utility
+from fdxd.loop.selling.weights import Users
 from fdxd.loop.tone_record import ALL, ToneRecord
 from fdxd.model.allocation import Allocation
 from fdxd.model.positions import span
@@ -86,11 +87,14 @@ class Selector:
             elif self._floors.end_with_update(self.in_force):
                 self._floors = None
                 return True
-        elif news is News.EVERYTHING:
-            is_starved = (self.in_force.totals.bits < 1) & (self._utility.base > 0)
-            if is_starved.any():
-                self._record.mark_unsafe(ALL)  # a storm's leavings go, however well the others do by them
+        elif news is News.EVERYTHING and self.starved().any():
+            self._record.mark_unsafe(ALL)  # a storm's leavings go, however well the others do by them
         return False
+
+    def starved(self) -> Users:
+        """The users who have a weight and may have a rate, but have less than a bit in each symbol."""
+        utility = self._utility
+        return (self.in_force.totals.bits < 1) & (utility.base > 0) & (utility.maximum >= 1)
 
     def end_joining(self) -> None:
         """Put in force the best that was kept back. Call it once the mode has got where it is going."""

@@ -22,12 +22,12 @@ def test_only_the_tones_and_arrays_of_an_update_become_fresh(given):
     channel = binder()
     arrays = {name: values[: len(tone)] for name, values in channel.arrays().items()}
     live = LiveChannel(Channel.from_arrays(arrays | {"tone": tone}))
-    freshness = Freshness(len(tone), time.monotonic() - 1000)
+    freshness = Freshness(live, time.monotonic() - 1000)
     update = {"tone": np.array(given)} | {name: arrays[name][: len(given)] for name in ("h_down", "h_next")}
-    freshness.note(update, live.patch(update), time.monotonic())
+    freshness.note(live, update, live.patch(update), time.monotonic())
     is_fresh = freshness.reported_at() > time.time() - 500
     assert is_fresh[1].tolist() == np.isin(tone, given).tolist() and not is_fresh[[0, 2, 3]].any()
-    assert min(freshness.ages_s().values()) >= 1000
+    assert min(*freshness.line_ages_s(), freshness.noise_age_s()) >= 1000
 
 
 def test_each_tone_keeps_its_age_through_a_restart():

@@ -10,7 +10,7 @@ import gc
 import numpy as np
 from numba.core.dispatcher import Dispatcher
 from fdxd import SolverSettings
-from fdxd.estimator.averaged_channel import live_channel
+from fdxd.estimator.stages import live_channel
 from fdxd.daemon.host.warm_up import warm_up
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan

@@ -14,7 +14,9 @@ _TIMEOUT_S = 5.0  # above the longest that a `set` keeps the daemon from answeri
 def _troubles(status: Header) -> list[str]:
     troubles = [] if status["lines"] else ["no channel: waiting for a snapshot"]
     if status["stale"]:
-        troubles.append(f"stale channel: the oldest matrices are {status['matrices_age_s']:.0f} s old")
+        lines = status["stale_lines"]
+        whose = "" if len(lines) == sum(status["active"]) else f" of line {', '.join(map(str, lines))}"
+        troubles.append(f"stale channel: the oldest matrices{whose} are {status['matrices_age_s']:.0f} s old")
     if status["fault"]:
         troubles.append(f"fault: {status['fault']}")
     if status["unmet"]:
