@@ -13,6 +13,7 @@ from fdxd.model.live import LiveChannel
 from fdxd.wire.recording import Recording
 from fdxd_tools.commands.offline import rates_over_time
 from fdxd_tools.studies.common import Scale
+from fdxd_tools.studies.faults import faults
 from fdxd_tools.studies.learning import learning
 from fdxd_tools.synthetic.estimate import Estimator
 from fdxd_tools.synthetic.stream import Stream
@@ -126,3 +127,20 @@ def test_the_study(tmp_path):
     averaged, _, plain = (float(cell.split()[0]) for cell in rows["8"][:3])
     assert averaged > plain and "9, a pair is moved" in rows
     assert (tmp_path / "averaging.png").read_bytes()[1:4] == b"PNG"
+
+
+@pytest.mark.slow
+def test_the_study_of_faults(tmp_path):
+    (row,) = (line for line in faults(Scale(tmp_path, quick=True)).splitlines() if "fourth" in line)
+    alone, remedied = (float(cell.split("%")[0]) for cell in row.split("|")[2:4])
+    assert alone < 30 and remedied > 80
+
+
+@pytest.mark.slow
+def test_a_soak_with_the_faults_of_real_receivers(tmp_path):
+    config = tmp_path / "fdxd.toml"
+    config.write_text("[profile]\nmargin_db = 6\naveraging = 32\nsmoothing = true\nalign_phases = true\n")
+    estimates = "--probes", 64, "--error-floor-db", -40, "--config", config
+    report = json.loads(fdxd_process("soak", "--minutes", 0.1, "--kills", 1, *estimates).stdout)
+    assert report["allocations"]["audited"] and report["violations"] == {}
+    assert report["overloaded share on the true channel"] < 0.01

@@ -15,9 +15,9 @@ from fdxd.model.channel import Channel
 from fdxd.model.checks import WAYS
 from fdxd.model.errors import InputError, import_extra
 from fdxd_tools.commands.options import FILE, NEW_FILE, require_other_file, results
-from fdxd_tools.commands.reading import reading_options
+from fdxd_tools.commands.reading import reading_options, tone_step_option
 from fdxd_tools.commands.tables import is_silent, plain_table
-from fdxd_tools.readers import read_channel
+from fdxd_tools.readers import read_as_solved, read_channel
 from fdxd_tools.readers.allocation import read_allocation
 from fdxd_tools.readers.reading import Reading
 from fdxd_tools.reference import audit as auditor
@@ -81,6 +81,7 @@ def _table(found: Audit) -> Table:
 )
 @click.option("--json", "as_json", is_flag=True, help="For scripts.")
 @click.option("--out", type=NEW_FILE, help="A picture of the margins, PNG or SVG.")
+@tone_step_option
 @reading_options
 def audit(
     channel_file: Path,
@@ -88,6 +89,7 @@ def audit(
     is_true: bool,
     as_json: bool,
     out: Path | None,
+    tone_step: int,
     reading: Reading,
 ) -> None:
     """Check an allocation against a channel and the configuration's limits.
@@ -104,7 +106,11 @@ def audit(
         raise InputError(
             f"{allocation_file}: not an allocation as `fdxd solve --out` writes it; the channel comes first"
         )
-    channel = read_channel(channel_file, reading)
+    if is_true and tone_step > 1:
+        raise click.UsageError("--true takes no --tone-step: the true channel must have every tone")
+    channel = (
+        read_channel(channel_file, reading) if is_true else read_as_solved(channel_file, reading, tone_step)
+    )
     config.solver.require_lines(channel.lines)
     with np.errstate(
         over="ignore", invalid="ignore"

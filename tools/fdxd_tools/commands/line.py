@@ -25,7 +25,7 @@ from fdxd_tools.commands.options import (
 )
 from fdxd_tools.commands.pictures import picture_path
 from fdxd_tools.diagnosis import QUIETER_DB, Diagnosis, diagnose
-from fdxd_tools.readers import read_channel
+from fdxd_tools.readers import read_as_solved
 from fdxd_tools.readers.allocation import read_allocation
 from fdxd_tools.readers.reading import Reading
 from fdxd_tools.reference.audit import violations
@@ -73,7 +73,7 @@ def _advice(limit: str, way: str) -> str:
 def _from_files(channel_file: Path, allocation_file: Path, config: Config) -> tuple[Channel, Allocation]:
     if (allocation := read_allocation(allocation_file, config)) is None:
         raise InputError(f"{allocation_file}: not an allocation as `fdxd solve` or `fdxd export` writes it")
-    channel = read_channel(channel_file, Reading(config, notice=partial(notices.print, soft_wrap=True)))
+    channel = read_as_solved(channel_file, Reading(config, notice=partial(notices.print, soft_wrap=True)))
     if channel.lines != len(allocation.order_up) or not np.array_equal(channel.tone, allocation.tone):
         raise InputError(f"{channel_file} has other tones or lines than {allocation_file}")
     for name, array in allocation.arrays().items():

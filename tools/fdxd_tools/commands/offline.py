@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from rich.console import Console
 
-from fdxd.estimator.averager import Averager
 from fdxd.config import Config
+from fdxd.estimator.averager import Averager
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
 from fdxd.model.channel import Channel
@@ -44,9 +44,9 @@ def _sampled_channels(path: Path, config: Config, console: Console) -> Iterator[
     for index, (time_ns, update, _) in enumerate(islice(Recording(path), count)):
         try:
             if update.snapshot:
-                snapshot = Channel.from_arrays(update.arrays, update.active)
+                snapshot = update.channel()
                 config.daemon.require_within_limits("the channel", snapshot.tones, snapshot.lines)
-                averager = Averager(snapshot, config.profile)
+                averager = Averager(snapshot, config.profile, update.tone_step)
                 for warning in profile_warnings(config.profile, config.solver, snapshot):
                     if warning not in warned:
                         warned.add(warning)
@@ -54,7 +54,7 @@ def _sampled_channels(path: Path, config: Config, console: Console) -> Iterator[
             elif averager is None:
                 raise InputError("a recording must begin with a snapshot")
             else:
-                averager.update(update.arrays, update.active)
+                averager.update(update.arrays, update.active, update.tone_step)
         except InputError as error:
             raise InputError(f"{path}: update {update.seq}: {error}") from None
         first_ns = time_ns if first_ns is None else first_ns

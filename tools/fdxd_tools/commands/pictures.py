@@ -8,7 +8,7 @@ from fdxd.model.errors import InputError, import_extra
 from fdxd.wire.recording import is_recording
 from fdxd_tools.commands.options import FILE, NEW_FILE, notices, require_other_file, results
 from fdxd_tools.commands.reading import reading_options
-from fdxd_tools.readers import read_channel
+from fdxd_tools.readers import read_as_solved
 from fdxd_tools.readers.allocation import read_allocation
 from fdxd_tools.readers.reading import Reading
 
@@ -38,7 +38,7 @@ def plot(file: Path, out: Path | None, channel_file: Path | None, reading: Readi
 
         figure = plots.recording(file.name, *rates_over_time(file, config, notices), config.solver)
     elif allocation := read_allocation(file, config):
-        solved = read_channel(channel_file, reading) if channel_file else None
+        solved = read_as_solved(channel_file, reading) if channel_file else None
         if solved and (solved.lines, solved.tone.tolist()) != (
             len(allocation.order_up),
             allocation.tone.tolist(),
@@ -46,7 +46,7 @@ def plot(file: Path, out: Path | None, channel_file: Path | None, reading: Readi
             raise InputError(f"{channel_file} has other tones or lines than {file}")
         figure = plots.allocation(file.name, allocation, config, solved)
     else:
-        figure = plots.channel(file.name, read_channel(file, reading), config.profile)
+        figure = plots.channel(file.name, read_as_solved(file, reading), config.profile)
     plots.save_figure(figure, out)
     results.print(str(out), soft_wrap=True)
 
@@ -59,7 +59,7 @@ def plot(file: Path, out: Path | None, channel_file: Path | None, reading: Readi
 @reading_options
 def compare(channel_file: Path, out: Path | None, reading: Reading) -> None:
     """Show what full duplex gains over TDD and over zero-forcing on this binder."""
-    channel = read_channel(channel_file, reading)
+    channel = read_as_solved(channel_file, reading)
     try:
         plots = import_extra("fdxd_tools.pictures.plots", "plot")
     except InputError as missing:

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from fdxd.config import Config
+from fdxd.model.checks import MAX_TONE_STEP
 from fdxd_tools.commands.options import listed, notices, offline_config_option
 from fdxd_tools.readers.reading import HZ_PER_UNIT, Port, Reading
 
@@ -61,6 +62,13 @@ _OPTIONS = {
         "--group-size", type=int, help="A modem's report: the tones that a row stands for, 1, 2, 4, 8 or 16."
     ),
 }
+
+tone_step_option = click.option(
+    "--tone-step",
+    type=click.IntRange(1, MAX_TONE_STEP),
+    default=1,
+    help="The channel file holds every so many tones, and smoothing fills in the others.",
+)
 
 
 def format_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -12,7 +12,7 @@ from fdxd.wire.client import Client
 from fdxd.wire.recording import Recording, is_recording
 from fdxd_tools.commands.options import FILE, Target, daemon_option, notices, results
 from fdxd_tools.commands.pacing import paced
-from fdxd_tools.commands.reading import format_options
+from fdxd_tools.commands.reading import format_options, tone_step_option
 from fdxd_tools.readers import read_channel
 from fdxd_tools.readers.reading import Reading
 
@@ -38,16 +38,19 @@ def _send_recording(client: Client, path: Path, speed: float) -> int:
 @click.command()
 @click.argument("file", type=FILE)
 @click.option("--speed", default=1.0, help="Times the recorded pace; 0 is as fast as the daemon takes them.")
+@tone_step_option
 @daemon_option
 @format_options
-def replay(file: Path, speed: float, daemon: Target, reading: Reading) -> None:
+def replay(file: Path, speed: float, tone_step: int, daemon: Target, reading: Reading) -> None:
     """Send a recording or a channel file to the daemon."""
     require_within("--speed", speed, 0)
+    if tone_step > 1 and is_recording(file):
+        raise click.UsageError("--tone-step is for a channel file: a recording's updates carry their own")
     with daemon.client(source="replay") as client:
         if is_recording(file):
             count = _send_recording(client, file, speed)
         else:
             count = 1
             config = Config.load(daemon.path)  # reading takes the tone spacing and the size limits from it
-            client.snapshot(read_channel(file, replace(reading, config=config)))
+            client.snapshot(read_channel(file, replace(reading, config=config)), tone_step)
     results.print(f"the daemon applied {count} update{'s' * (count != 1)}")

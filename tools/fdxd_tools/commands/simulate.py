@@ -15,32 +15,41 @@ from fdxd.model.errors import require_within
 from fdxd.wire.files import save_arrays
 from fdxd_tools.commands.estimating import estimator_for, floor_option, probes_option, stream_estimator
 from fdxd_tools.commands.options import NEW_FILE, listed, offline_config_option, results
+from fdxd_tools.commands.receivers import receiver_options
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder, tones_of
 from fdxd_tools.synthetic.cable import CABLES
+from fdxd_tools.synthetic.receivers import Receivers
 from fdxd_tools.synthetic.stream import Stream, true_updates
 from fdxd_tools.synthetic.timeline import save_recording, timeline
 
 
-def _check_stream_options(is_stream: bool, out: Path) -> None:
+def _check_stream_options(is_stream: bool, receivers: Receivers, out: Path) -> None:
     def is_given(name: str) -> bool:
         return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
 
     if not is_stream and (is_given("drift_deg_s") or is_given("disturbed_at_s")):
         raise click.UsageError("--drift and --disturb-at need --stream")
+    if not is_stream and receivers != Receivers():
+        raise click.UsageError("the receivers' faults, such as --jitter-ps and --tone-step, need --stream")
     if is_stream and is_given("rate_hz"):
         raise click.UsageError("--stream takes no --rate: an estimate comes each --probes x 6 ms")
     if is_stream and out.suffix.lower() != ".mcap":
         raise click.BadParameter("must end in .mcap for a stream", param_hint="--out")
 
 
-def _save_stream(stream: Stream, channel: Channel, seconds: float, out: Path, true_out: Path | None) -> None:
+def _save_stream(
+    stream: Stream, receivers: Receivers, channel: Channel, seconds: float, out: Path, true_out: Path | None
+) -> None:
     count = stream.estimates_in(seconds)
     if (
         stream.disturbed_at_s is not None
         and stream.disturbed_at_s > (last_s := (count - 1) * stream.period_s) + 1e-9
     ):
         raise click.BadParameter(f"is after the last estimate, at {last_s:g} s", param_hint="--disturb-at")
-    save_recording(out, ((each.seconds, each.update) for each in islice(stream.moments(channel), count)))
+    save_recording(
+        out,
+        ((each.seconds, each.update) for each in receivers.moments(islice(stream.moments(channel), count))),
+    )
     what = f"a synthetic binder of {channel.lines} lines and {channel.tones} tones"
     results.print(f"{out}: {count} estimates, {1e3 * stream.period_s:g} ms apart, of {what}", soft_wrap=True)
     if true_out:
@@ -64,6 +73,9 @@ def _save_stream(stream: Stream, channel: Channel, seconds: float, out: Path, tr
 @click.option("--next-db", type=float, help="Added to the crosstalk between NTs.")
 @click.option("--echo-db", type=float, help="The DPU's cancellation depth; the default is perfect.")
 @click.option("--noise-dbm-hz", type=float, help="The default is -140.")
+@click.option("--stubs", type=int, help="Open ends of wire in each home.")
+@click.option("--stub-m", type=float, help="The longest of those; the default is 20.")
+@click.option("--late-echo-ns", type=float, help="Some of each crosstalk also comes up to so much later.")
 @click.option("--every", type=click.IntRange(1), default=1, help="Keep one tone in this many.")
 @click.option("--seconds", type=float, default=10.0, help="A recording's length.")
 @click.option("--rate", "rate_hz", type=float, default=4.0, help="A recording's updates per second.")
@@ -76,6 +88,7 @@ def _save_stream(stream: Stream, channel: Channel, seconds: float, out: Path, tr
 @click.option(
     "--disturb-at", "disturbed_at_s", type=float, help="The second of a stream at which a pair is moved."
 )
+@receiver_options
 @probes_option
 @floor_option
 @click.option("--true-out", type=NEW_FILE, help="The true channel or recording behind the estimate.")
@@ -89,6 +102,7 @@ def simulate(
     is_stream: bool,
     drift_deg_s: float,
     disturbed_at_s: float | None,
+    receivers: Receivers,
     probes: int | None,
     error_floor_db: float | None,
     true_out: Path | None,
@@ -99,7 +113,7 @@ def simulate(
 
     A recording adds drift, noise bursts, and a line that leaves and returns. With --probes or
     --error-floor-db, --out gets an estimate and the variance of its errors. With --stream it gets what a DPU
-    sends instead: one fresh estimate of every tone after another.
+    sends instead: one fresh estimate of every tone after another, with any faults of real receivers.
     """
     for flag, path in (("--out", out), ("--true-out", true_out)):
         if path and path.suffix.lower() not in (".npz", ".mcap"):
@@ -110,7 +124,7 @@ def simulate(
         raise click.UsageError("--out and --true-out must be different files")
     if scenario and given["lengths_m"]:
         raise click.UsageError("give --scenario or --lengths, not both")
-    _check_stream_options(is_stream, out)
+    _check_stream_options(is_stream, receivers, out)
     require_within("--seconds", seconds, 1e-3, 1e6)
     require_within("--rate", rate_hz, 1e-3, 1e4)
     fields = {name: value for name, value in given.items() if value is not None}
@@ -126,7 +140,13 @@ def simulate(
     config.daemon.require_within_limits("the binder", len(tone), len(binder.lengths_m))
     channel = binder.channel(tone, config.profile.tone_spacing_hz)
     if is_stream and estimator:
-        return _save_stream(Stream(estimator, drift_deg_s, disturbed_at_s), channel, seconds, out, true_out)
+        if receivers.tone_step > 1 and every > 1:
+            raise click.UsageError("give --tone-step or --every, not both")
+        receivers = replace(receivers, tone_spacing_hz=config.profile.tone_spacing_hz, seed=binder.seed)
+        _save_stream(
+            Stream(estimator, drift_deg_s, disturbed_at_s), receivers, channel, seconds, out, true_out
+        )
+        return
     for path, seen_by in [(out, estimator), *([(true_out, None)] if true_out else [])]:
         what = f"a synthetic binder of {channel.lines} lines and {channel.tones} tones"
         what = f"an estimate of {what}" if seen_by else what

@@ -7,9 +7,9 @@ import click
 from fdxd.daemon.line_limits import line_limits
 from fdxd.wire.files import replacing, save_arrays
 from fdxd_tools.commands.options import FILE, NEW_FILE, notices, require_other_file, results
-from fdxd_tools.commands.reading import reading_options
+from fdxd_tools.commands.reading import reading_options, tone_step_option
 from fdxd_tools.commands.tables import TEXT_FORMATS, line_table, weights_of
-from fdxd_tools.readers import read_channel
+from fdxd_tools.readers import read_as_solved, read_channel
 from fdxd_tools.readers.arrays import stored_arrays
 from fdxd_tools.readers.reading import Reading
 
@@ -26,12 +26,13 @@ from fdxd_tools.readers.reading import Reading
 @click.option(
     "--format", "form", type=click.Choice(["table", *TEXT_FORMATS]), default="table", help="To print."
 )
+@tone_step_option
 @reading_options
-def solve(channel_file: Path, outs: tuple[Path, ...], form: str, reading: Reading) -> None:
+def solve(channel_file: Path, outs: tuple[Path, ...], form: str, tone_step: int, reading: Reading) -> None:
     """Solve one channel file, offline."""
     for out in outs:
         require_other_file(out, channel_file)
-    channel = read_channel(channel_file, reading)
+    channel = read_as_solved(channel_file, reading, tone_step)
     from fdxd_tools.commands.offline import solve_showing_progress
 
     config = reading.config

@@ -12,7 +12,7 @@ from fdxd.model.errors import InputError, import_extra
 from fdxd.model.profile_warnings import profile_warnings
 from fdxd.wire.recording import MAGIC
 from fdxd_tools.readers import modem, npz
-from fdxd_tools.readers.arrays import arrange, take_active
+from fdxd_tools.readers.arrays import arrange, take_active, take_smoothed
 from fdxd_tools.readers.reading import Reading
 
 _TOUCHSTONE_SUFFIX = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
@@ -28,8 +28,9 @@ def _arrays(path: Path, reading: Reading) -> dict[str, Any]:
     if start.startswith(b"PK"):
         reading.refuse_options_but("an .npz file", "names", "tone_axis", "frequency_unit", "next_db")
         with npz.opened(path) as stored:
+            smoothed = take_smoothed(stored)
             active = take_active(stored, reading)
-            return arrange(stored, reading, may_be_ours=True) | active
+            return arrange(stored, reading, may_be_ours=True) | active | smoothed
     if start.startswith(b"MATLAB") or start[126:] in (b"IM", b"MI") or path.suffix.lower() == ".mat":
         reading.refuse_options_but("a MATLAB file", "names", "tone_axis", "frequency_unit", "next_db")
         with import_extra("fdxd_tools.readers.matlab", "matlab").opened(path, reading) as stored:
@@ -51,7 +52,8 @@ def read_channel(path: Path, reading: Reading | None = None) -> Channel:
         with np.errstate(all="ignore"):  # what overflows is refused as not finite
             arrays = _arrays(path, replace(reading, notice=notices.append))
             active = arrays.pop("active", None)
-            channel = Channel.from_arrays(arrays, active)
+            smoothed = bool(arrays.pop("smoothed", False))
+            channel = Channel.from_arrays(arrays, active, smoothed)
     except InputError as error:
         raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
     warnings = profile_warnings(reading.config.profile, reading.config.solver, channel)
@@ -59,3 +61,18 @@ def read_channel(path: Path, reading: Reading | None = None) -> Channel:
     for notice in notices:
         reading.notice(f"{path}: {notice}")
     return channel
+
+
+def read_as_solved(path: Path, reading: Reading, tone_step: int = 1) -> Channel:
+    """The channel that a daemon would make of the file: smoothed, if the configuration asks for that."""
+    channel = read_channel(path, reading)
+    config = reading.config
+    if tone_step == 1 and not config.profile.smoothing:
+        return channel
+    from fdxd.estimator.stages import as_solved  # it loads Numba
+
+    if tone_step > 1:
+        config.daemon.require_within_limits(
+            f"{path}, filled in,", int(np.ptp(channel.tone)) + 1, channel.lines
+        )
+    return as_solved(channel, config.profile, tone_step)

@@ -149,8 +149,23 @@ def _filled_next(tones: int, lines: int, reading: Reading) -> Array:
 
 
 def stored_arrays(channel: Channel) -> dict[str, Array]:
-    """What its file holds: `active` too, if a line is not."""
-    return channel.arrays() | ({} if channel.line_is_active.all() else {"active": channel.line_is_active})
+    """What its file holds: `active` too if a line is not, and `smoothed` if it is."""
+    arrays = channel.arrays()
+    if not channel.line_is_active.all():
+        arrays["active"] = channel.line_is_active
+    if channel.smoothed:
+        arrays["smoothed"] = np.array(True)
+    return arrays
+
+
+def take_smoothed(stored: dict[str, Stored]) -> dict[str, Array]:
+    """Remove `smoothed` and return it, if it is as `stored_arrays` gives it. Any other stays."""
+    if not _ALWAYS_WRITTEN | {"smoothed"} <= stored.keys() or stored["smoothed"].shape != ():
+        return {}
+    with suppress(InputError):
+        if stored["smoothed"].load().dtype == bool:
+            return {"smoothed": stored.pop("smoothed").load()}
+    return {}
 
 
 def take_active(stored: dict[str, Stored], reading: Reading) -> dict[str, Array]:

@@ -14,12 +14,13 @@ import msgspec
 import numpy as np
 import zmq
 
-from fdxd.estimator.averager import Averager
 from fdxd.config import Config
+from fdxd.estimator.averager import Averager
 from fdxd.loop.plan import Plan
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
 from fdxd.model.live import LiveChannel
+from fdxd.model.profile import Profile
 from fdxd.wire.codec import Header, encode
 from fdxd.wire.update import TOPIC, Update
 from fdxd_tools.rig.private_daemon import PrivateDaemon
@@ -27,6 +28,7 @@ from fdxd_tools.rig.watcher import Watcher
 from fdxd_tools.studies.objective import objective_bps
 from fdxd_tools.synthetic.binder import SCENARIOS, thinned, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
+from fdxd_tools.synthetic.receivers import Receivers
 from fdxd_tools.synthetic.storms import KINDS, calm, storm
 from fdxd_tools.synthetic.timeline import timeline
 
@@ -62,6 +64,16 @@ def _damaged(update: Update, rng: np.random.Generator) -> list[Any]:
         replace(update, arrays=poisoned).frames(),
         encode({"seq": update.seq, "snapshot": False}, {**update.arrays, "h_sideways": [1]}),
     ][rng.integers(5)]
+
+
+def _receivers(profile: Profile, seed: int) -> Receivers:
+    """With the faults that this profile has a remedy for."""
+    receivers = Receivers(tone_spacing_hz=profile.tone_spacing_hz, seed=seed)
+    if profile.align_phases:
+        receivers = replace(receivers, phase_deg=90, jitter_ps=100)
+    if profile.smoothing:
+        receivers = replace(receivers, impulse_share=0.1, bad_tones=2)
+    return receivers
 
 
 def _storm_kinds(plan: Plan, channel: Channel) -> Iterator[str]:
@@ -107,6 +119,7 @@ class Soak:
         self._actual, self._sent = LiveChannel(self._true), LiveChannel(sent)
         self._known = Averager(sent, profile)  # what the daemon makes of what was sent
         self._is_learning = estimator is not None and profile.averaging > 1
+        self._receivers = _receivers(profile, seed)  # they make the whole estimates
         self._weights: dict[str, Any] = {}
         self._counts: Counter[str] = Counter()
         self._memory_mb: list[float] = []
@@ -156,7 +169,7 @@ class Soak:
             self._weights["weights_down"] = weights = self._rng.uniform(0.5, 1, 10).tolist()
             client.set(weights_down=weights)
 
-    def _announced(self, change: Update, update: Update) -> Update:
+    def _announced(self, change: Update, update: Update, is_spoiled: bool = False) -> Update:
         """`update` under the next `seq`, once the auditor knows of it. `change` is what truly happened."""
         if update.snapshot:
             snapshot = Channel.from_arrays(update.arrays, update.active)
@@ -164,6 +177,10 @@ class Soak:
         else:
             self._actual.patch(change.arrays, change.active)
             self._sent.patch(update.arrays, update.active)
+            if is_spoiled:  # only now, so that a snapshot after a restart has the true channel's phases
+                arrays = {name: np.asarray(array) for name, array in update.arrays.items()}
+                rng = np.random.default_rng([self._seed, self._seq])
+                update = replace(update, arrays=self._receivers.spoiled(arrays, self._actual.current(), rng))
             self._known.update(update.arrays, update.active)
         self._seq += 1
         true = self._actual.current() if self._estimator else None
@@ -175,7 +192,8 @@ class Soak:
         true, seed = self._actual.current(), int(self._rng.integers(2**32))
         arrays = replace(self._estimator, seed=seed).channel(true).arrays()
         fresh = {name: arrays[name] for name in ("tone", "h_up", "h_down", "error_up", "error_down")}
-        return self._announced(Update(0, False, active=true.line_is_active), Update(0, False, fresh))
+        no_change = Update(0, False, active=true.line_is_active)
+        return self._announced(no_change, Update(0, False, fresh), is_spoiled=True)
 
     def _updates(self) -> Iterator[Update]:
         actual, source = tee(timeline(self._true, self._seconds, _UPDATES_PER_S, self._seed))

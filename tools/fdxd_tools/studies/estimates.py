@@ -11,6 +11,7 @@ import fdxd
 from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure
 from fdxd_tools.reference.audit import audit
 from fdxd_tools.studies.common import Scale, markdown
+from fdxd_tools.studies.faults import faults
 from fdxd_tools.studies.learning import learning
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder, thinned, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
@@ -91,4 +92,4 @@ def estimates(scale: Scale) -> str:
     return f"{table}\n\nThe exact channel carries {exact_gbps:.1f} Gbit/s."
 
 
-STUDIES = (learning, estimates)
+STUDIES = (learning, estimates, faults)

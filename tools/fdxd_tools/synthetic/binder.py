@@ -16,6 +16,9 @@ _FEXT_AT_1_MHZ_1_KM_DB = -45.0  # the usual worst-case levels of one disturber
 _NEXT_AT_1_MHZ_DB = -50.0
 _FEXT_STEEPENS_HZ = 75e6
 _TYPICAL_PAIR_DB, _PAIR_SPREAD_DB = -6.0, 5.0  # against the worst case
+_SHORTEST_STUB_M = 1.0
+_LATE_ECHO = 0.3  # of a crosstalk's amplitude
+_HOME_CABLE = "CAT5"
 _FIRST_TONE, _TONES_WITHOUT_MASK = 43, 4096
 
 
@@ -29,6 +32,9 @@ class Binder:
     next_db: float = 0.0
     echo_db: float | None = None  # the DPU's cancellation depth; None is perfect
     noise_dbm_hz: float = -140.0
+    stubs: int = 0  # open ends of wire in each home
+    stub_m: float = 20.0  # the longest; each is from 1 m to that
+    late_echo_ns: float = 0.0  # some of each crosstalk also comes up to so much later
 
     def __post_init__(self) -> None:
         require_within("the drop in m", self.drop_m, 0, 1000)
@@ -37,6 +43,9 @@ class Binder:
         for name in ("fext_db", "next_db", "echo_db"):
             require_within(name, getattr(self, name) or 0, -300, 300)
         require_within("the noise in dBm/Hz", self.noise_dbm_hz, -200, 0)
+        require_within("the number of stubs", self.stubs, 0, 10)
+        require_within("the longest stub in m", self.stub_m, _SHORTEST_STUB_M, 1000)
+        require_within("the latest echo in ns", self.late_echo_ns, 0, 1e5)
 
     def channel(self, tone: NDArray[np.int32], tone_spacing_hz: float = 51750.0) -> Channel:
         """The same seed gives the same cable, whichever tones are asked for."""
@@ -57,6 +66,8 @@ class Binder:
         growth = hz / 1e6 * np.sqrt(shared_km * (1 + (hz / _FEXT_STEEPENS_HZ) ** 2))
         fext = growth * couplings(_FEXT_AT_1_MHZ_1_KM_DB + self.fext_db)
         fext /= np.sqrt(1 + abs(fext) ** 2)  # far-end crosstalk saturates near the direct path
+        if self.late_echo_ns:
+            fext = fext * self._late_echoes(hz)
         h_down = np.exp(-gamma * length_m[:, None]) * (np.eye(lines) + fext)
         h_down /= np.maximum(np.linalg.norm(h_down, 2, axis=(1, 2), keepdims=True), 1)  # a cable has no gain
 
@@ -67,11 +78,33 @@ class Binder:
             "h_down": h_down,
             "h_next": near_end * couplings(self.next_db) * np.exp(-gamma * separation_m),
         }
+        if self.stubs:
+            home = self._through_homes(hz)
+            matrices["h_up"] = matrices["h_up"] * home.mT
+            matrices["h_down"] = home * matrices["h_down"]
+            matrices["h_next"] = home * matrices["h_next"] * home.mT
         if self.echo_db is not None:
             matrices["h_echo"] = near_end * couplings(-self.echo_db)
         noise = np.full((len(tone), lines), dbm_to_w(self.noise_dbm_hz))
         arrays = {name: matrix.astype(np.complex64, order="C") for name, matrix in matrices.items()}
         return Channel.from_arrays(arrays | {"tone": tone, "noise_up": noise, "noise_down": noise.copy()})
+
+    def _late_echoes(self, hz: NDArray[np.float64]) -> NDArray[np.complex128]:
+        """A factor for each tone and pair of lines. Like the stubs, it leaves the cable's own draws alone."""
+        lines = len(self.lengths_m)
+        delay_s = np.random.default_rng([self.seed, 4]).uniform(0, 1e-9 * self.late_echo_ns, (lines, lines))
+        return np.asarray(1 + _LATE_ECHO * np.exp(-2j * np.pi * hz * delay_s), complex)
+
+    @property
+    def stub_lengths_m(self) -> NDArray[np.float64]:
+        """(line, stub)."""
+        shape = len(self.lengths_m), self.stubs
+        return np.random.default_rng([self.seed, 5]).uniform(_SHORTEST_STUB_M, self.stub_m, shape)
+
+    def _through_homes(self, hz: NDArray[np.float64]) -> NDArray[np.complex128]:
+        """(tone, line, 1): what passes each home's stubs. Each shunts the line by tanh(gamma L) / Z."""
+        gamma = CABLES[_HOME_CABLE].propagation_per_m(hz)
+        return np.asarray((2 / (2 + np.tanh(gamma * self.stub_lengths_m))).prod(axis=2, keepdims=True))
 
 
 def _building(drop_m: float) -> Binder:
