@@ -10,6 +10,8 @@ DEPLOYED: dict[str, dict[str, Any]] = {
         "probes": 64,
         "error_floor_db": -40,
         "averaging": 32,
+        "smoothing": True,
+        "align_phases": True,
         "modulo": True,
     },
     "solver": {"objective": "fair", "weights_down": 4, "whole_bits": True},
