@@ -3,10 +3,11 @@ import tomllib
 
 import pytest
 
-from fdxd import Group, InputError, Profile, SolverSettings, solve
+from fdxd import Averager, Group, InputError, Profile, SolverSettings, solve
 from fdxd.config import Config
 from fdxd.connecting import load_access
 from fdxd.dsb.pd_dsb import PdDsbSettings
+from fdxd_tools.reference.audit import audit
 from fdxd_tools.rig.shipped import DEPLOYED
 from fdxd_tools.synthetic.binder import thinned
 from support import EVERY, ROOT, assert_feasible, binder, fdxd
@@ -86,7 +87,8 @@ def test_the_demo_runs_the_installed_configuration():
 def test_the_installed_configuration_serves_any_binder_with_a_margin(lines):
     config, channel = Config.load(ROOT / "config/fdxd.toml"), binder(tuple(range(30, 30 + 2 * lines, 2)))
     result = solve(channel, limits := thinned(config.profile, EVERY), config.solver)
-    assert_feasible(channel, result.allocation, limits, settings=config.solver)
+    assert_feasible(Averager(channel, limits).channel(), result.allocation, limits, settings=config.solver)
+    assert not audit(channel, limits, result.transceiver, result.tables, is_true=True).faults
     assert result.status == "converged" and min(result.rate_up_bps + result.rate_down_bps) > 0
     assert min(result.margin_up_db + result.margin_down_db) >= 5
     assert lines == 1 or sum(result.rate_down_bps) > sum(result.rate_up_bps)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.estimator.alignment import aligned
-from fdxd.estimator.row_filter import RowFilter, VarianceModel
+from fdxd.estimator.alignment import alignment
+from fdxd.estimator.row_filter import Estimate, RowFilter, VarianceModel
 from fdxd.kernels.averaging import ByRow, Flags
 from fdxd.kernels.receivers import CHUNK
 from fdxd.kernels.threads import side_by_side
+from fdxd.kernels.turning import unturned
 from fdxd.model.channel import Channel, noise_psd
 from fdxd.model.checks import WAYS, check_arrays
 from fdxd.model.estimates import error_variance
@@ -100,22 +101,23 @@ class AveragedChannel(LiveChannel):
         model = _variance_model(after, values, rows, way, self._profile)
         name = f"h_{way}"
         if name in values:
-            estimate = values[name]
             mean = getattr(after, name)
+            turning = unturned(way == "down")
             if self._profile.align_phases:
                 variance = row_filter.counted[span(rows)]
-                estimate = aligned(estimate, rows, after.tone[rows], mean, variance, way == "down")
-            seen = row_filter.comparison(estimate, rows, mean, active)
+                turning = alignment(values[name], rows, after.tone[rows], mean, variance, way == "down")
+            estimate = Estimate(values[name], rows, turning)
+            seen = row_filter.comparison(estimate, mean, active)
             if not seen.gain.max() < 1:  # no cable's is, and it shows a value that is not finite too
                 check_arrays({name: values[name]}, after.tone[rows], self.lines)
             if self._profile.align_phases:
-                seen, note_raw = row_filter.seen_before_turning(values[name], rows, seen)
+                seen, note_raw = row_filter.seen_before_turning(estimate, seen)
                 writers.append(note_raw)
             rough = None
             if self._profile.smoothing and len(rows) >= CHUNK:
-                rough = row_filter.roughness(estimate, rows, mean, active, way == "down")
+                rough = row_filter.roughness(estimate, mean, active)
             writers.append(
-                row_filter.folding(estimate, rows, mean, seen, rough, model, active, self._profile.averaging)
+                row_filter.folding(estimate, mean, seen, rough, model, active, self._profile.averaging)
             )
         elif f"error_{way}" in values or (f"noise_{way}" in values and self._profile.derives_errors):
             writers.append(row_filter.recounting(rows, model, active))

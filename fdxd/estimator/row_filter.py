@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from fdxd.kernels.averaging import (
 from fdxd.kernels.kalman import MOST_VARIANCE, Rows, gather_ratios, recount, weigh
 from fdxd.kernels.layout import Indices
 from fdxd.kernels.receivers import roughness
+from fdxd.kernels.turning import Turning
 from fdxd.model.positions import span
 
 VarianceModel = Callable[[ByRow], ByRow]  # the stated variance of some rows, given their mean power gains
@@ -30,6 +32,14 @@ _LEAST_VARIANCE = 1e-36  # where the gain is zero too
 
 _CONFIRMED = 0.6  # of one estimate's variance: a mean with less is of two or more that agree
 _TURNING_ERROR = 1e-5  # the share by which rounding can move a row's gain when it is turned
+
+
+class Estimate(NamedTuple):
+    """A new estimate of one direction's matrix."""
+
+    h: Matrices  # as it was sent
+    at: Indices  # its tones' positions in the mean, increasing
+    turning: Turning  # aligns it with the mean
 
 
 def _stated(model: VarianceModel, gain: ByRow) -> ByRow:
@@ -110,18 +120,20 @@ class RowFilter:
 
         return write
 
-    def comparison(self, estimate: Matrices, at: Indices, mean: Matrices, active: Flags) -> Comparison:
-        """Compare an estimate of these tones with the mean, and with the estimate before it."""
-        return compare(estimate, at, mean, self._sample, self._learnt[span(at)] & active)
+    def comparison(self, estimate: Estimate, mean: Matrices, active: Flags) -> Comparison:
+        """Compare an estimate with the mean, and with the estimate before it."""
+        h, at, turning = estimate
+        return compare(h, at, mean, self._sample, self._learnt[span(at)] & active, turning)
 
     def seen_before_turning(
-        self, raw: Matrices, at: Indices, seen: Comparison
+        self, estimate: Estimate, seen: Comparison
     ) -> tuple[Comparison, Callable[[], None]]:
         """Amend the comparison of an aligned estimate, for rows that came as they did the last time.
 
         Turning them has hidden that. Also returns the step that remembers this estimate.
         """
-        direct = _direct_paths(raw)
+        at = estimate.at
+        direct = _direct_paths(estimate.h)
         old_gain = self._rows.gain[span(at)]
         is_copy = direct == self._raw_direct[span(at)]
         if is_copy.any():
@@ -131,16 +143,14 @@ class RowFilter:
             )
         return seen, partial(self._raw_direct.__setitem__, span(at), direct)
 
-    def roughness(
-        self, estimate: Matrices, at: Indices, mean: Matrices, active: Flags, is_downstream: bool
-    ) -> ByRow:
+    def roughness(self, estimate: Estimate, mean: Matrices, active: Flags) -> ByRow:
         """Measure how rough an estimate's difference from the mean is across tones."""
-        return roughness(estimate, at, mean, self._learnt[span(at)] & active, is_downstream)
+        h, at, turning = estimate
+        return roughness(h, at, mean, self._learnt[span(at)] & active, turning)
 
     def folding(
         self,
-        estimate: Matrices,
-        at: Indices,
+        estimate: Estimate,
         mean: Matrices,
         seen: Comparison,
         rough: ByRow | None,
@@ -148,10 +158,11 @@ class RowFilter:
         active: Flags,
         most: int,
     ) -> Callable[[], None]:
-        """Prepare to add an estimate of these tones (increasing positions) to a mean of about `most`.
+        """Prepare to add an estimate to a mean of about `most`.
 
         With its `roughness`, the rows that an impulse has hit get little weight, and a smooth change much.
         """
+        at = estimate.at
         old = self._on(at)
         learnt = self._learnt[span(at)] & active
         stated = _stated(model, seen.gain)
@@ -179,7 +190,7 @@ class RowFilter:
             is_frozen &= active & (seen.gain > 0) & _states_an_error(stated, seen.gain)
 
         def write() -> None:
-            blend(estimate, at, mean, weight, learnt, self._sample)
+            blend(estimate.h, at, mean, weight, learnt, self._sample, estimate.turning)
             if len(at) == len(mean):
                 self._rows = new
             else:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fdxd.estimator.alignment import aligned
+from fdxd.estimator.alignment import alignment
 from fdxd.estimator.averaged_channel import AveragedChannel, MeasuredVariances, mean_of
 from fdxd.estimator.combs import Comb, nearest, shifted, spread, spread_over
 from fdxd.estimator.windows import windows_for
 from fdxd.kernels.averaging import Flags
+from fdxd.kernels.receivers import turned
 from fdxd.kernels.smoothing import Mean, smooth
 from fdxd.model.channel import Channel
 from fdxd.model.checks import WAYS, check_active, check_arrays, require_known
@@ -171,7 +172,7 @@ class SmoothedChannel(LiveChannel):
         if self._profile.align_phases and not (is_in_place and self._profile.averaging > 1):
             check_arrays({name: estimate}, tone[own], self.lines)
             variance = self._variances[name.removeprefix("h_")][span(own)]
-            estimate = aligned(estimate, own, tone[own], fit, variance, is_downstream)
+            estimate = turned(estimate, *alignment(estimate, own, tone[own], fit, variance, is_downstream))
         if is_in_place or not len(samples):
             return estimate
         places = nearest(tone[own], tone[samples])[0]

@@ -15,6 +15,7 @@ from fdxd.kernels.lanes import WIDTH, Lane, single
 from fdxd.kernels.layout import Indices, positions
 from fdxd.kernels.rows import load, quick_total, store
 from fdxd.kernels.threads import Work, claimed, share
+from fdxd.kernels.turning import Turning, new_turned, turn_tone, unturned
 from fdxd.model.frozen import read_only
 
 Matrices = NDArray[np.complex64]
@@ -23,6 +24,7 @@ Flags = NDArray[np.bool_]
 
 SAMPLED = 4  # entries of each row that are kept of the last estimate; all would double the memory
 _BLOCK = 16  # tones that a thread takes at a time
+_AS_IT_IS = unturned(is_downstream=False)
 
 
 class Comparison(NamedTuple):
@@ -56,20 +58,33 @@ def _squares(arrays: Any, new: int, old: int, at: int, count: int) -> tuple[Lane
 
 
 @kernel
-def _compare(work: Work, estimate: Any, at: Any, mean: Any, sample: Any, learnt: Any, out: Any) -> None:
-    (_, lines, floats), sampled = estimate.shape, sample.shape[2]
-    counts, whole = np.zeros(floats + WIDTH, np.float32), floats // WIDTH * WIDTH
+def _compare(
+    work: Work, given: Any, at: Any, turning: Turning, mean: Any, sample: Any, learnt: Any, out: Any
+) -> None:
+    _, lines, floats = given.shape
+    sampled = sample.shape[2]
+    counts = np.zeros(floats + WIDTH, np.float32)
+    whole = floats // WIDTH * WIDTH
+    turned = new_turned(lines)
+    is_turned = len(turning.factors) > 0
+    estimate = turned.tone if is_turned else given
     for b in claimed(work):
         for k in range(b * _BLOCK, min((b + 1) * _BLOCK, len(at))):
+            if is_turned:
+                turn_tone(given, k, turning, turned)
+            place = 0 if is_turned else k
             _spread(learnt[k], 1.0, 0.0, counts)
             first = 2 * _first_sampled(at[k], lines, sampled // 2)
-            per_entry, per_sampled = 2 / max(counts.sum(), 1), 2 / quick_total(load(counts, first, sampled))
+            per_entry = 2 / max(counts.sum(), 1)
+            per_sampled = 2 / quick_total(load(counts, first, sampled))
             for n in range(lines):
-                new, row = (k * lines + n) * floats, at[k] * lines + n
+                new = (place * lines + n) * floats
+                row = at[k] * lines + n
                 energy = distance = single(0.0)
                 for i in range(0, whole, WIDTH):
                     own, apart = _squares((estimate, mean, counts), new + i, row * floats + i, i, WIDTH)
-                    energy, distance = energy + own, distance + apart
+                    energy += own
+                    distance += apart
                 own, apart = _squares(
                     (estimate, mean, counts), new + whole, row * floats + whole, whole, floats - whole
                 )
@@ -91,13 +106,21 @@ def _share_tones(compiled: Any, estimate: Matrices, at: Indices, mean: Matrices,
     share(compiled, blocks, cost, read_only(_parts(estimate)), positions(at), *arguments)
 
 
-def compare(estimate: Matrices, at: Indices, mean: Matrices, sample: Matrices, learnt: Flags) -> Comparison:
+def compare(
+    estimate: Matrices,
+    at: Indices,
+    mean: Matrices,
+    sample: Matrices,
+    learnt: Flags,
+    turning: Turning = _AS_IT_IS,
+) -> Comparison:
     """Measure an estimate against the mean and the `sample` of the one before.
 
     `learnt` is (tones of the estimate, transmitter): the entries that the mean knows anything of.
     """
+    turning.require_fit(estimate)
     out = np.empty((3, *learnt.shape))
-    _share_tones(_compare, estimate, at, mean, read_only(_parts(mean)), _parts(sample), learnt, out)
+    _share_tones(_compare, estimate, at, mean, turning, read_only(_parts(mean)), _parts(sample), learnt, out)
     return Comparison(*out)
 
 
@@ -123,18 +146,25 @@ def _blended(arrays: Any, new: int, old: int, at: int, count: int, weight: float
 
 
 @kernel
-def _blend(work: Work, estimate: Any, at: Any, mean: Any, weight: Any, learnt: Any, sample: Any) -> None:
-    _, lines, floats = estimate.shape
-    least, last = np.zeros(floats + WIDTH, np.float32), max(floats - WIDTH, 0)
+def _blend(
+    work: Work, given: Any, at: Any, turning: Turning, mean: Any, weight: Any, learnt: Any, sample: Any
+) -> None:
+    _, lines, floats = given.shape
+    least = np.zeros(floats + WIDTH, np.float32)
+    last = max(floats - WIDTH, 0)
+    turned = new_turned(lines)
+    is_turned = len(turning.factors) > 0
+    estimate = turned.tone if is_turned else given
+    arrays = estimate, mean, least
     for b in claimed(work):
         for k in range(b * _BLOCK, min((b + 1) * _BLOCK, len(at))):
+            if is_turned:
+                turn_tone(given, k, turning, turned)
+            place = 0 if is_turned else k
             _spread(learnt[k], 0.0, 1.0, least)
             for n in range(lines):
-                new, old, arrays = (
-                    (k * lines + n) * floats,
-                    (at[k] * lines + n) * floats,
-                    (estimate, mean, least),
-                )
+                new = (place * lines + n) * floats
+                old = (at[k] * lines + n) * floats
                 lanes = _blended(arrays, new, old, last, floats - last, weight[k, n])
                 for i in range(0, last, WIDTH):
                     store(mean, old + i, WIDTH, _blended(arrays, new, old, i, WIDTH, weight[k, n]))
@@ -142,17 +172,24 @@ def _blend(work: Work, estimate: Any, at: Any, mean: Any, weight: Any, learnt: A
                     store(mean, old + last, WIDTH, lanes)
                 else:
                     store(mean, old, floats, lanes)
-            _sample_tone(estimate, k, at[k], sample)
+            _sample_tone(estimate, place, at[k], sample)
 
 
 def blend(
-    estimate: Matrices, at: Indices, mean: Matrices, weight: ByRow, learnt: Flags, sample: Matrices
+    estimate: Matrices,
+    at: Indices,
+    mean: Matrices,
+    weight: ByRow,
+    learnt: Flags,
+    sample: Matrices,
+    turning: Turning = _AS_IT_IS,
 ) -> None:
     """Move each row of `mean` by its `weight` towards the estimate, and all the way where not `learnt`.
 
     It does `keep_sample` too, while the rows are in the cache.
     """
-    _share_tones(_blend, estimate, at, mean, _parts(mean), weight, learnt, _parts(sample))
+    turning.require_fit(estimate)
+    _share_tones(_blend, estimate, at, mean, turning, _parts(mean), weight, learnt, _parts(sample))
 
 
 @kernel

@@ -5,20 +5,23 @@ among those of the mean. An NT's paths are a row downstream, and a column upstre
 """
 
 import cmath
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels.averaging import SAMPLED, ByRow, Flags, Matrices
 from fdxd.kernels.jit import inline, kernel
+from fdxd.kernels.lanes import WIDTH, Lane, single, where
 from fdxd.kernels.layout import Indices, positions
+from fdxd.kernels.rows import load, quick_total, store
 from fdxd.kernels.threads import Work, claimed, share
+from fdxd.kernels.turning import ByNt, Turning
 from fdxd.model.frozen import read_only
 
-ByNt = NDArray[np.complex64]  # (tones, NT)
-
 CHUNK = 32  # tones whose noise is measured together
+_PADDED = CHUNK + WIDTH  # since second differences read beyond the last
 _BLOCK = 16  # tones that a thread takes at a time
 _REFINEMENTS = 2
 
@@ -64,9 +67,9 @@ def correlate(estimate: Matrices, at: Indices, mean: Matrices, weight: ByRow, is
 
 
 @inline
-def _fill_turns(tone: Any, phase: float, slope: float, out: Any) -> None:
-    """Set `out` to exp(-j (phase + slope (tone - first tone)))."""
-    turn = cmath.rect(1.0, -phase)
+def _fill_turns(tone: Any, slope: float, out: Any) -> None:
+    """Set `out` to exp(-j slope (tone - first tone))."""
+    turn = 1 + 0j
     step = 1 + 0j
     spacing = 0
     out[0] = turn
@@ -86,7 +89,7 @@ def _refine(work: Work, series: Any, tone: Any, slopes: Any, out: Any) -> None:
         slope = slopes[nt]
         phase = 0.0
         for refinement in range(_REFINEMENTS + 1):
-            _fill_turns(tone, 0.0, slope, turns)
+            _fill_turns(tone, slope, turns)
             summed = first_moment = second_moment = 0j
             for k in range(len(tone)):
                 value = values[k] * turns[k]
@@ -101,11 +104,12 @@ def _refine(work: Work, series: Any, tone: Any, slopes: Any, out: Any) -> None:
             spread = (second_moment / summed).real - centre.real**2
             if refinement < _REFINEMENTS and spread > 0.01:  # a single tone has no slope
                 slope += centre.imag / spread
-        _fill_turns(tone, phase, slope, out[nt])
+        out[0, nt] = phase - slope * tone[0]
+        out[1, nt] = slope
 
 
-def refined_turns(correlation: ByNt, tone: Indices, slopes: NDArray[np.float64]) -> ByNt:
-    """Fit a line through the angles of each NT's `correlation`, and return the factors that take it out.
+def fitted_lines(correlation: ByNt, tone: Indices, slopes: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Fit a line through the angles of each NT's `correlation`: (2, NT), its angle at tone 0 and its slope.
 
     `slopes` are first guesses, in radians for each tone index. Newton's method then maximises the magnitude
     of the turned correlation's sum, which weighs each angle by its magnitude.
@@ -113,9 +117,32 @@ def refined_turns(correlation: ByNt, tone: Indices, slopes: NDArray[np.float64])
     tones, lines = correlation.shape
     if (len(tone), len(slopes)) != (tones, lines):
         raise ValueError("the tones or the slopes do not fit the correlation")
-    out = np.empty((lines, tones), np.complex64)
+    out = np.empty((2, lines))
     share(_refine, lines, 4 * tones, np.ascontiguousarray(correlation.T), positions(tone), slopes, out)
-    return np.ascontiguousarray(out.T)
+    return out
+
+
+@kernel
+def _factors(tone: Any, phases: Any, slopes: Any, out: Any) -> None:
+    turns = np.exp(-1j * phases)
+    steps = np.ones_like(turns)
+    before = spacing = 0
+    for k in range(len(tone)):
+        if tone[k] - before != spacing:
+            spacing = tone[k] - before
+            for nt in range(len(turns)):
+                steps[nt] = cmath.rect(1.0, -slopes[nt] * spacing)
+        before = tone[k]
+        for nt in range(len(turns)):
+            turns[nt] *= steps[nt]
+            out[k, nt] = turns[nt]
+
+
+def factors_against(lines: NDArray[np.float64], tone: Indices) -> ByNt:
+    """The factors that take these `fitted_lines` out, on these tones."""
+    out = np.empty((len(tone), lines.shape[1]), np.complex64)
+    _factors(positions(tone), lines[0], lines[1], out)
+    return out
 
 
 @kernel
@@ -145,65 +172,136 @@ def turned(estimate: Matrices, turns: ByNt, is_downstream: bool) -> Matrices:
     return out
 
 
-@inline
-def _square(value: Any) -> float:
-    return value.real * value.real + value.imag * value.imag
+class _Chunk(NamedTuple):
+    """One path on a chunk's tones. The axis `part` has the real part, and then the imaginary."""
+
+    difference: Any  # [part, tone]: the estimate less the mean
+    mean: Any  # [part, tone]
+    undelay: Any  # [NT, part, tone]: takes the NT's delay out
+    is_inner: Any  # [tone]: 1 if a second difference begins there, and 0 for the last two
+
+
+@partial(inline, allocates=True)
+def _new_chunk(lines: int) -> _Chunk:
+    is_inner = np.ones(CHUNK, np.float32)
+    is_inner[-2:] = 0
+    return _Chunk(
+        difference=np.zeros((2, _PADDED), np.float32),
+        mean=np.zeros((2, _PADDED), np.float32),
+        undelay=np.zeros((lines, 2, CHUNK), np.float32),
+        is_inner=is_inner,
+    )
 
 
 @inline
-def _path_roughness(new: Any, old: Any, turn: Any, out: Any, sums: Any) -> None:
-    """Add the second differences of estimate less mean to `out`, and the other figures to `sums`."""
-    back = turn.conjugate()
-    coherent = np.complex64(0)
-    for k in range(len(new)):
-        coherent = coherent * turn + (new[k] - old[k])
-    sums[3] += _square(coherent)
-    for k in range(1, len(new) - 1):
-        of_new = new[k - 1] * turn - np.float32(2) * new[k] + new[k + 1] * back
-        of_old = old[k - 1] * turn - np.float32(2) * old[k] + old[k + 1] * back
-        out[k - 1] += _square(of_new - of_old)
-        sums[0] += _square(new[k] - old[k])
-        sums[1] += _square(of_old)
-        sums[2] += _square(old[k])
+def _find_delays(chunk: _Chunk, mean: Any, at: Any) -> None:
+    for nt in range(mean.shape[1]):
+        product = 0j
+        for k in range(1, CHUNK):
+            product += mean[at[k], nt, nt] * mean[at[k - 1], nt, nt].conjugate()
+        step = cmath.rect(1.0, -cmath.phase(product))
+        turn = 1 + 0j
+        for k in range(CHUNK):
+            chunk.undelay[nt, 0, k] = turn.real
+            chunk.undelay[nt, 1, k] = turn.imag
+            turn *= step
+
+
+@inline
+def _undelay(path: Any, turn: Any) -> None:
+    for i in range(0, CHUNK, WIDTH):
+        real = load(path, i, WIDTH)
+        imag = load(path, _PADDED + i, WIDTH)
+        cosine = load(turn, i, WIDTH)
+        sine = load(turn, CHUNK + i, WIDTH)
+        store(path, i, WIDTH, real * cosine - imag * sine)
+        store(path, _PADDED + i, WIDTH, real * sine + imag * cosine)
+
+
+@inline
+def _read_path(chunk: _Chunk, given: Any, turning: Turning, first: int, n: int, m: int) -> None:
+    """Fill the chunk from the tones that begin at `first`, with the NT's delay taken out."""
+    estimate, at, mean = given
+    nt = n if turning.is_downstream else m
+    for k in range(CHUNK):
+        old = mean[at[first + k], n, m]
+        new = estimate[first + k, n, m]
+        if len(turning.factors):
+            new *= turning.factors[first + k, nt]
+        chunk.mean[0, k] = old.real
+        chunk.mean[1, k] = old.imag
+        chunk.difference[0, k] = new.real - old.real
+        chunk.difference[1, k] = new.imag - old.imag
+    _undelay(chunk.difference, chunk.undelay[nt])
+    _undelay(chunk.mean, chunk.undelay[nt])
+
+
+@inline
+def _squares(path: Any, is_inner: Any, i: int) -> tuple[Lane, Lane]:
+    """Of the second differences that begin at tone i and on, and of the values in their middles."""
+    bends = values = single(0.0)
+    for at in (i, _PADDED + i):
+        middle = load(path, at + 1, WIDTH)
+        bend = load(path, at, WIDTH) - 2.0 * middle + load(path, at + 2, WIDTH)
+        bends += bend * bend
+        values += middle * middle
+    return bends * load(is_inner, i, WIDTH), values * load(is_inner, i, WIDTH)
+
+
+@inline
+def _squared_sum(path: Any) -> float:
+    real = imag = single(0.0)
+    for i in range(0, CHUNK, WIDTH):
+        real += load(path, i, WIDTH)
+        imag += load(path, _PADDED + i, WIDTH)
+    return quick_total(real) ** 2 + quick_total(imag) ** 2
 
 
 @kernel
-def _roughness(work: Work, estimate: Any, at: Any, mean: Any, learnt: Any, by_row: bool, out: Any) -> None:
+def _roughness(work: Work, given: Any, learnt: Any, turning: Turning, out: Any) -> None:
+    estimate, at, mean = given
     tones, lines, _ = estimate.shape
-    old = np.empty(CHUNK, np.complex64)
-    turns = np.empty(lines, np.complex64)
-    rough = np.empty(CHUNK - 2)
-    sums = np.empty(4)
-    for chunk in claimed(work):
-        first = min(chunk * CHUNK, tones - CHUNK)
-        for nt in range(lines):
-            product = 0j
-            for k in range(first + 1, first + CHUNK):
-                product += mean[at[k], nt, nt] * mean[at[k - 1], nt, nt].conjugate()
-            turns[nt] = cmath.rect(1.0, cmath.phase(product))
+    chunk = _new_chunk(lines)
+    rough = np.zeros(CHUNK, np.float32)
+    for index in claimed(work):
+        first = min(index * CHUNK, tones - CHUNK)
+        _find_delays(chunk, mean, at[first:])
         for n in range(lines):
             rough[:] = 0
-            sums[:] = 0
+            all_rough = difference = own_rough = gain = single(0.0)
+            coherent = 0.0
             paths = 0
             for offset in range(lines):
-                m = (n + offset) % lines
-                if paths < SAMPLED and learnt[first, m]:
-                    for k in range(CHUNK):
-                        old[k] = mean[at[first + k], n, m]
-                    new = estimate[first : first + CHUNK, n, m]
-                    _path_roughness(new, old, turns[n if by_row else m], rough, sums)
-                    paths += 1
-            entries = max(paths, 1) * len(rough)
-            level = rough.sum() / len(rough)
-            out[0, chunk, n] = rough.sum() / (6 * entries)
-            out[1, chunk, n] = (rough > level / 4).sum() / len(rough)
-            out[2, chunk, n] = sums[0] / entries
-            out[3, chunk, n] = sums[1] / (6 * entries)
-            out[4, chunk, n] = sums[2] / entries
-            out[5, chunk, n] = sums[3] / (max(paths, 1) * CHUNK)
+                m = n + offset if n + offset < lines else n + offset - lines
+                if not learnt[first, m]:
+                    continue
+                _read_path(chunk, given, turning, first, n, m)
+                coherent += _squared_sum(chunk.difference)
+                for i in range(0, CHUNK, WIDTH):
+                    bends, values = _squares(chunk.difference, chunk.is_inner, i)
+                    store(rough, i, WIDTH, load(rough, i, WIDTH) + bends)
+                    all_rough += bends
+                    difference += values
+                    bends, values = _squares(chunk.mean, chunk.is_inner, i)
+                    own_rough += bends
+                    gain += values
+                paths += 1
+                if paths == SAMPLED:
+                    break
+            level = quick_total(all_rough) / (CHUNK - 2)
+            taking_part = single(0.0)
+            for i in range(0, CHUNK, WIDTH):
+                taking_part += where(load(rough, i, WIDTH) > level / 4, 1.0, 0.0)
+            entries = max(paths, 1) * (CHUNK - 2)
+            out[0, index, n] = quick_total(all_rough) / (6 * entries)
+            out[1, index, n] = quick_total(taking_part) / (CHUNK - 2)
+            out[2, index, n] = quick_total(difference) / entries
+            out[3, index, n] = quick_total(own_rough) / (6 * entries)
+            out[4, index, n] = quick_total(gain) / entries
+            out[5, index, n] = coherent / (max(paths, 1) * CHUNK)
 
 
-def roughness(estimate: Matrices, at: Indices, mean: Matrices, learnt: Flags, is_downstream: bool) -> ByRow:
+def roughness(estimate: Matrices, at: Indices, mean: Matrices, learnt: Flags, turning: Turning) -> ByRow:
     """Measure how an estimate differs from the mean, for each `CHUNK` of its tones and each row.
 
     It reads a few paths of the row, takes out their NT's delay, and returns (6, chunk, receiver):
@@ -215,7 +313,8 @@ def roughness(estimate: Matrices, at: Indices, mean: Matrices, learnt: Flags, is
     _require_fit(estimate, at, mean)
     if len(at) < CHUNK or learnt.shape != estimate.shape[:2]:
         raise ValueError("there are too few tones, or the flags do not fit them")
+    turning.require_fit(estimate)
     out = np.empty((6, -(-len(at) // CHUNK), mean.shape[1]))
-    arguments = _given(estimate), positions(at), _given(mean), learnt, is_downstream, out
+    arguments = (_given(estimate), positions(at), _given(mean)), learnt, turning, out
     share(_roughness, out.shape[1], 16 * CHUNK * mean.shape[1], *arguments)
     return out

@@ -65,3 +65,15 @@ def quick_total(_: Any, lanes: Any) -> Any:
         return _call(builder, name, ir.FloatType(), arguments, fastmath=("reassoc",))
 
     return types.float32(_LANE), lower
+
+
+@intrinsic
+def swapped_pairs(_: Any, lanes: Any) -> Any:
+    """Each even lane changes place with the next, as would a complex number's two parts."""
+
+    def lower(_context: Any, builder: Any, _: Any, values: Any) -> Any:
+        vector = builder.extract_value(values[0], 0)
+        order = ir.VectorType(_WORD, WIDTH)([lane ^ 1 for lane in range(WIDTH)])
+        return cgutils.make_anonymous_struct(builder, [builder.shuffle_vector(vector, vector, order)])
+
+    return _LANE(_LANE), lower

@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 
 from fdxd.kernels.averaging import ByRow, Flags, Matrices
 from fdxd.kernels.jit import inline, kernel
-from fdxd.kernels.lanes import WIDTH, Lanes, real_lanes, single
+from fdxd.kernels.lanes import WIDTH, Lane, Lanes, real_lanes, single, where
 from fdxd.kernels.layout import Indices, positions
 from fdxd.kernels.rows import load, quick_total
 from fdxd.kernels.threads import Work, claimed, share
+from fdxd.kernels.transpose import TILE, transpose_tile
 from fdxd.model.frozen import read_only
 
 LEAST_TERMS = 2
@@ -29,6 +30,7 @@ OVERSTATED = 8.0  # if the fit leaves less than the noise over this, the rest of
 MOSTLY_ROUGH = 0.8  # a path with this share of roughness is taken as it comes
 JUMP = 12.0  # times the usual step from tone to tone: a sample with such a jump on both sides is bad
 USUAL = 4.0  # a step is one of the usual while it is within so many times their mean
+_ANY_STEP = 1e30  # above all, and far below infinity
 
 
 class Windows(NamedTuple):
@@ -57,7 +59,7 @@ class _Scratch(NamedTuple):
 
     sample_turn: Any  # [NT, part, sample]: takes the NT's delay out
     tone_turn: Any  # [NT, part, tone]: likewise
-    paths: Any  # [transmitter, part, sample]: without their delay; and then what the fit leaves of them
+    paths: Any  # [transmitter, part, sample]: without their delay
     fits: Any  # [transmitter, part, tone]: with their delay
     terms: Any  # [part, term]
     steps: Any  # [sample]: the row's squared distance from the next sample's
@@ -66,6 +68,7 @@ class _Scratch(NamedTuple):
     raw_share: Any  # [transmitter]: how much of what the fit leaves is the cable's own
     kept: Any  # [term]: the share of the paths that keep it
     leverage: Any  # [tone]: the share of the noise that the fits keep
+    tile_starts: Any  # [array, vector]: where a tile's vectors begin in a matrix, in `paths` and in `fits`
 
 
 @partial(inline, allocates=True)
@@ -82,6 +85,7 @@ def _new_scratch(lines: int, terms: int, samples: int, tones: int) -> _Scratch:
         raw_share=np.zeros(lines, np.float32),
         kept=np.zeros(terms, np.float32),
         leverage=np.zeros(tones, np.float32),
+        tile_starts=np.array([2 * lines * lines, samples, tones]).reshape(3, 1) * np.arange(TILE),
     )
 
 
@@ -121,37 +125,59 @@ def _fill_turn(slope: float, tone: Any, origin: int, out: Any) -> None:
 
 
 @inline
-def _turn(path: Lanes, turn: Lanes, sign: float) -> None:
-    """Multiply by the turn, or with a `sign` of -1 by its conjugate."""
+def _turn(path: Lanes, turn: Lanes) -> None:
     for i in range(path.shape[1]):
         real = path[0, i]
         imag = path[1, i]
-        sine = turn[1, i] * sign
-        path[0, i] = real * turn[0, i] - imag * sine
-        path[1, i] = real * sine + imag * turn[0, i]
+        path[0, i] = real * turn[0, i] - imag * turn[1, i]
+        path[1, i] = real * turn[1, i] + imag * turn[0, i]
+
+
+@inline
+def _move_row(matrices: Any, by_path: Any, starts: Any, span: Any, n: int, inwards: bool) -> None:
+    """Copy row n of a `span` of tones (first, count) from the matrices to `by_path`, or back."""
+    first, count = span
+    _, lines, floats = matrices.shape
+    width = by_path.shape[2]
+    for start in range(0, count, TILE):
+        k = min(start, count - TILE)  # the last tile overlaps the one before
+        for entry in range(0, floats, TILE):
+            i = min(entry, floats - TILE)
+            in_rows = matrices, ((first + k) * lines + n) * floats + i, starts[0]
+            in_paths = by_path, i * width + k, starts[1 if inwards else 2]
+            if inwards:
+                transpose_tile(in_rows, in_paths, np.float32(1))
+            else:
+                transpose_tile(in_paths, in_rows, np.float32(1))
+
+
+@inline
+def _fills_tiles(count: int, lines: int) -> bool:
+    return count >= TILE and 2 * lines >= TILE
 
 
 @inline
 def _read_row(scratch: _Scratch, mean: Mean, first: int, count: int, n: int) -> None:
     lines = len(mean.is_active)
     paths = scratch.paths
-    for k in range(count):
-        row = mean.h[first + k, n]
-        for m in range(lines):
-            paths[m, 0, k] = row[m].real
-            paths[m, 1, k] = row[m].imag
+    if _fills_tiles(count, lines):
+        _move_row(mean.h.view(np.float32), paths, scratch.tile_starts, (first, count), n, True)
+    else:
+        for k in range(count):
+            for m in range(lines):
+                paths[m, 0, k] = mean.h[first + k, n, m].real
+                paths[m, 1, k] = mean.h[first + k, n, m].imag
     for m in range(lines):
         for k in range(count, paths.shape[2]):
             paths[m, 0, k] = 0
             paths[m, 1, k] = 0
-        _turn(real_lanes(paths)[m], real_lanes(scratch.sample_turn)[n if mean.is_downstream else m], 1.0)
+        _turn(real_lanes(paths)[m], real_lanes(scratch.sample_turn)[n if mean.is_downstream else m])
 
 
 @inline
-def _find_bad_samples(scratch: _Scratch, is_active: Any, count: int) -> None:
-    """Mark the samples that lie far from both of their neighbours, unless over a quarter do."""
-    steps = scratch.steps
-    width = len(steps)
+def _measure_steps(scratch: _Scratch, is_active: Any, count: int) -> None:
+    """Set `steps`. Those from the last sample on are infinite."""
+    width = len(scratch.steps)
     for i in range(width // WIDTH):
         summed = single(0.0)
         for part in range(2 * len(is_active)):
@@ -159,25 +185,42 @@ def _find_bad_samples(scratch: _Scratch, is_active: Any, count: int) -> None:
                 at = part * width + i * WIDTH
                 step = load(scratch.paths, at + 1, WIDTH) - load(scratch.paths, at, WIDTH)
                 summed += step * step
-        real_lanes(steps)[i] = summed
-    usual = np.float32(np.inf)
+        real_lanes(scratch.steps)[i] = summed
+    for k in range(count - 1, width):
+        scratch.steps[k] = np.inf
+
+
+@inline
+def _up_to(steps: Lanes, limit: float) -> tuple[float, float]:
+    """The sum and the number of the steps that are not above the limit."""
+    summed = number = single(0.0)
+    for i in range(len(steps)):
+        summed += where(steps[i] > limit, 0.0, steps[i])
+        number += where(steps[i] > limit, 0.0, 1.0)
+    return quick_total(summed), quick_total(number)
+
+
+@inline
+def _find_bad_samples(scratch: _Scratch, is_active: Any, count: int) -> int:
+    """Mark the samples that lie far from both of their neighbours, unless over a quarter do. Counts them."""
+    _measure_steps(scratch, is_active, count)
+    steps = scratch.steps
+    usual = _ANY_STEP
     for _ in range(4):
-        total = np.float32(0)
-        among = 0
-        for k in range(count - 1):
-            if steps[k] <= USUAL * usual:
-                total += steps[k]
-                among += 1
-        usual = total / np.float32(max(among, 1))
+        summed, number = _up_to(real_lanes(steps), USUAL * usual)
+        usual = summed / max(number, 1)
     bad = 0
-    for k in range(count):
-        jumps_before = k == 0 or steps[k - 1] > JUMP * usual
-        jumps_after = k == count - 1 or steps[k] > JUMP * usual
-        scratch.is_bad[k] = jumps_before and jumps_after
-        bad += scratch.is_bad[k]
-    if 4 * bad > count:
+    if _up_to(real_lanes(steps), JUMP * usual)[1] < count - 1:
         for k in range(count):
-            scratch.is_bad[k] = False
+            jumps_before = k == 0 or steps[k - 1] > JUMP * usual
+            scratch.is_bad[k] = jumps_before and steps[k] > JUMP * usual
+            bad += scratch.is_bad[k]
+    if bad and 4 * bad <= count:
+        return bad
+    for k in range(count):
+        scratch.is_bad[k] = False
+        scratch.mended[k] = 0
+    return 0
 
 
 @inline
@@ -245,13 +288,33 @@ def _project(path: Lanes, basis: Lanes, count: int, noise: float, terms: Any) ->
 
 
 @inline
-def _add_terms(path: Lanes, basis: Lanes, terms: Any, kept: int, sign: np.float32) -> None:
+def _sum_of_terms(basis: Lanes, i: int, terms: Any, kept: int) -> tuple[Lane, Lane]:
+    """The fit's real and imaginary part, on the `i`th lanes of the basis."""
+    real = imag = single(0.0)
     for j in range(kept):
-        real = single(sign * terms[0, j])
-        imag = single(sign * terms[1, j])
-        for i in range(path.shape[1]):
-            path[0, i] += basis[j, i] * real
-            path[1, i] += basis[j, i] * imag
+        real += basis[j, i] * terms[0, j]
+        imag += basis[j, i] * terms[1, j]
+    return real, imag
+
+
+@inline
+def _energy_left(path: Lanes, basis: Lanes, terms: Any, kept: int) -> float:
+    summed = single(0.0)
+    for i in range(path.shape[1]):
+        real, imag = _sum_of_terms(basis, i, terms, kept)
+        real -= path[0, i]
+        imag -= path[1, i]
+        summed += real * real + imag * imag
+    return quick_total(summed)
+
+
+@inline
+def _expand(basis: Lanes, terms: Any, kept: int, turn: Lanes, fit: Lanes) -> None:
+    """Set `fit` to the sum of the terms, with the delay that `turn` took out."""
+    for i in range(fit.shape[1]):
+        real, imag = _sum_of_terms(basis, i, terms, kept)
+        fit[0, i] = real * turn[0, i] + imag * turn[1, i]
+        fit[1, i] = imag * turn[0, i] - real * turn[1, i]
 
 
 @inline
@@ -270,17 +333,12 @@ def _fit_row(scratch: _Scratch, windows: Windows, mean: Mean, w: int, n: int, no
     raw_share = roughness = left = freedom = 0.0
     for m in range(len(mean.is_active)):
         path = real_lanes(scratch.paths)[m]
-        fit = real_lanes(scratch.fits)[m]
         kept = _project(path, sample_basis, count, noise, scratch.terms)
-        if kept < count:
-            _add_terms(path, sample_basis, scratch.terms, kept, np.float32(-1))
         own_freedom = max(count - kept, 1)
-        rest = _energy(path) / own_freedom
-        for i in range(fit.shape[1]):
-            fit[0, i] = single(0.0)
-            fit[1, i] = single(0.0)
-        _add_terms(fit, tone_basis, scratch.terms, kept, np.float32(1))
-        _turn(fit, real_lanes(scratch.tone_turn)[n if mean.is_downstream else m], -1.0)
+        # As many terms as samples would hide any roughness.
+        rest = _energy_left(path, sample_basis, scratch.terms, kept if kept < count else 0) / own_freedom
+        turn = real_lanes(scratch.tone_turn)[n if mean.is_downstream else m]
+        _expand(tone_basis, scratch.terms, kept, turn, real_lanes(scratch.fits)[m])
 
         is_rough = rest > noise * _most_by_chance(own_freedom)
         own_share = 1 - noise / rest if is_rough else 0.0
@@ -321,9 +379,14 @@ def _distance(fits: Any, k: int, raw: Any) -> float:
 
 
 @inline
-def _write_fit(fits: Any, k: int, out: Any) -> None:
-    for m in range(len(out)):
-        out[m] = complex(fits[m, 0, k], fits[m, 1, k])
+def _write_fits(scratch: _Scratch, h: Any, first: int, count: int, n: int) -> None:
+    lines = h.shape[1]
+    if _fills_tiles(count, lines):
+        _move_row(h.view(np.float32), scratch.fits, scratch.tile_starts, (first, count), n, False)
+    else:
+        for k in range(count):
+            for m in range(lines):
+                h[first + k, n, m] = complex(scratch.fits[m, 0, k], scratch.fits[m, 1, k])
 
 
 @inline
@@ -338,8 +401,8 @@ def _smooth_row(scratch: _Scratch, windows: Windows, mean: Mean, w: int, n: int,
     first = windows.spans[w, 0]
     count = windows.spans[w, 1] - first
     _read_row(scratch, mean, first, count, n)
-    _find_bad_samples(scratch, mean.is_active, count)
-    _mend_bad_samples(scratch, len(mean.is_active), count)
+    if _find_bad_samples(scratch, mean.is_active, count):
+        _mend_bad_samples(scratch, len(mean.is_active), count)
     noise = good = 0.0
     for k in range(count):
         if not scratch.is_bad[k]:
@@ -348,13 +411,13 @@ def _smooth_row(scratch: _Scratch, windows: Windows, mean: Mean, w: int, n: int,
     noise /= good
     raw_share, roughness, hidden = _fit_row(scratch, windows, mean, w, n, noise)
     _find_leverage(scratch, real_lanes(windows.tone_basis)[w])
+    _write_fits(scratch, h, windows.spans[w, 2], windows.spans[w, 3] - windows.spans[w, 2], n)
 
     after = 0  # the first of the window's samples that is not below the tone, or its last
     for tone in range(windows.spans[w, 2], windows.spans[w, 3]):
         k = tone - windows.spans[w, 2]
         kept_noise = BIAS * scratch.leverage[k]
         sample = windows.source[tone]
-        _write_fit(scratch.fits, k, h[tone, n])
         if sample < 0:
             while after < count - 1 and windows.sample_tone[first + after] < windows.tone[tone]:
                 after += 1
@@ -409,6 +472,7 @@ def smooth(windows: Windows, which: Indices, mean: Mean, out: tuple[Matrices, By
         mean.h.shape == (*samples, samples[1])
         and mean.variance.shape == mean.is_confirmed.shape == samples
         and h.shape == (*tones, tones[1])
+        and h.flags.c_contiguous
         and variance.shape == is_bad.shape == tones
         and ((which >= 0) & (which < len(windows.spans))).all()
     ):

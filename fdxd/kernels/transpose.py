@@ -31,7 +31,7 @@ _ROUNDS = (
 
 
 @intrinsic
-def _transpose_tile(_: Any, source: Any, target: Any, odd_sign: Any) -> Any:
+def transpose_tile(_: Any, source: Any, target: Any, odd_sign: Any) -> Any:
     """Each side is an array, an offset into it, and a table with a further offset for each of 8 vectors."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -73,9 +73,9 @@ def _tiles(rows: Any, block: Any, b: int, lane: int, tables: Any, sign: np.float
         in_rows = rows, (b * WIDTH + lane) * entries + first, row_starts
         in_lanes = block, lane, place[first:]
         if inwards:
-            _transpose_tile(in_rows, in_lanes, sign)
+            transpose_tile(in_rows, in_lanes, sign)
         else:
-            _transpose_tile(in_lanes, in_rows, sign)
+            transpose_tile(in_lanes, in_rows, sign)
 
 
 @kernel
@@ -130,7 +130,7 @@ def _scattered_to_lanes(work: Work, origin: Any, offsets: Any, place: Any, block
             for start in range(0, entries, TILE):
                 first = min(start, entries - TILE)
                 in_rows = origin, first, offsets[b * WIDTH + lane :]
-                _transpose_tile(in_rows, (out[b], lane, place[first:]), np.float32(1))
+                transpose_tile(in_rows, (out[b], lane, place[first:]), np.float32(1))
 
 
 def scattered_to_lanes(

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from fdxd.estimator.windows import windows_for
-from fdxd.kernels import smoothing
-from fdxd.kernels.receivers import CHUNK, correlate, refined_turns, roughness, turned
+from fdxd.kernels import averaging, smoothing
+from fdxd.kernels.receivers import CHUNK, correlate, factors_against, fitted_lines, roughness, turned
+from fdxd.kernels.turning import Turning, unturned
 from support import complex_normal
 
 NOISE = 1e-6
@@ -54,7 +55,7 @@ def naive_smooth(windows, h, is_downstream, step):
 
 
 @settings(max_examples=15)
-@given(st.integers(0, 99), st.integers(1, 4), st.integers(40, 250), st.sampled_from([1, 4]), st.booleans())
+@given(st.integers(0, 99), st.integers(1, 7), st.integers(40, 250), st.sampled_from([1, 4]), st.booleans())
 def test_smooth(seed, lines, count, step, is_downstream):
     rng, samples = np.random.default_rng(seed), 100 + step * np.arange(count)
     tone = np.arange(samples[0], samples[-1] + 1)
@@ -112,12 +113,13 @@ def test_correlate_and_turned(seed, lines, count, is_downstream):
 
 
 @given(st.integers(0, 99), st.integers(1, 200))
-def test_refined_turns_are_the_weighted_line_through_the_angles(seed, count):
+def test_the_factors_take_out_the_weighted_line_through_the_angles(seed, count):
     rng = np.random.default_rng(seed)
     tone, size = np.sort(rng.permutation(400)[:count]), rng.uniform(0.5, 2, (count, 3))
     slopes = rng.uniform(-0.1, 0.1, 3)
     angles = rng.uniform(-3, 3, 3) + slopes * tone[:, None] + 0.02 * rng.normal(size=(count, 3))
-    turns = refined_turns((size * np.exp(1j * angles)).astype(np.complex64), tone, slopes + 1e-3)
+    lines = fitted_lines((size * np.exp(1j * angles)).astype(np.complex64), tone, slopes + 1e-3)
+    turns = factors_against(lines, tone)
     for nt in range(3):
         line = np.polyfit(tone, angles[:, nt], min(count - 1, 1), w=size[:, nt] ** 0.5)
         assert_allclose(turns[:, nt], np.exp(-1j * np.polyval(line, tone)), atol=1e-3)
@@ -127,7 +129,9 @@ def test_refined_turns_are_the_weighted_line_through_the_angles(seed, count):
 def test_roughness(seed, lines, count, is_downstream):
     rng = np.random.default_rng(seed)
     mean, estimate = complex_normal(rng, 2, count, lines, lines)
-    found = roughness(estimate, np.arange(count), mean, np.ones((count, lines), bool), is_downstream)
+    turning = Turning(complex_normal(rng, count, lines).astype("F"), is_downstream)
+    found = roughness(estimate, np.arange(count), mean, np.ones((count, lines), bool), turning)
+    estimate = estimate * by_nt(*turning)
     for chunk, n in np.ndindex(found.shape[1:]):
         rows, paths = slice(min(chunk * CHUNK, count - CHUNK), None), (n + np.arange(min(lines, 4))) % lines
         old, new = mean[rows][:CHUNK], estimate[rows][:CHUNK]
@@ -144,6 +148,24 @@ def test_roughness(seed, lines, count, is_downstream):
         assert_allclose(found[:, chunk, n], naive, rtol=1e-3)
 
 
+@given(st.integers(0, 99), st.integers(1, 19), st.integers(1, 20), st.booleans())
+def test_an_estimate_that_is_turned_as_it_is_read_is_one_that_was_turned_before(
+    seed, lines, count, is_downstream
+):
+    rng = np.random.default_rng(seed)
+    mean, estimate = complex_normal(rng, 2, count, lines, lines).astype("F")
+    turning = Turning(complex_normal(rng, count, lines).astype("F"), is_downstream)
+    at, learnt, weight = np.arange(count), np.ones((count, lines), bool), rng.random((count, lines))
+    found = []
+    for given_h, how in ((estimate, turning), (estimate * by_nt(*turning), unturned(is_downstream))):
+        blended, sample = mean.copy(), averaging.empty_sample(count, lines)
+        seen = averaging.compare(given_h, at, blended, sample, learnt, how)
+        averaging.blend(given_h, at, blended, weight, learnt, sample, how)
+        found.append([*seen, blended, sample])
+    for as_read, before in zip(*found, strict=True):
+        assert_allclose(as_read, before, rtol=1e-4, atol=1e-5)
+
+
 def test_what_does_not_fit_is_refused():
     h, flags, windows = (
         np.ones((40, 2, 2), np.complex64),
@@ -154,6 +176,8 @@ def test_what_does_not_fit_is_refused():
     with pytest.raises(ValueError, match="windows"):
         smoothing.smooth(windows, np.array([1]), mean, (h, np.ones((40, 2)), flags))
     with pytest.raises(ValueError, match="mean"):
-        roughness(h, np.arange(1, 41), h, flags, True)
+        roughness(h, np.arange(1, 41), h, flags, unturned(True))
+    with pytest.raises(ValueError, match="factors"):
+        roughness(h, np.arange(40), h, flags, Turning(h[1:, 0], True))
     with pytest.raises(ValueError, match="weights"):
         correlate(h, np.arange(40), h, np.ones((39, 2)), True)

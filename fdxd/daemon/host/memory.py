@@ -24,7 +24,6 @@ _OPTIONAL_MATRIX_BYTES = 48  # the array, the solver's forms of it, and the copy
 _COVARIANCE_CHECK_BYTES = 64  # for as long as it is being checked
 _MEAN_BYTES = 16  # the estimate, beside the mean that it goes into
 _FIT_BYTES = 16  # the smooth fit, beside the mean
-_ALIGNED_BYTES = 16  # the estimate once more, with each NT's phase taken out
 _FILTER_BYTES = 350  # for each tone and line instead: the averager's variances, samples and working arrays
 
 _NEGLIGIBLE_BYTES = 2**22  # not worth the time that it takes to ask the system
@@ -68,8 +67,6 @@ def solver_need_bytes(extent: Extent, plan: Plan) -> int:
         need_bytes += _MEAN_BYTES * extent.entries + _FILTER_BYTES * extent.tones * extent.lines
     if plan.profile.smoothing:
         need_bytes += _FIT_BYTES * extent.entries
-    if plan.profile.align_phases:
-        need_bytes += _ALIGNED_BYTES * extent.entries
     return need_bytes
 
 

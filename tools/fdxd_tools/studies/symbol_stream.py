@@ -23,6 +23,7 @@ from fdxd_tools.synthetic.stream import Moment, Stream
 
 # The shipped band of 2 dB, moved down until errors can be counted. Its lower edge is 5 dB above capacity.
 _COUNTABLE = {"snr_gap_db": 4.0, "margin_db": 2.0, "min_margin_db": 1.0}
+_FIXED_PHASES = {"align_phases": False}  # the simulated data path follows no NT's phase
 _DRIFT_DEG_S = 0.1
 _TURN_DEG = 10.0
 
@@ -50,7 +51,7 @@ def stream_config(every: int) -> dict[str, Any]:
     """The shipped configuration with a countable gap and margins, for one tone in `every`."""
     profile = thinned(Config.from_tables(DEPLOYED).profile, every)
     powers = {"power_up_dbm": profile.power_up_dbm, "power_down_dbm": profile.power_down_dbm}
-    return DEPLOYED | {"profile": DEPLOYED["profile"] | powers | _COUNTABLE}
+    return DEPLOYED | {"profile": DEPLOYED["profile"] | powers | _COUNTABLE | _FIXED_PHASES}
 
 
 def _turns(tables: fdxd.Tables) -> dict[str, Any]:
