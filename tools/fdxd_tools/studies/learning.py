@@ -21,6 +21,7 @@ from fdxd_tools.synthetic.stream import Moment, Stream
 
 _DRIFT_DEG_S = 0.1
 _MOST = DEPLOYED["profile"]["averaging"]
+_ALONE = {"smoothing": False, "align_phases": False}  # `faults` has what these add, on all tones
 _WAYS = {  # `averaging`, and the drift
     "averaging": (_MOST, 0.0),
     f"averaging, drift of {_DRIFT_DEG_S}°/s": (_MOST, _DRIFT_DEG_S),
@@ -79,7 +80,7 @@ def learning(scale: Scale) -> str:
     measured = []
     for averaging, drift_deg_s in _WAYS.values():
         stream = Stream(estimator, drift_deg_s, calm * Stream(estimator).period_s)
-        keys = DEPLOYED["profile"] | powers | {"averaging": averaging}
+        keys = DEPLOYED["profile"] | powers | _ALONE | {"averaging": averaging}
         with PrivateDaemon(DEPLOYED | {"profile": keys}) as daemon:
             measured.append(list(_answers(daemon, islice(stream.moments(channel), count))))
     outcomes = np.array(measured) * [every, 1, 1]
