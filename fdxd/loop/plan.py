@@ -90,7 +90,7 @@ class Plan:
     def require_fit(self, lines: int, tones: int, arrays: Collection[str]) -> None:
         """Raise `InputError` unless a channel of this size, with arrays of these names, can be solved."""
         self.settings.require_lines(lines)
-        if "h_echo" in arrays and not self.mode.takes_echo:
+        if "h_echo" in arrays and self.profile.duplex == "full" and not self.mode.takes_echo:
             self._refuse(f"cannot take h_echo: {self.mode.limits}")
         errors = [name for name in ERRORS if name in arrays]
         if errors and not self._takes_errors:

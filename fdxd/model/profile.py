@@ -1,7 +1,7 @@
 """What the standard and the operator allow on a line: power, mask, notches, bit cap and margins."""
 
 import math
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import msgspec
 import numpy as np
@@ -131,9 +131,12 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
     modulo: bool = False  # the non-linear downstream's PSDs are those after the precoder's modulo
     averaging: int = 1  # a tone's matrices are averaged over about so many estimates at most
     smoothing: bool = False  # neighbouring tones lend each other their estimates
-    align_phases: bool = (
-        False  # each NT's own phase and delay are taken out of an estimate before it is averaged
-    )
+    align_phases: bool = False  # each NT's own phase and delay are taken out of each new estimate
+    duplex: Literal["full", "tdd"] = "full"  # both directions at once, or in turns
+    frame_symbols: int = 36  # the symbol periods of a TDD frame
+    downstream_symbols: int = 28  # of those; the upstream has all but one of the rest
+    trellis: bool = False  # a trellis code takes a quarter of each tone's first two bits
+    efficiency: float = 1.0  # the share of a rate that is left after framing and coding
 
     def __post_init__(self) -> None:
         require_within("tone_spacing_hz", self.tone_spacing_hz, 1e-3, 1e10)
@@ -146,9 +149,18 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
         require_within("probe_dbm_hz", self.probe_dbm_hz, -200, 60)
         if self.error_floor_db != -math.inf:
             require_within("error_floor_db (-inf for none)", self.error_floor_db, -200, 0)
+        require_within("efficiency (a share, not a percentage)", self.efficiency, 0.01, 1)
+        self._require_valid_frame()
         if not all(isinstance(group, Group) for group in self.group):
             raise InputError("group must hold fdxd.Group objects")
         _require_valid(self)
+
+    def _require_valid_frame(self) -> None:
+        if self.duplex not in ("full", "tdd"):
+            raise InputError(f"duplex must be full or tdd, not {self.duplex!r}")
+        require_within("frame_symbols", self.frame_symbols, 3, 1000)
+        name = f"downstream_symbols (of {self.frame_symbols} frame_symbols, the upstream needs two)"
+        require_within(name, self.downstream_symbols, 1, self.frame_symbols - 2)
 
     @classmethod
     def preset(cls, name: str, **overrides: Any) -> Self:

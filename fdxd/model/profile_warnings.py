@@ -13,6 +13,7 @@ from fdxd.model.channel import Channel
 from fdxd.model.checks import WAYS
 from fdxd.model.limits import electrical_length_db, length_tones
 from fdxd.model.profile import Group, Profile, all_notches_hz, dbm_to_w, mask_of
+from fdxd.model.rates import bps_per_bit
 from fdxd.model.settings import SolverSettings
 from fdxd.model.standards import band_hz
 
@@ -198,9 +199,9 @@ def _caps_below_a_bit(profile: Profile, settings: SolverSettings, number: Array)
     for key, cap, members in _last_given(profile, "max_bits", number):
         if cap < 1 and members.any() and settings.whole_bits:
             yield f"{key} is below 1, which with solver.whole_bits silences both directions"
-    for way in WAYS:
+    for way, (bit_bps,) in zip(WAYS, bps_per_bit(profile), strict=True):
         rates_bps = np.ravel(getattr(settings, f"max_rate_{way}_bps"))
-        if ((rates_bps > 0) & (rates_bps < profile.symbol_rate_hz)).any():
+        if ((rates_bps > 0) & (rates_bps < bit_bps)).any():
             yield f"solver.max_rate_{way}_bps, below a bit a symbol, silences the {way}stream; it is in bit/s"
 
 

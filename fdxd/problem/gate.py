@@ -21,6 +21,7 @@ from fdxd.kernels.layout import Indices, by_tone, floats, take_tones
 from fdxd.kernels.limits import within_limits
 from fdxd.kernels.rounding import rounded
 from fdxd.model.checks import WAYS
+from fdxd.model.rates import code_bits, payload_sums
 from fdxd.model.tables import Tables
 from fdxd.problem.mode import Proposal
 from fdxd.problem.paths import PSD_UNIT_W_HZ
@@ -46,11 +47,17 @@ class Checked(NamedTuple):
     sinrs: Both  # linear, and rounded down
     loadings: Both  # the bits on each tone
     spent: Table  # the wires' sums over the tones, in pW/Hz; in double precision, so that books stay exact
-    bits: Table  # the loadings' sums over the tones: bits per symbol
+    bits: Table  # each user's payload, summed over the tones: bits per symbol
+    trellis: bool  # whether a trellis code makes that less than the loadings' sum
+
+    @property
+    def gross_bits(self) -> Table:
+        """The loadings' sums over the tones, which is what a mode counts."""
+        return self.bits + code_bits(self.loadings) if self.trellis else self.bits
 
     def with_loadings(self, loadings: Both) -> "Checked":
         """Replace the loadings, and their sums with them."""
-        return self._replace(loadings=loadings, bits=loadings.sum(axis=2, dtype=float))
+        return self._replace(loadings=loadings, bits=payload_sums(loadings, self.trellis))
 
     def take(self, tones: Indices) -> "Checked":
         """Copy these tones alone."""
@@ -61,8 +68,9 @@ class Checked(NamedTuple):
             for values in (self.wires, self.sinrs, self.loadings)
         )
         new = Proposal(wires[0], take_tones(old.psd_down, tones), old.beams.take(tones), filters)
-        spent, bits = np.sum([wires, loadings], axis=3, dtype=float)
-        return Checked(new, filters, wires, sinrs, loadings, spent, bits)
+        spent = wires.sum(axis=2, dtype=float)
+        bits = payload_sums(loadings, self.trellis)
+        return Checked(new, filters, wires, sinrs, loadings, spent, bits, self.trellis)
 
 
 def _require_shapes(problem: Problem, proposal: Proposal) -> None:
@@ -146,7 +154,9 @@ def check(problem: Problem, proposal: Proposal) -> Checked:
     loadings, bits = carried_bits(problem, sinrs)
     if _has_nan(bits):
         raise BadProposal("filters or beams are not finite, or overflow on this channel")
-    return Checked(sent, filters, wires, sinrs, loadings, spent, bits)
+    if problem.trellis:
+        bits -= code_bits(loadings)
+    return Checked(sent, filters, wires, sinrs, loadings, spent, bits, problem.trellis)
 
 
 def transfers(problem: Problem, beams: Vectors, filters: Vectors) -> tuple[Transfer, Transfer]:

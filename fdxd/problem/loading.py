@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels import Crosstalk, Spectrum, couple, crosstalk, transform
-from fdxd.kernels.crosstalk import ROUNDING
 from fdxd.kernels.layout import window
 from fdxd.kernels.loading import RUN_TONES, Gains, Users, load_whole_bits
 from fdxd.model.frozen import copied
 from fdxd.model.positions import span
+from fdxd.problem.capping import within_rates
 from fdxd.problem.gate import Both, Checked, carried_bits, check
 from fdxd.problem.mode import Proposal
 from fdxd.problem.paths import Paths
@@ -36,24 +36,6 @@ NewerChannel = Callable[[], Paths | None]  # the same tones as they are now; Non
 def _rounding_noise(heard: Crosstalk, psd: Spectrum, at_filters: bool) -> Spectrum:
     """Bound what the gate adds to the leakage for rounding; doubled, since some PSDs will rise."""
     return 2 * np.maximum(heard.bounds(psd, at_filters)[1] - couple(heard.leakage, psd, at_filters), 0)
-
-
-def within_rates(loadings: Both, sums: Table, most: Table, whole: bool) -> Both:
-    """Cut each user from `sums` to `most` bits per symbol. Its tones give up bits in proportion.
-
-    It returns the very same array if nobody has too many.
-    """
-    over = sums > np.maximum(most, 0)
-    if not over.any():
-        return loadings
-    allowed = np.maximum(np.floor(most) if whole else most, 0)
-    share = (allowed[over] / sums[over])[:, None]
-    loadings = loadings.copy()
-    if whole:
-        loadings[over] = np.diff(np.rint(loadings[over].cumsum(axis=1, dtype=float) * share), prepend=0)
-    else:
-        loadings[over] *= share * (1 - 3 * ROUNDING)
-    return loadings
 
 
 def _users(problem: Problem, checked: Checked, up: Crosstalk, down: Crosstalk) -> Users:
@@ -174,7 +156,7 @@ def loading(
         )
     if most is None:
         return Loaded(problem, loaded, loaded.bits, checked.loadings)
-    loadings = within_rates(loaded.loadings, loaded.bits, most, whole)
+    loadings = within_rates(loaded.loadings, loaded.bits, most, whole, problem.trellis)
     sent = loaded if loadings is loaded.loadings else loaded.with_loadings(loadings)
     kept = np.where(sent.bits < loaded.bits, sent.bits / loaded.bits, 1).astype(np.float32)
     return Loaded(problem, sent, loaded.bits, checked.loadings * kept[:, :, None])

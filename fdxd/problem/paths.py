@@ -12,6 +12,7 @@ from fdxd.kernels.kalman import MOST_VARIANCE
 from fdxd.kernels.layout import Indices, overwrite, repack, seal, take_all, take_tones, window
 from fdxd.model.channel import Channel
 from fdxd.model.checks import ERRORS, WAYS, cholesky
+from fdxd.model.duplex import NEAR_END, as_heard
 from fdxd.model.estimates import counted_variance, with_errors
 from fdxd.model.frozen import copied, read_only
 from fdxd.model.limits import masks_w_hz
@@ -78,8 +79,8 @@ class Paths:
     active: NDArray[np.bool_]  # for each line, whether it is in service
     up: Vectors  # vector n: the voltage transfers from NT n into the DPU's receivers
     down: Vectors  # vector n: h with y_n = h^H x, the conjugate of row n of h_down
-    next: Coupling  # |h_next|^2, the power gains from NT to NT
-    echo: Vectors | None  # the columns of h_echo; None if the channel has none
+    next: Coupling  # |h_next|^2, the power gains from NT to NT; zeros under TDD
+    echo: Vectors | None  # the columns of h_echo; None if the channel has none, and under TDD
     noise_up: Spectrum  # in pW/Hz: the covariance is diag(noise_up) + C C^H
     noise_columns: Vectors | None  # the columns of C, in the root of pW/Hz; None if the noise is uncorrelated
     noise_down: Spectrum  # at each NT, in pW/Hz
@@ -94,6 +95,7 @@ class Paths:
     @classmethod
     def of(cls, channel: Channel, profile: Profile, lengths: Lengths | None = None) -> Self:
         """Copy a channel. `lengths` are those of an earlier one with the same tones, lines and profile."""
+        channel = as_heard(channel, profile)
         if lengths is not None:
             lengths.put(np.arange(channel.tones), channel.h_up)
         if not profile.backs_off:
@@ -132,6 +134,8 @@ class Paths:
         for name, rows in changes.items():
             if derives_errors and name in ERRORS:
                 continue  # what is reported is only one source of what is counted
+            if name in NEAR_END and self._profile.duplex == "tdd":
+                continue
             self._put(name, rows, getattr(channel, name))
         if not derives_errors:
             return

@@ -23,6 +23,7 @@ from fdxd.kernels.layout import Indices, take_all
 from fdxd.model.frozen import altered, cached, copied
 from fdxd.model.limits import Limits
 from fdxd.model.profile import Profile
+from fdxd.model.rates import bps_per_bit
 from fdxd.model.settings import SolverSettings
 from fdxd.problem.paths import PSD_UNIT_W_HZ, Paths
 
@@ -48,7 +49,7 @@ class Direction:
     """Limits and aims of one direction."""
 
     budget: PerLine  # the most that a line's PSD may sum to over the tones, in pW/Hz
-    weights: PerLine  # scaled so that the largest configured in either direction is 1
+    weights: PerLine  # of a bit in each symbol; the largest configured in either direction is 1
     order: Indices | None  # later lines disturb; None for a linear transceiver, where all do
     mask: Spectrum  # in pW/Hz, and finite: at most the larger budget; zero on inactive lines
     gap: PerLine  # the SNR gap, linear, with the margin that a new loading keeps
@@ -102,6 +103,7 @@ class Problem:
     fair: bool = False  # the weights will move until the rates are in proportion to those configured
     bend: UtilityCurve | None = None  # how the weights move with the rates; None if they hold at any
     modulo: bool = False  # the gate takes what the precoder's modulo costs from the downstream's SINRs
+    trellis: bool = False  # the gate takes a trellis code's share from each user's sum of bits
 
     @classmethod
     def of(cls, paths: Paths, tone: NDArray[np.int32], profile: Profile, settings: SolverSettings) -> Self:
@@ -113,6 +115,9 @@ class Problem:
         order = None if settings.transceiver == "linear" else np.arange(lines)
 
         weights = settings.both_ways("weights_{}", lines)
+        per_bit_bps = bps_per_bit(profile)
+        if settings.objective == "sum":  # to fairness, a share of a rate is worth the same at any rate
+            weights *= per_bit_bps / per_bit_bps.max()
         scale = weights.max()
         if scale == 0:
             scale = 1
@@ -140,11 +145,12 @@ class Problem:
             mask=mask,
             gap=float(gap.max()),
             max_bits=float(limits.max_bits.max()),
-            bps_per_nat=float(scale * profile.symbol_rate_hz / np.log(2)),
+            bps_per_nat=float(scale * per_bit_bps.max() / np.log(2)),
             as_in_the_paper=settings.as_in_the_paper,
             coefficient_bits=profile.coefficient_bits,
             fair=settings.objective == "fair",
             modulo=profile.modulo and order is not None,
+            trellis=profile.trellis,
         )
 
     @property

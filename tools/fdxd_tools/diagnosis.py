@@ -14,8 +14,10 @@ from fdxd.config import Config
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel, noise_psd
 from fdxd.model.checks import WAYS
+from fdxd.model.duplex import as_heard
 from fdxd.model.estimates import counted_variance
 from fdxd.model.limits import Limits
+from fdxd.model.rates import bps_per_bit, net_rates_bps, payload
 
 Array = NDArray[Any]
 
@@ -122,12 +124,15 @@ def diagnose(channel: Channel, allocation: Allocation, config: Config, line: int
     """One direction of one line: its rate, and what lifting each cause alone would add."""
     profile, index, gains = config.profile, WAYS.index(way), dict.fromkeys(CAUSES, 0.0)
     loading = getattr(allocation, f"bits_{way}")[:, line].astype(float)
-    rate_bps = float(loading.sum() * profile.symbol_rate_hz)
+    rate_bps = float(net_rates_bps(allocation, profile)[index, line])
+    channel = as_heard(channel, profile)
     if not channel.line_is_active[line]:
         return Diagnosis(rate_bps, "inactive", gains)
 
     limits, at = Limits.for_channel(profile, channel), slice(None, None, -(-channel.tones // _MOST_TONES))
-    view, now, mask = _view(channel, allocation, config, line, way, at), loading[at], limits.mask_w_hz[index]
+    view = _view(channel, allocation, config, line, way, at)
+    now = payload(loading[at], profile.trellis)
+    mask = limits.mask_w_hz[index]
     share, cap = len(now) / channel.tones, limits.max_bits[line]
     total_w_hz = share * limits.power_w[index, line] / profile.tone_spacing_hz
     gap = 10 ** ((profile.snr_gap_db + limits.margin_db[line]) / 10)
@@ -135,10 +140,11 @@ def diagnose(channel: Channel, allocation: Allocation, config: Config, line: int
 
     def bits(seen: _View, max_bits: float = cap) -> Array:
         gain = np.nan_to_num(_sinr_per_psd(seen, line, flat), posinf=1 / _TINY) / gap
-        return np.log2(1 + gain * _water_filled(gain, mask[line, at], total_w_hz, max_bits))
+        psd_w_hz = _water_filled(gain, mask[line, at], total_w_hz, max_bits)
+        return payload(np.log2(1 + gain * psd_w_hz), profile.trellis)
 
     def bps(bits_by_tone: Array) -> float:
-        return max(float(bits_by_tone.sum()), 0) / share * profile.symbol_rate_hz
+        return max(float(bits_by_tone.sum()), 0) / share * bps_per_bit(profile)[index].item()
 
     could = bits(view)
     weight, most_bps = (

@@ -9,6 +9,7 @@ from fdxd.config import Config
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel, noise_psd
 from fdxd.model.checks import WAYS
+from fdxd.model.duplex import as_heard
 from fdxd.model.estimates import counted_variance
 from fdxd.model.profile import w_to_dbm
 from fdxd_tools.reference.audit import user_sinr
@@ -47,6 +48,7 @@ def _sinr(channel: Channel, allocation: Allocation, config: Config, line: int, w
 @np.errstate(all="ignore")
 def tone_report(channel: Channel, allocation: Allocation, config: Config, line: int) -> dict[str, Array]:
     """`tone`, and for each direction Hlog (dB), quiet-line noise (dBm/Hz), SNR (dB) and bits, or NaN."""
+    channel = as_heard(channel, config.profile)
     columns: dict[str, Array] = {"tone": channel.tone}
     for way in WAYS:
         levels = {

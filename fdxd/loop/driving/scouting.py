@@ -49,8 +49,8 @@ def scouting(live: LiveProblem, follower: Scouted) -> Slices[None]:
             yield
             problem = steered()
             scout.update(problem.lent(), np.empty(0, int))
-            bits = check(problem, scout.step()).bits / share
-            live.steering.adapt(whole, bits, bits)
+            checked = check(problem, scout.step())
+            live.steering.adapt(whole, checked.bits / share, checked.gross_bits / share)
 
     yield from steps(_FIRST_STEPS)
     yield from live.ordering.trying_rules(scout)

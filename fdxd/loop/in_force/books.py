@@ -13,9 +13,11 @@ from fdxd.loop.live_problem import LiveProblem
 from fdxd.loop.selling.steering import Steering
 from fdxd.loop.selling.utility import Utility
 from fdxd.model.profile import Profile
+from fdxd.model.rates import code_bits
+from fdxd.problem.capping import within_rates
 from fdxd.problem.frozen_tables import FrozenTables
 from fdxd.problem.gate import Checked, margin_ratios, publish
-from fdxd.problem.loading import Loaded, within_rates
+from fdxd.problem.loading import Loaded
 from fdxd.problem.paths import PSD_UNIT_W_HZ
 from fdxd.problem.problem import Problem, Table
 from fdxd.problem.remeasure import (
@@ -40,7 +42,7 @@ def _margins_db(ratios: list[float], gap_db: float) -> tuple[float | None, ...]:
 class Totals(NamedTuple):
     """Sums over some tones, (direction, line)."""
 
-    bits: Table  # per symbol
+    bits: Table  # of payload, per symbol
     spent: Table  # the PSDs on the wire, in pW/Hz
 
     def plus(self, checked: Checked) -> "Totals":
@@ -61,6 +63,7 @@ class InForce:
         self._spendable = live.budgets * (1 - _UNSPENT)  # (direction, line), in pW/Hz summed over the tones
         self._wires = sent.wires  # the PSD on each wire, in pW/Hz
         self._bits = sent.loadings  # each user's bits
+        self._trellis = sent.trellis  # whether a trellis code takes a share of those
         self._margins = Minima(margin_ratios(problem, sent.loadings, sent.sinrs))  # SINR over the bits' need
         self._in_lanes: InLanes | None = None  # a small binder's tables, once they have been measured whole
         self._holding = Holding(problem, loaded, is_settling) if live.has_band else None  # with a band
@@ -81,6 +84,8 @@ class InForce:
     def totals_without(self, tones: Indices) -> Totals:
         """The totals of the other tones."""
         sums = sums_on((self._bits[0], self._bits[1], self._wires[0], self._wires[1]), tones)
+        if self._trellis:
+            sums[:2] -= code_bits(self._bits[:, :, tones])
         return Totals(self.totals.bits - sums[:2], self.totals.spent - sums[2:])
 
     def may_stay(self, part: Problem, tones: Indices) -> ToneFlags:
@@ -120,7 +125,7 @@ class InForce:
 
     def measured(self, problem: Problem, maximum: Table, whole_bits: bool) -> Measured:
         """Measure all tones, with no user above its `maximum` bits per symbol. Nothing changes yet."""
-        most_bits = within_rates(self._bits, self.totals.bits, maximum, whole_bits)
+        most_bits = within_rates(self._bits, self.totals.bits, maximum, whole_bits, self._trellis)
         if not fits_the_cache(problem):
             return measured_in_windows(problem, self.tables, self._bits, most_bits, self._wires, whole_bits)
         if self._in_lanes is None:
@@ -186,13 +191,10 @@ class InForce:
             self._holding.note_written(tones, loaded)
 
     def figures(self, profile: Profile) -> dict[str, Any]:
-        """Its part of a `Result`."""
-        rates_bps = (self.totals.bits * profile.symbol_rate_hz).tolist()
+        """Its part of a `Result`: powers and margins."""
         powers_w = (self.totals.spent * (PSD_UNIT_W_HZ * profile.tone_spacing_hz)).tolist()
         least_up, least_down = self._margins.least.tolist()
         return {
-            "rate_up_bps": tuple(rates_bps[0]),
-            "rate_down_bps": tuple(rates_bps[1]),
             "power_up_w": tuple(powers_w[0]),
             "power_down_w": tuple(powers_w[1]),
             "margin_up_db": _margins_db(least_up, profile.snr_gap_db),

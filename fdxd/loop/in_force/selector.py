@@ -17,6 +17,7 @@ from fdxd.loop.selling.weights import Users
 from fdxd.loop.tone_record import ALL, ToneRecord
 from fdxd.model.allocation import Allocation
 from fdxd.model.positions import span
+from fdxd.model.rates import payload_sums
 from fdxd.problem.gate import Checked, check
 from fdxd.problem.loading import Loaded, loading
 from fdxd.problem.mode import Proposal
@@ -37,8 +38,8 @@ _EMERGENCY = 0.1  # of the loaded line-tones: with so many overloaded, a slow so
 class StepBits(NamedTuple):
     """Bits per symbol of a step, (direction, line), whether or not it went in force."""
 
-    carried: Table  # on its own tones, before any rounding
-    loaded: Table  # likewise, as a modem would load them, but not trimmed to a maximum rate
+    carried: Table  # on its own tones, before any rounding or code
+    loaded: Table  # the payload, as a modem would load it, but not trimmed to a maximum rate
     is_put_off: bool = False  # `loaded` is only reckoned, and nothing of the step is in force
 
 
@@ -137,7 +138,9 @@ class Selector:
         utility = self._utility
         old_bits = np.minimum(self.in_force.totals.bits, utility.fitting)
         found = self.in_force.measured(problem, utility.maximum, self._is_whole)
-        bits = found.bits.sum(axis=2, dtype=float) if found.is_trimmed.any() else self.in_force.totals.bits
+        bits = self.in_force.totals.bits
+        if found.is_trimmed.any():
+            bits = payload_sums(found.bits, problem.trellis)
         kept = self._kept * min(utility.value(bits) / (utility.value(old_bits) or 1), 1)
         loses_minimum = ((bits < utility.minimum) & (old_bits >= utility.minimum)).any()
         if kept < 1 - _MOST_DIP or loses_minimum:
@@ -162,21 +165,21 @@ class Selector:
         checked = check(problem, step.proposal)
         self._kept = 1.0
         if writing is Writing.JOINING:
-            return StepBits(checked.bits, self._adopt_gently(problem, checked))
+            return StepBits(checked.gross_bits, self._adopt_gently(problem, checked))
         reckoned_bits = checked.bits + self._rounding_bits
         if step.tones is None and not is_last and self._may_put_off(writing, reckoned_bits):
-            return StepBits(checked.bits, reckoned_bits, is_put_off=True)
+            return StepBits(checked.gross_bits, reckoned_bits, is_put_off=True)
         may_hold = writing in (Writing.HOLDING, Writing.REPLANNING) and self.in_force.has_orders_of(problem)
         if writing is Writing.REPLANNING and is_last and self._moves_a_user(reckoned_bits):
             may_hold = False
         rows = self._rows_to_rewrite(step.tones, problem, checked) if may_hold else None
         if rows is None:
             loaded_bits = yield from self._adopting(step.tones, problem, checked, writing)
-            return StepBits(checked.bits, loaded_bits)
+            return StepBits(checked.gross_bits, loaded_bits)
         if len(rows):
             tones = rows if step.tones is None else step.tones[rows]
             yield from self._adopting_rows(tones, rows, problem, checked.take(rows))
-        return StepBits(checked.bits, reckoned_bits)
+        return StepBits(checked.gross_bits, reckoned_bits)
 
     def _may_put_off(self, writing: Writing, reckoned_bits: Table) -> bool:
         """Whether a step on all tones is better left out: it is on its way to a new plan, or gains little."""

@@ -51,7 +51,7 @@ class Steering:
         self.utility = Utility.of(problem, plan)
         active = problem.paths.active
         asked = np.where(active, self.utility.minimum, 0)
-        basis = self.utility.configured.tolist(), self.utility.fair
+        basis = self.utility.configured.tolist(), self.utility.fair, self.utility.per_bit_bps.tolist()
         if basis != self._basis:
             self._basis = basis
             self._limits = None

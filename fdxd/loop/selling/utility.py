@@ -6,6 +6,8 @@ import numpy as np
 
 from fdxd.loop.plan import Plan
 from fdxd.model.checks import WAYS
+from fdxd.model.rates import bits_within, bps_per_bit
+from fdxd.problem.capping import most_that_fits
 from fdxd.problem.problem import Problem, Table, weighted
 
 _POWER_PRICE = 3e-3  # under a maximum: nats on each tone that a whole budget is worth to the lightest user
@@ -14,17 +16,17 @@ _NEARLY = 0.992  # of a maximum rate
 
 
 class Utility(NamedTuple):
-    """Follows from the settings alone. Rates are in bits per symbol, and tables are (direction, line)."""
+    """Follows from the plan alone. Rates are payload bits per symbol, and tables are (direction, line)."""
 
     configured: Table  # the weights in the settings
-    base: Table  # the same, with a largest of one, and zero for an inactive line
+    base: Table  # those of `Problem`: a largest of one, and zero for an inactive line
     fair: bool  # whether the objective is fair shares, and not a sum
     minimum: Table  # bits per symbol; zero where there is none
     maximum: Table  # bits per symbol; infinite where there is none
     fitting: Table  # the most that can be loaded under the maximum
     grain: float  # bits by which a rate jumps about when it is loaded
     power_price: Table  # weighted nats for each pW/Hz; zero without a maximum
-    symbol_rate_hz: float  # turns bits per symbol into bit/s
+    per_bit_bps: Table  # (direction, 1): turns bits per symbol into a net rate
     has_minimum: bool  # whether any user has one
     has_maximum: bool  # likewise
 
@@ -32,12 +34,12 @@ class Utility(NamedTuple):
     def of(cls, problem: Problem, plan: Plan) -> Self:
         """The utility that the plan asks for. `problem` has the configured weights."""
         settings = plan.settings
-        symbol_rate_hz = plan.profile.symbol_rate_hz
+        per_bit_bps = bps_per_bit(plan.profile)
         base = problem.weights
-        maximum = settings.both_ways("max_rate_{}_bps", problem.lines) / symbol_rate_hz
-        fitting = np.floor(maximum) if settings.whole_bits else maximum * (1 - 1e-6)
+        maximum = bits_within(settings.both_ways("max_rate_{}_bps", problem.lines), per_bit_bps)
+        fitting = most_that_fits(maximum, settings.whole_bits, problem.trellis)
         # A minimum that equals its maximum is met by the most that fits under that.
-        minimum = np.minimum(settings.both_ways("min_rate_{}_bps", problem.lines) / symbol_rate_hz, fitting)
+        minimum = np.minimum(settings.both_ways("min_rate_{}_bps", problem.lines) / per_bit_bps, fitting)
         has_maximum = bool(np.isfinite(maximum).any())
         lightest = base[base > 0].min(initial=1)
         price = _POWER_PRICE if has_maximum else 0.0
@@ -50,7 +52,7 @@ class Utility(NamedTuple):
             fitting=fitting,
             grain=_WHOLE_GRAIN_BITS if settings.whole_bits else 0.0,
             power_price=price * lightest * problem.tones / problem.budgets,
-            symbol_rate_hz=symbol_rate_hz,
+            per_bit_bps=per_bit_bps,
             has_minimum=bool(minimum.any()),
             has_maximum=has_maximum,
         )
@@ -92,7 +94,11 @@ class Utility(NamedTuple):
     def figures(self, bits: Table) -> dict[str, Any]:
         """Its part of a `Result`."""
         short = np.argwhere(bits < self.minimum).tolist() if self.has_minimum else ()
+        rates_bps = bits * self.per_bit_bps
+        up_bps, down_bps = rates_bps.tolist()
         return {
-            "weighted_rate_bps": weighted(self.configured, bits) * self.symbol_rate_hz,
+            "rate_up_bps": tuple(up_bps),
+            "rate_down_bps": tuple(down_bps),
+            "weighted_rate_bps": weighted(self.configured, rates_bps),
             "unmet": tuple(f"{WAYS[way]}:{line}" for way, line in short),
         }

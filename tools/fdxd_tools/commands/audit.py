@@ -14,6 +14,7 @@ from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.checks import WAYS
 from fdxd.model.errors import InputError, import_extra
+from fdxd.model.rates import net_rates_bps
 from fdxd_tools.commands.options import FILE, NEW_FILE, require_other_file, results
 from fdxd_tools.commands.reading import reading_options, tone_step_option
 from fdxd_tools.commands.tables import is_silent, plain_table
@@ -42,11 +43,10 @@ def _report(found: Audit) -> dict[str, Any]:
 
 def _silent(allocation: Allocation, channel: Channel, config: Config) -> list[str]:
     """Directions of active lines with no rate, as "down:3", unless their weight or maximum is zero."""
-    bits = np.array([allocation.bits_up, allocation.bits_down], float)
     with np.errstate(all="ignore"):  # a damaged allocation may hold any number
-        rates_bps = bits.sum(axis=1) * config.profile.symbol_rate_hz
+        rates_bps = net_rates_bps(allocation, config.profile)
     weights, most_bps = (
-        config.solver.both_ways(key, bits.shape[2]) for key in ("weights_{}", "max_rate_{}_bps")
+        config.solver.both_ways(key, channel.lines) for key in ("weights_{}", "max_rate_{}_bps")
     )
     return [
         f"{WAYS[way]}:{line}"

@@ -46,6 +46,7 @@ def _spread_ms(samples_s: list[float]) -> str:
     show_default="40 for the stream, else 4",
     help="Of each stream, and for each other figure.",
 )
+@click.option("--tdd", is_flag=True, help='Run the stream with duplex = "tdd" too, beside full duplex.')
 @click.option("--threads", type=click.IntRange(0, 1024), default=0, help="0 is one for each core.")
 @click.option(
     "--only",
@@ -53,7 +54,12 @@ def _spread_ms(samples_s: list[float]) -> str:
     help="Only the table for a DPU's stream, for whole allocations, or for changes of a few tones.",
 )
 def bench(
-    sizes: Sizes | None, modes: tuple[str, ...] | None, seconds: float | None, threads: int, only: str | None
+    sizes: Sizes | None,
+    modes: tuple[str, ...] | None,
+    seconds: float | None,
+    tdd: bool,
+    threads: int,
+    only: str | None,
 ) -> None:
     """Measure speed, CPU time and memory on this machine.
 
@@ -66,9 +72,9 @@ def bench(
     for mode in modes or ():
         load_mode(mode)
     if only in (None, "stream"):
-        report_stream(
-            sizes or _STREAM_SIZES, modes or _MODES[:1], 40 if seconds is None else seconds, threads
-        )
+        duplexes = ("full", "tdd") if tdd else ("full",)
+        stream_s = 40 if seconds is None else seconds
+        report_stream(sizes or _STREAM_SIZES, modes or _MODES[:1], duplexes, stream_s, threads)
     for name, report in (("whole", _whole), ("live", _live)):
         if only in (None, name):
             report(sizes or _SIZES, modes or _MODES, 4 if seconds is None else seconds, threads)

@@ -38,27 +38,39 @@ def _figures(run: StreamRun, reception_s: float, resting_bps: float) -> dict[str
     }
 
 
+def _columns(
+    bench: StreamBench, size: str, modes: tuple[str, ...], duplex: str, seconds: float, notes: list[str]
+) -> dict[str, dict[str, str]]:
+    """Each mode's figures on one binder."""
+    runs = {}
+    for mode in modes:
+        with notices.status(f"{size}: the stream, with {mode}"):
+            runs[mode] = bench.run(mode, seconds, duplex)
+    with notices.status(f"{size}: a bare subscriber, and the resting rate"):
+        reception_s = bench.reception_s()
+        resting_bps, has_rested = bench.resting_rate_bps(_REST_PATIENCE_S, duplex)
+    if not has_rested:
+        notes.append(f"{size}: the solver had not rested after {_REST_PATIENCE_S} s; its rate then is used.")
+    return {mode: _figures(run, reception_s, resting_bps) for mode, run in runs.items()}
+
+
 def report_stream(
-    sizes: tuple[tuple[int, int], ...], modes: tuple[str, ...], seconds: float, threads: int
+    sizes: tuple[tuple[int, int], ...],
+    modes: tuple[str, ...],
+    duplexes: tuple[str, ...],
+    seconds: float,
+    threads: int,
 ) -> None:
-    """One table for each mode, with a column for each size."""
+    """One table for each mode, with a column for each size and duplex."""
     columns: dict[str, dict[str, dict[str, str]]] = {mode: {} for mode in modes}
-    notes = []
+    notes: list[str] = []
     for lines, tones in sizes:
-        size = f"{lines}x{tones}"
-        with notices.status(f"{size}: making the binder") as spinner:
-            bench, runs = StreamBench(lines, tones, threads), {}
-            for mode in modes:
-                spinner.update(f"{size}: the stream, with {mode}")
-                runs[mode] = bench.run(mode, seconds)
-            spinner.update(f"{size}: a bare subscriber, and the resting rate")
-            reception_s, (resting_bps, rested) = bench.reception_s(), bench.resting_rate_bps(_REST_PATIENCE_S)
-        if not rested:
-            notes.append(
-                f"{size}: the solver had not rested after {_REST_PATIENCE_S} s; its rate then is used."
-            )
-        for mode, run in runs.items():
-            columns[mode][size] = _figures(run, reception_s, resting_bps)
+        with notices.status(f"{lines}x{tones}: making the binder"):
+            bench = StreamBench(lines, tones, threads)
+        for duplex in duplexes:
+            size = f"{lines}x{tones}" if duplex == "full" else f"{lines}x{tones} TDD"
+            for mode, figures in _columns(bench, size, modes, duplex, seconds, notes).items():
+                columns[mode][size] = figures
     for mode, by_size in columns.items():
         table = plain_table(f"a DPU's stream, {mode}", *by_size)
         for name in next(iter(by_size.values())):

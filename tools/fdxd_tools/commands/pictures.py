@@ -58,7 +58,7 @@ def plot(file: Path, out: Path | None, channel_file: Path | None, reading: Readi
 )
 @reading_options
 def compare(channel_file: Path, out: Path | None, reading: Reading) -> None:
-    """Show what full duplex gains over TDD and over zero-forcing on this binder."""
+    """Show what each line would gain from full duplex over TDD, and over zero-forcing."""
     channel = read_as_solved(channel_file, reading)
     try:
         plots = import_extra("fdxd_tools.pictures.plots", "plot")
@@ -74,7 +74,7 @@ def compare(channel_file: Path, out: Path | None, reading: Reading) -> None:
         up, down = config.solver.both_ways("weights_{}", channel.lines) * channel.line_is_active
         config = config.with_solver(weights_up=tuple(up), weights_down=tuple(down))
     schemes = comparison.schemes(channel, config, notices)
-    results.print(comparison.table(schemes, config))
+    results.print(comparison.table(schemes, channel, config))
     if plots:
         out = out or Path(f"{channel_file.stem}-compare.png")
         region = comparison.region(channel, config, notices)

@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from fdxd.config import Config
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
+from fdxd.model.duplex import as_heard
 from fdxd.model.errors import InputError
 from fdxd.model.limits import Limits
 from fdxd.model.profile import Profile, w_to_dbm
+from fdxd.model.rates import net_rates_bps
 from fdxd.model.settings import SolverSettings
 from fdxd_tools.commands.tables import line_runs
 from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure, say_none
@@ -69,6 +71,8 @@ def _decibel_panel(panel: Any, mhz: Array, values_db: Array, title: str, unit: s
 
 def channel(name: str, given: Channel, profile: Profile) -> Figure:
     """Crosstalk is the sum over all other lines, as a victim hears it."""
+    given = as_heard(given, profile)
+    near_end = ", summed" if profile.duplex == "full" else ", unheard under TDD"
     rows = 4 + given.is_estimate
     figure, axes = new_figure(f"Channel of {name}", rows, 2, sharex=True)
     mhz, others = given.tone * profile.tone_spacing_hz / 1e6, 1 - np.eye(given.lines)
@@ -84,7 +88,7 @@ def channel(name: str, given: Channel, profile: Profile) -> Figure:
         sums = {
             f"{way} direct path": np.einsum("knn->kn", gains),
             f"{way} FEXT, summed": (gains * others).sum(axis=2),
-            f"{near_title}, summed": (abs(near) ** 2).sum(axis=2),
+            near_title + near_end: (abs(near) ** 2).sum(axis=2),
         }
         for panel, (title, gain) in zip(panels, sums.items(), strict=False):
             _decibel_panel(panel, mhz, w_to_dbm(gain) - 30, title, "dB")
@@ -187,7 +191,7 @@ def allocation(name: str, given: Allocation, config: Config, solved: Channel | N
         _masks(spectra, mhz, masks[index])
         _loadings(loadings, mhz, bits, way)
         _caps(loadings, limits.max_bits)
-        rates_mbps = bits.sum(axis=0, dtype=float) * profile.symbol_rate_hz / 1e6
+        rates_mbps = net_rates_bps(given, profile)[index] / 1e6
         _bars(rates, rates_mbps, {"minimum": least[index], "maximum": most[index]})
         _bars(powers, powers_dbm[index], {"limit": budgets_dbm[index]}, floor_dbm)
         spectra.set(title=f"{way} PSD on the wire", xlabel="MHz")

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.checks import WAYS
+from fdxd.model.duplex import as_heard
 from fdxd.model.profile import Profile, dbm_to_w
+from fdxd.model.rates import net_rates_bps
 from fdxd.model.settings import SolverSettings
 from fdxd_tools.reference import limits, naive
 
@@ -147,7 +149,9 @@ def audit(
     gap, least_margin = 10 ** (profile.snr_gap_db / 10), 10 ** (limits.least_margin_db(profile, lines) / 10)
     cap = limits.by_line(profile, "max_bits", lines).astype(np.float32)
     wires, faults = (allocation.psd_up.astype(float), allocation.wire_psd_down()), []
-    ratios = sinrs(channel, allocation, transceiver, variances)
+    ratios = sinrs(as_heard(channel, profile), allocation, transceiver, variances)
+    with np.errstate(all="ignore"):  # a damaged allocation may hold any number
+        rates_bps = dict(zip(WAYS, net_rates_bps(allocation, profile), strict=True))
     for way, wire, whole_sinr, margin_db in zip(WAYS, wires, ratios, margins_db, strict=True):
         bits, mask = (
             getattr(allocation, f"bits_{way}").astype(float),
@@ -170,7 +174,7 @@ def audit(
             "bits above the cap": (bits > cap).any(),
             "bits on an inactive line": bits[:, ~channel.line_is_active].any(),
             "bits where the line's mask is zero": bits[(mask == 0) & channel.line_is_active].any(),
-            "a rate above its maximum": (bits.sum(axis=0) * profile.symbol_rate_hz > max_rate_bps).any(),
+            "a rate above its maximum": (rates_bps[way] > max_rate_bps).any(),
         }
         faults += [f"{way}: {rule}" for rule, is_broken in broken.items() if is_broken]
     for name in ("precoder", "receiver") if profile.coefficient_bits else ():

@@ -126,11 +126,11 @@ class StreamBench:
 
     @contextmanager
     def _started(
-        self, mode: str, snapshot: Update
+        self, mode: str, duplex: str, snapshot: Update
     ) -> Iterator[tuple["zmq.Socket[bytes]", PrivateDaemon, _Listener]]:
         """A daemon that has answered the snapshot, with a socket to its `updates` and a subscriber."""
         tables = {
-            "profile": DEPLOYED["profile"] | {"tone_spacing_hz": self._spacing_hz},
+            "profile": DEPLOYED["profile"] | {"tone_spacing_hz": self._spacing_hz, "duplex": duplex},
             "solver": DEPLOYED["solver"] | {"mode": mode, "threads": self._threads},
         }
         with (
@@ -162,19 +162,19 @@ class StreamBench:
                     bare.kill()
         return float(np.median(times_s))
 
-    def resting_rate_bps(self, patience_s: float) -> tuple[float, bool]:
+    def resting_rate_bps(self, patience_s: float, duplex: str = "full") -> tuple[float, bool]:
         """The fair rate that `pd-dsb` reaches on the snapshot alone, and whether it came to rest in time."""
-        with self._started("pd-dsb", next(self._updates())) as (_, _, listener):
+        with self._started("pd-dsb", duplex, next(self._updates())) as (_, _, listener):
             until_s = time.monotonic() + patience_s
             while listener.latest["status"] == "running" and time.monotonic() < until_s:
                 listener.receive(until_s)
             return listener.rates_bps[-1][1], listener.latest["status"] != "running"
 
-    def run(self, mode: str, seconds: float) -> StreamRun:
+    def run(self, mode: str, seconds: float, duplex: str = "full") -> StreamRun:
         """Each estimate goes out a period after the last, but not before that is answered: none is queued."""
         count, updates = max(STREAM.estimates_in(seconds) - 1, _LEAST_ESTIMATES), self._updates()
         answer_s, marks = [], []
-        with self._started(mode, next(updates)) as (socket, daemon, listener):
+        with self._started(mode, duplex, next(updates)) as (socket, daemon, listener):
             due_s = time.monotonic() + STREAM.period_s
             for update in islice(updates, count):
                 frames = update.frames()

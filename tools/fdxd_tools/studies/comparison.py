@@ -1,12 +1,17 @@
-"""Full duplex beside time-division duplex (TDD) and zero-forcing, on one binder."""
+"""What a binder would gain from full duplex (FDX), over time-division duplex (TDD) and zero-forcing."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 from rich.console import Console, Group
+from rich.table import Table
 
 from fdxd.config import Config
 from fdxd.model.channel import Channel
+from fdxd.model.checks import WAYS
+from fdxd.model.duplex import time_shares
 from fdxd_tools.commands.offline import solve_showing_progress
 from fdxd_tools.commands.tables import plain_table
 from fdxd_tools.studies.objective import Rates, objective_bps, rates_of
@@ -23,58 +28,42 @@ _NO_LIMITS = _NO_MINIMUMS | {"max_rate_up_bps": np.inf, "max_rate_down_bps": np.
 class Scheme(NamedTuple):
     name: str
     rates: Rates
-    alone: Rates | None = None  # of TDD: each direction with all the time
+    alone: Rates | None = None  # of TDD: each direction with all the frame but its guard, and no limits
 
 
 def _rates(channel: Channel, config: Config, console: Console, **changes: Any) -> Rates:
     return rates_of(solve_showing_progress(channel, config.with_solver(**changes), console))
 
 
-def _one_at_a_time(channel: Channel, config: Config, console: Console, most_bps: Rates) -> Rates:
-    """Each direction while the other is silent."""
-    limits = _NO_MINIMUMS | {"max_rate_up_bps": tuple(most_bps[0]), "max_rate_down_bps": tuple(most_bps[1])}
-    up, down = (
-        _rates(channel, config, console, **limits, **{silent: 0.0})
-        for silent in ("weights_down", "weights_up")
-    )
-    return np.array([up[0], down[1]])
+def _in_duplex(config: Config, duplex: str) -> Config:
+    return replace(config, profile=msgspec.structs.replace(config.profile, duplex=duplex))
 
 
-def _time_shares(alone: Rates, most_bps: Rates, full: Rates, config: Config) -> Rates:
-    """(direction, 1). For a sum the best share is all or nothing, so it keeps the ratio of `full` instead."""
-    if config.solver.objective == "sum":
-        times = full.sum(axis=1, keepdims=True) / np.maximum(alone.sum(axis=1, keepdims=True), 1e-9)
-        return times / (times.sum() or 1)
-    return max(
-        (np.array([[up], [1 - up]]) for up in np.linspace(0, 1, 1001)),
-        key=lambda shares: objective_bps(np.minimum(alone * shares, most_bps), config.solver),
-    )
-
-
-def _tdd(channel: Channel, config: Config, console: Console, full: Rates) -> Scheme:
-    most_bps = config.solver.both_ways("max_rate_{}_bps", channel.lines)
-    sending = alone = _one_at_a_time(channel, config, console, np.full_like(most_bps, np.inf))
-    shares = _time_shares(alone, most_bps, full, config)
-    if (alone * shares > most_bps).any():  # a maximum holds for the mean over time, and frees rate for others
-        while_sending_bps = most_bps / np.maximum(shares, 1e-9)
-        sending = _one_at_a_time(
-            channel, config, console, np.where(while_sending_bps < 1e15, while_sending_bps, np.inf)
-        )
-    return Scheme(f"TDD, {config.solver.mode}", sending * shares, alone)
+def _tdd(channel: Channel, config: Config, console: Console, **changes: Any) -> Scheme:
+    """As a daemon would run it, with the profile's frame."""
+    config = _in_duplex(config, "tdd").with_solver(**changes)
+    rates = free = _rates(channel, config, console)
+    if config.with_solver(**_NO_LIMITS) != config:
+        free = _rates(channel, config, console, **_NO_LIMITS)
+    shares = time_shares(config.profile)
+    return Scheme(f"TDD, {config.solver.mode}", rates, free / shares * shares.sum())
 
 
 def schemes(channel: Channel, config: Config, console: Console) -> list[Scheme]:
-    """The configured mode first. All keep to the maximum rates, and only the first pursues the minimums."""
-    mode, full = config.solver.mode, _rates(channel, config, console)
-    found = [Scheme(f"FDX, {mode}", full)]
+    """Full duplex in the configured mode first. All keep to the maximum rates; `zf` pursues no minimum."""
+    mode = config.solver.mode
+    full = _in_duplex(config, "full")
+    found = [Scheme(f"FDX, {mode}", _rates(channel, full, console))]
+    divided = [_tdd(channel, config, console)]
     if mode != "zf":
-        found.append(Scheme("FDX, zf", _rates(channel, config, console, mode="zf", **_NO_MINIMUMS)))
-    names = dict.fromkeys((mode, "zf"))
-    return found + [_tdd(channel, config.with_solver(mode=name), console, full) for name in names]
+        found.append(Scheme("FDX, zf", _rates(channel, full, console, mode="zf", **_NO_MINIMUMS)))
+        divided.append(_tdd(channel, config, console, mode="zf", **_NO_MINIMUMS))
+    return found + divided
 
 
 def region(channel: Channel, config: Config, console: Console) -> Rates:
-    """Total rates (direction, point) as the upstream's weights rise, with no minimums or maximums."""
+    """Full duplex's total rates (direction, point) as the upstream's weights rise, with no rate limits."""
+    config = _in_duplex(config, "full")
     solver = config.solver
     weights = solver.both_ways("weights_{}", channel.lines)
     even = weights[0] * (weights[1].sum() / (weights[0].sum() or 1))
@@ -87,22 +76,68 @@ def region(channel: Channel, config: Config, console: Console) -> Rates:
     return np.transpose([rates.sum(axis=1) for rates in points])
 
 
-def table(found: list[Scheme], config: Config) -> Group:
-    fair = config.solver.objective == "fair"
-    measure = "fair mean" if fair else "weighted"
+def _gain(new: float, old: float) -> str:
+    return f"{new / old - 1:+z.1%}" if old else "-"
+
+
+def _by_line(full: Rates, tdd: Rates) -> Table:
+    shown = plain_table(
+        "Mbit/s\nof line", *(f"{way}\n{what}" for way in WAYS for what in ("TDD", "FDX", "gain"))
+    )
+
+    def add_row(name: str, full_bps: Rates, tdd_bps: Rates) -> None:
+        cells = []
+        for new, old in zip(full_bps, tdd_bps, strict=True):
+            cells += [f"{old / 1e6:.1f}", f"{new / 1e6:.1f}", _gain(new, old)]
+        shown.add_row(name, *cells)
+
+    for line in range(full.shape[1]):
+        add_row(str(line), full[:, line], tdd[:, line])
+    shown.add_section()
+    add_row("all", full.sum(axis=1), tdd.sum(axis=1))
+    return shown
+
+
+def _by_scheme(found: list[Scheme], config: Config) -> Table:
+    measure = "fair mean" if config.solver.objective == "fair" else "weighted"
     shown = plain_table("scheme", "up Mbit/s", "down Mbit/s", measure, f"gain of {found[0].name}")
     first = objective_bps(found[0].rates, config.solver)
     for scheme in found:
         value = objective_bps(scheme.rates, config.solver)
-        gain = f"{first / value - 1:+.1%}" if scheme.rates.any() and value and scheme is not found[0] else ""
+        gain = _gain(first, value) if scheme.rates.any() and scheme is not found[0] else ""
         shown.add_row(scheme.name, *(f"{bps / 1e6:.1f}" for bps in (*scheme.rates.sum(axis=1), value)), gain)
-    split = "for the best fair mean" if fair else "to match the first row's ratio"
-    notes = [f"TDD has no guard time here, and divides its time {split}."]
-    if fair:
+    return shown
+
+
+def _notes(full: Rates, channel: Channel, config: Config) -> list[str]:
+    profile = config.profile
+    notes = [
+        f"TDD gives the downstream {profile.downstream_symbols} of {profile.frame_symbols} symbols. "
+        "FDX divides the directions by their weights.",
+        f"Both have the {config.solver.transceiver} transceiver.",
+    ]
+    if profile.trellis or profile.efficiency < 1:
+        notes.append("Rates are net, by the profile's trellis and efficiency.")
+    else:
+        notes.append("Rates count no code or framing: set the profile's trellis and efficiency for net ones.")
+    if config.solver.objective == "fair":
         notes.append("The fair mean is the weighted geometric mean of the lines' rates up and down.")
-    most_bps = config.solver.both_ways("max_rate_{}_bps", found[0].rates.shape[1])
-    if held := np.count_nonzero(found[0].rates > 0.99 * most_bps):
+    most_bps = config.solver.both_ways("max_rate_{}_bps", channel.lines)
+    held = np.count_nonzero(full > 0.99 * most_bps)
+    if held:
         notes.append(
             f"{held} of the first row's {most_bps.size} rates are at their maximum, which limits its gain."
         )
-    return Group(shown, *notes)
+    if not channel.h_next.any():
+        notes.append(
+            "The channel has no NEXT, which is what limits full duplex, so this gain is too hopeful. "
+            "Measure h_next, or give --next-db."
+        )
+    return notes
+
+
+def table(found: list[Scheme], channel: Channel, config: Config) -> Group:
+    """All schemes' totals, each line's gain, and what they assume. `found` is as `schemes` gives it."""
+    full = found[0].rates
+    tdd = next(scheme.rates for scheme in found if scheme.alone is not None)
+    return Group(_by_scheme(found, config), "", _by_line(full, tdd), *_notes(full, channel, config))

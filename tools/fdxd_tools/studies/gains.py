@@ -1,10 +1,12 @@
 """What the defaults gain over the paper's algorithm and over zero-forcing."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import fdxd
+from fdxd.model.rates import net_rates_bps
 from fdxd_tools.studies.common import AS_IN_THE_PAPER, Case, Scale, markdown
 from fdxd_tools.studies.objective import objective_bps, rates_of
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder
@@ -50,8 +52,9 @@ def _objectives_bps(case: Case, service: dict[str, Any]) -> list[float]:
     others = (
         case.solve(**service, **change) for change in (AS_IN_THE_PAPER, {"mode": "zf"}, {"whole_bits": True})
     )
-    bits = np.floor([ours.allocation.bits_up, ours.allocation.bits_down]).sum(axis=1, dtype=float)
-    rates = [rates_of(ours), *map(rates_of, others), bits * case.profile.symbol_rate_hz]
+    best = ours.allocation
+    floored = replace(best, bits_up=np.floor(best.bits_up), bits_down=np.floor(best.bits_down))
+    rates = [rates_of(ours), *map(rates_of, others), net_rates_bps(floored, case.profile)]
     return [objective_bps(each, fdxd.SolverSettings(**service)) for each in rates]
 
 
