@@ -100,9 +100,10 @@ def test_a_recordings_rates_show_the_line_that_leaves(tmp_path):
     assert np.count_nonzero(rates[len(rates) // 2].sum(axis=0)) == 2
 
 
-def test_with_no_next_full_duplex_doubles_tdd():
+def test_with_no_next_full_duplex_gives_each_direction_all_the_time():
     found = dict(
         s[:2] for s in comparison.schemes(binder(next_db=-300), Config(PROFILE), Console(quiet=True))
     )
     for mode in ("pd-dsb", "zf"):
-        assert found[f"FDX, {mode}"].sum() == pytest.approx(2 * found[f"TDD, {mode}"].sum(), rel=2e-3)
+        shares = found[f"TDD, {mode}"].sum(axis=1) / found[f"FDX, {mode}"].sum(axis=1)
+        assert shares == pytest.approx([7 / 36, 28 / 36], rel=2e-3)
