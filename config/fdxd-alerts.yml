@@ -9,13 +9,13 @@ groups:
         annotations:
           summary: fdxd does not answer. See systemctl status fdxd.
       - alert: FdxdNoChannel
-        expr: fdxd_lines == 0
+        expr: fdxd_trouble{kind="waiting"} > 0
         for: 5m
         labels: {severity: critical}
         annotations:
           summary: fdxd is waiting for a snapshot. See the last rejection in fdxd status.
       - alert: FdxdStaleChannel  # needs daemon.stale_after_s
-        expr: fdxd_stale == 1
+        expr: fdxd_trouble{kind="stale"} > 0
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -26,7 +26,7 @@ groups:
         annotations:
           summary: The solver has failed in the last ten minutes. See fdxd history.
       - alert: FdxdMinimumRateUnmet
-        expr: fdxd_unmet_minimum_rates > 0
+        expr: fdxd_trouble{kind="unmet"} > 0
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -43,3 +43,38 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Updates keep going missing. Check the publisher's queue and its source name.
+      - alert: FdxdFaulty
+        expr: fdxd_trouble{kind="fault"} > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The solver keeps failing. fdxd health names the cause.
+      - alert: FdxdSilentLine
+        expr: fdxd_trouble{kind="silent"} > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: A customer has no service. fdxd health names the line, and fdxd line says why.
+      - alert: FdxdConfigRefused
+        expr: fdxd_trouble{kind="config"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The configuration file was refused, so a restart may fail. See fdxd health.
+      - alert: FdxdSnapshotRejected
+        expr: fdxd_trouble{kind="rejected"} > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The last snapshot was rejected, so the channel is an old one. See fdxd health.
+      - alert: FdxdDisk
+        expr: fdxd_trouble{kind="disk"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: State, history, settings or the recording cannot be written. See fdxd health.
+      - alert: FdxdCrashing
+        expr: fdxd_trouble{kind="crashing"} > 0
+        labels: {severity: critical}
+        annotations:
+          summary: fdxd has crashed three times in an hour. See journalctl -u fdxd.

@@ -91,15 +91,15 @@ class Commands:
             raise InputError(f"there is no allocation for the present channel: {failure.cause}")
         channel_header, channel = self._channel(request)
         header, allocation = self._tables({}) if request.get("tables") is True else self._allocation(request)
-        config = self.configurator.config
-        settings = {"config": config.tables(), "overrides": config.changed_keys}
+        config = self.configurator.config.tables(self.intake.lines)
+        settings = {"config": config, "overrides": self.configurator.changed_keys}
         return header | channel_header | settings, channel | allocation
 
     def _history(self, _request: Header) -> Reply:
         return self.history.reply()
 
     def _set(self, request: Header) -> Reply:
-        return self.configurator.set(request.get("solver")), {}
+        return self.configurator.set(request.get("solver"), request.get("line")), {}
 
     def _reload(self, _request: Header) -> Reply:
         return self.configurator.reload(), {}

@@ -18,6 +18,7 @@ from fdxd.daemon.publisher import Publisher
 from fdxd.daemon.store.override_store import OverrideStore
 from fdxd.daemon.worker import Worker
 from fdxd.model.errors import InputError
+from fdxd.model.settings import require_line
 from fdxd.wire.codec import Header
 
 log = structlog.get_logger()
@@ -41,20 +42,38 @@ class Configurator:
     profile_watch: ProfileWatch  # warns of a reloaded file's doubtful settings
     receive_updates: Callable[[], None]  # called while a reply waits for the disk
     override_changes: int = 0  # how often the overrides have changed since the start
+    refusal: str | None = None  # why the file was refused, until a reload succeeds
 
-    def set(self, table: Any) -> Header:
-        """Change these `[solver]` keys, all or none, and return the reply."""
-        self._adopt(self.config.with_set(table))
-        log.info("set", **table)
-        self.history.note("set", assignments(table))
+    @property
+    def changed_keys(self) -> dict[str, Any]:
+        """The keys that `set` has changed, with their values for the present lines."""
+        return self.config.changed_keys(self.intake.lines)
+
+    def set(self, table: Any, line: Any = None) -> Header:
+        """Change these `[solver]` keys, all or none, for one line or for all, and return the reply."""
+        if line is None:
+            self._adopt(self.config.with_set(table))
+            log.info("set", **table)
+        else:
+            self._adopt(self.config.with_set_for(self._checked_line(line), table))
+            log.info("set", line=line, **table)
+        self.history.note("set", assignments(table), line)
         self._await_disk()
-        reply = {"overrides": self.config.changed_keys, "durable": True}
+        reply = {"overrides": self.changed_keys, "durable": True}
         cause = self.override_store.why_not_durable()
         if cause:
             log.warning("set not durable", error=cause)
             reply["durable"] = False
             reply["warning"] = f"the change is in force, but a crash would undo it: {cause}"
         return reply
+
+    def _checked_line(self, line: Any) -> int:
+        """A line that has left the channel keeps its settings, so they can still be changed."""
+        if type(line) is int and self.config.names_line(line):
+            return line
+        if not self.intake.lines:
+            raise InputError("a line's settings need a channel with that line, and there is none yet")
+        return require_line(line, self.intake.lines)
 
     def reload(self) -> Header:
         """Read the file again, and return the reply. If it raises `InputError`, nothing has changed."""
@@ -64,17 +83,20 @@ class Configurator:
         except InputError as error:
             log.error("reload refused", error=str(error))
             self.history.note("reload", f"refused: {error}")
+            if self.config.file.path is not None:
+                self.refusal = str(error)
             raise
         finally:
             notify("READY=1")
+        self.refusal = None
         configure_logs(self.config.file.daemon)
         self.profile_watch.check(self.intake.plan, self.intake.stated_channel(), repeat=True)
         log.info("reloaded")
         self.history.note("reload", "the configuration file was read again")
-        return {"overrides": self.config.changed_keys}
+        return {"overrides": self.changed_keys}
 
     def _adopt(self, config: LiveConfig) -> None:
-        self.intake.set_plan(config.plan())
+        self.intake.set_plan(config.plan)
         if config.overrides != self.config.overrides:
             self.override_changes += 1
         self.config = config

@@ -31,6 +31,7 @@ from fdxd.daemon.receiver import Receiver
 from fdxd.daemon.status import Status
 from fdxd.daemon.store.recorder import Recorder
 from fdxd.daemon.store.state_store import StateStore
+from fdxd.daemon.troubles import Troubles
 from fdxd.daemon.worker import Worker
 from fdxd.loop.loop import Loop
 from fdxd.model.errors import import_extra
@@ -56,13 +57,15 @@ class Controller:
         wakeup: Wakeup,
     ) -> None:
         self.turn = threading.Condition()  # the lock that the two threads take turns with
-        self.intake = Intake(config.plan(), config.daemon)  # owns the channel and the plan
+        config.plan()  # so that an error in it names the file
+        self.intake = Intake(LiveConfig(config).plan, config.daemon)  # owns the channel and the plan
 
         store = StateStore(stack, config.daemon.state_dir)
         live_config, restored_allocation = restore(store, self.intake, LiveConfig(config))
         progress = self.intake.progress()
         receipts = Receipts(progress.counters if progress else {})
         self.probation = store.probation  # counts the deaths from this state
+        self.crashes = store.crashes  # counts all deaths of the last hour
 
         self.history = History(store.folder)  # keeps events and rates
         events = Events(self.turn, outlet, self.history)
@@ -70,11 +73,12 @@ class Controller:
         profile_watch = ProfileWatch()
         profile_watch.check(self.intake.plan, self.intake.stated_channel())
 
+        recorder = _recorder(stack, config.daemon)
         self.receiver = Receiver(  # takes updates
             inlet=inlet,
             intake=self.intake,
             receipts=receipts,
-            recorder=_recorder(stack, config.daemon),
+            recorder=recorder,
             events=events,
             history=self.history,
             probation=self.probation,
@@ -108,12 +112,14 @@ class Controller:
             publisher=publisher,
             configurator=self.configurator,
         )
+        writers = [each.writer for each in (store, store.overrides, self.history, recorder) if each]
         self.status = Status(  # reports on all of them
             intake=self.intake,
             outlet=outlet,
             publisher=publisher,
             configurator=self.configurator,
             receipts=receipts,
+            troubles=Troubles(self.intake, self.configurator, writers, self.crashes),
         )
         self.commands = Commands(  # what the control socket answers, by name
             turn=self.turn,

@@ -1,4 +1,4 @@
-"""Troubles that the log, the history and the subscribers all hear of."""
+"""Mishaps that the log, the history and the subscribers all hear of."""
 
 import threading
 
@@ -16,9 +16,9 @@ class Events:
         self._outlet = outlet  # has the `event` topic
         self._history = history  # keeps each event
 
-    def announce(self, kind: str, error: str) -> None:
+    def announce(self, kind: str, error: str, line: int | None = None) -> None:
         """Any thread may call this, with or without the turn."""
         log.warning(kind, error=error)
-        self._history.note(kind, error)
+        self._history.note(kind, error, line)
         with self._turn:
             self._outlet.send(b"event", {"kind": kind, "error": error})

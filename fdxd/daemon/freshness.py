@@ -2,17 +2,36 @@
 
 import time
 from collections.abc import Container
-from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fdxd.daemon.host.boot import boot_id
 from fdxd.model.checks import WAYS
 from fdxd.model.live import LiveChannel
 from fdxd.model.positions import Positions
 
 # NEXT and echo are left out, since a DPU may measure them only once.
 ARRAYS = ("h_up", "h_down", "noise_up", "noise_down")
+
+_CLOCK_JITTER_S = 1.0
+
+
+def to_unix_time(monotonic_s: ArrayLike) -> NDArray[np.float64]:
+    """For saving. Zero stands for a time that is not known."""
+    return np.maximum(np.add(monotonic_s, time.time() - time.monotonic()), 0)
+
+
+def from_unix_time(saved_at: ArrayLike, saved_in_boot: str) -> NDArray[np.float64]:
+    """Saved times on the monotonic clock. One that cannot be known is minus infinity, and so stale.
+
+    None can be if the clock has been set back. Nor after a reboot: without a battery, a clock begins in 1970
+    or where it stopped, however long the power was off.
+    """
+    unix_s = np.asarray(saved_at, float)
+    age_s = time.time() - unix_s
+    is_same_clock = saved_in_boot in ("", boot_id()) and age_s.min() > -_CLOCK_JITTER_S
+    return np.where(is_same_clock & (unix_s > 0), time.monotonic() - np.maximum(age_s, 0), -np.inf)
 
 
 class Freshness:
@@ -24,16 +43,9 @@ class Freshness:
         self._matrices_s = np.repeat(by_tone_s[:2, None], live.lines, axis=1)  # [direction, line, tone]
         self._noise_s = by_tone_s[2:]  # [direction, tone]
 
-    @classmethod
-    def restored(cls, live: LiveChannel, reported_at: ArrayLike) -> Self:
-        """From Unix times. One in the future, after the clock was set back, counts as now."""
-        age_s = np.maximum(time.time() - np.asarray(reported_at), 0)
-        return cls(live, time.monotonic() - age_s)
-
     def reported_at(self) -> NDArray[np.float64]:
         """Unix times, `[array, tone]`, of each matrix's oldest row."""
-        reported_s = np.concatenate([self._matrices_s.min(axis=1), self._noise_s])
-        return reported_s + (time.time() - time.monotonic())
+        return to_unix_time(np.concatenate([self._matrices_s.min(axis=1), self._noise_s]))
 
     def note(
         self, live: LiveChannel, names: Container[str], positions: slice | Positions, now_s: float

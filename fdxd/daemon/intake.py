@@ -2,14 +2,17 @@
 
 import threading
 import time
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fdxd.config import DaemonSettings
-from fdxd.daemon.freshness import Freshness
+from fdxd.daemon.freshness import Freshness, from_unix_time, to_unix_time
+from fdxd.daemon.host.boot import boot_id
 from fdxd.daemon.host.memory import Budget, Extent, solver_need_bytes
-from fdxd.daemon.line_limits import line_limits
+from fdxd.daemon.line_limits import line_limits, may_send
+from fdxd.daemon.sequences import Sequences
 from fdxd.daemon.store.state import Progress
 from fdxd.estimator import stages
 from fdxd.estimator.averaged_channel import MeasuredVariances
@@ -24,32 +27,33 @@ from fdxd.model.errors import InputError
 from fdxd.model.estimates import with_errors
 from fdxd.model.live import LiveChannel
 from fdxd.wire.codec import Header
-from fdxd.wire.update import Update
+from fdxd.wire.update import Label, Update
 
-_LARGEST_COUNT = 2**63 - 1  # that msgpack can carry
 _LOCAL_BYTES_PER_S = 2e8  # a frame that travels more slowly leaves the cores to the solver
-_MAX_SOURCES = 1024  # counters kept; a publisher that invents a name for each update cannot fill memory
+
+PlanFor = Callable[[int], Plan]  # by the number of lines, which is 0 without a channel
 
 
 class Intake:
     """Owns the live channel and the plan. The main thread writes and the worker reads, under `changed`."""
 
-    def __init__(self, plan: Plan, limits: DaemonSettings) -> None:
+    def __init__(self, plan_for: PlanFor, limits: DaemonSettings) -> None:
         self.changed = threading.Condition()  # guards the channel and the plan, and announces each revision
-        self.plan = plan  # in force
+        self._swapping = threading.Lock()  # held, briefly, while a snapshot replaces both
+        self.plan = plan_for(0)  # in force
+        self._plan_for = plan_for  # gives the plan for a snapshot with another number of lines
         self.revision = Revision()  # of the channel and the plan as they are now
         self.applied = 0  # updates, since the start
         self.budget = Budget()  # says whether a channel fits in memory
         self.freshness: Freshness | None = None  # of the live channel's tones
+        self.snapshot_rejection: str | None = None  # its cause, if the last snapshot was rejected
         self._limits = limits  # for `max_lines` and `max_tones`
         self._live: LiveChannel | None = None  # None before the first snapshot
         self._extent = Extent(0, 0)  # of the live channel
         self._untaken_snapshot: Channel | None = None  # the latest, until `take_snapshot`
-        self._counters: dict[str, int] = {}  # the last seq of each source, the longest silent first
+        self._sequences = Sequences({})  # finds the gaps
         self._rejected = 0  # updates, since the start
         self._last_rejection: str | None = None  # its cause
-        self._gaps = 0  # jumps in a source's seq
-        self._missed = 0  # updates that forward jumps have skipped
         self._impulses = 0  # estimates that an impulse had hit; each direction counts
         self._bad_tones = 0  # summed over the estimates and both directions
         # These are on the monotonic clock.
@@ -72,16 +76,19 @@ class Intake:
         else:
             self._patch_channel(update, revision, arrived_s)
         self.applied += 1
-        return self._gap_before(update)
+        return self._sequences.note_applied(update.source, update.seq, update.snapshot)
 
     def _replace_channel(self, snapshot: Update, revision: Revision, arrived_s: float) -> None:
         extent = self._require_room_for(snapshot)  # before the checks, which make copies
         channel = snapshot.channel()
-        self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
-        with using_threads(self.plan.settings.threads):
-            live = stages.live_channel(channel, self.plan.profile, snapshot.tone_step)
+        plan = self.plan if channel.lines == self.lines else self._plan_for(channel.lines)
+        plan.require_fit(channel.lines, channel.tones, channel.arrays())
+        with using_threads(plan.settings.threads):
+            live = stages.live_channel(channel, plan.profile, snapshot.tone_step)
         freshness = Freshness(live, arrived_s)
-        with self.changed:
+        self.snapshot_rejection = None
+        with self.changed, self._swapping:
+            self.plan = plan
             self._live = live
             self._untaken_snapshot = channel
             self.freshness = freshness
@@ -139,8 +146,9 @@ class Intake:
         self._limits.require_within_limits("the channel", channel.tones, channel.lines)
         self._extent = Extent(channel.lines, channel.tones).with_arrays(channel.arrays())
         self.budget.require_room(self._extent, self.plan)
-        self.plan.require_fit(channel.lines, channel.tones, channel.arrays())
-        live = stages.restored(channel, self.plan.profile, measured_variances, comb)
+        plan = self._plan_for(channel.lines)
+        plan.require_fit(channel.lines, channel.tones, channel.arrays())
+        live = stages.restored(channel, plan.profile, measured_variances, comb)
         if reported_at is None:
             reported_at = progress.updated_at
         revision = Revision(
@@ -148,14 +156,16 @@ class Intake:
         )
         with self.changed:
             self._live = live
-            self._counters = dict(progress.counters)
-            self._updated_s = time.monotonic() - max(time.time() - progress.updated_at, 0)
-            self.freshness = Freshness.restored(live, reported_at)
+            self.plan = plan
+            self._sequences = Sequences(progress.counters)
+            self._updated_s = float(from_unix_time(progress.updated_at, progress.boot_id))
+            self.freshness = Freshness(live, from_unix_time(reported_at, progress.boot_id))
             self._announce(revision)
 
-    def set_plan(self, plan: Plan) -> None:
+    def set_plan(self, plan_for: PlanFor) -> None:
         """Take a new plan; or raise `InputError` and change nothing, if it does not fit the channel."""
         live = self._live
+        plan = plan_for(self.lines)
         if live:
             plan.require_fit(live.lines, live.tones, live.names)
             if solver_need_bytes(self._extent, plan) > solver_need_bytes(self._extent, self.plan):
@@ -167,10 +177,16 @@ class Intake:
                 self.plan = plan
                 if live:
                     self._announce(self.revision._replace(plans=self.revision.plans + 1))
+        self._plan_for = plan_for
 
-    def count_rejection(self, cause: str) -> None:
+    def count_rejection(self, label: Label, is_snapshot: bool, cause: str) -> None:
+        """The update was rejected. `label` and `is_snapshot` are what could be read of its header."""
         self._rejected += 1
         self._last_rejection = cause
+        if is_snapshot:
+            self.snapshot_rejection = cause
+        if label.seq is not None and label.source is not None:
+            self._sequences.note_rejected(label.source, label.seq, is_snapshot)
 
     def _announce(self, revision: Revision) -> None:
         self.revision = revision
@@ -183,18 +199,21 @@ class Intake:
             self._waiting_since_s = arrived_s
         self._announce(revision)
 
-    def _gap_before(self, update: Update) -> str | None:
-        previous = self._counters.pop(update.source, update.seq - 1)
-        self._counters[update.source] = update.seq
-        if len(self._counters) > _MAX_SOURCES:
-            del self._counters[next(iter(self._counters))]
-        begins_again = update.snapshot and update.seq <= previous
-        if update.seq == previous + 1 or begins_again:
-            return None
-        self._gaps += 1
-        self._missed = min(self._missed + max(update.seq - previous - 1, 0), _LARGEST_COUNT)
-        source = f" of source {update.source}" if update.source else ""
-        return f"seq{source} jumped from {previous} to {update.seq}"
+    @property
+    def lines(self) -> int:
+        """0 without a channel."""
+        return self._live.lines if self._live else 0
+
+    def may_send(self) -> list[list[bool]]:
+        """[direction][line]: whether the plan allows it a rate on the channel's tones."""
+        live, plan = self._binder
+        return may_send(plan.profile, plan.settings, live.lines, live.tone.tobytes()) if live else []
+
+    @property
+    def _binder(self) -> tuple[LiveChannel | None, Plan]:
+        """A channel and a plan that fit each other, for the metrics' thread too."""
+        with self._swapping:
+            return self._live, self.plan
 
     @property
     def shape(self) -> tuple[int, int] | None:
@@ -236,9 +255,10 @@ class Intake:
             return None
         return Progress(
             update_seq=self.revision.update_seq,
-            updated_at=time.time() - (time.monotonic() - self._updated_s),
-            counters=dict(self._counters),
+            updated_at=float(to_unix_time(self._updated_s)),
+            counters=self._sequences.last_taken(),
             update_source=self.revision.update_source,
+            boot_id=boot_id(),
         )
 
     def hand_to(self, loop: Loop) -> float | None:
@@ -271,13 +291,16 @@ class Intake:
 
     def report(self, stale_after_s: float) -> Header:
         """Its part of the status. Matrices older than `stale_after_s` are stale, unless that is 0."""
-        live = self._live
+        live, plan = self._binder
         return {
-            "mode": self.plan.settings.mode,
+            "mode": plan.settings.mode,
+            "transceiver": plan.settings.transceiver,
+            "weights_up": plan.settings.weights_up,
+            "weights_down": plan.settings.weights_down,
             "lines": live.lines if live else 0,
             "tones": live.tones if live else 0,
             "active": live.line_is_active.tolist() if live else [],
-            "limits": line_limits(self.plan.profile, self.plan.settings, live.lines) if live else {},
+            "limits": line_limits(plan.profile, plan.settings, live.lines) if live else {},
             "channel_age_s": time.monotonic() - self._updated_s if live else None,
             **self._ages(stale_after_s),
             "scatter_up_db": live.scatter_db("up") if live else [],
@@ -287,9 +310,9 @@ class Intake:
             "update_source": self.revision.update_source,
             "updates_applied": self.applied,
             "updates_rejected": self._rejected,
-            "updates_missed": self._missed,
+            "updates_missed": self._sequences.missed,
             "last_rejection": self._last_rejection,
-            "gaps": self._gaps,
+            "gaps": self._sequences.gaps,
             "impulses": self._impulses,
             "bad_tones": self._bad_tones,
         }

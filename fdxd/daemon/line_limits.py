@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.model.limits import Limits
+from fdxd.model.limits import Limits, masks_w_hz
 from fdxd.model.profile import Profile
+from fdxd.model.rates import bps_per_bit
 from fdxd.model.settings import SolverSettings
 
 LineLimits = dict[str, tuple[float | None, ...]]
@@ -43,3 +44,12 @@ def line_limits(profile: Profile, settings: SolverSettings, lines: int) -> LineL
         key: tuple(value if value < math.inf else None for value in values.tolist())
         for key, values in table.items()
     }
+
+
+@lru_cache(maxsize=1)
+def may_send(profile: Profile, settings: SolverSettings, lines: int, tone: bytes) -> list[list[bool]]:
+    """[direction][line]: whether its weight, its maximum and its mask on these `<i4` tones allow a rate."""
+    has_mask = masks_w_hz(profile, np.frombuffer(tone, np.int32), lines, None).any(axis=2)
+    has_weight = settings.both_ways("weights_{}", lines) > 0
+    has_room = settings.both_ways("max_rate_{}_bps", lines) >= bps_per_bit(profile)
+    return list((has_mask & has_weight & has_room).tolist())

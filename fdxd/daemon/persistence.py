@@ -28,7 +28,7 @@ def restore(store: StateStore, intake: Intake, config: LiveConfig) -> tuple[Live
     state = store.load()
     overridden = config.with_overrides(state.overrides)
     try:
-        intake.set_plan(overridden.plan())
+        intake.set_plan(overridden.plan)
     except InputError as error:
         store.set_aside(f"it does not fit: {error}", with_overrides=True)
         return config, None

@@ -1,13 +1,11 @@
 """What each publisher needs to know that its own updates have arrived."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import msgpack
 
-from fdxd.model.errors import InputError
-from fdxd.wire.codec import Frames, Header, unpack_map
+from fdxd.wire.codec import Header
 from fdxd.wire.update import Label
 
 _KEPT = 1024  # of each kind: a publisher that invents a name for each update cannot fill memory
@@ -58,13 +56,8 @@ class Receipts:
             taken, rejected, last_rejection = self._receipts.get(label.receipt, _BLANK)
             if cause:
                 rejected += 1
-                last_rejection = cause
+                last_rejection = cause[:_CAUSE_LENGTH]
             _renew(self._receipts, label.receipt, _Receipt(taken + 1, rejected, last_rejection))
-
-    def note_rejection(self, frames: Frames, cause: str) -> None:
-        """The header may tell whose update it was, whatever else is wrong with it."""
-        with suppress(InputError, IndexError):
-            self.note(Label.of(unpack_map(frames[0], "header")), cause[:_CAUSE_LENGTH])
 
     def report(self, receipt: object = None) -> Header:
         """Its part of the status: the latest of each, or of the receipts only the one asked for."""

@@ -1,6 +1,7 @@
 """Takes each message from the `updates` socket to the intake, and accounts for it."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
 from fdxd.daemon.events import Events
@@ -14,7 +15,7 @@ from fdxd.daemon.store.probation import Probation
 from fdxd.daemon.store.recorder import Recorder
 from fdxd.model.errors import InputError
 from fdxd.model.live import LiveChannel
-from fdxd.wire.codec import Frames, brief
+from fdxd.wire.codec import Frames, Header, brief, unpack_map
 from fdxd.wire.update import TOPIC, Label, Update
 
 _BURST_S = 0.002  # a flood of updates leaves this often to publish and to answer
@@ -67,8 +68,12 @@ class Receiver:
             self.recorder.record(frames, lambda: frames if update.snapshot else self._as_snapshot(update))
 
     def _reject(self, frames: Frames, cause: str) -> None:
-        self.intake.count_rejection(cause)
-        self.receipts.note_rejection(frames, cause)
+        header: Header = {}
+        with suppress(InputError, IndexError):  # it may tell whose update it was, whatever else is wrong
+            header = unpack_map(frames[0], "header")
+        label = Label.of(header)
+        self.intake.count_rejection(label, header.get("snapshot") is True, cause)
+        self.receipts.note(label, cause)
         self.events.announce("rejected", cause)
 
     def _as_snapshot(self, update: Update) -> Frames:

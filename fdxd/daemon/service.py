@@ -17,6 +17,7 @@ from fdxd.daemon.host.logs import configure_logs
 from fdxd.daemon.host.systemd import flush_notifications, notify, watchdog_s
 from fdxd.daemon.host.tuning import keep_freed_memory, prepare_for_first_update
 from fdxd.daemon.host.warm_up import warm_up
+from fdxd.daemon.net.admission import raise_descriptor_limit
 from fdxd.daemon.net.control import answer
 from fdxd.daemon.net.inlet import DirectInlet
 from fdxd.daemon.net.messages import receive
@@ -25,12 +26,14 @@ from fdxd.daemon.net.sockets import Sockets
 from fdxd.daemon.net.wakeup import Wakeup
 from fdxd.daemon.scatter_watch import ScatterWatch
 from fdxd.model.errors import InputError
+from fdxd.wire.codec import Header
 
 log = structlog.get_logger()
 
 _STATUS_INTERVAL_S = 1.0
 _SHORTEST_TICK_S = 0.05
 _COMPILATION_S = 900
+_TROUBLES_SHOWN = 3
 _WORKER_PATIENCE_S = 2.0  # how long a stop waits for the solver's thread
 _SYSTEMD_PATIENCE_S = 1.0  # and for systemd to take the last notifications
 
@@ -44,13 +47,22 @@ def _signal_pipe() -> int:
     return readable
 
 
+def _status_line(status: Header) -> str:
+    """For `systemctl status`."""
+    texts = [trouble["text"] for trouble in status["troubles"]]
+    line = "{state}: {mode}, {lines} lines, {tones} tones".format_map(status)
+    if len(texts) > _TROUBLES_SHOWN:
+        texts[_TROUBLES_SHOWN:] = [f"`fdxd health` has {len(texts) - _TROUBLES_SHOWN} more"]
+    return f"{line}. Trouble: {' | '.join(texts)}" if texts else line
+
+
 class Service:
     """The daemon, without what belongs to its process: `run` adds that."""
 
     def __init__(self, stack: ExitStack, config: Config) -> None:
         self._sockets = Sockets(stack, config.daemon)  # not yet bound
         self._wakeup = Wakeup()  # by which other threads call this one
-        self._outlet = Outlet(self._sockets.allocations, self._wakeup)  # sends all topics
+        self._outlet = Outlet(self._sockets.allocations, self._sockets.subscribers, self._wakeup)  # sends all
         inlet = self._sockets.updates
         self._controller = Controller(stack, config, inlet, self._outlet, self._wakeup)  # does the work
         if isinstance(inlet, DirectInlet):
@@ -79,11 +91,13 @@ class Service:
                     signals: lambda: self._obey_signals(signals),
                     self._wakeup.fileno(): self._obey_wakeup,
                     self._outlet.fileno(): self._outlet.greet,
+                    self._sockets.subscribers.pollable: self._sockets.subscribers.admit_waiting,
                     self._sockets.control: self._answer,
                 }
             )
             self._controller.worker.stop()
             self._controller.probation.acquit()
+            self._controller.crashes.note_clean_stop()
         finally:
             self._stop()
 
@@ -146,6 +160,8 @@ class Service:
             notify("WATCHDOG=1")
         controller.persistence.save_if_due()
         controller.probation.note_time()
+        if isinstance(self._sockets.updates, DirectInlet):
+            self._sockets.updates.tidy()
         if now_s >= self._status_due_s:
             self._status_due_s = now_s + _STATUS_INTERVAL_S
             self._publish_status()
@@ -157,7 +173,7 @@ class Service:
         self._outlet.send(b"status", status)
         self._scatter_watch.check(status)
         self._controller.status_watch.check(status)
-        notify("STATUS={state}: {mode}, {lines} lines, {tones} tones".format_map(status))
+        notify(f"STATUS={_status_line(status)}")
 
     def _obey_signals(self, signals: int) -> None:
         for number in os.read(signals, 64):
@@ -184,6 +200,7 @@ class Service:
 def run(config: Config) -> None:
     """Be the daemon, until SIGTERM or SIGINT."""
     keep_freed_memory()
+    raise_descriptor_limit()
     configure_logs(config.daemon)
     with ExitStack() as stack:
         service = Service(stack, config)

@@ -7,6 +7,7 @@ from fdxd.daemon.intake import Intake
 from fdxd.daemon.net.outlet import Outlet
 from fdxd.daemon.publisher import Publisher
 from fdxd.daemon.receipts import Receipts
+from fdxd.daemon.troubles import Troubles
 from fdxd.wire.codec import Header
 
 _PER_LINE_KEYS = (
@@ -29,11 +30,12 @@ class Status:
     publisher: Publisher  # for what is pending or has failed
     configurator: Configurator  # for the overrides
     receipts: Receipts  # for each publisher's counts
+    troubles: Troubles  # finds what is wrong in the rest
 
     def report(self, receipt: object = None) -> Header:
         """With `receipt`, it lists that one alone."""
         latest = self.outlet.header
-        return {
+        status = {
             "ok": True,
             **self._solver(latest),
             **self._settings(),
@@ -41,6 +43,7 @@ class Status:
             **self.receipts.report(receipt),
             **{key: latest.get(key, ()) for key in _PER_LINE_KEYS},
         }
+        return status | {"troubles": self.troubles.report(status)}
 
     def _solver(self, latest: Header) -> Header:
         failure = self.publisher.present_failure
@@ -60,12 +63,10 @@ class Status:
 
     def _settings(self) -> Header:
         config = self.configurator.config
-        settings = self.intake.plan.settings
         return {
-            "overrides": config.changed_keys,
+            "overrides": self.configurator.changed_keys,
             "overridden": {key: override.in_file for key, override in config.overrides.items()},
-            "weights_up": settings.weights_up,
-            "weights_down": settings.weights_down,
+            "line_overrides": {key: each.by_line for key, each in config.overrides.items() if each.by_line},
         }
 
     def _channel(self) -> Header:

@@ -59,6 +59,10 @@ class LiveChannel:
         return self._channel.lines
 
     @property
+    def tone(self) -> NDArray[np.int32]:
+        return self._channel.tone
+
+    @property
     def tones(self) -> int:
         return self._channel.tones
 

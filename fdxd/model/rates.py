@@ -5,6 +5,7 @@ summed over the tones, is in bits per symbol. Its rate counts the symbols in whi
 what framing and coding leave. Tables are (direction, line), upstream first.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ Table = NDArray[np.float64]
 
 CODED_BITS = 2  # of each tone, of which a trellis code takes a share
 CODE_SHARE = 0.25
+_NO_RATE_BPS = 5e4  # less is printed as 0.0 Mbit/s
 
 
 def payload(bits: NDArray[Any], trellis: bool) -> NDArray[Any]:
@@ -56,3 +58,8 @@ def net_rates_bps(allocation: Allocation, profile: Profile) -> Table:
     """Each user's rate under this allocation."""
     loadings = np.array([allocation.bits_up.T, allocation.bits_down.T])
     return payload_sums(loadings, profile.trellis) * bps_per_bit(profile)
+
+
+def is_silent(rate_bps: float, max_rate_bps: float | None = None) -> bool:
+    """Whether there is no rate to speak of. Under a very low maximum, half of that is a rate."""
+    return not rate_bps or rate_bps < min(_NO_RATE_BPS, (max_rate_bps or math.inf) / 2)

@@ -21,6 +21,21 @@ PER_LINE_KEYS = (
 )
 
 
+def require_for_one_line(key: str, value: object) -> None:
+    """Raise unless one line can have this value of its own. None stands for the file's."""
+    if key not in PER_LINE_KEYS:
+        raise InputError(f"{key[:60]} cannot be set for one line; only {', '.join(PER_LINE_KEYS)} can")
+    if value is not None and type(value) not in (int, float):
+        raise InputError(f"for one line, {key} takes one number, not {repr(value)[:40]}")
+
+
+def require_line(line: object, lines: int) -> int:
+    """Return the number of a line of the channel, or raise."""
+    if type(line) is not int or not 0 <= line < lines:
+        raise InputError(f"line {repr(line)[:40]}: the channel has {lines} lines, 0 to {lines - 1}")
+    return line
+
+
 class SolverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     """The `[solver]` table."""
 

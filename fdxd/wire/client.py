@@ -147,6 +147,10 @@ class Client:
         """Change `[solver]` keys, all or none. None takes a key back to the file's value."""
         return self._command("set", solver=solver)
 
+    def set_line(self, line: int, /, **solver: Any) -> Header:
+        """As `set`, for one line's weights and rates. They hold whatever the number of lines becomes."""
+        return self._command("set", solver=solver, line=line)
+
     def reload(self) -> Header:
         return self._command("reload")
 
@@ -193,6 +197,7 @@ class Client:
     def history(self) -> tuple[list[Header], Arrays]:
         """The events, oldest first, and the arrays `time` (T), `rate_up_bps` and `rate_down_bps` (T, N).
 
+        `least_up_bps` and `least_down_bps` have the lowest second that each row stands for.
         A rate is NaN for a line that the channel did not have at the time.
         """
         header, arrays = self._ask("history")

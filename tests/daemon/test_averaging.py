@@ -175,8 +175,8 @@ def test_the_memory_guard_counts_averaging(monkeypatch):
     room_bytes = 1.05 * memory.solver_need_bytes(memory.Extent(TRUE.lines, TRUE.tones), plain)
     monkeypatch.setattr(memory, "_tightest_limit", lambda: (room_bytes, "the limit"))
     with pytest.raises(InputError, match="needs about"):
-        Intake(averaging, Config().daemon).apply(Update.of(TRUE, 1))
-    (intake := Intake(plain, Config().daemon)).apply(Update.of(TRUE, 1))
+        Intake(lambda _: averaging, Config().daemon).apply(Update.of(TRUE, 1))
+    (intake := Intake(lambda _: plain, Config().daemon)).apply(Update.of(TRUE, 1))
     with pytest.raises(InputError, match="needs about"):
-        intake.set_plan(averaging)
+        intake.set_plan(lambda _: averaging)
     assert intake.plan == plain

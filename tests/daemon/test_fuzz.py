@@ -69,7 +69,7 @@ def mutated_updates(draw):
 @settings(max_examples=1000)
 @given(mutated_updates())
 def test_an_update_is_applied_whole_or_not_at_all(frames):
-    intake = Intake(PLAN, DaemonSettings())
+    intake = Intake(lambda _: PLAN, DaemonSettings())
     intake.apply(Update.of(CHANNEL, 1))
     intake.apply(Update(2, False, CHANNEL.arrays()))  # from here on, arrays are written in place
     try:

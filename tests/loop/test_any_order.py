@@ -85,7 +85,7 @@ class Daemon(RuleBasedStateMachine):
             SolverSettings(tolerance=1e-3, max_iterations=30, objective="fair" if is_large else "sum"),
             {},
         )
-        self.intake, self.seq, self.known, self.last = Intake(plan, DaemonSettings()), 0, {}, None
+        self.intake, self.seq, self.known, self.last = Intake(lambda _: plan, DaemonSettings()), 0, {}, None
         self.worker = Worker(self.intake, loop.Loop(), self, None)
         self.unprovoked, self.has_averaged = None, False
         self.snapshot(start)
@@ -157,7 +157,7 @@ class Daemon(RuleBasedStateMachine):
     def set(self, keys, limits):
         plan = self.intake.plan
         self.intake.set_plan(
-            Plan.of(limits or plan.profile, msgspec.structs.replace(plan.settings, **keys), {})
+            lambda _: Plan.of(limits or plan.profile, msgspec.structs.replace(plan.settings, **keys), {})
         )
         self.note_revision()
 

@@ -13,6 +13,7 @@ MAX_EVENTS = 2000
 _SPARE_EVENTS = 100  # dropped beyond need, so that few ticks have to choose
 _MAX_TEXT_LENGTH = 300
 _BURST = 10  # events of a run that are kept one by one
+_FLOODING_KINDS = ("rejected", "gap", "fault", "rate")  # these change nothing, so their order matters less
 _QUIET_S = 60.0  # ends a run
 _MAX_RUNS = 8  # of one kind at once; further wordings share a run
 _OUTDATED_S = 2 * 86400
@@ -53,7 +54,6 @@ class EventLog:
         self._first_id = max(self._events, default=0) + 1  # of this start
         self._next_id = self._first_id  # for the next new event
         self._runs: dict[str, dict[int | str, _Run]] = defaultdict(dict)  # by kind and topic
-        self._newest_ids: dict[str, int] = {}  # by kind
         self._unsaved: set[int] = set()  # the ids that are new or counted up since `take_unsaved`
 
     def add(self, time: float, kind: str, text: str, line: int | None = None) -> None:
@@ -63,21 +63,23 @@ class EventLog:
         if topic not in runs and line is None and len(runs) >= _MAX_RUNS:
             topic = ""
         run = runs.get(topic)
-        if run and (self._is_repeat(run.latest, text) or run.length > _BURST):
+        if run and self._joins(run, text):
             event = msgspec.structs.replace(run.latest, text=text, count=run.latest.count + 1, last_time=time)
             run.latest = event
         else:
             event = Event(self._next_id, time, kind, text, line)
             self._next_id += 1
             runs[topic] = _Run(event, run.length + 1 if run else 1)
-            self._newest_ids[kind] = event.id
         self._events[event.id] = event
         self._topics[event.id] = topic
         self._unsaved.add(event.id)
 
-    def _is_repeat(self, earlier: Event, text: str) -> bool:
-        """Whether the text is that of the earlier event, and no other of its kind came between."""
-        return earlier.text == text and earlier.id == self._newest_ids[earlier.kind]
+    def _joins(self, run: _Run, text: str) -> bool:
+        """Whether an event is counted in the run's latest. Only a flood's may pass over other events."""
+        is_flood = run.length > _BURST
+        if run.latest.id == self._next_id - 1:
+            return is_flood or run.latest.text == text
+        return is_flood and run.latest.kind in _FLOODING_KINDS
 
     def tidy(self, time: float) -> None:
         """End the runs that have gone quiet, and keep within `MAX_EVENTS`."""

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import msgspec
@@ -10,15 +10,11 @@ import msgspec
 from fdxd.daemon.history.event_log import EventLog
 from fdxd.daemon.history.history_store import Entry, HistoryStore
 from fdxd.daemon.history.rate_log import PERIOD_S, RateLog
+from fdxd.daemon.host.boot import since_boot_s
 from fdxd.wire.codec import Arrays, Header
 
 _CLOCK_STEP_S = 2.0  # a smaller one is ignored until they add up
 _DISK_PATIENCE_S = 3.0
-
-
-def _since_boot_s() -> float:
-    """Unlike the monotonic clock, this one goes on while the machine is suspended."""
-    return time.clock_gettime(time.CLOCK_BOOTTIME)
 
 
 class History:
@@ -32,7 +28,7 @@ class History:
         self,
         folder: Path | None,
         wall_s: Callable[[], float] = time.time,
-        steady_s: Callable[[], float] = _since_boot_s,
+        steady_s: Callable[[], float] = since_boot_s,
     ) -> None:
         self._store = HistoryStore(folder)  # keeps the file
         self.writer = self._store.writer  # knows whether the last save worked
@@ -54,15 +50,15 @@ class History:
         with self._lock:
             self._events.add(self._now(), kind, text, line)
 
-    def tick(self, status: Header) -> None:
-        """Take this second's rates, and save if that is due."""
+    def tick(self, up_bps: Sequence[float], down_bps: Sequence[float]) -> None:
+        """Take this second's rates, if there are any, and save if that is due."""
         with self._lock:
             step_s = self._wall_s() - self._now()
             if abs(step_s) >= _CLOCK_STEP_S:
                 self._follow_clock(step_s)
             self._events.tidy(self._now())
-        if status["rate_up_bps"]:
-            self._rates.add(self._now(), status["rate_up_bps"], status["rate_down_bps"])
+        if up_bps:
+            self._rates.add(self._now(), up_bps, down_bps)
         if self._steady_s() >= self._save_due_s:
             self._save_due_s = self._steady_s() + PERIOD_S
             self._save(*self._rates.end_period())

@@ -22,7 +22,8 @@ from fdxd.wire.files import replacing
 
 log = structlog.get_logger()
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_KNOWN_VERSIONS = (1, 2)  # in 1, a period has no lowest rates
 _MAX_ROWS = 2 * (MAX_EVENTS + MAX_PERIODS)  # events and samples in the file, beyond which it is rewritten
 _MAX_LINE_BYTES = 2**20
 
@@ -74,7 +75,7 @@ def _entry(line: bytes) -> Entry | None:
         return None
     try:
         version = msgspec.json.decode(text, type=_Versioned).version
-        if version == FORMAT_VERSION:
+        if version in _KNOWN_VERSIONS:
             record = msgspec.json.decode(text, type=_Record)
             return record.event or record.period
     except (msgspec.DecodeError, ValueError, RecursionError):
@@ -123,7 +124,8 @@ class HistoryStore:
             aside = self._path.replace(self._path.with_stem("history.set-aside"))
             log.warning("history set aside", path=str(aside), error=cause)
         except OSError as error:
-            log.warning("history is not kept", error=f"{cause}; it could not be renamed: {error.strerror}")
+            self.writer.failure = f"{cause}; it could not be renamed: {error.strerror}"
+            log.warning("history is not kept", error=self.writer.failure)
             self._path = None
 
     def outdate(self) -> None:

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 
-from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, start_http_server
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, make_wsgi_app
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from fdxd.config import DaemonSettings
+from fdxd.daemon.history.metrics_server import serve
+from fdxd.daemon.troubles import KINDS
 from fdxd.wire.codec import Header
 
 _BUCKETS_S = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 5)
@@ -59,10 +61,19 @@ def _per_line(name: str, meaning: str, key: str, values: Header) -> Metric:
     return family
 
 
+def _troubles(troubles: list[Header]) -> Metric:
+    family = GaugeMetricFamily("fdxd_trouble", "How many troubles of each kind there are.", labels=["kind"])
+    kinds = [trouble["kind"] for trouble in troubles]
+    for kind in KINDS:
+        family.add_metric([kind], kinds.count(kind))
+    return family
+
+
 def _families(status: Header) -> Iterator[Metric]:
     for key, meaning in _COUNTERS.items():
         if key in status:
             yield CounterMetricFamily(f"fdxd_{key}", meaning, status[key])
+    yield _troubles(status["troubles"])
     yield GaugeMetricFamily("fdxd_unmet_minimum_rates", "Minimum rates not reached.", len(status["unmet"]))
     yield GaugeMetricFamily("fdxd_settled", "1 once the rate has stopped climbing.", int(status["settled"]))
     yield GaugeMetricFamily("fdxd_stale", "1 while the matrices are too old.", int(status["stale"]))
@@ -82,7 +93,7 @@ class _StatusCollector(Collector):
     def describe(self) -> Iterator[Metric]:
         """A filtered scrape finds only the names given here, so give those that need a channel too."""
         numbers: Header = dict.fromkeys([*_COUNTERS, *_AGES, "settled", "stale", "lines"], 0)
-        return _families(numbers | {"unmet": [], "limits": {}})
+        return _families(numbers | {"unmet": [], "troubles": [], "limits": {}})
 
     def collect(self) -> Iterator[Metric]:
         return _families(self._status())
@@ -103,9 +114,4 @@ class Metrics:
         self.reaction_s = histogram(
             "fdxd_reaction_seconds", "From receiving an update to sending an allocation for it."
         )
-        try:
-            server, _ = start_http_server(settings.metrics_port, settings.metrics_host, registry)
-        except OSError as error:
-            where = f"metrics on {settings.metrics_host}:{settings.metrics_port}"
-            raise OSError(error.errno, error.strerror, where) from None
-        stack.callback(server.shutdown)
+        serve(stack, settings.metrics_host, settings.metrics_port, make_wsgi_app(registry))

@@ -1,4 +1,4 @@
-"""The history's rates: each second's for the last minutes, and a mean for each period before."""
+"""The history's rates: each second's for the last minutes, and each period's mean and lowest before."""
 
 import itertools
 from collections import deque
@@ -28,6 +28,14 @@ class Period(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     id: int  # rises with each, whatever the clock does
     mean: Sample  # of its seconds, at their middle
     seconds: tuple[Sample, ...] = ()  # only the latest periods keep them
+    least: Sample | None = None  # each user's lowest second; None in format 1, where the mean stands in
+
+    def __post_init__(self) -> None:
+        if self.least and len(self.least.rates_bps) != len(self.mean.rates_bps):
+            raise ValueError("the lowest rates are for other lines than the means")
+
+    def without_seconds(self) -> "Period":
+        return Period(self.id, self.mean, (), self.least)
 
 
 def _rates_bps(samples: Sequence[Sample]) -> NDArray[np.float32]:
@@ -59,7 +67,7 @@ class RateLog:
         self.periods.append(period)
         if len(self.periods) > _DETAILED_PERIODS:
             older = self.periods[-_DETAILED_PERIODS - 1]
-            self.periods[-_DETAILED_PERIODS - 1] = Period(older.id, older.mean)
+            self.periods[-_DETAILED_PERIODS - 1] = older.without_seconds()
 
     def add(self, time: float, up_bps: Sequence[float], down_bps: Sequence[float]) -> None:
         self._seconds.append(Sample(time, np.array([up_bps, down_bps], "<f4").T.tobytes()))
@@ -70,11 +78,13 @@ class RateLog:
         self._seconds = []
         if not seconds:
             return []
-        mean_bps = np.nanmean(_rates_bps(seconds), axis=0, dtype=float).astype("<f4")
-        mean = Sample((seconds[0].time + seconds[-1].time) / 2, mean_bps.tobytes())
-        period = Period(self._next_id, mean, seconds)
+        rates_bps = _rates_bps(seconds)
+        middle = (seconds[0].time + seconds[-1].time) / 2
+        mean = Sample(middle, np.nanmean(rates_bps, axis=0, dtype=float).astype("<f4").tobytes())
+        least = Sample(middle, np.nanmin(rates_bps, axis=0).astype("<f4").tobytes())
+        period = Period(self._next_id, mean, seconds, least)
         self._append(period)
-        return [Period(period.id, mean)]
+        return [period.without_seconds()]
 
     def detailed(self) -> list[Period]:
         """The periods since the start that still have their seconds."""
@@ -89,15 +99,22 @@ class RateLog:
         self._seconds = list(moved(*self._seconds))
         for index, period in enumerate(list(self.periods)):
             if period.id >= self._first_id:
-                self.periods[index] = Period(period.id, moved(period.mean)[0], moved(*period.seconds))
+                mean, least = moved(period.mean, period.least or period.mean)
+                self.periods[index] = Period(period.id, mean, moved(*period.seconds), least)
 
     def arrays(self) -> dict[str, NDArray[Any]]:
-        """`time` (T), `rate_up_bps` and `rate_down_bps` (T, N), for the most lines that there have been."""
+        """`time` (T), and the mean and the lowest rates (T, N), for the most lines that there have been."""
         samples = [each for period in self.periods for each in period.seconds or (period.mean,)]
         samples += self._seconds
+        lowest = [
+            each for period in self.periods for each in period.seconds or (period.least or period.mean,)
+        ]
         rates_bps = _rates_bps(samples)
+        least_bps = _rates_bps(lowest + self._seconds)
         return {
             "time": np.array([sample.time for sample in samples], float),
             "rate_up_bps": rates_bps[:, :, 0],
             "rate_down_bps": rates_bps[:, :, 1],
+            "least_up_bps": least_bps[:, :, 0],
+            "least_down_bps": least_bps[:, :, 1],
         }

@@ -7,6 +7,19 @@ from fdxd.model.checks import WAYS
 from fdxd.wire.codec import Header
 
 _RATE_MOVE = 0.2  # of the rate last reported
+_COLD_KEYS = ("lines", "tones", "transceiver")  # of the status: a change of any starts the solver cold
+_MOST_COLD_CHECKS = 30  # a large binder climbs for minutes, but is near its rate by then
+# The troubles whose beginning and end are events. Each of the others has an event where it arises.
+_ENDS = {
+    "stale": "no longer stale",
+    "unmet": "the minimum rate is no longer unmet",
+    "silent": "no longer silent",
+    "disk": "all files can be written again",
+    "crashing": "no longer crashing",
+}
+_OF_RATES = ("unmet", "silent")
+
+_Subject = tuple[str, int | None]  # a trouble's kind, and its line
 
 
 def _mbps(rate_bps: float) -> str:
@@ -14,31 +27,49 @@ def _mbps(rate_bps: float) -> str:
 
 
 class StatusWatch:
-    def __init__(self, history: History, raise_event: Callable[[str, str], None]) -> None:
+    def __init__(self, history: History, raise_event: Callable[[str, str, int | None], None]) -> None:
         self._history = history  # takes the events and the rates
         self._raise_event = raise_event  # also tells the log and the subscribers
-        self._is_stale = False  # at the last check
         self._inactive: set[int] = set()  # lines, at the last check
-        self._unmet: set[str] = set()  # minimum rates that were reported as unmet, such as `down:1`
+        self._troubles: set[_Subject] = set()  # those whose beginning was noted, and whose end was not
         self._reported_bps: dict[str, list[float]] = {way: [] for way in WAYS}  # each line's, as last told
+        self._solved: list[object] = []  # the values of `_COLD_KEYS` at the last check
+        self._cold_checks_left = 0  # for so many more at most, the rates are a cold start's
 
     def check(self, status: Header) -> None:
-        self._check_age(status)
-        self._check_active(status["active"])
         # A solve that is still climbing passes through rates that mean nothing.
         is_calm = status["settled"] or status["state"] != "running"
+        self._check_active(status["active"])
         self._check_rates(status, is_calm)
-        self._check_minimums(set(status["unmet"]), len(status["rate_up_bps"]), is_calm)
-        self._history.tick(status)
+        self._check_troubles(status["troubles"], is_calm)
+        if self._is_starting_cold(status, is_calm):
+            self._history.tick((), ())
+        else:
+            self._history.tick(status["rate_up_bps"], status["rate_down_bps"])
 
-    def _check_age(self, status: Header) -> None:
-        was_stale = self._is_stale
-        self._is_stale = status["stale"]
-        if self._is_stale and not was_stale:
-            age = f"the oldest tone's matrices are {status['matrices_age_s']:.1f} s old"
-            self._raise_event("stale", f"{age}, above daemon.stale_after_s")
-        elif was_stale and not self._is_stale:
-            self._history.note("stale", "the channel is no longer stale")
+    def _is_starting_cold(self, status: Header, is_calm: bool) -> bool:
+        solved = [status[key] for key in _COLD_KEYS]
+        if solved != self._solved:
+            self._solved = solved
+            self._cold_checks_left = _MOST_COLD_CHECKS
+        if is_calm and not status["pending"]:
+            self._cold_checks_left = 0
+        self._cold_checks_left = max(self._cold_checks_left - 1, 0)
+        return self._cold_checks_left > 0
+
+    def _check_troubles(self, troubles: list[Header], is_calm: bool) -> None:
+        texts = {(each["kind"], each.get("line")): each["text"] for each in troubles if each["kind"] in _ENDS}
+        for kind, line in sorted(self._troubles - texts.keys(), key=str):
+            self._troubles.remove((kind, line))
+            self._history.note(kind, _ENDS[kind], line)
+        for (kind, line), text in texts.items():
+            if (kind, line) in self._troubles or (kind in _OF_RATES and not is_calm):
+                continue
+            self._troubles.add((kind, line))
+            if kind == "stale":
+                self._raise_event(kind, text, line)
+            else:
+                self._history.note(kind, text, line)
 
     def _check_active(self, active: list[bool]) -> None:
         before = self._inactive
@@ -46,15 +77,6 @@ class StatusWatch:
         for line in sorted(before ^ self._inactive):
             if line < len(active):
                 self._history.note("active", "active again" if active[line] else "inactive", line)
-
-    def _check_minimums(self, unmet: set[str], lines: int, is_calm: bool) -> None:
-        before = self._unmet
-        self._unmet = unmet if is_calm else unmet & before
-        for name in sorted(before ^ self._unmet):
-            way, line = name.split(":")
-            if int(line) < lines:
-                state = "not met" if name in unmet else "no longer unmet"
-                self._history.note("unmet", f"the minimum rate {way} is {state}", int(line))
 
     def _check_rates(self, status: Header, is_calm: bool) -> None:
         moves: dict[int, list[str]] = {}

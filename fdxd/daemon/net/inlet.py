@@ -3,12 +3,13 @@
 import select
 import socket
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 import structlog
 import zmq
 
+from fdxd.daemon.net.admission import Admission, Standing, most_connections
 from fdxd.daemon.net.listener import listen
 from fdxd.daemon.net.messages import Message, receive
 from fdxd.daemon.net.zmtp import Connection
@@ -40,6 +41,7 @@ class _Publisher:
     elders: "dict[_Publisher, int]" = field(default_factory=dict)
     held: list[Message] = field(default_factory=list)  # its first messages, while it waits for them
     is_gone: bool = False  # its connection has ended and is closed; it may still hold messages
+    is_working: bool = False  # it has begun to send an update
 
     def must_wait(self) -> bool:
         """Forget the elders that it no longer follows, and say whether any is left."""
@@ -70,6 +72,8 @@ class DirectInlet:
         self._epoll = stack.enter_context(select.epoll())  # the listener, and each publisher not waiting
         self._publishers: dict[int, _Publisher] = {}  # those that are connected, by descriptor
         self._waiting: list[_Publisher] = []  # those whose messages are held for an elder, oldest first
+        self._admission: Admission[_Publisher] = Admission("updates", most_connections())  # bounds them
+        self._is_listening = False  # the listener is polled; not while there is no descriptor to accept with
         self.pollable = self._epoll.fileno()  # readable when there is something to `read`
         # Is told the size of each frame that takes more than one read.
         self.expect: Callable[[int], None] = lambda size_bytes: None
@@ -77,7 +81,15 @@ class DirectInlet:
 
     def bind(self) -> None:
         self._listener = self._stack.enter_context(listen(self._endpoint))  # accepts new publishers
-        self._epoll.register(self._listener, select.EPOLLIN)
+        self.tidy()
+
+    def tidy(self) -> None:
+        """Close the connections whose handshake is overdue, and listen again. Call it now and then."""
+        for publisher in self._admission.overdue():
+            self._close(publisher)
+        if not self._is_listening:
+            self._epoll.register(self._listener, select.EPOLLIN)
+            self._is_listening = True
 
     def read(self) -> list[Message] | None:
         """Read once, and return the messages now complete; None if nothing waits. Publishers take turns."""
@@ -88,7 +100,7 @@ class DirectInlet:
         publisher = self._publishers.get(descriptor)
         if publisher is None:
             self._accept()
-            return []
+            return self._release()  # an elder may have been closed for the newcomer
         messages = self._read(publisher)
         if messages and publisher.elders:
             self._hold(publisher, messages)
@@ -125,25 +137,56 @@ class DirectInlet:
         except (EOFError, OSError, MemoryError) as error:
             if not isinstance(error, EOFError | ConnectionResetError):
                 log.warning("publisher disconnected", error=str(error) or type(error).__name__)
-            self._epoll.unregister(connection)
-            del self._publishers[connection.fileno()]
-            connection.close()
-            publisher.is_gone = True
+            self._close(publisher)
             if not messages:
                 publisher.elders.clear()
+        if connection.is_ready and not publisher.is_working:
+            publisher.is_working = bool(messages) or connection.is_within_message()
+            self._admission.note(publisher, Standing.WORKING if publisher.is_working else Standing.IDLE)
         return messages
 
+    def _close(self, publisher: _Publisher) -> None:
+        self._admission.remove(publisher)
+        self._epoll.unregister(publisher.connection)
+        del self._publishers[publisher.connection.fileno()]
+        publisher.connection.close()
+        publisher.is_gone = True
+
     def _accept(self) -> None:
-        with suppress(OSError):  # it has gone again, or must wait for a descriptor to come free
+        try:
             peer, address = self._listener.accept()
-            host = None if peer.family == socket.AF_UNIX else address[0]
-            elders = {
-                elder: elder.connection.received_bytes + _IN_TRANSIT_BYTES
-                for elder in (*self._publishers.values(), *self._waiting)
-            }
-            connection = Connection(peer, self._max_frame_bytes, self.expect)
+        except (BlockingIOError, ConnectionAbortedError):  # it has gone again
+            return
+        except OSError as error:  # the listener would stay readable, and the daemon would spin
+            log.warning("publisher not accepted", error=str(error))
+            self._epoll.unregister(self._listener)
+            self._is_listening = False
+            return
+        host = None if peer.family == socket.AF_UNIX else address[0]
+        elders = {
+            elder: elder.connection.received_bytes + _IN_TRANSIT_BYTES
+            for elder in (*self._publishers.values(), *self._waiting)
+            if elder.connection.is_ready  # the others have not been asked for updates yet
+        }
+        try:
+            newcomer = _Publisher(Connection(peer, self._max_frame_bytes, self.expect), host, elders)
             self._epoll.register(peer, select.EPOLLIN)
-            self._publishers[peer.fileno()] = _Publisher(connection, host, elders)
+        except OSError:
+            peer.close()
+            return
+        self._publishers[peer.fileno()] = newcomer
+        self._make_room_for(newcomer)
+
+    def _make_room_for(self, newcomer: _Publisher) -> None:
+        leaver = self._admission.admit(newcomer)
+        if leaver is not None and leaver.connection.is_ready and leaver.connection.is_behind():
+            # Its first update may be waiting to be read, so it stays and the newcomer goes.
+            self._admission.remove(newcomer)
+            self._admission.admit(leaver)
+            self._admission.note(leaver, Standing.IDLE)
+            leaver = newcomer
+        if leaver is not None:
+            self._close(leaver)
 
     def _hang_up(self) -> None:
         for publisher in self._publishers.values():

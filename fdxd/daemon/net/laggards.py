@@ -5,16 +5,15 @@ each hold different allocations, so past a budget the connections that are not d
 owners reconnect by themselves, and get the latest allocation when they next read.
 """
 
-import os
 import select
-import socket
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 from weakref import WeakValueDictionary
 
 import structlog
 from numpy.typing import NDArray
+
+from fdxd.daemon.net.subscribers import Subscriber
 
 log = structlog.get_logger()
 
@@ -28,13 +27,11 @@ class Laggards:
 
     def __init__(self) -> None:
         self._held: WeakValueDictionary[int, Any] = WeakValueDictionary()  # sent arrays still alive, by id
-        self._connections: dict[int, int] = {}  # inodes by descriptor, since descriptors are reused
+        self._connections: dict[int, Subscriber] = {}  # by descriptor
         self._strikes: dict[int, int] = {}  # by descriptor, the looks in a row that found its buffer full
 
-    def watch(self, descriptor: int) -> None:
-        """Note a subscriber's connection."""
-        with suppress(OSError):
-            self._connections[descriptor] = os.fstat(descriptor).st_ino
+    def watch(self, subscriber: Subscriber) -> None:
+        self._connections[subscriber.descriptor] = subscriber
 
     def before_sending(self, arrays: Sequence[NDArray[Any]], whole_bytes: int) -> None:
         """Count arrays that ZeroMQ will keep until all have been sent them, and enforce the budget.
@@ -46,25 +43,17 @@ class Laggards:
         if held_bytes <= max(_BUDGET_BYTES, _BUDGET_ALLOCATIONS * whole_bytes):
             self._strikes.clear()
             return
-        for descriptor in list(self._connections):
-            try:
-                self._cut_if_stuck(descriptor)
-            except OSError:
-                self._connections.pop(descriptor, None)
+        for subscriber in list(self._connections.values()):
+            if not subscriber.is_connected:
+                del self._connections[subscriber.descriptor]
+            elif self._is_stuck(subscriber.descriptor):
+                del self._connections[subscriber.descriptor]
+                subscriber.cut()
+                log.warning("stuck subscriber disconnected")
 
-    def _cut_if_stuck(self, descriptor: int) -> None:
-        if os.fstat(descriptor).st_ino != self._connections[descriptor]:
-            raise ConnectionAbortedError
+    def _is_stuck(self, descriptor: int) -> bool:
         poller = select.poll()
         poller.register(descriptor, select.POLLOUT)
-        if poller.poll(0):
-            self._strikes[descriptor] = 0
-            return
-        self._strikes[descriptor] = self._strikes.get(descriptor, 0) + 1
-        if self._strikes[descriptor] < _STRIKES:
-            return
-        with socket.socket(fileno=os.dup(descriptor)) as connection:
-            inode = self._connections.pop(descriptor)
-            if os.fstat(connection.fileno()).st_ino == inode:
-                connection.shutdown(socket.SHUT_RDWR)
-                log.warning("stuck subscriber disconnected")
+        has_room = poller.poll(0)
+        self._strikes[descriptor] = 0 if has_room else self._strikes.get(descriptor, 0) + 1
+        return self._strikes[descriptor] >= _STRIKES

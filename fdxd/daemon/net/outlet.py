@@ -1,6 +1,5 @@
 """The `allocations` socket: its topics, and the latest allocation for each newcomer."""
 
-import os
 import socket
 from collections.abc import Collection
 from contextlib import suppress
@@ -10,6 +9,7 @@ import zmq
 from fdxd.daemon.net.floods import Floods
 from fdxd.daemon.net.laggards import Laggards
 from fdxd.daemon.net.rewrites import Rewrites
+from fdxd.daemon.net.subscribers import Subscriber, Subscribers, borrowed, subscriber_at
 from fdxd.daemon.net.wakeup import Wakeup
 from fdxd.model.tables import Tables
 from fdxd.problem.frozen_tables import FrozenTables
@@ -31,22 +31,22 @@ _SEND_BUFFER_BYTES = 2**21
 
 def _widen(descriptor: int) -> None:
     """Enlarge an ipc connection's send buffer from 200 kB, as an allocation is megabytes. Tcp's grows."""
-    with suppress(OSError), socket.socket(fileno=os.dup(descriptor)) as connection:
+    with suppress(OSError), borrowed(descriptor) as connection:
         if connection.family == socket.AF_UNIX:
             connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
 
 
-def _sender(frame: zmq.Frame) -> int | None:
-    """Find the descriptor of the frame's connection. A notice that ZeroMQ itself makes has none."""
+def _sender(frame: zmq.Frame, publisher: "zmq.Socket[bytes]") -> Subscriber | None:
+    """Find the frame's connection, if it is still there. A notice that ZeroMQ itself makes has none."""
     with suppress(zmq.ZMQError):
-        return int(frame.get(zmq.SRCFD))
+        return subscriber_at(int(frame.get(zmq.SRCFD)), publisher)
     return None
 
 
 class Outlet:
     """Sends each allocation, and gathers it whole only on demand. One thread at a time uses it."""
 
-    def __init__(self, socket: "zmq.Socket[bytes]", wakeup: Wakeup) -> None:
+    def __init__(self, socket: "zmq.Socket[bytes]", subscribers: Subscribers, wakeup: Wakeup) -> None:
         """Call `greet` when `fileno` is readable, and on a `wakeup`."""
         self._socket = socket  # an XPUB, which shows each subscription
         self._wakeup = wakeup  # is set when subscriptions wait that `fileno` may not signal
@@ -54,7 +54,8 @@ class Outlet:
         self.rewrites = Rewrites()  # has the latest tables, which each newcomer gets
         self.sent_bytes = 0  # of arrays, for the latest allocation
         self._laggards = Laggards()  # cuts off subscribers that do not read
-        self._floods = Floods(socket)  # cuts off subscribers that send too much
+        self._subscribers = subscribers  # bounds their number
+        self._floods = Floods()  # cuts off subscribers that send too much
         self._prefixes: set[bytes] = set()  # of the allocation topics, that someone subscribes to
 
     @property
@@ -145,9 +146,9 @@ class Outlet:
             for _ in range(_GREETINGS_AT_ONCE):
                 frame = self._socket.recv(zmq.NOBLOCK, copy=False)
                 message = frame.bytes
-                descriptor = _sender(frame)
-                if descriptor is not None:
-                    self._floods.note(descriptor, message)
+                sender = _sender(frame, self._socket)
+                if sender:
+                    self._floods.note(sender, message)
                 kind, prefix = message[:1], message[1:]
                 if kind == _UNSUBSCRIBE:
                     self._prefixes.discard(prefix)
@@ -155,9 +156,10 @@ class Outlet:
                     prefixes.append(prefix)
                     if any(topic.startswith(prefix) for topic in _ALLOCATION_TOPICS):
                         self._prefixes.add(prefix)
-                    if descriptor is not None:
-                        self._laggards.watch(descriptor)
-                        _widen(descriptor)
+                    if sender:
+                        self._subscribers.note_subscription(sender)
+                        self._laggards.watch(sender)
+                        _widen(sender.descriptor)
         if self.tables is not None:
             self._send_latest(prefixes, None)
         self._pass_on_calls()

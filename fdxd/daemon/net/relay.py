@@ -17,6 +17,7 @@ from contextlib import ExitStack, suppress
 import structlog
 import zmq
 
+from fdxd.daemon.net.admission import Admission, Standing, most_connections
 from fdxd.daemon.net.listener import has_hung_up, listen
 from fdxd.daemon.net.wakeup import Wakeup
 
@@ -24,7 +25,10 @@ log = structlog.get_logger()
 
 _CHUNK_BYTES = 2**18
 _UNANSWERED_BYTES = 8 * 2**20  # libzmq gathers a request of any number of frames before it shows the first
+_HANDSHAKE_BYTES = 600  # more than a publisher sends for CURVE's handshake, and less than with an update
+_DESCRIPTORS_EACH = 6  # three for a link, and as many for one that has lost its place and is still closing
 _RETRY_S = 0.05
+_ACCEPTS_AT_ONCE = 64  # so that a crowd at the door does not stop the service of those inside
 _CATCH_UP_S = 5.0  # the longest that a publisher waits for one that may only be flooding
 _EDGES = select.EPOLLIN | select.EPOLLOUT | select.EPOLLET
 
@@ -105,6 +109,19 @@ class _Link:
     def has_spoken(self) -> bool:
         return self._inward.moved_bytes > 0
 
+    @property
+    def standing(self) -> Standing:
+        """A client of `control` is always idle: it loses nothing if it must connect again."""
+        if self._is_publisher and self._inward.moved_bytes > _HANDSHAKE_BYTES:
+            return Standing.WORKING
+        return Standing.IDLE if self.has_spoken else Standing.GREETING
+
+    def cut(self) -> None:
+        """Hang up on the client. The link is over once libzmq has followed."""
+        self._inward.end()
+        with suppress(OSError):
+            self.client.shutdown(socket.SHUT_RDWR)
+
     def move(self) -> bool:
         """Pass on a chunk each way, and cut off a client past its allowance. Says whether anything moved."""
         inward_bytes = self._inward.move()
@@ -117,9 +134,7 @@ class _Link:
             self._left_bytes -= inward_bytes
         if self._left_bytes < 0 and not self._inward.has_ended:
             log.warning("client disconnected", error=f"it sent {_UNANSWERED_BYTES} bytes and took no reply")
-            self._inward.end()
-            with suppress(OSError):
-                self.client.shutdown(socket.SHUT_RDWR)
+            self.cut()
             return True
         return bool(inward_bytes or outward_bytes)
 
@@ -133,6 +148,10 @@ class Relay:
         self._has_publishers = served.type == zmq.SUB  # its clients send updates; otherwise requests
         self._name = f"fdxd-{secrets.token_hex(16)}"  # the abstract ipc address that libzmq listens at
         self._links: dict[int, _Link] = {}  # by both descriptors
+        name = "updates" if self._has_publishers else "control"
+        self._admission: Admission[_Link] = Admission(
+            name, most_connections(_DESCRIPTORS_EACH)
+        )  # bounds them
         self._ended_s = 0.0  # when a link that was used last ended, on the monotonic clock
         self._stop = Wakeup()  # is set to end the thread
         self._thread: threading.Thread | None = None  # moves the bytes; None before `bind`
@@ -182,9 +201,12 @@ class Relay:
         has_moved = link.move()
         if link.is_over:
             self._drop(link)
+        elif has_moved:
+            self._admission.note(link, link.standing)
         return has_moved and not link.is_over
 
     def _drop(self, link: _Link) -> None:
+        self._admission.remove(link)
         if link.has_spoken:
             self._ended_s = time.monotonic()
         for end in (link.client, link.inner):
@@ -207,23 +229,30 @@ class Relay:
         return is_unsure and now_s < called_s + _CATCH_UP_S
 
     def _accept_all(self, listener: socket.socket, epoll: select.epoll) -> bool:
-        """Accept the clients that are waiting. Returns False if some must wait for a descriptor."""
-        while True:
+        """Accept the clients that are waiting. Returns False if some must wait a little longer."""
+        for _ in range(_ACCEPTS_AT_ONCE):
             try:
                 self._accept(listener, epoll)
             except BlockingIOError:
                 return True
             except (OSError, MemoryError):
                 return False
+        return False
 
     def _accept(self, listener: socket.socket, epoll: select.epoll) -> None:
         with ExitStack() as undo:
             inner = undo.enter_context(socket.socket(socket.AF_UNIX))
             client = undo.enter_context(listener.accept()[0])
+            link = _Link(client, inner, self._has_publishers)
+            leaver = self._admission.admit(link)
+            if leaver is link:
+                return
+            if leaver is not None:
+                leaver.cut()
+            undo.callback(self._admission.remove, link)
             inner.connect(f"\0{self._name}")
             for end in (client, inner):
                 end.setblocking(False)
                 epoll.register(end, _EDGES)
-            link = _Link(client, inner, self._has_publishers)
             self._links |= {client.fileno(): link, inner.fileno(): link}
             undo.pop_all()

@@ -10,9 +10,11 @@ from pathlib import Path
 import zmq
 
 from fdxd.config import DaemonSettings
+from fdxd.daemon.net.admission import HANDSHAKE_S
 from fdxd.daemon.net.inlet import CurveInlet, DirectInlet
 from fdxd.daemon.net.relay import Relay
 from fdxd.daemon.net.security import protect
+from fdxd.daemon.net.subscribers import Subscribers
 from fdxd.wire.codec import MAX_HEADER_BYTES
 from fdxd.wire.endpoints import default_folder, ipc_path, tcp_address
 from fdxd.wire.update import TOPIC
@@ -55,6 +57,7 @@ class Sockets:
             _claim(stack, endpoint)
         relays = stack.enter_context(ExitStack())  # they outlast the context
         context = zmq.Context()
+        context.setsockopt(zmq.HANDSHAKE_IVL, int(1e3 * HANDSHAKE_S))
         stack.callback(context.destroy, linger=100)
         self.allocations = context.socket(zmq.XPUB)  # for the `Outlet`
         self.allocations.maxmsgsize = _MAX_SUBSCRIPTION_BYTES
@@ -63,6 +66,7 @@ class Sockets:
         # cuts off a subscriber that floods instead.
         self.allocations.rcvhwm = 0
         self.allocations.setsockopt(zmq.XPUB_VERBOSE, 1)
+        self.subscribers = Subscribers(stack, self.allocations)  # its connections
         self.control = context.socket(zmq.ROUTER)  # requests and their replies
         self.control.maxmsgsize = 16 * MAX_HEADER_BYTES
         self.control.hwm = _QUEUED_REPLIES

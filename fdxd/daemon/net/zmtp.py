@@ -75,6 +75,11 @@ class Connection:
     def fileno(self) -> int:
         return self._peer.fileno()
 
+    @property
+    def is_ready(self) -> bool:
+        """Whether its handshake is over."""
+        return self._ready
+
     def close(self) -> None:
         self._peer.close()
         self._frames = []
@@ -85,10 +90,10 @@ class Connection:
 
     def is_behind(self) -> bool:
         """Say whether there is more to read. Within a message, it waits a moment for the rest."""
-        wait_s = self._heard_s + _STALL_S - time.monotonic() if self._is_within_message() else 0
+        wait_s = self._heard_s + _STALL_S - time.monotonic() if self.is_within_message() else 0
         return is_readable(self._peer, wait_s)
 
-    def _is_within_message(self) -> bool:
+    def is_within_message(self) -> bool:
         return bool(self._frames or self._body or self._unparsed or self._skipping or self._skip_bytes)
 
     def read(self, messages: list[Message]) -> None:
@@ -99,7 +104,7 @@ class Connection:
             return
         # On tcp, a PONG to a publisher that has closed draws a reset, which discards what it has yet to
         # deliver. Its hang-up waits behind that, so the PONG waits until all has been read.
-        if self._is_tcp and (self._is_within_message() or is_readable(self._peer)):
+        if self._is_tcp and (self.is_within_message() or is_readable(self._peer)):
             return
         self._send_frame(_COMMAND, self._pong)
         self._pong = b""
@@ -121,7 +126,7 @@ class Connection:
     def _count(self, size_bytes: int) -> None:
         """Note the bytes that a read gave. None at all is the end of the stream, which raises."""
         if not size_bytes:
-            if self._ready and self._is_within_message():
+            if self._ready and self.is_within_message():
                 raise ConnectionError("it hung up in the middle of a message, which is dropped")
             raise EOFError
         self.received_bytes += size_bytes

@@ -11,7 +11,8 @@ from fdxd.daemon.store.writer import Writer
 from fdxd.model.errors import InputError
 from fdxd.wire.files import read_text, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_KNOWN_VERSIONS = (1, 2)  # 1 has no values by line
 _MAX_FILE_BYTES = 2**24
 
 Overrides = dict[str, Override]  # by [solver] key
@@ -22,7 +23,7 @@ def load_overrides(path: Path) -> Overrides:
     text = read_text(path, _MAX_FILE_BYTES)
     try:
         fields = json.loads(text)
-        if fields["version"] != FORMAT_VERSION:
+        if fields["version"] not in _KNOWN_VERSIONS:
             raise InputError(f"overrides format {fields['version']} needs a newer fdxd")
         return msgspec.convert(fields["overrides"], Overrides)
     except (ValueError, KeyError, TypeError, RecursionError) as error:

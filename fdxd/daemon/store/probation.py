@@ -11,22 +11,18 @@ from pathlib import Path
 
 import structlog
 
+from fdxd.daemon.host.boot import boot_id
+
 log = structlog.get_logger()
 
 MAX_DEATHS = 3
 _PROOF_S = 60.0  # for a solver that updates never let rest
 
 
-def _boot_id() -> str:
-    with suppress(OSError):
-        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-    return "unknown"
-
-
 def _read_deaths(path: Path) -> int:
     with suppress(OSError, ValueError):
-        boot_id, count = path.read_text().split()
-        if boot_id == _boot_id():  # a power cut is not the state's fault
+        boot, count = path.read_text().split()
+        if boot == boot_id():  # a power cut is not the state's fault
             return int(count)
     return 0
 
@@ -90,6 +86,6 @@ class Probation:
         self._is_written = True
         try:
             if self._path:
-                self._path.write_text(f"{_boot_id()} {count}\n")
+                self._path.write_text(f"{boot_id()} {count}\n")
         except OSError as error:
             log.warning("start not counted", error=str(error))

@@ -19,11 +19,12 @@ from fdxd.model.errors import InputError
 FORMAT_VERSION = 1
 
 
-class Override(msgspec.Struct, frozen=True):
+class Override(msgspec.Struct, frozen=True, omit_defaults=True):
     """A key changed by `set`. It stands until the configuration file's own value changes."""
 
-    value: Any  # that `set` gave
+    value: Any  # that `set` gave for all lines, or else the file's
     in_file: Any  # the file's value at that time
+    by_line: tuple[tuple[int, float], ...] = ()  # lines with a value of their own, and those values
 
 
 class Progress(msgspec.Struct, frozen=True):
@@ -33,6 +34,7 @@ class Progress(msgspec.Struct, frozen=True):
     updated_at: float  # when it arrived, in Unix seconds
     counters: dict[str, int]  # the last seq of each source
     update_source: str = ""  # of the last update
+    boot_id: str = ""  # of the machine when it was saved; earlier releases saved none
 
 
 class _Record(msgspec.Struct):

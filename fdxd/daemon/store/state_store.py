@@ -15,6 +15,7 @@ from typing import Any
 import structlog
 
 from fdxd.daemon.host.memory import available_bytes
+from fdxd.daemon.store.crashes import Crashes
 from fdxd.daemon.store.override_store import Overrides, OverrideStore, load_overrides
 from fdxd.daemon.store.probation import MAX_DEATHS, Probation
 from fdxd.daemon.store.state import State, load_state, packed
@@ -52,6 +53,7 @@ class StateStore:
         if self._path is not None:
             self._claim(stack, self._path.parent)
         self.probation = Probation(self._beside_state("state.starts"))  # counts the deaths from this state
+        self.crashes = Crashes(self._beside_state("crashes.json"))  # counts all deaths of the last hour
         self.overrides = OverrideStore(self._beside_state(_OVERRIDES))  # keeps the keys changed by `set`
 
     @property
@@ -71,7 +73,8 @@ class StateStore:
             for leftover in (*folder.glob(".state.npz.*.partial"), *folder.glob(f".{_OVERRIDES}.*.partial")):
                 leftover.unlink()
         except BlockingIOError:
-            log.warning("state is not kept", error=f"another fdxd uses {folder}; set daemon.state_dir")
+            self.writer.failure = f"another fdxd uses {folder}; set daemon.state_dir"
+            log.warning("state is not kept", error=self.writer.failure)
             self._path = None
         except OSError as error:
             log.warning("state folder unusable", error=str(error))

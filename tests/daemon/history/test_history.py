@@ -27,7 +27,7 @@ class Run:
     def wait(self, seconds, rates=(1e6, 2e6), step=1):
         for _ in range(seconds // step):
             self.wall, self.steady = self.wall + step, self.steady + step
-            self.history.tick({"rate_up_bps": rates, "rate_down_bps": [4 * rate for rate in rates]})
+            self.history.tick(rates, [4 * rate for rate in rates])
             assert self.history.writer.wait(60)
 
     def events(self, kind=None):
@@ -146,6 +146,8 @@ def test_a_step_of_the_clock_moves_what_this_start_has_kept(tmp_path, step_s):
 
 
 SAMPLE = (ROOT / "tests/formats/history-1.log").read_bytes()
+RECORD_1 = b'{"version":1,"period":{"id":9,"mean":[1800000100.0,"ACR0SQAkdEk="]}}'
+MEAN_1 = b"%08x %s\n" % (zlib.crc32(RECORD_1), RECORD_1)
 
 
 def opened(folder, content):
@@ -177,7 +179,7 @@ def test_damage_costs_a_warning_and_the_records_that_it_touches(tmp_path, conten
 
 
 def test_a_later_format_is_set_aside(tmp_path):
-    content = b"%08x %s\n" % (zlib.crc32(record := b'{"version":2,"event":[]}'), record)
+    content = b"%08x %s\n" % (zlib.crc32(record := b'{"version":3,"event":[]}'), record)
     run, warnings = opened(tmp_path, content)
     assert warnings == ["history set aside"] and not run.events()
     assert (tmp_path / "history.set-aside.log").read_bytes() == content
@@ -195,18 +197,75 @@ def test_what_could_not_be_saved_is_saved_later(tmp_path):
     assert Run(folder).events() == run.events() and len(Run(folder).arrays()["time"]) == 51
 
 
+USUAL = {"settled": True, "state": "running", "pending": False, "troubles": [], "active": [True, True]}
+USUAL |= {"lines": 2, "tones": 9, "transceiver": "linear"}
+
+
+def status_of(down_mbps, **changes):
+    rates = [1e6 * each for each in down_mbps]
+    return USUAL | {"rate_up_bps": [0.0] * len(rates), "rate_down_bps": rates} | changes
+
+
+def trouble(kind, **line):
+    return {"troubles": [{"kind": kind, "text": f"it is {kind}"} | line]}
+
+
 def test_the_status_gives_events_only_when_something_has_changed():
     run = Run(None)
     watch = StatusWatch(run.history, run.note)
-    usual = {"stale": False, "settled": True, "state": "running", "unmet": [], "active": [True, True]}
 
     def news(down_mbps, **changes):
-        known, rates = len(run.events()), [1e6 * each for each in down_mbps]
-        watch.check(usual | {"rate_up_bps": [0.0] * len(rates), "rate_down_bps": rates} | changes)
+        known = len(run.events())
+        watch.check(status_of(down_mbps, **changes))
         return [(event["kind"], event.get("line")) for event in run.events()[known:]]
 
-    assert news([1, 1], settled=False, unmet=["up:0"]) == news([100, 100]) == news([100, 85]) == []
+    assert (
+        news([1, 1], settled=False, **trouble("unmet", line=0)) == news([100, 100]) == news([100, 85]) == []
+    )
     assert news([100, 80]) == [("rate", 1)] and run.events()[-1]["text"] == "down from 100.0 to 80.0 Mbit/s"
-    assert news([100, 80], unmet=["down:1"]) == [("unmet", 1)] == news([100, 80])
+    for kind, line in (("unmet", 1), ("silent", 0), ("stale", 1), ("disk", None), ("crashing", None)):
+        assert news([100, 80], **trouble(kind, line=line)) == [(kind, line)]
+        assert run.events()[-1]["text"] == f"it is {kind}"
+        assert news([100, 80], **trouble(kind, line=line)) == []
+        assert news([100, 80]) == [(kind, line)]
     assert news([0, 80], active=[False, True]) == [("active", 0), ("rate", 0)] == news([100, 80])
     assert news([5, 5, 5], active=[True] * 3) == []
+
+
+def test_a_cold_starts_climb_is_left_out_but_a_later_dip_is_not():
+    run = Run(None)
+    watch = StatusWatch(run.history, run.note)
+    for mbps, changes in (
+        (1, {"settled": False}),
+        (100, {}),
+        (2, {"settled": False}),
+        (100, {"tones": 5, "pending": True}),
+        (3, {"tones": 5, "settled": False}),
+        (50, {"tones": 5}),
+    ):
+        watch.check(status_of([mbps] * 2, **changes))
+    assert run.arrays()["least_down_bps"][:, 0].tolist() == [100e6, 2e6, 50e6]
+
+
+def test_an_outage_of_seconds_outlasts_its_period_a_crash_and_a_step_of_the_clock(tmp_path):
+    run = Run(tmp_path)
+    run.wait(20)
+    run.wait(2, rates=(0, 2e6))
+    run.wall += 1000
+    run.wait(800)
+    for arrays in (run.arrays(), Run(tmp_path, run.wall).arrays()):
+        assert arrays["least_up_bps"][:2].tolist() == [[0, 2e6], [1e6, 2e6]]
+        assert arrays["rate_up_bps"][0].tolist() == [0.96e6, 2e6]
+
+
+def test_a_repeat_is_not_folded_past_another_event():
+    run = Run(None)
+    kinds = ["snapshot", "set"] * 15 + ["snapshot"]
+    for kind in (*kinds, "snapshot"):
+        run.note(kind, "the same")
+    assert [event["kind"] for event in run.events()] == kinds and run.events()[-1]["count"] == 2
+
+
+def test_format_1s_means_stand_in_for_its_lowest_seconds(tmp_path):
+    arrays = opened(tmp_path, MEAN_1)[0].arrays()
+    assert arrays["least_up_bps"][-1].tolist() == arrays["rate_up_bps"][-1].tolist() == [1e6]

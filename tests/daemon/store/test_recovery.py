@@ -136,7 +136,7 @@ def test_a_full_disk_costs_a_warning(tmp_path):
         daemon.process.terminate()
         assert daemon.process.wait() == 0
         left = {path.name for path in (daemon.folder / "state").iterdir()}
-        assert left <= {"history.log"} and not list(tmp_path.iterdir())
+        assert left <= {"history.log", "crashes.json"} and not list(tmp_path.iterdir())
 
 
 def test_folders_that_cannot_be_written_cost_a_warning():
