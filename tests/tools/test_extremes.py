@@ -105,6 +105,7 @@ def test_the_status_shows_a_dead_direction():
     with running() as (daemon, client):
         client.snapshot(altered(CHANNEL, **storm(CHANNEL, 1, "dead downstream")))
         settle(client)
-        assert fdxd("status", "--config", daemon.config_path).stdout.count("silent") == 1
+        table, trouble = fdxd("status", "--config", daemon.config_path).stdout.split("trouble:")
+        assert table.count("silent") == 1 and "line 1 is silent downstream" in trouble
         client.set(weights_down=[1, 0])
         assert "silent" not in fdxd("status", "--config", daemon.config_path).stdout

@@ -150,6 +150,7 @@ def edited(daemon_and_client):
 
     yield edit
     path.write_text(text)
+    daemon_and_client[1].reload()  # or a refusal would stay a trouble
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,10 @@ from typing import Any
 import click
 
 from fdxd.model.errors import InputError
+from fdxd.model.settings import require_for_one_line, require_line
 from fdxd.wire.codec import Header
 
 _RATE_KEYS = tuple(f"{bound}_rate_{way}_bps" for bound in ("min", "max") for way in ("up", "down"))
-_PER_LINE_KEYS = ("weights_up", "weights_down", *_RATE_KEYS)
 _PREFIXED = re.compile(r"(?<![\w.])(\d+\.?\d*|\.\d+) ?([kMG])(?![\w.])")
 _FACTORS = {"k": 10**3, "M": 10**6, "G": 10**9}
 _LEAST_LIKELY_BPS = 10_000  # no line reaches so many Mbit/s, and one bit on one tone carries more bit/s
@@ -64,22 +64,19 @@ def file_value(status: Header, key: str, in_force: Any) -> Any:
 
 
 def for_one_line(changes: Mapping[str, Any], line: int, status: Header) -> dict[str, Any]:
-    """Each key's values in force, with this line's replaced."""
-    if not (lines := status["lines"]):
+    """Each key's values in force, with this line's replaced: what a dry run solves for."""
+    lines = status["lines"]
+    if not lines:
         raise InputError("--line needs the number of lines, and the daemon has no channel yet")
-    if not 0 <= line < lines:
-        raise InputError(f"--line {line}: the channel has {lines} lines, 0 to {lines - 1}")
+    require_line(line, lines)
     whole = {}
     for key, value in changes.items():
-        if key not in _PER_LINE_KEYS:
-            raise InputError(f"{key} cannot be set for one line; --line takes {', '.join(_PER_LINE_KEYS)}")
-        if value is not None and type(value) not in (int, float):
-            raise InputError(f"with --line, {key} takes one number, not {value!r}")
+        require_for_one_line(key, value)
         values = _each_line(status["limits"][key] if key in _RATE_KEYS else status[key], lines)
         if value is None:
             if len(in_file := _each_line(file_value(status, key, values), lines)) != lines:
                 raise InputError(f"the file's {key} has {len(in_file)} entries, for {lines} lines")
             value = in_file[line]
         values[line] = value
-        whole[key] = values if len(set(values)) > 1 else value  # one number fits any later channel too
+        whole[key] = values
     return whole

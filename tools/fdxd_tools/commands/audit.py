@@ -7,17 +7,16 @@ from typing import Any
 
 import click
 import numpy as np
-from rich.table import Table
 
 from fdxd.config import Config
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.checks import WAYS
 from fdxd.model.errors import InputError, import_extra
-from fdxd.model.rates import net_rates_bps
+from fdxd.model.rates import is_silent, net_rates_bps
+from fdxd_tools.commands.layout import PlainTable
 from fdxd_tools.commands.options import FILE, NEW_FILE, require_other_file, results
 from fdxd_tools.commands.reading import reading_options, tone_step_option
-from fdxd_tools.commands.tables import is_silent, plain_table
 from fdxd_tools.readers import read_as_solved, read_channel
 from fdxd_tools.readers.allocation import read_allocation
 from fdxd_tools.readers.reading import Reading
@@ -55,10 +54,9 @@ def _silent(allocation: Allocation, channel: Channel, config: Config) -> list[st
     ]
 
 
-def _table(found: Audit) -> Table:
+def _table(found: Audit) -> PlainTable:
     figures = ("least\ndB", "median\ndB", "overloaded\ntones")
-    table = plain_table("line", *(f"{way}\n{figure}" for way in WAYS for figure in figures))
-    table.title = "Margins of the tones that carry a bit or more"
+    table = PlainTable("line", *(f"{way}\n{figure}" for way in WAYS for figure in figures))
     for line in range(found.margins_db.shape[2]):
         cells = []
         for margins_db in found.margins_db[:, :, line]:
@@ -131,7 +129,7 @@ def audit(
         if is_assumed:
             results.print(_ASSUMED_FEEDBACK.format(allocation_file), soft_wrap=True)
         if loaded := found.loaded.sum():
-            results.print(_table(found))
+            results.print("Margins of the tones that carry a bit or more", _table(found))
             results.print(f"overloaded: {found.overloaded.sum()} of {loaded}, {found.overloaded_share:.2%}")
         if silent:
             results.print(f"silent, with no rate: {', '.join(silent)}")

@@ -3,8 +3,8 @@
 import click
 import numpy as np
 
+from fdxd_tools.commands.layout import PlainTable
 from fdxd_tools.commands.options import listed, notices, results
-from fdxd_tools.commands.tables import plain_table
 
 Sizes = tuple[tuple[int, int], ...]  # lines and tones
 
@@ -84,9 +84,7 @@ def _live(sizes: Sizes, modes: tuple[str, ...], seconds: float, threads: int) ->
     from fdxd_tools.rig.bench import binder_of
     from fdxd_tools.rig.live_bench import CHANGED_TONES, track
 
-    table = plain_table(
-        "size", "mode", "reaction, ms", "under load, ms", "CPU, ms", "cost", "rate", "peak MB"
-    )
+    table = PlainTable("size", "mode", "reaction, ms", "under load, ms", "CPU, ms", "cost", "rate", "peak MB")
     for lines, tones in sizes:
         (channel, spacing_hz), size, first = binder_of(lines, tones), f"{lines}x{tones}", None
         deployed = [("pd-dsb", "deployed")] * ("pd-dsb" in modes and lines * tones <= _LARGEST_DEPLOYED)
@@ -109,7 +107,7 @@ def _whole(sizes: Sizes, modes: tuple[str, ...], seconds: float, threads: int) -
     from fdxd.kernels.threads import using_threads
     from fdxd_tools.rig.bench import binder_of, kernel_gflops, time_daemon, time_twin
 
-    table, notes = plain_table("size", "mode", "iteration, ms", "reaction, ms", "peak MB", "twin"), []
+    table, notes = PlainTable("size", "mode", "iteration, ms", "reaction, ms", "peak MB", "twin"), []
     for lines, tones in sizes:
         size = f"{lines}x{tones}"
         with notices.status(f"{size}: the NumPy twin") as spinner:

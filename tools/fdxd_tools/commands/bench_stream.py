@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from fdxd_tools.commands.layout import PlainTable
 from fdxd_tools.commands.options import notices, results
-from fdxd_tools.commands.tables import plain_table
 from fdxd_tools.rig.stream_bench import LENGTHS_M, STREAM, StreamBench, StreamRun
 
 _ON_TIME = 1.05  # periods: the longest mean interval that still counts as the DPU's pace
@@ -72,7 +72,7 @@ def report_stream(
             for mode, figures in _columns(bench, size, modes, duplex, seconds, notes).items():
                 columns[mode][size] = figures
     for mode, by_size in columns.items():
-        table = plain_table(f"a DPU's stream, {mode}", *by_size)
+        table = PlainTable(f"a DPU's stream, {mode}", *by_size)
         for name in next(iter(by_size.values())):
             table.add_row(name, *(figures[name] for figures in by_size.values()))
         results.print(table, "")

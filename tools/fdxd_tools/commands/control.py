@@ -1,19 +1,18 @@
 """`fdxd status`, `set`, `reload` and `wait`."""
 
 import time
-from collections.abc import Iterator
 
 import click
-from rich.live import Live
 
 from fdxd.model.errors import require_within
-from fdxd.wire.client import Client, DaemonError
+from fdxd.wire.client import DaemonError
 from fdxd.wire.codec import Header
 from fdxd.wire.text import printable
 from fdxd_tools.commands.assignments import changes_of, for_one_line, unit_warnings
 from fdxd_tools.commands.options import Target, daemon_option, results, warn
-from fdxd_tools.commands.status_view import Watch, full_status, overrides_note, totals
+from fdxd_tools.commands.status_view import full_status, overrides_note, totals
 from fdxd_tools.commands.tables import strict_json
+from fdxd_tools.commands.watch import follow
 
 _IN_FLIGHT = 3  # allocations that the solver may have finished before the daemon has sent them
 
@@ -26,24 +25,15 @@ _IN_FLIGHT = 3  # allocations that the solver may have finished before the daemo
 )
 def status(daemon: Target, as_json: bool, watch: bool) -> None:
     """Show what the daemon is doing."""
+    if watch:
+        follow(daemon, as_json)
+        return
     with daemon.client() as client:
-        if watch and not as_json and results.is_terminal:
-            with Live(console=results, auto_refresh=False) as live:
-                view = Watch(results)
-                for reply in _replies(client, watch):
-                    live.update(view.screen(reply), refresh=True)
-        for reply in _replies(client, watch):
-            if as_json:
-                click.echo(strict_json(reply))
-            else:
-                results.print(full_status(reply))
-
-
-def _replies(client: Client, watch: bool) -> Iterator[Header]:
-    yield client.status()
-    while watch:
-        time.sleep(1)
-        yield client.status()
+        reply = client.status()
+    if as_json:
+        click.echo(strict_json(reply))
+    else:
+        results.print(full_status(reply))
 
 
 @click.command("set")
@@ -66,18 +56,18 @@ def set_keys(
     for warning in unit_warnings(changes):
         warn(warning)
     with daemon.client() as client:
-        if line is not None:
-            changes = for_one_line(changes, line, client.status())
         if dry_run:
             from fdxd_tools.commands.dry_run import trial_table, try_changes
 
+            if line is not None:
+                changes = for_one_line(changes, line, client.status())
             trial = try_changes(client, changes)
             if as_json:
                 click.echo(strict_json(trial))
             else:
                 results.print(trial_table(trial))
             return
-        reply = client.set(**changes)
+        reply = client.set(**changes) if line is None else client.set_line(line, **changes)
     results.print(overrides_note(reply))
     if "warning" in reply:
         warn(reply["warning"])

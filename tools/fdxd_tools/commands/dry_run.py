@@ -20,8 +20,8 @@ from fdxd.model.settings import SolverSettings
 from fdxd.wire.client import Client
 from fdxd.wire.codec import Header
 from fdxd_tools.commands.assignments import file_value
+from fdxd_tools.commands.layout import PlainTable
 from fdxd_tools.commands.options import notices
-from fdxd_tools.commands.tables import plain_table
 
 _REPORTED = ("rate_up_bps", "rate_down_bps", "unmet", "status")
 _LOWEST_PRIORITY = 19
@@ -71,7 +71,7 @@ def _cells(before_bps: float, unchanged_bps: float, after_bps: float) -> list[st
 def trial_table(trial: Mapping[str, Header]) -> Group:
     stages = [trial[name] for name in ("before", "unchanged", "after")]
     titles = ("{}\nnow", "\nas is", "\nafter", "\neffect")
-    table = plain_table("line", *(title.format(way) for way in WAYS for title in titles))
+    table = PlainTable("line", *(title.format(way) for way in WAYS for title in titles))
     rates = [[stage[f"rate_{way}_bps"] for stage in stages] for way in WAYS]
     for line in range(len(rates[0][0])):
         table.add_row(str(line), *(cell for way in rates for cell in _cells(*(each[line] for each in way))))

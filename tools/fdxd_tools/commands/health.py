@@ -11,19 +11,6 @@ from fdxd_tools.commands.tables import total_mbps
 _TIMEOUT_S = 5.0  # above the longest that a `set` keeps the daemon from answering for its disk
 
 
-def _troubles(status: Header) -> list[str]:
-    troubles = [] if status["lines"] else ["no channel: waiting for a snapshot"]
-    if status["stale"]:
-        lines = status["stale_lines"]
-        whose = "" if len(lines) == sum(status["active"]) else f" of line {', '.join(map(str, lines))}"
-        troubles.append(f"stale channel: the oldest matrices{whose} are {status['matrices_age_s']:.0f} s old")
-    if status["fault"]:
-        troubles.append(f"fault: {status['fault']}")
-    if status["unmet"]:
-        troubles.append(f"minimum rate unmet: {', '.join(status['unmet'])}")
-    return troubles
-
-
 def _summary(status: Header) -> str:
     up, down = (total_mbps(status, way) for way in WAYS)
     return f"{sum(status['active'])} of {status['lines']} lines active, {up:.1f} up, {down:.1f} down Mbit/s"
@@ -35,13 +22,13 @@ def _summary(status: Header) -> str:
 def health(context: click.Context, daemon: Target) -> None:
     """Say in one line, and by the exit status, whether all is well.
 
-    The status is 1 if no daemon answers, or it has no channel, a stale one, a fault or an unmet minimum rate.
+    The status is 1 if no daemon answers, or it has any trouble. Each names its cause, and what to do.
     """
     try:
         with daemon.client(timeout_s=_TIMEOUT_S) as client:
             status = client.status()
-        troubles = _troubles(status)
+        troubles = [trouble["text"] for trouble in status["troubles"]]
     except OSError as error:
         troubles = [str(error)]
-    click.echo(printable(f"unhealthy: {'; '.join(troubles)}" if troubles else f"ok: {_summary(status)}"))
+    click.echo(printable(f"unhealthy: {' | '.join(troubles)}" if troubles else f"ok: {_summary(status)}"))
     context.exit(1 if troubles else 0)

@@ -5,51 +5,74 @@ from pathlib import Path
 
 import click
 import numpy as np
-from rich.table import Table
-from rich.text import Text
 
 from fdxd.model.checks import WAYS
 from fdxd.model.errors import import_extra, require_within
 from fdxd.wire.codec import Arrays, Header
 from fdxd.wire.text import printable
+from fdxd_tools.commands.layout import PlainTable
 from fdxd_tools.commands.options import NEW_FILE, Target, daemon_option, notices, results
 from fdxd_tools.commands.pictures import picture_path
-from fdxd_tools.commands.tables import plain_table, strict_json
+from fdxd_tools.commands.tables import strict_json
+
+_CLOCK_SLACK_S = 3600  # by which a remote daemon's clock may be ahead
+_DRAWN_S = 30 * 86400  # what lies further from the latest entry was kept by another clock, or long ago
 
 
 def _local(unix_s: float) -> str:
-    return time.strftime("%b %d %H:%M:%S", time.localtime(unix_s))
+    """With its own zone, since summer time may have begun or ended since."""
+    return time.strftime("%Y-%m-%d %H:%M:%S %Z", time.localtime(unix_s))
 
 
-def _event_table(events: list[Header]) -> Table:
-    table = plain_table(f"time, {time.strftime('%Z')}", "line")
-    table.add_column("event")
-    table.add_column("what", overflow="fold")
-    for event in events:
-        text = event["text"]
-        if "last_time" in event:
-            text += f" (the last of {event['count']}, at {_local(event['last_time'])})"
-        cells = _local(event["time"]), str(event.get("line", "")), event["kind"], text
-        table.add_row(*(Text(printable(cell)) for cell in cells))
-    return table
+def _event_line(event: Header) -> str:
+    whose = f"line {event['line']}: " if "line" in event else ""
+    text = f"{_local(event['time'])}  {event['kind']:8}  {whose}{event['text']}"
+    if "last_time" in event:
+        text += f" (the last of {event['count']}, at {_local(event['last_time'])})"
+    return printable(text)
 
 
-def _rate_table(arrays: Arrays) -> Table:
+def _rate_table(arrays: Arrays) -> PlainTable:
     titles = (f"{way}\n{title}" for way in WAYS for title in ("least", "most", "last"))
-    table = plain_table("Mbit/s\nof line", *titles)
+    table = PlainTable("Mbit/s\nof line", *titles)
     for line in range(arrays["rate_up_bps"].shape[1]):
-        mbps = np.array([arrays[f"rate_{way}_bps"][:, line] for way in WAYS]) / 1e6
-        if (known := mbps[:, ~np.isnan(mbps[0])]).size:
-            figures = np.column_stack([known.min(axis=1), known.max(axis=1), mbps[:, -1]]).ravel()
-            table.add_row(str(line), *("-" if np.isnan(each) else f"{each:.1f}" for each in figures))
+        least, mean = (
+            np.array([arrays[f"{key}_{way}_bps"][:, line] for way in WAYS]) / 1e6 for key in ("least", "rate")
+        )
+        if not np.isnan(mean).all():
+            figures = np.column_stack([np.nanmin(least, axis=1), np.nanmax(mean, axis=1), mean[:, -1]])
+            table.add_row(str(line), *("-" if np.isnan(each) else f"{each:.1f}" for each in figures.ravel()))
     return table
 
 
 def _print(events: list[Header], arrays: Arrays) -> None:
-    results.print(_event_table(events) if events else "no events")
+    results.print("\n".join(map(_event_line, events)) or "no events")
     if len(times := arrays["time"]):
         results.print(f"\nrates from {_local(times[0])} to {_local(times[-1])}")
         results.print(_rate_table(arrays))
+
+
+def _between(events: list[Header], arrays: Arrays, first: float, last: float) -> tuple[list[Header], Arrays]:
+    """What lies between these Unix times."""
+    is_inside = (first <= arrays["time"]) & (arrays["time"] <= last)
+    inside = [
+        each for each in events if first <= (each.get("last_time") or each["time"]) and each["time"] <= last
+    ]
+    return inside, {name: array[is_inside] for name, array in arrays.items()}
+
+
+def _to_draw(events: list[Header], arrays: Arrays) -> tuple[list[Header], Arrays]:
+    """What belongs on one axis with the latest entry. A start with an unset clock has its times in 1970."""
+    if not events and not len(arrays["time"]):
+        return events, arrays
+    latest = events[-1]["time"] if events else arrays["time"][-1]
+    if len(arrays["time"]) and latest < arrays["time"][-1] < time.time() + _CLOCK_SLACK_S:
+        latest = arrays["time"][-1]
+    near_events, near_arrays = _between(events, arrays, latest - _DRAWN_S, latest + _DRAWN_S)
+    left_out = len(events) - len(near_events) + len(arrays["time"]) - len(near_arrays["time"])
+    if left_out:
+        notices.print(f"the picture leaves out {left_out} entries that are over 30 days from the latest")
+    return near_events, near_arrays
 
 
 @click.command()
@@ -65,14 +88,12 @@ def history(daemon: Target, hours: float | None, as_json: bool, out: Path | None
     with daemon.client() as client:
         events, arrays = client.history()
     if hours is not None:
-        since = time.time() - 3600 * hours
-        events = [event for event in events if (event.get("last_time") or event["time"]) >= since]
-        arrays = {name: array[arrays["time"] >= since] for name, array in arrays.items()}
+        events, arrays = _between(events, arrays, time.time() - 3600 * hours, time.time() + _CLOCK_SLACK_S)
     if as_json:
         lists = {name: array.tolist() for name, array in arrays.items()}
         click.echo(strict_json({"ok": True, "events": events} | lists))
     else:
         _print(events, arrays)
     if pictures:
-        pictures.save(events, arrays, out)
+        pictures.save(*_to_draw(events, arrays), out)
         notices.print(f"picture: {out}", soft_wrap=True)

@@ -25,6 +25,7 @@ from fdxd_tools.commands.options import (
 )
 from fdxd_tools.commands.pictures import picture_path
 from fdxd_tools.diagnosis import QUIETER_DB, Diagnosis, diagnose
+from fdxd_tools.findings import Finding, in_the_channel, in_the_daemon
 from fdxd_tools.readers import read_as_solved
 from fdxd_tools.readers.allocation import read_allocation
 from fdxd_tools.readers.reading import Reading
@@ -56,7 +57,7 @@ _WORDS: dict[str, tuple[str, str | tuple[str, str]]] = {
     ),
     "noise": (
         f"With {QUIETER_DB:g} dB less noise",
-        "Look in --out FILE.png for a fault in Hlog or a disturber in the noise; else the line is just long.",
+        "Mend any finding above. With none, the line is probably just long; --out FILE.png shows it by tone.",
     ),
     "sharing": (
         "With the tones that went to other users",
@@ -133,13 +134,14 @@ def line(
     out: Path | None,
     config_file: Path | None,
 ) -> None:
-    """Say why a line is slow.
+    """Say what is wrong with a line, and why it is slow.
 
     It also gives the line's Hlog, noise, SNR and bits by tone. N counts from 0.
     """
     if as_json and as_csv:
         raise click.UsageError("give --json or --csv, not both")
     picture = out and import_extra("fdxd_tools.pictures.line", "plot")
+    live_findings: list[Finding] = []
     if channel_file and allocation_file:
         if out:
             require_other_file(out, channel_file)
@@ -151,22 +153,25 @@ def line(
     else:
         with find_daemon(config_file).client() as client:
             header, channel, allocation = client.export_tables()
+            live_findings += in_the_daemon(header, client.status(), number)
         config = Config.from_tables(header["config"])
     if number >= channel.lines:
         raise InputError(f"there is no line {number}: the channel's lines are 0 to {channel.lines - 1}")
 
     found = {way: diagnose(channel, allocation, config, number, way) for way in WAYS}
+    findings = in_the_channel(channel, config.profile, number) + live_findings
     columns = tone_report(channel, allocation, config, number)
     lists = {name: [None if math.isnan(v) else v for v in array.tolist()] for name, array in columns.items()}
     if picture:
-        picture.save(f"Line {number}", channel.tone * config.profile.tone_spacing_hz, columns, found, out)
+        hz = channel.tone * config.profile.tone_spacing_hz
+        picture.save(f"Line {number}", hz, columns, found, findings, out)
     if as_json:
         up, down = (_summary(*each) for each in found.items())
-        click.echo(json.dumps({"line": number} | up | down | lists))
+        click.echo(json.dumps({"line": number, "findings": findings} | up | down | lists))
     elif as_csv:
         rows = (("" if v is None else f"{v:.10g}" for v in row) for row in zip(*lists.values(), strict=True))
         click.echo("\n".join(map(",".join, (lists, *rows))))
     else:
-        results.print(
-            f"line {number}", *(_in_words(*each) for each in found.items()), sep="\n", soft_wrap=True
-        )
+        texts = [f"{finding['kind']}: {finding['text']}" for finding in findings]
+        texts += [_in_words(*each) for each in found.items()]
+        results.print(f"line {number}", *texts, sep="\n")

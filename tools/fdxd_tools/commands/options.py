@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
-from rich.console import Console
 
 from fdxd.config import Config
 from fdxd.connecting import load_access
@@ -15,9 +14,10 @@ from fdxd.model.folders import expand_home
 from fdxd.wire.access import Access
 from fdxd.wire.client import Client
 from fdxd.wire.text import printable
+from fdxd_tools.commands.layout import PlainConsole
 
-results = Console(highlight=False, markup=False, emoji=False)
-notices = Console(stderr=True, highlight=False, markup=False, emoji=False)
+results = PlainConsole()
+notices = PlainConsole(stderr=True)
 
 
 def warn(warning: str) -> None:

@@ -1,6 +1,8 @@
 """The status reply for people: in full, or as one screen that follows the daemon."""
 
 import json
+import math
+import textwrap
 from collections import Counter, deque
 from typing import Any, NamedTuple
 
@@ -19,6 +21,9 @@ _BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.,-~=*#"
 _FALL = 0.2  # of a rate's recent peak
 _WRONG_SCATTER_DB = 3.0
 _ROW = "{:>4} {:>8} {:<10} {:>8} {:<10} {:>6} {:>7} {}"
+_NARROW_ROW = "{0:>4} {1:>8} {3:>8} {7}"  # the rates and the state
+_WIDE_COLUMNS = 72
+_WATCHED_TROUBLES = 3
 
 
 def overrides_note(reply: Header) -> str:
@@ -38,10 +43,12 @@ def _known(reply: Header, key: str, line: int) -> list[float]:
 
 
 def _channel_note(reply: Header) -> str:
-    ages = f"matrices {reply['matrices_age_s']:.1f} s, noise {reply['noise_age_s']:.1f} s"
+    ages = f"matrices {reply['matrices_age_s']:.1f} s, noise {reply['noise_age_s']:.1f} s old"
+    if math.isinf(reply["matrices_age_s"]):
+        ages = "of unknown age"
     stale = "STALE, " if reply["stale"] else ""
     origin = ", restored from disk" if reply["restored"] else ""
-    return f"channel: {stale}{reply['lines']} lines, {reply['tones']} tones, {ages} old{origin}"
+    return f"channel: {stale}{reply['lines']} lines, {reply['tones']} tones, {ages}{origin}"
 
 
 def _notes(reply: Header, in_full: bool) -> list[str]:
@@ -54,7 +61,11 @@ def _notes(reply: Header, in_full: bool) -> list[str]:
         if known := [(db, n) for n, db in enumerate(reply[f"scatter_{way}_db"]) if db is not None]:
             ends = (f"{db:+z.1f} dB (line {line})" for db, line in (min(known), max(known)))
             notes.append(f"scatter {way}, over the stated variance: {' to '.join(ends)}")
-    notes += [f"{key.replace('_', ' ')}: {reply[key]}" for key in ("last_rejection", "fault") if reply[key]]
+    if reply["last_rejection"]:
+        notes.append(f"last rejection: {reply['last_rejection']}")
+    # The watch's table shows each line's own.
+    troubles = [f"trouble: {each['text']}" for each in reply["troubles"] if in_full or "line" not in each]
+    notes += troubles if in_full else troubles[:_WATCHED_TROUBLES]
     if reply["overrides"]:
         notes.append(overrides_note(reply))
     return [printable(note) for note in notes]
@@ -127,13 +138,18 @@ class Watch:
         title = f"{reply['mode']}: {state}"
         if state == "running" and reply["settled"]:
             title += ", settled"
-        rows = [Text(printable(title), "bold"), *map(Text, _notes(reply, in_full=False))]
+        notes = [self._shortened(note) for note in _notes(reply, in_full=False)]
+        rows = [Text(printable(title), "bold"), *map(Text, notes)]
         height = self._console.height - 1  # the cursor's row
         if reply["state"] != "waiting":
             rows += self._table(reply, height - len(rows))
         for row in rows:
             row.no_wrap, row.overflow = True, "crop" if self._console.options.ascii_only else "ellipsis"
         return Group(*rows[:height])
+
+    def _shortened(self, note: str) -> str:
+        """It ends between two words, since half a number misleads."""
+        return textwrap.shorten(note, max(self._console.width, 8), placeholder=" ...", break_long_words=False)
 
     def _table(self, reply: Header, height: int) -> list[Text]:
         now = np.array([reply[f"rate_{way}_bps"] for way in WAYS], float)
@@ -146,11 +162,12 @@ class Watch:
         )
         states = line_states(reply)
         lines = sorted(_assess(reply, n, state, rates_bps[:, :, n]) for n, state in enumerate(states))
+        row = _ROW if self._console.width >= _WIDE_COLUMNS else _NARROW_ROW
         span = f"last {len(rates_bps)} s"
         rows = [
-            Text(_ROW.format("", "up", "", "down", "", "margin", "scatter", ""), "bold"),
-            Text(_ROW.format("line", "Mbit/s", span, "Mbit/s", span, "dB", "dB", "state"), "bold"),
-            Text(_ROW.format("all", *_rates_with_trends(rates_bps.sum(2), bars), "", "", "")),
+            Text(row.format("", "up", "", "down", "", "margin", "scatter", ""), "bold"),
+            Text(row.format("line", "Mbit/s", span, "Mbit/s", span, "dB", "dB", "state"), "bold"),
+            Text(row.format("all", *_rates_with_trends(rates_bps.sum(2), bars), "", "", "")),
         ]
         room = height - len(rows)
         shown = len(lines) if len(lines) <= room else max(room - 1, 0)
@@ -158,6 +175,6 @@ class Watch:
             levels = ("-" if db is None else f"{db:z.1f}" for db in (line.margin_db, line.scatter_db))
             cells = _rates_with_trends(rates_bps[:, :, line.number], bars)
             rows.append(
-                Text(_ROW.format(line.number, *cells, *levels, line.state), "red" * (line.rank < _WELL))
+                Text(row.format(line.number, *cells, *levels, line.state), "red" * (line.rank < _WELL))
             )
-        return rows + [Text(_others(lines[shown:]))] * (shown < len(lines))
+        return rows + [Text(self._shortened(_others(lines[shown:])))] * (shown < len(lines))

@@ -34,7 +34,9 @@ def paper(out: Path, quick: bool) -> None:
 
 
 @click.command()
-@click.argument("name", type=click.Choice(["causes", "data-path", "estimates", "gains", "race", "tracking"]))
+@click.argument(
+    "name", type=click.Choice(["causes", "data-path", "estimates", "findings", "gains", "race", "tracking"])
+)
 @_out_option
 @_quick_option
 def study(name: str, out: Path, quick: bool) -> None:
@@ -45,6 +47,8 @@ def study(name: str, out: Path, quick: bool) -> None:
     data-path: the error rate of QAM symbols sent with a daemon's tables, and what the modulo costs.
 
     estimates: rate, overloaded and rewritten tones against the number of estimates, and their error.
+
+    findings: the cuts, taps and ingress that `fdxd line` misses, and its false alarms.
 
     gains: the rate over the paper's algorithm and over zero-forcing, on seeded binders.
 

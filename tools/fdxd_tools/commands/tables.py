@@ -7,25 +7,16 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from rich import box
 from rich.console import Group
-from rich.table import Table
 from rich.text import Text
 
 from fdxd.model.checks import WAYS
 from fdxd.model.profile import w_to_dbm
+from fdxd.model.rates import is_silent
 from fdxd.model.settings import SolverSettings
+from fdxd_tools.commands.layout import PlainTable
 
 _AT_MAXIMUM = 0.99  # of a maximum rate; whole bits seldom reach it exactly
-_NO_RATE_BPS = 5e4  # less is printed as 0.0 Mbit/s
-
-
-def plain_table(*columns: str) -> Table:
-    """The first column is aligned to the left and the others, which hold numbers, to the right."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for index, column in enumerate(columns):
-        table.add_column(column, justify="right" if index else "left", overflow="fold")
-    return table
 
 
 def weights_of(settings: SolverSettings) -> dict[str, Any]:
@@ -36,11 +27,6 @@ def weights_of(settings: SolverSettings) -> dict[str, Any]:
 def total_mbps(header: Mapping[str, Any], way: str) -> float:
     """The rate of all lines in one direction."""
     return float(sum(header[f"rate_{way}_bps"])) / 1e6
-
-
-def is_silent(rate_bps: float, max_rate_bps: float | None = None) -> bool:
-    """Whether there is no rate to speak of. Under a very low maximum, half of that is a rate."""
-    return not rate_bps or rate_bps < min(_NO_RATE_BPS, (max_rate_bps or math.inf) / 2)
 
 
 def _is_switched_off(header: Mapping[str, Any], way: str, line: int, limits: Mapping[str, Any]) -> bool:
@@ -114,13 +100,13 @@ def line_runs(lines: list[int]) -> str:
     return ", ".join(f"{a}-{b}" if a < b else str(a) for a, b in zip(firsts, lasts, strict=True))
 
 
-def _limits_table(by_line: list[dict[str, Any]]) -> Table:
+def _limits_table(by_line: list[dict[str, Any]]) -> PlainTable:
     """Lines with the same limits share a row."""
     rows: dict[tuple[str, ...], list[int]] = {}
     for line, limits in enumerate(by_line):
         rows.setdefault(_limit_cells(limits), []).append(line)
     rates, masks = ([title.format(way) for way in WAYS] for title in ("{}\nMbit/s", "{} mask\nMHz"))
-    table = plain_table("limits\nof lines", *rates, *masks, "margin\ndB", "cap\nbits")
+    table = PlainTable("limits\nof lines", *rates, *masks, "margin\ndB", "cap\nbits")
     for cells, lines in rows.items():
         table.add_row(line_runs(lines), *cells)
     return table
@@ -140,12 +126,12 @@ def line_table(header: Mapping[str, Any]) -> Group:
     """Each line's rates, powers, margins and state; its limits, if under "limits"; and a closing sentence."""
     by_line = _limits_by_line(header)
     titles = ("{}\nMbit/s", "{} dBm" + "\n/limit" * any(by_line), "{} dB\nmargin")
-    table = plain_table("line", *(title.format(way) for title in titles for way in WAYS), "state")
+    table = PlainTable("line", *(title.format(way) for title in titles for way in WAYS), "state")
     for line, limits in enumerate(by_line):
         table.add_row(*_line_cells(header, line, limits))
     table.add_section()
     table.add_row("all", *(f"{total_mbps(header, way):.1f}" for way in WAYS))
-    below: list[Text | Table] = [Text(), _limits_table(by_line), Text()] if any(by_line) else []
+    below: list[Text | PlainTable] = [Text(), _limits_table(by_line), Text()] if any(by_line) else []
     return Group(table, *below, Text(_closing(header)))
 
 

@@ -1,10 +1,10 @@
 """The picture of a daemon's history."""
 
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dateutil.tz import tzlocal
 from matplotlib import colormaps, dates
 
 from fdxd.daemon.history.rate_log import PERIOD_S
@@ -13,7 +13,7 @@ from fdxd.wire.codec import Arrays, Header
 from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure, say_none
 
 _NAMED_LINES = 10  # as many as have colours that can be told apart
-_TROUBLE = ("rejected", "gap", "fault", "stale", "unmet")
+_TROUBLE = ("rejected", "gap", "fault", "stale", "unmet", "silent", "disk", "crashing")
 
 
 def _days(unix_s: Any) -> Any:
@@ -23,8 +23,10 @@ def _days(unix_s: Any) -> Any:
 
 def _most_moved(arrays: Arrays) -> list[int]:
     """The lines whose rates fell furthest below their highest."""
-    rates_bps = np.stack([arrays["rate_up_bps"], arrays["rate_down_bps"]])
-    kept = np.fmin.reduce(rates_bps, axis=1) / np.maximum(np.fmax.reduce(rates_bps, axis=1), 1)
+    least_bps, rates_bps = (
+        np.stack([arrays[f"{key}_{way}_bps"] for way in WAYS]) for key in ("least", "rate")
+    )
+    kept = np.fmin.reduce(least_bps, axis=1) / np.maximum(np.fmax.reduce(rates_bps, axis=1), 1)
     return sorted(np.argsort(kept.min(axis=0), kind="stable")[:_NAMED_LINES].tolist())
 
 
@@ -32,9 +34,14 @@ def _draw_rates(panel: Any, arrays: Arrays, way: str) -> None:
     steps_s, named = np.diff(arrays["time"]), _most_moved(arrays)
     breaks = 1 + np.flatnonzero((steps_s < 0) | (steps_s > 2 * PERIOD_S))  # the daemon was not running
     days = np.insert(_days(arrays["time"]), breaks, np.nan)
-    mbps = np.insert(arrays[f"rate_{way}_bps"] / 1e6, breaks, np.nan, axis=0)
+    mbps, least = (
+        np.insert(arrays[f"{key}_{way}_bps"] / 1e6, breaks, np.nan, axis=0) for key in ("rate", "least")
+    )
     for index, line in enumerate(named):
         panel.plot(days, mbps[:, line], color=colormaps["tab10"](index), lw=1.2, label=f"line {line}")
+        panel.fill_between(
+            days, least[:, line], mbps[:, line], color=colormaps["tab10"](index), alpha=0.25, lw=0
+        )
     if (others := np.delete(mbps, named, axis=1)).size:
         panel.plot(days, others, color="0.8", lw=0.6, zorder=1)[0].set_label("steadier lines")
     panel.set_ylim(bottom=0)
@@ -53,7 +60,7 @@ def _draw_events(panel: Any, events: list[Header]) -> None:
 
 
 def save(events: list[Header], arrays: Arrays, path: Path) -> None:
-    """Each line's rates in either direction, above the events, against local time."""
+    """Each line's rates in either direction, shaded down to their lowest seconds, above the events."""
     figure, (*rates, below) = new_figure("History", 3, sharex=True, height_ratios=[3, 3, 2])
     figure.set_size_inches(11, 8)
     for panel, way in zip(rates, WAYS, strict=True):
@@ -72,8 +79,8 @@ def save(events: list[Header], arrays: Arrays, path: Path) -> None:
             below.set_xlim(
                 _days(np.array([times.min(), times.max()]) + np.ptp(times) * np.array([-0.02, 0.02]))
             )
-    zone = datetime.now().astimezone().tzinfo
+    zone = tzlocal()  # it follows summer time, which the offset of this moment would not
     below.xaxis.set_major_locator(locator := dates.AutoDateLocator(zone))
     below.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
-    below.set_xlabel(f"time, {zone}")
+    below.set_xlabel("local time")
     save_figure(figure, path)

@@ -1,6 +1,6 @@
 """The picture of `fdxd line`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +8,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd_tools.diagnosis import Diagnosis
+from fdxd_tools.findings import Finding
+from fdxd_tools.findings.taps import notches_hz
 from fdxd_tools.pictures.figures import new_figure, save_figure, say_none
 
 _ROWS = {"hlog": "Hlog, dB", "qln": "quiet-line noise, dBm/Hz", "snr": "SNR, dB", "bits": "bits"}
 _LOWEST_SNR_DB = -20  # a tone that has been given up may keep a trace of power
+
+
+def _mark(finding: Finding, hlog: Any, noise: Any, hz: NDArray[Any]) -> None:
+    """Show it in the panel where it can be seen, with a legend that names it."""
+    if finding["kind"] == "cut":
+        hlog.axvspan(hz[0] / 1e6, hz[-1] / 1e6, color="C3", alpha=0.1, label="cut")
+    elif finding["kind"] == "tap":
+        mhz = notches_hz(finding["length_m"], hz[-1]) / 1e6
+        label = f"tap of {finding['length_m']:.2g} m"
+        hlog.plot(
+            mhz, np.full(len(mhz), 0.03), "^", ms=5, transform=hlog.get_xaxis_transform(), c="C3", label=label
+        )
+    elif finding["kind"] == "ingress":
+        label = f"ingress, {finding['service']}" if finding["service"] else "ingress"
+        noise.axvspan(finding["low_hz"] / 1e6, finding["high_hz"] / 1e6, color="C3", alpha=0.2, label=label)
 
 
 def save(
@@ -19,9 +36,12 @@ def save(
     hz: NDArray[Any],
     columns: Mapping[str, NDArray[Any]],
     found: Mapping[str, Diagnosis],
+    findings: Sequence[Finding],
     path: Path,
 ) -> None:
     """A column for each direction, and a row for each figure by tone."""
+    kinds = dict.fromkeys(finding["kind"] for finding in findings)
+    title += f": {', '.join(kinds)}" if kinds else ""
     figure, axes = new_figure(title, len(_ROWS), 2, sharex=True, sharey="row")
     figure.set_figheight(9)
     for index, ((way, said), panels) in enumerate(zip(found.items(), axes.reshape(-1, 2).T, strict=True)):
@@ -32,6 +52,11 @@ def save(
             panel.set_ylabel("" if index else _ROWS[name])
             if not shown.any():
                 say_none(panel)
+        for finding in findings:
+            _mark(finding, panels[0], panels[1], hz)
+        for panel in panels[:2]:
+            if panel.get_legend_handles_labels()[0]:
+                panel.legend(loc="upper right", fontsize="small")
         limit = "inactive" if said.limit == "inactive" else f"limit: {said.limit}"
         panels[0].set_title(f"{way.capitalize()}stream: {said.rate_bps / 1e6:.1f} Mbit/s, {limit}")
         panels[-1].set_xlabel("frequency, MHz")

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 from rich.console import Console, Group
-from rich.table import Table
 
 from fdxd.config import Config
 from fdxd.model.channel import Channel
 from fdxd.model.checks import WAYS
 from fdxd.model.duplex import time_shares
+from fdxd_tools.commands.layout import PlainTable
 from fdxd_tools.commands.offline import solve_showing_progress
-from fdxd_tools.commands.tables import plain_table
 from fdxd_tools.studies.objective import Rates, objective_bps, rates_of
 
 # Times the configured ones. A sum flips most tones near equal weights; fair rates follow theirs smoothly.
@@ -80,8 +79,8 @@ def _gain(new: float, old: float) -> str:
     return f"{new / old - 1:+z.1%}" if old else "-"
 
 
-def _by_line(full: Rates, tdd: Rates) -> Table:
-    shown = plain_table(
+def _by_line(full: Rates, tdd: Rates) -> PlainTable:
+    shown = PlainTable(
         "Mbit/s\nof line", *(f"{way}\n{what}" for way in WAYS for what in ("TDD", "FDX", "gain"))
     )
 
@@ -98,9 +97,9 @@ def _by_line(full: Rates, tdd: Rates) -> Table:
     return shown
 
 
-def _by_scheme(found: list[Scheme], config: Config) -> Table:
+def _by_scheme(found: list[Scheme], config: Config) -> PlainTable:
     measure = "fair mean" if config.solver.objective == "fair" else "weighted"
-    shown = plain_table("scheme", "up Mbit/s", "down Mbit/s", measure, f"gain of {found[0].name}")
+    shown = PlainTable("scheme", "up Mbit/s", "down Mbit/s", measure, f"gain of {found[0].name}")
     first = objective_bps(found[0].rates, config.solver)
     for scheme in found:
         value = objective_bps(scheme.rates, config.solver)
