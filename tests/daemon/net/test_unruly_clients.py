@@ -42,9 +42,9 @@ def served(request, tmp_path_factory):
 
 
 def widen(descriptor):
-    """Make room for at least 550 small writes that the daemon has not read.
+    """Make room for 100 kB that the daemon has not read, with the kernel's overhead for each write.
 
-    An ipc connection holds only 278, and on a busy machine libzmq writes each message by itself.
+    libzmq writes only while the buffer is under a quarter full, and drops the rest when it closes.
     """
     with socket.socket(fileno=os.dup(descriptor)) as connection:
         if connection.family == socket.AF_UNIX:
@@ -81,6 +81,11 @@ def small(seq, source):
     return [b"update", *Update(seq, False, active=[True] * 4, source=source).frames()]
 
 
+def padded(seq, source, size=1500):
+    """The daemon reads only a few of these at a time."""
+    return [b"update", msgpack.packb(msgpack.unpackb(small(seq, source)[1]) | {"padding": bytes(size)})]
+
+
 @pytest.mark.parametrize("name", KINDS)
 def test_a_client_that_leaves_with_heartbeats_unread_does_not_abort_the_daemon(served, name):
     daemon, client = served
@@ -100,12 +105,11 @@ def test_a_client_that_leaves_with_heartbeats_unread_does_not_abort_the_daemon(s
 
 def test_a_publisher_that_closes_with_a_backlog_loses_nothing(served):
     daemon, client = served
-    before, padding = client.status()["updates_applied"], {"padding": bytes(2000)}
+    before = client.status()["updates_applied"]
     with heartbeating(daemon, "updates") as publisher:
         with stopped(daemon):
             for seq in range(1, 3001):
-                header = msgpack.unpackb(small(seq, "backlog")[1]) | padding
-                publisher.send_multipart([b"update", msgpack.packb(header)])
+                publisher.send_multipart(padded(seq, "backlog", 2000))
             time.sleep(0.05)
         eventually(lambda: client.status()["updates_applied"] > before)
     eventually(lambda: client.status()["sources"].get("backlog") == 3000)
@@ -122,13 +126,13 @@ def test_a_publishers_old_connection_is_read_before_its_new_one(served):
         heartbeating(daemon, "updates", 0) as new,
         stopped(daemon),
     ):
-        for publisher, counted in ((old, range(1, 501)), (new, range(501, 506))):
+        for publisher, counted in ((old, range(1, 26)), (new, range(26, 31))):
             for seq in counted:
-                publisher.send_multipart(small(seq, "again"))
+                publisher.send_multipart(padded(seq, "again"))
             publisher.close()
             publisher.context.term()
-    eventually(lambda: client.status()["updates_applied"] == before["updates_applied"] + 505)
-    assert (client.status()["sources"]["again"], client.status()["gaps"]) == (505, before["gaps"])
+    eventually(lambda: client.status()["updates_applied"] == before["updates_applied"] + 30)
+    assert (client.status()["sources"]["again"], client.status()["gaps"]) == (30, before["gaps"])
 
 
 def test_a_subscriber_that_floods_is_cut_off(served):
