@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import socket
@@ -159,6 +160,8 @@ def test_a_refused_reload_says_why_and_changes_nothing():
     run("systemctl", "reload", "fdxd", status=None)
     assert "no_such_key" in journal()
     assert daemon_status()["state"] and unit("MainPID") == pid
+    assert "no_such_key" in fdxd("health", status=1).stdout
+    eventually(lambda: "Trouble: configuration refused" in unit("StatusText"))
 
 
 def test_after_kill_9_it_resumes_from_its_state():
@@ -262,6 +265,16 @@ def test_metrics_and_a_recording_get_through_the_sandbox():
     assert "fdxd_rate_bits_per_second{" in run("python3", "-c", scrape).stdout
     run("systemctl", "stop", "fdxd")
     assert unit("Result") == "success" and Path("/var/lib/fdxd/day.mcap").stat().st_size > 1000
+
+
+@pytest.mark.skipif(GIVEN_CONFIG.exists(), reason="the walk is for the shipped configuration")
+def test_the_first_walk_as_documented():
+    run("make", "install", "EXTRAS=all")
+    run("systemctl", "set-property", "user.slice", "CPUWeight=10")
+    after_install = Path("docs/start.md").read_text().partition("## 2.")[2]
+    script = "\n".join(["cd", *re.findall(r"```sh\n(.*?)```", after_install, re.DOTALL)])
+    said = run("bash", "-ec", script, user="member").stdout
+    assert "held back most by: noise" in said and "\nfeasible" in said
 
 
 def test_an_upgrade_and_an_uninstall_keep_the_configuration_and_state():
