@@ -45,3 +45,12 @@ def test_the_data_path(tmp_path):
     assert printed.count("| nonlinear |") == printed.count("| counted, with dither |") == 3
     assert "nan" not in printed and "predicts 0.41%" in printed
     assert printed.count(": first answer |") == printed.count(": left as it was |") == 2
+
+
+def test_the_plans(tmp_path):
+    row = fdxd("study", "plans", "--quick", "--out", tmp_path).stdout.splitlines()[4].split("|")
+    assert row[1].strip() == "every 0.25 s" and float(row[3]) > 0
+
+
+def test_the_findings(tmp_path):
+    assert fdxd("study", "findings", "--quick", "--out", tmp_path).stdout.count("| 0 of 2 | 0 of 8 |") == 3

@@ -35,7 +35,8 @@ def paper(out: Path, quick: bool) -> None:
 
 @click.command()
 @click.argument(
-    "name", type=click.Choice(["causes", "data-path", "estimates", "findings", "gains", "race", "tracking"])
+    "name",
+    type=click.Choice(["causes", "data-path", "estimates", "findings", "gains", "plans", "race", "tracking"]),
 )
 @_out_option
 @_quick_option
@@ -51,6 +52,8 @@ def study(name: str, out: Path, quick: bool) -> None:
     findings: the cuts, taps and ingress that `fdxd line` misses, and its false alarms.
 
     gains: the rate over the paper's algorithm and over zero-forcing, on seeded binders.
+
+    plans: how often a line's maximum can change, and the tones that each change rewrites.
 
     race: rate against time for each real-time mode.
 
