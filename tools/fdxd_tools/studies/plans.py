@@ -23,7 +23,15 @@ _POLL_S = 0.002
 class _Change(NamedTuple):
     answer_s: float  # from `set` to an allocation that keeps the new maximum
     rewritten: float  # tones, over their number, until the next change
-    rates_bps: list[float]  # downstream, just before the next change
+    own_bps: float  # line 0's downstream rate, just before the next change
+    others_bps: float  # the fair rate of all other users, likewise
+
+
+def _others_bps(status: Header) -> float:
+    """The weighted geometric mean of all rates but line 0's downstream."""
+    up_bps, down_bps = status["rate_up_bps"], status["rate_down_bps"][1:]
+    weights = [status["weights_up"]] * len(up_bps) + [status["weights_down"]] * len(down_bps)
+    return float(np.exp(np.average(np.log(up_bps + down_bps), weights=weights)))
 
 
 def _rest(client: Client) -> Header:
@@ -46,14 +54,14 @@ def _change(client: Client, most_bps: float | None, interval_s: float | None) ->
         time.sleep(max(interval_s - answer_s, 0))
         after = client.status()
     rewritten = (after["tones_rewritten"] - before["tones_rewritten"]) / after["tones"]
-    return _Change(answer_s, rewritten, after["rate_down_bps"])
+    return _Change(answer_s, rewritten, after["rate_down_bps"][0], _others_bps(after))
 
 
 def _row(client: Client, interval_s: float | None, rounds: int) -> list[str]:
-    free_bps = _rest(client)["rate_down_bps"]
+    free = _rest(client)
     changes = [_change(client, most_bps, interval_s) for most_bps in (_IDLE_BPS, None) * rounds]
-    others = np.mean([sum(each.rates_bps[1:]) for each in changes[::2]]) / sum(free_bps[1:])
-    own = np.mean([each.rates_bps[0] for each in changes[1::2]]) / free_bps[0]
+    others = np.mean([each.others_bps for each in changes[::2]]) / _others_bps(free)
+    own = np.mean([each.own_bps for each in changes[1::2]]) / free["rate_down_bps"][0]
     return [
         "at rest" if interval_s is None else f"every {interval_s:g} s",
         f"{1e3 * np.median([each.answer_s for each in changes]):.0f} ms",
