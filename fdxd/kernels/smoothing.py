@@ -30,6 +30,8 @@ OVERSTATED = 8.0  # if the fit leaves less than the noise over this, the rest of
 MOSTLY_ROUGH = 0.8  # a path with this share of roughness is taken as it comes
 JUMP = 12.0  # times the usual step from tone to tone: a sample with such a jump on both sides is bad
 USUAL = 4.0  # a step is one of the usual while it is within so many times their mean
+MISFIT = 5.0  # standard deviations by which what the fit leaves of one sample may exceed its noise
+LENT_NOISE = 0.25  # of its neighbours' noise: at most so much is in a sample's fit
 _ANY_STEP = 1e30  # above all, and far below infinity
 
 
@@ -65,6 +67,8 @@ class _Scratch(NamedTuple):
     steps: Any  # [sample]: the row's squared distance from the next sample's
     is_bad: Any  # [sample]
     mended: Any  # [sample]: the mean squared distance by which a bad one was moved
+    path_left: Any  # [sample]: the square of what the fit leaves of one path
+    row_left: Any  # [sample]: the same, as a mean over the active paths, and less what is taken raw
     raw_share: Any  # [transmitter]: how much of what the fit leaves is the cable's own
     kept: Any  # [term]: the share of the paths that keep it
     leverage: Any  # [tone]: the share of the noise that the fits keep
@@ -82,6 +86,8 @@ def _new_scratch(lines: int, terms: int, samples: int, tones: int) -> _Scratch:
         steps=np.zeros(samples, np.float32),
         is_bad=np.zeros(samples, np.bool_),
         mended=np.zeros(samples, np.float32),
+        path_left=np.zeros(samples, np.float32),
+        row_left=np.zeros(samples, np.float32),
         raw_share=np.zeros(lines, np.float32),
         kept=np.zeros(terms, np.float32),
         leverage=np.zeros(tones, np.float32),
@@ -298,13 +304,15 @@ def _sum_of_terms(basis: Lanes, i: int, terms: Any, kept: int) -> tuple[Lane, La
 
 
 @inline
-def _energy_left(path: Lanes, basis: Lanes, terms: Any, kept: int) -> float:
+def _energy_left(path: Lanes, basis: Lanes, terms: Any, kept: int, left: Lanes) -> float:
+    """Set `left` to the squares of what the fit leaves, and sum them."""
     summed = single(0.0)
     for i in range(path.shape[1]):
         real, imag = _sum_of_terms(basis, i, terms, kept)
         real -= path[0, i]
         imag -= path[1, i]
-        summed += real * real + imag * imag
+        left[i] = real * real + imag * imag
+        summed += left[i]
     return quick_total(summed)
 
 
@@ -315,6 +323,21 @@ def _expand(basis: Lanes, terms: Any, kept: int, turn: Lanes, fit: Lanes) -> Non
         real, imag = _sum_of_terms(basis, i, terms, kept)
         fit[0, i] = real * turn[0, i] + imag * turn[1, i]
         fit[1, i] = imag * turn[0, i] - real * turn[1, i]
+
+
+@inline
+def _worst_misfit(scratch: _Scratch, variance: Any, count: int, paths: int, noise: float) -> float:
+    """The most by which the fit misses a sample, beyond chance; mostly zero.
+
+    A change of a few tones leaves a step that no fit follows, and hardly shows in the whole window's residue.
+    """
+    by_chance = (1 - 1 / (9 * paths) + MISFIT / (3 * math.sqrt(paths))) ** 3  # Wilson and Hilferty
+    worst = 0.0
+    for k in range(count):
+        left = scratch.row_left[k]
+        if left > by_chance * (variance[k] + LENT_NOISE * noise) and not scratch.is_bad[k]:
+            worst = max(worst, left)
+    return worst
 
 
 @inline
@@ -330,13 +353,18 @@ def _fit_row(scratch: _Scratch, windows: Windows, mean: Mean, w: int, n: int, no
     per_path = 1 / max(mean.is_active.sum(), 1)
     for j in range(len(scratch.kept)):
         scratch.kept[j] = 0
+    path_left = real_lanes(scratch.path_left)
+    row_left = real_lanes(scratch.row_left)
+    for i in range(len(row_left)):
+        row_left[i] = single(0.0)
     raw_share = roughness = left = freedom = 0.0
     for m in range(len(mean.is_active)):
         path = real_lanes(scratch.paths)[m]
         kept = _project(path, sample_basis, count, noise, scratch.terms)
         own_freedom = max(count - kept, 1)
         # As many terms as samples would hide any roughness.
-        rest = _energy_left(path, sample_basis, scratch.terms, kept if kept < count else 0) / own_freedom
+        taken_out = kept if kept < count else 0
+        rest = _energy_left(path, sample_basis, scratch.terms, taken_out, path_left) / own_freedom
         turn = real_lanes(scratch.tone_turn)[n if mean.is_downstream else m]
         _expand(tone_basis, scratch.terms, kept, turn, real_lanes(scratch.fits)[m])
 
@@ -347,6 +375,8 @@ def _fit_row(scratch: _Scratch, windows: Windows, mean: Mean, w: int, n: int, no
             raw_share += per_path * scratch.raw_share[m]
             for j in range(kept):
                 scratch.kept[j] += per_path
+            for i in range(len(row_left)):
+                row_left[i] += path_left[i] * (per_path * (1 - scratch.raw_share[m]) ** 2)
             if is_rough:
                 roughness += per_path * (rest - noise)
             else:
@@ -356,7 +386,9 @@ def _fit_row(scratch: _Scratch, windows: Windows, mean: Mean, w: int, n: int, no
     if freedom:
         left /= freedom
         hidden = max(left - noise * _most_by_chance(freedom), noise - OVERSTATED * left, 0.0)
-    return raw_share, roughness, hidden
+    variance = mean.variance[windows.spans[w, 0] :, n]
+    misfit = _worst_misfit(scratch, variance, count, max(mean.is_active.sum(), 1), noise)
+    return raw_share, roughness, hidden + misfit
 
 
 @inline

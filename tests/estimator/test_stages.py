@@ -3,6 +3,7 @@
 from dataclasses import replace
 from itertools import islice
 
+import msgspec
 import numpy as np
 import pytest
 
@@ -164,6 +165,17 @@ def test_bad_tones_count_their_whole_error_and_spoil_no_others(count):
     is_worse = (dpu.counted > 100 * clean.counted).any(axis=(0, 2))
     assert is_worse.sum() == 5 and dpu.gain_db() > clean.gain_db() - 1
     assert dpu.live.take_flaws().bad_tones == 2 * 5 * count
+
+
+def test_the_step_that_a_change_of_a_few_tones_leaves_is_counted():
+    dpu = Dpu(profile=msgspec.structs.replace(ALL, align_phases=False), count=24)
+    h_down = TRUE.h_down.copy()
+    h_down[400:412] *= 1.02
+    stepped = altered(TRUE, h_down=h_down)
+    fresh = estimated(stepped, 64, -40, 99)
+    dpu.live.patch({"tone": TONE[400:412], "h_down": fresh.h_down[400:412]})
+    error = (abs(dpu.live.current().h_down - h_down) ** 2).mean(axis=2)
+    assert (error < 15 * dpu.counted[1])[380:430].all()  # a miss within its noise goes unseen
 
 
 def test_a_narrow_change_that_estimates_confirm_is_taken_as_it_is():

@@ -155,6 +155,9 @@ class Soak:
         began_s = time.monotonic()
         self._daemon.start()
         self._restarts_s.append(time.monotonic() - began_s)
+        with self._daemon.client() as client:
+            restored = client.channel()
+            self._auditor.expect_restored(client.status()["run_id"], restored[1] if restored else None)
         time.sleep(0.3)  # for the restored allocations to reach the auditor
 
     def _reload(self) -> None:
@@ -196,7 +199,8 @@ class Soak:
         return self._announced(no_change, Update(0, False, fresh), is_spoiled=True)
 
     def _updates(self) -> Iterator[Update]:
-        actual, source = tee(timeline(self._true, self._seconds, _UPDATES_PER_S, self._seed))
+        follows_phases = self._config.profile.align_phases
+        actual, source = tee(timeline(self._true, self._seconds, _UPDATES_PER_S, self._seed, follows_phases))
         sent = self._estimator.updates(source) if self._estimator else source
         for (_, change), (_, update) in zip(actual, sent, strict=True):
             yield self._announced(change, update)

@@ -28,6 +28,7 @@ class Watcher(threading.Thread):
         self.waited_s = 0.0
         self._expected_seq = self._caught_up_seq = 0
         self._channels: dict[int, tuple[Channel, Channel | None]] = {}
+        self._restored: dict[str, Channel | None] = {}  # by `run_id`, the channel that a start took from disk
         self._loaded = self._overloaded = 0
         self._endpoint, self._config, self._topic, self._slow = endpoint, config, topic, slow
 
@@ -46,6 +47,16 @@ class Watcher(threading.Thread):
         self._channels[update_seq] = channel, true
         self._channels.pop(update_seq - _HISTORY, None)
         self._expected_seq = update_seq
+
+    def expect_restored(self, run_id: str, channel: Channel | None) -> None:
+        """What this run made of its saved state. A saved mean is smoothed anew, as one estimate."""
+        self._restored[run_id] = channel
+
+    def _restored_channel(self, run_id: str) -> Channel | None:
+        """Its first allocations can come before the soak has asked for it."""
+        while run_id not in self._restored and not self.stopping:
+            time.sleep(0.01)
+        return self._restored.get(run_id)
 
     @property
     def overloaded_share(self) -> float:
@@ -79,6 +90,8 @@ class Watcher(threading.Thread):
     def _audit(self, header: dict[str, Any], allocation: Allocation) -> None:
         channel, true = self._channels.get(header["update_seq"], (None, None))
         profile, solver = self._config.profile, self._config.solver
+        if header["restored"] and profile.smoothing:
+            channel = self._restored_channel(header["run_id"])
         faults = ["its update_seq is not a recent one"]
         if channel is not None:
             faults = audit(channel, profile, solver.transceiver, allocation, solver).faults

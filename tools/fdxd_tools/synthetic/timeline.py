@@ -16,8 +16,13 @@ _DRIFT = 0.02  # in gain and in phase
 _BURST_DB = 20.0
 
 
-def timeline(channel: Channel, seconds: float, rate_hz: float, seed: int) -> Iterator[tuple[float, Update]]:
-    """Times in seconds and updates: a snapshot, then drift, noise bursts, and a line that leaves a while."""
+def timeline(
+    channel: Channel, seconds: float, rate_hz: float, seed: int, follows_phases: bool = False
+) -> Iterator[tuple[float, Update]]:
+    """Times in seconds and updates: a snapshot, then drift, noise bursts, and a line that leaves a while.
+
+    A data path that `follows_phases` of the NTs sees only the drift of their gains.
+    """
     rng, count = np.random.default_rng(seed), max(round(seconds * rate_hz), 1)
     width, leaver = max(int(_BAND_SHARE * channel.tones), 1), rng.integers(channel.lines)
     leaves, returns = int(0.4 * count), int(0.7 * count)
@@ -36,7 +41,8 @@ def timeline(channel: Channel, seconds: float, rate_hz: float, seed: int) -> Ite
                 _BURST_DB * rng.random(channel.lines) / 10
             )
         else:
-            gain = np.exp(_DRIFT * rng.normal(size=(channel.lines, 2)) @ [1, 1j]).astype(np.complex64)
+            parts = [1, 0 if follows_phases else 1j]
+            gain = np.exp(_DRIFT * rng.normal(size=(channel.lines, 2)) @ parts).astype(np.complex64)
             arrays = {"h_up": channel.h_up[band] * gain, "h_down": channel.h_down[band] * gain[:, None]}
         active = None
         if step in (leaves, returns):
