@@ -57,9 +57,9 @@ def _change(client: Client, most_bps: float | None, interval_s: float | None) ->
     return _Change(answer_s, rewritten, after["rate_down_bps"][0], _others_bps(after))
 
 
-def _row(client: Client, interval_s: float | None, rounds: int) -> list[str]:
+def _row(client: Client, idle_bps: float, interval_s: float | None, rounds: int) -> list[str]:
     free = _rest(client)
-    changes = [_change(client, most_bps, interval_s) for most_bps in (_IDLE_BPS, None) * rounds]
+    changes = [_change(client, most_bps, interval_s) for most_bps in (idle_bps, None) * rounds]
     others = np.mean([each.others_bps for each in changes[::2]]) / _others_bps(free)
     own = np.mean([each.own_bps for each in changes[1::2]]) / free["rate_down_bps"][0]
     return [
@@ -76,13 +76,15 @@ def changing_plans(scale: Scale) -> str:
     binder = Binder((30, 40)) if scale.quick else SCENARIOS["building-long"]
     with PrivateDaemon(DEPLOYED) as daemon, daemon.client() as client:
         profile = daemon.config.profile
-        true = binder.channel(tones_of(profile, 128 if scale.quick else 1))
+        every = 128 if scale.quick else 1
+        true = binder.channel(tones_of(profile, every))
         moments = Stream(Estimator(profile.probes, profile.error_floor_db)).moments(true)
         for moment in islice(moments, _ESTIMATES):
             client.send(moment.update)
         client.flush()
         intervals_s = (0.25,) if scale.quick else (None, 3.0, 1.0, 0.25)
-        rows = [_row(client, interval_s, 1 if scale.quick else 4) for interval_s in intervals_s]
+        rounds = 1 if scale.quick else 4
+        rows = [_row(client, _IDLE_BPS / every, interval_s, rounds) for interval_s in intervals_s]
     header = ["changes", "answer", "whole tables rewritten", "the others gain", "the line gets back"]
     return markdown(header, rows)
 
