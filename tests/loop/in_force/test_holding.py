@@ -69,6 +69,7 @@ def jittered(rng):
 @pytest.mark.parametrize("service", SERVICES)
 def test_jitter_rewrites_next_to_nothing_and_a_burst_little_more_than_its_own_tones(service):
     tracker, rng = Tracker(**SERVICES[service]), np.random.default_rng(0)
+    tracker.report(**jittered(rng))  # if the held tones lag by nearly all they may, they catch up once
     before = tracker.value()
     assert np.mean([tracker.report(**jittered(rng)) for _ in range(6)]) < 0.01
     assert 5 <= min(tracker.last.margin_up_db + tracker.last.margin_down_db) < 5.9

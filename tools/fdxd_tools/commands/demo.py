@@ -23,6 +23,7 @@ from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.rig.shipped import DEPLOYED
 from fdxd_tools.synthetic.binder import SCENARIOS, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
+from fdxd_tools.synthetic.following import as_followed
 from fdxd_tools.synthetic.stream import Moment, Stream
 
 _DISTURBED_AT = 0.8  # of the time
@@ -120,5 +121,7 @@ def demo(seconds: float) -> None:
         reactions_ms = [each.reaction_ms for each in follower.answers.values() if each.reaction_ms]
         results.print(f"Median reaction, socket to socket: {statistics.median(reactions_ms):.0f} ms.")
         if before and (after := follower.answer_to_disturbance):
-            old, new = (_overloaded(daemon, moment.true, tables) for tables in (before[1], after))
+            true = as_followed(moment.true, client.export()[1])
+            old, new = (_overloaded(daemon, true, tables) for tables in (before[1], after))
             results.print(f"The moved pair overloaded {old} of the tones; the first answer left {new}.")
+            results.print("That is for a data path that follows each NT's phase, as align_phases needs.")

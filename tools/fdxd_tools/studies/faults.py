@@ -9,10 +9,7 @@ import numpy as np
 
 import fdxd
 from fdxd.config import Config
-from fdxd.estimator.alignment import alignment
-from fdxd.kernels.receivers import turned
 from fdxd.model.channel import Channel
-from fdxd.model.frozen import altered
 from fdxd_tools.reference.audit import audit
 from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.rig.shipped import DEPLOYED
@@ -20,6 +17,7 @@ from fdxd_tools.studies.common import Scale, markdown
 from fdxd_tools.studies.objective import objective_bps
 from fdxd_tools.synthetic.binder import Binder, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
+from fdxd_tools.synthetic.following import as_followed
 from fdxd_tools.synthetic.receivers import Receivers
 from fdxd_tools.synthetic.stream import Stream
 
@@ -68,16 +66,6 @@ def _exact_bps(true: Channel) -> float:
     return objective_bps(np.array([result.rate_up_bps, result.rate_down_bps]), config.solver)
 
 
-def _as_followed(true: Channel, known: Channel) -> Channel:
-    """The true channel for a data path that follows each NT's phase and timing, as `align_phases` needs."""
-    matrices = {}
-    for name in ("h_up", "h_down"):
-        h = getattr(true, name)
-        turning = alignment(h, np.arange(true.tones), true.tone, getattr(known, name), None, name == "h_down")
-        matrices[name] = turned(h, *turning)
-    return altered(true, **matrices)
-
-
 def _stream(config: Config, drift_deg_s: float = 0.0) -> Stream:
     return Stream(Estimator(config.profile.probes, config.profile.error_floor_db), drift_deg_s)
 
@@ -98,7 +86,7 @@ def _outcome(daemon: PrivateDaemon, true: Channel, case: _Case, count: int) -> _
             header, known, written = client.export_tables()
             now = Channel.from_arrays({name: array[rows] for name, array in moment.true.arrays().items()})
             if profile.align_phases:
-                now = _as_followed(now, known)
+                now = as_followed(now, known)
             found = audit(now, profile, header["transceiver"], written, is_true=True)
             overloaded = max(overloaded, found.overloaded_share)
     rates_bps = np.array([header["rate_up_bps"], header["rate_down_bps"]])
