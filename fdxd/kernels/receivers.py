@@ -257,6 +257,14 @@ def _squared_sum(path: Any) -> float:
     return quick_total(real) ** 2 + quick_total(imag) ** 2
 
 
+@inline
+def _sampled_path(n: int, offset: int, chunk: int, lines: int) -> int:
+    """The direct path first. Successive chunks go on through the others, so that a change of any is seen."""
+    if not offset:
+        return n
+    return (n + 1 + (chunk * (SAMPLED - 1) + offset - 1) % (lines - 1)) % lines
+
+
 @kernel
 def _roughness(work: Work, given: Any, learnt: Any, turning: Turning, out: Any) -> None:
     estimate, at, mean = given
@@ -272,7 +280,7 @@ def _roughness(work: Work, given: Any, learnt: Any, turning: Turning, out: Any) 
             coherent = 0.0
             paths = 0
             for offset in range(lines):
-                m = n + offset if n + offset < lines else n + offset - lines
+                m = _sampled_path(n, offset, index, lines)
                 if not learnt[first, m]:
                     continue
                 _read_path(chunk, given, turning, first, n, m)

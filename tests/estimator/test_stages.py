@@ -167,6 +167,16 @@ def test_bad_tones_count_their_whole_error_and_spoil_no_others(count):
     assert dpu.live.take_flaws().bad_tones == 2 * 5 * count
 
 
+def test_a_change_of_one_lines_crosstalk_is_followed_in_every_row():
+    true = binder(tuple(range(30, 40)), every=4, fext_db=0)
+    dpu = Dpu(true, msgspec.structs.replace(ALL, align_phases=False), count=24)
+    h_down = true.h_down.copy()
+    h_down[:, :, 6] *= 0.7 * np.exp(0.5j)
+    dpu.send(altered(true, h_down=h_down))
+    error = (abs(dpu.live.current().h_down - h_down) ** 2).mean(axis=2)
+    assert ((error / dpu.counted[1]).mean(axis=0) < 2).all()
+
+
 def test_the_step_that_a_change_of_a_few_tones_leaves_is_counted():
     dpu = Dpu(profile=msgspec.structs.replace(ALL, align_phases=False), count=24)
     h_down = TRUE.h_down.copy()

@@ -133,7 +133,8 @@ def test_roughness(seed, lines, count, is_downstream):
     found = roughness(estimate, np.arange(count), mean, np.ones((count, lines), bool), turning)
     estimate = estimate * by_nt(*turning)
     for chunk, n in np.ndindex(found.shape[1:]):
-        rows, paths = slice(min(chunk * CHUNK, count - CHUNK), None), (n + np.arange(min(lines, 4))) % lines
+        rows = slice(min(chunk * CHUNK, count - CHUNK), None)
+        paths = (n + np.r_[0, np.roll(np.arange(1, lines), -3 * chunk)[:3]].astype(int)) % lines
         old, new = mean[rows][:CHUNK], estimate[rows][:CHUNK]
         direct = np.einsum("knn->kn", old)
         turn = np.exp(1j * np.angle((direct[1:] * direct[:-1].conj()).sum(axis=0)))[
