@@ -23,7 +23,6 @@ from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.rig.shipped import DEPLOYED
 from fdxd_tools.synthetic.binder import SCENARIOS, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
-from fdxd_tools.synthetic.following import as_followed
 from fdxd_tools.synthetic.stream import Moment, Stream
 
 _DISTURBED_AT = 0.8  # of the time
@@ -83,6 +82,8 @@ def _overloaded(daemon: PrivateDaemon, true: Channel, tables: Tables) -> str:
 @click.option("--seconds", default=28.0, help="The length of the stream.")
 def demo(seconds: float) -> None:
     """Watch a real daemon learn a synthetic 10-line binder from its estimates, with the shipped settings."""
+    from fdxd_tools.synthetic.following import as_followed  # it loads Numba, which `--help` must not
+
     require_within("--seconds", seconds, 0.5, 3600)
     notices.print("Starting a daemon. The first start also compiles its kernels.")
     with PrivateDaemon(DEPLOYED) as daemon, daemon.client() as client:
