@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fdxd.daemon.host.boot import boot_id
+from fdxd.estimator.known_channel import Applied, KnownChannel
 from fdxd.model.checks import WAYS
-from fdxd.model.live import LiveChannel
-from fdxd.model.positions import Positions
 
 # NEXT and echo are left out, since a DPU may measure them only once.
 ARRAYS = ("h_up", "h_down", "noise_up", "noise_down")
@@ -37,34 +36,32 @@ def from_unix_time(saved_at: ArrayLike, saved_in_boot: str) -> NDArray[np.float6
 class Freshness:
     """Of one live channel. The matrices are kept by row, since one line's estimates can freeze alone."""
 
-    def __init__(self, live: LiveChannel, reported_s: ArrayLike) -> None:
+    def __init__(self, live: KnownChannel, reported_s: ArrayLike) -> None:
         """`reported_s` is on the monotonic clock: one number, or `[array, tone]` in the order of `ARRAYS`."""
         by_tone_s = np.full((len(ARRAYS), live.tones), reported_s, float)
+        is_spoken_for = [live.is_spoken_for(name.split("_")[1]) for name in ARRAYS]
+        by_tone_s[~np.array(is_spoken_for)] = np.inf  # the gap of a comb has no report that could grow old
         self._matrices_s = np.repeat(by_tone_s[:2, None], live.lines, axis=1)  # [direction, line, tone]
         self._noise_s = by_tone_s[2:]  # [direction, tone]
 
     def reported_at(self) -> NDArray[np.float64]:
         """Unix times, `[array, tone]`, of each matrix's oldest row."""
-        return to_unix_time(np.concatenate([self._matrices_s.min(axis=1), self._noise_s]))
+        reported_s = np.concatenate([self._matrices_s.min(axis=1), self._noise_s])
+        return to_unix_time(np.minimum(reported_s, time.monotonic()))
 
-    def note(
-        self, live: LiveChannel, names: Container[str], positions: slice | Positions, now_s: float
-    ) -> None:
-        """Note that the arrays of these names were reported for the tones at these positions.
-
-        A row that the live channel has found frozen is no report.
-        """
+    def note(self, names: Container[str], applied: Applied, now_s: float) -> None:
+        """Note that an update has reported the arrays of these names. A frozen row is no report."""
+        positions = applied.positions
         for index, way in enumerate(WAYS):
             if f"noise_{way}" in names:
                 self._noise_s[index, positions] = now_s
-            if f"h_{way}" not in names:
-                continue
             reported_s = self._matrices_s[index]
-            is_frozen = live.frozen_rows(way)
-            if is_frozen is None or not is_frozen[positions].any():
+            if way in applied.frozen_rows:
+                reported_s[:, positions] = np.where(
+                    applied.frozen_rows[way].T, reported_s[:, positions], now_s
+                )
+            elif f"h_{way}" in names:
                 reported_s[:, positions] = now_s
-            else:
-                reported_s[:, positions] = np.where(is_frozen[positions].T, reported_s[:, positions], now_s)
 
     def line_ages_s(self) -> NDArray[np.float64]:
         """For each line, the age of its oldest row in either direction."""

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +14,8 @@ from fdxd.daemon.host.memory import Budget, Extent, solver_need_bytes
 from fdxd.daemon.line_limits import line_limits, may_send
 from fdxd.daemon.sequences import Sequences
 from fdxd.daemon.store.state import Progress
-from fdxd.estimator import stages
-from fdxd.estimator.averaged_channel import MeasuredVariances
-from fdxd.estimator.combs import Comb
+from fdxd.estimator.estimator import Learnt
+from fdxd.estimator.known_channel import Flaws, KnownChannel
 from fdxd.kernels.threads import using_threads
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
@@ -24,8 +23,6 @@ from fdxd.loop.revision import Revision
 from fdxd.model.channel import Channel
 from fdxd.model.checks import OPTIONAL, check_tones
 from fdxd.model.errors import InputError
-from fdxd.model.estimates import with_errors
-from fdxd.model.live import LiveChannel
 from fdxd.wire.codec import Header
 from fdxd.wire.update import Label, Update
 
@@ -48,7 +45,7 @@ class Intake:
         self.freshness: Freshness | None = None  # of the live channel's tones
         self.snapshot_rejection: str | None = None  # its cause, if the last snapshot was rejected
         self._limits = limits  # for `max_lines` and `max_tones`
-        self._live: LiveChannel | None = None  # None before the first snapshot
+        self._live: KnownChannel | None = None  # None before the first snapshot
         self._extent = Extent(0, 0)  # of the live channel
         self._untaken_snapshot: Channel | None = None  # the latest, until `take_snapshot`
         self._sequences = Sequences({})  # finds the gaps
@@ -84,7 +81,7 @@ class Intake:
         plan = self.plan if channel.lines == self.lines else self._plan_for(channel.lines)
         plan.require_fit(channel.lines, channel.tones, channel.arrays())
         with using_threads(plan.settings.threads):
-            live = stages.live_channel(channel, plan.profile, snapshot.tone_step)
+            live = KnownChannel(channel, plan.profile, snapshot.tone_step)
         freshness = Freshness(live, arrived_s)
         self.snapshot_rejection = None
         with self.changed, self._swapping:
@@ -94,7 +91,7 @@ class Intake:
             self.freshness = freshness
             self._announce_update(revision, arrived_s)
         self._extent = extent
-        self._count_flaws(live)
+        self._count_flaws(live.first_flaws)
 
     def _require_room_for(self, snapshot: Update) -> Extent:
         """Hold a snapshot against the limits and the memory, and return its extent."""
@@ -123,14 +120,13 @@ class Intake:
             self.plan.require_fit(live.lines, live.tones, update.arrays)
         extent = self.budget.require_room_for_update(self._extent, self.plan, update.arrays)
         with self.changed, using_threads(self.plan.settings.threads):
-            positions = stages.patch(live, update.arrays, update.active, update.tone_step)
+            applied = live.patch(update.arrays, update.active, update.tone_step)
             self._announce_update(revision, arrived_s)
-        self.freshness.note(live, update.arrays, positions, arrived_s)
+        self.freshness.note(update.arrays, applied, arrived_s)
         self._extent = extent
-        self._count_flaws(live)
+        self._count_flaws(applied.flaws)
 
-    def _count_flaws(self, live: LiveChannel) -> None:
-        flaws = live.take_flaws()
+    def _count_flaws(self, flaws: Flaws) -> None:
         self._impulses += flaws.impulses
         self._bad_tones += flaws.bad_tones
 
@@ -138,9 +134,8 @@ class Intake:
         self,
         channel: Channel,
         progress: Progress,
-        measured_variances: MeasuredVariances,
+        learnt: Mapping[str, Learnt],
         reported_at: ArrayLike | None = None,
-        comb: Comb | None = None,
     ) -> None:
         """Begin with a saved channel. A mean counts as one estimate, for the cable may have moved."""
         self._limits.require_within_limits("the channel", channel.tones, channel.lines)
@@ -148,7 +143,7 @@ class Intake:
         self.budget.require_room(self._extent, self.plan)
         plan = self._plan_for(channel.lines)
         plan.require_fit(channel.lines, channel.tones, channel.arrays())
-        live = stages.restored(channel, plan.profile, measured_variances, comb)
+        live = KnownChannel(channel, plan.profile, learnt=learnt)
         if reported_at is None:
             reported_at = progress.updated_at
         revision = Revision(
@@ -167,13 +162,13 @@ class Intake:
         live = self._live
         plan = plan_for(self.lines)
         if live:
-            plan.require_fit(live.lines, live.tones, live.names)
+            plan.require_fit(live.lines, live.tones, live.names_under(plan.profile))
             if solver_need_bytes(self._extent, plan) > solver_need_bytes(self._extent, self.plan):
                 self.budget.require_room(self._extent, plan)
         with self.changed:
             if plan != self.plan:
                 if live and plan.profile != self.plan.profile:
-                    self._live = stages.under_profile(live, plan.profile)
+                    self._live = live.under(plan.profile)
                 self.plan = plan
                 if live:
                     self._announce(self.revision._replace(plans=self.revision.plans + 1))
@@ -210,7 +205,7 @@ class Intake:
         return may_send(plan.profile, plan.settings, live.lines, live.tone.tobytes()) if live else []
 
     @property
-    def _binder(self) -> tuple[LiveChannel | None, Plan]:
+    def _binder(self) -> tuple[KnownChannel | None, Plan]:
         """A channel and a plan that fit each other, for the metrics' thread too."""
         with self._swapping:
             return self._live, self.plan
@@ -223,23 +218,17 @@ class Intake:
     def channel(self) -> Channel | None:
         """What the solver works on, with the error variances that it counts."""
         with self.changed:
-            if self._live is None:
-                return None
-            channel = self._live.current()
-        return with_errors(channel, self.plan.profile)
+            return self._live.current() if self._live else None
 
     def stated_channel(self) -> Channel | None:
         """The same with the error variances that were reported, which takes no counting."""
         with self.changed:
             return self._live.as_stated() if self._live else None
 
-    def measured_variances(self) -> MeasuredVariances:
+    def learnt(self) -> Mapping[str, Learnt]:
+        """What the estimators need beside that after a restart, by direction."""
         with self.changed:
-            return self._live.measured_variances() if self._live else {}
-
-    def comb(self) -> Comb | None:
-        """The tones on which the mean is kept, unless those are all."""
-        return stages.comb_of(self._live) if self._live else None
+            return self._live.learnt() if self._live else {}
 
     def take_snapshot(self) -> Channel | None:
         """The latest snapshot, once."""

@@ -35,7 +35,7 @@ def restore(store: StateStore, intake: Intake, config: LiveConfig) -> tuple[Live
     if state.channel is None or state.progress is None:
         return overridden, None
     try:
-        intake.restore(state.channel, state.progress, state.measured_variances, state.reported_at, state.comb)
+        intake.restore(state.channel, state.progress, state.learnt, state.reported_at)
     except InputError as error:
         store.set_aside(f"it does not fit: {error}")
         return overridden, None
@@ -109,7 +109,6 @@ class Persistence:
             progress=self._intake.progress(),
             allocation=self._publisher.allocation_to_save(),
             channel=self._intake.stated_channel(),
-            measured_variances=self._intake.measured_variances(),
-            comb=self._intake.comb(),
+            learnt=self._intake.learnt(),
             reported_at=freshness.reported_at() if freshness else None,
         )

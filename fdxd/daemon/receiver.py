@@ -13,6 +13,7 @@ from fdxd.daemon.net.messages import Message
 from fdxd.daemon.receipts import Receipts
 from fdxd.daemon.store.probation import Probation
 from fdxd.daemon.store.recorder import Recorder
+from fdxd.estimator.combs import within_channel
 from fdxd.model.errors import InputError
 from fdxd.model.live import LiveChannel
 from fdxd.wire.codec import Frames, Header, brief, unpack_map
@@ -82,6 +83,6 @@ class Receiver:
         assert channel is not None
         if self.intake.plan.profile.averaging > 1:
             unaveraged = LiveChannel(channel)
-            unaveraged.patch(update.arrays, update.active)
+            unaveraged.patch(within_channel(update.arrays, channel.tone, update.tone_step), update.active)
             channel = unaveraged.current()
         return Update.of(channel, update.seq, update.source).frames()

@@ -1,53 +1,107 @@
-"""Takes each NT's own phase and delay out of an estimate, so that it can be averaged with those before."""
+"""Finds each NT's own phase and delay in an estimate, so that it can be averaged with those before."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels.averaging import ByRow, Matrices
+from fdxd.kernels.chance import chance_bound
 from fdxd.kernels.layout import Indices
-from fdxd.kernels.receivers import correlate, factors_against, fitted_lines
-from fdxd.kernels.turning import ByNt, Turning
+from fdxd.kernels.phases import ByNt, Rotation, correlate, phase_ramps
+from fdxd.kernels.rows import ByRow, Flags, Matrices
+
+ByLine = NDArray[np.float64]
 
 _ENOUGH_TONES = 512  # to find two numbers for each NT; reading all would take as long as averaging them
-_BINS = 256  # that the tones are summed in. With all of G.fast's, a delay of up to 0.6 us is found.
+_BINS = 256  # that the tones are summed in. With all of G.fast's, a delay of up to 0.6 us is found
 _PADDING = 4  # the spectrum's peak is then so near that Newton's method goes on from it
-_FLOOR = 1e-6  # of the mean variance, so that no row that is said to be exact outweighs all others
+_NEWTON_STEPS = 2
 
 
-def _rough_slopes(correlation: ByNt, tone: Indices) -> NDArray[np.float64]:
-    """Each NT's turn for each tone index, in radians, by the peak of its correlation's spectrum."""
-    offsets = tone - tone[0]
-    spacing = int(np.gcd.reduce(offsets))
-    if not spacing:
-        return np.zeros(correlation.shape[1])
-    bin_tones = spacing * -(-int(offsets[-1] // spacing + 1) // _BINS)
-    bins, starts = np.unique(offsets // bin_tones, return_index=True)
+def _rough_slopes_rad(correlation: ByNt, offset: Indices) -> ByLine:
+    """Find each NT's turn for each tone index, by the peak of its correlation's spectrum."""
+    spacing = max(int(np.gcd.reduce(offset)), 1)
+    bin_tones = spacing * -(-int(offset[-1] // spacing + 1) // _BINS)
+    bins, starts = np.unique(offset // bin_tones, return_index=True)
     series = np.zeros((correlation.shape[1], _PADDING * _BINS), np.complex64)
     series[:, bins] = np.add.reduceat(correlation, starts).T
     peaks = abs(np.fft.fft(series)).argmax(axis=1)
-    return np.asarray(2 * np.pi * np.fft.fftfreq(series.shape[1], bin_tones)[peaks])
+    return np.asarray(2 * np.pi * np.fft.fftfreq(series.shape[1], bin_tones)[peaks] * (len(offset) > 1))
+
+
+def _phases_and_slopes_rad(correlation: ByNt, offset: Indices) -> tuple[ByLine, ByLine]:
+    """Fit a line through each NT's angles, by maximising the magnitude of its derotated correlation's sum."""
+    slopes = _rough_slopes_rad(correlation, offset)
+    powers = offset ** np.arange(3.0)[:, None]
+    for step in range(_NEWTON_STEPS + 1):
+        derotated = correlation * phase_ramps(0 * slopes, slopes, offset)
+        summed, first_moment, second_moment = np.einsum("pk,kn->pn", powers, derotated.view(np.float32)).view(
+            complex
+        )
+        if step < _NEWTON_STEPS:
+            divisor = np.where(summed == 0, 1, summed)
+            centre = first_moment / divisor
+            spread = (second_moment / divisor).real - centre.real**2
+            slopes += centre.imag / np.where(spread > 0.01, spread, np.inf)  # a single tone has no slope
+    return np.angle(summed), slopes
+
+
+class Band(NamedTuple):
+    """What it takes to align an estimate of only some tones."""
+
+    independent_share: float  # of its tones, as their errors go
+    found_before: ByNt  # the factors that fitted the last estimate of each of the channel's tones
+
+
+class Alignment(NamedTuple):
+    rotation: Rotation  # to apply
+    found: ByNt  # the factors that fit best, whether they are applied or not
+
+
+def _has_moved(
+    correlation: ByNt, found: ByNt, before: ByNt, energy: ByRow, independent_share: float
+) -> Flags:
+    """Say for each NT whether its phase and delay have moved, and not the cable.
+
+    They must explain its difference from the known paths, and be others than in the estimate before.
+    `correlation` and `energy` are in units of the expected noise. More noise is allowed for, as it is rough.
+    """
+    left = (correlation * found - energy) / np.sqrt(energy + 1e-30)
+    noise = np.maximum((abs(np.diff(left, axis=0)) ** 2).sum(axis=0) / (2 * len(left)), 1)
+    is_explained = (abs(left) ** 2).mean(axis=0) <= noise * chance_bound(
+        max(independent_share * len(left), 1)
+    )
+    moved = (energy * abs(found - before) ** 2).sum(axis=0)
+    return is_explained & (moved > 2 * noise * chance_bound(1) / independent_share)
 
 
 def alignment(
     estimate: Matrices,
     at: Indices,
     tone: NDArray[np.integer],
-    mean: Matrices,
-    variance: ByRow | None,
+    known: Matrices,
+    variance: ByRow,
     is_downstream: bool,
-) -> Turning:
-    """Find the one phase and one delay for each NT that make its paths in the estimate fit the mean best.
+    band: Band | None = None,
+) -> Alignment:
+    """Find the one phase and one delay for each NT that make its paths in the estimate fit `known` best.
 
-    `at` are the increasing positions of its tones in the mean, and `tone` their indices. `variance` is that
-    of its rows, (tones, receiver), if any is known: it weighs the tones against each other.
+    `at` are the increasing positions of its tones in `known`, and `tone` are all of that's indices.
+    `variance` is that of the difference, as (tones of `known`, receiver).
+
+    In a `band`, a real change can look like a phase and a delay. Taking those out would leave steps between
+    the bands, to which later estimates would be aligned. So there an NT is derotated only if it has moved.
     """
-    few = slice(None, None, max(len(at) // _ENOUGH_TONES, 1))
-    if variance is None or not variance[few].any():
-        weight = np.ones(estimate[few].shape[:2])
-    else:
-        usual = variance[few].mean()
-        weight = usual / np.maximum(variance[few], _FLOOR * usual)
-    indices = tone.astype(np.int64)
-    correlation = correlate(estimate[few], at[few], mean, weight, is_downstream)
-    lines = fitted_lines(correlation, indices[few], _rough_slopes(correlation, indices[few]))
-    return Turning(factors_against(lines, indices), is_downstream)
+    rows = np.arange(0, len(at), max(len(at) // _ENOUGH_TONES, 1))
+    few = at[rows]
+    weight = 1 / variance[few]
+    correlation = correlate(estimate, rows, known, few, weight, is_downstream)
+    offset = tone[at].astype(np.int64) - tone[at[0]]
+    found = factors = phase_ramps(*_phases_and_slopes_rad(correlation, offset[rows]), offset)
+    if band is not None:
+        energy = correlate(known, few, known, few, weight, is_downstream).real.astype(float)
+        has_moved = _has_moved(
+            correlation, found[rows], band.found_before[few], energy, band.independent_share
+        )
+        factors = np.where(has_moved, found, np.complex64(1))
+    return Alignment(Rotation(factors, is_downstream), found)

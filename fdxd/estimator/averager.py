@@ -4,9 +4,8 @@ from collections.abc import Mapping
 
 from numpy.typing import ArrayLike
 
-from fdxd.estimator.stages import live_channel, patch
+from fdxd.estimator.known_channel import KnownChannel
 from fdxd.model.channel import Channel
-from fdxd.model.estimates import with_errors
 from fdxd.model.profile import Profile
 
 
@@ -18,8 +17,7 @@ class Averager:
     """
 
     def __init__(self, snapshot: Channel, profile: Profile, tone_step: int = 1) -> None:
-        self._profile = profile  # derives the variances that are not reported
-        self._live = live_channel(snapshot, profile, tone_step)  # the channel after the updates so far
+        self._known = KnownChannel(snapshot, profile, tone_step)  # the channel after the updates so far
 
     def update(
         self,
@@ -31,18 +29,18 @@ class Averager:
 
         A bad update raises `InputError`, and changes nothing.
         """
-        patch(self._live, arrays or {}, active, tone_step)
+        self._known.patch(arrays or {}, active, tone_step)
 
     def channel(self) -> Channel:
         """Return what the solver would work on, with the error variances that it counts. It never changes."""
-        return with_errors(self._live.current(), self._profile)
+        return self._known.current()
 
     @property
     def scatter_up_db(self) -> list[float | None]:
         """For each line, the variance measured between estimates over that stated; None until known."""
-        return self._live.scatter_db("up")
+        return self._known.scatter_db("up")
 
     @property
     def scatter_down_db(self) -> list[float | None]:
         """As `scatter_up_db`, for the downstream."""
-        return self._live.scatter_db("down")
+        return self._known.scatter_db("down")

@@ -4,24 +4,17 @@ Such a set of tones is a *comb*, and its *step* is how many tone indices lie fro
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from fdxd.kernels.averaging import Matrices
-from fdxd.kernels.receivers import turned
 from fdxd.model.channel import Channel, noise_psd
-from fdxd.model.positions import Positions
+from fdxd.model.checks import ESTIMATED, check_tones
+from fdxd.model.frozen import altered
+from fdxd.model.positions import Positions, span
 
 Tones = NDArray[np.integer]  # indices, increasing
-
-
-class Comb(NamedTuple):
-    """The tones of a channel on which its mean is kept."""
-
-    step: int  # 1 if those are all
-    positions: Positions  # of those tones in the channel
 
 
 def neighbours(comb: Tones, tone: Tones) -> tuple[Positions, Positions]:
@@ -39,6 +32,38 @@ def nearest(comb: Tones, tone: Tones) -> tuple[Positions, NDArray[np.integer]]:
     below, above = neighbours(comb, tone)
     places = np.where(abs(comb[above] - tone) < abs(comb[below] - tone), above, below)
     return places, abs(comb[places] - tone)
+
+
+class Reach(NamedTuple):
+    """The tones that an update holds, and those that it speaks for, as increasing positions."""
+
+    step: int
+    own: Positions
+    spoken: Positions  # less than a step from one of its own
+    nearest: slice | Positions  # for each of those, the place of the nearest among its own
+    own_places: slice | Positions  # of its own among those
+
+    @classmethod
+    def of(cls, tone: Tones, own: Positions, step: int) -> Self:
+        if step == 1:
+            return cls(step, own, own, slice(None), slice(None))
+        places, distance = nearest(tone[own], tone)
+        spoken = (distance < step).nonzero()[0]
+        return cls(step, own, spoken, places[spoken], span(np.searchsorted(spoken, own)))
+
+
+def within_channel(
+    arrays: Mapping[str, ArrayLike], channel_tone: Tones, step: int
+) -> Mapping[str, ArrayLike]:
+    """Leave out the tones of a comb that lie up to a step past an end of the channel, as when it rotates."""
+    if step == 1 or "tone" not in arrays:
+        return arrays
+    tone = check_tones(arrays["tone"])
+    beyond = np.maximum(channel_tone[0] - tone, tone - channel_tone[-1])
+    kept = np.flatnonzero((beyond <= 0) | (beyond > step))
+    if len(kept) in (0, len(tone)) or any(np.shape(array)[:1] != tone.shape for array in arrays.values()):
+        return arrays  # if anything is wrong with it, the channel's own checks say what
+    return {name: np.asarray(array)[span(kept)] for name, array in arrays.items()}
 
 
 def _worse(name: str, one: NDArray[Any], other: NDArray[Any]) -> NDArray[Any]:
@@ -79,16 +104,13 @@ def spread_over(
     return spread_arrays
 
 
-def shifted(
-    estimate: Matrices, source: Positions, target: Positions, smooth: Matrices, is_downstream: bool
-) -> Matrices:
-    """Move an estimate from the tones at `source` to their near neighbours at `target`.
-
-    What is moved is its difference from the `smooth` channel, turned as each NT's direct path turns. So its
-    errors stay as they were: as large, and independent from tone to tone.
-    """
-    direct = np.einsum("knn->kn", smooth)
-    turns = np.exp(1j * np.angle(direct[target] * direct[source].conj()))
-    moved = turned(estimate - smooth[source], turns, is_downstream)
-    moved += smooth[target]
-    return moved
+def on_every_tone(snapshot: Channel) -> Channel:
+    """Fill a comb's snapshot in, from its first tone to its last. Each gets the nearest estimate."""
+    tone = np.arange(snapshot.tone[0], snapshot.tone[-1] + 1, dtype=np.int32)
+    places = nearest(snapshot.tone, tone)[0]
+    arrays = {
+        name: array[places] if name in ESTIMATED else spread(name, array, snapshot.tone, tone)
+        for name, array in snapshot.arrays().items()
+        if name != "tone"
+    }
+    return altered(snapshot, tone=tone, smoothed=False, **arrays)

@@ -1,99 +1,153 @@
-"""How far successive estimates really differ, against the variance that is stated for them."""
+"""What the steps between successive estimates say of their errors: how large they are, and how alike.
 
-from typing import NamedTuple, Self
+The *scatter* is the part of an error that is new in each estimate. It is measured by bands of tones, since a
+DPU may state its error well at one end of the spectrum only.
+"""
+
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels.averaging import SAMPLED, ByRow
+from fdxd.estimator.combs import Reach
+from fdxd.estimator.spacing import Spacing
+from fdxd.kernels.chance import chance_bound
+from fdxd.kernels.innovation import POOL, Comparison
+from fdxd.kernels.kalman import Rows
 from fdxd.kernels.layout import Indices
+from fdxd.kernels.pools import ByPool, independent_share, usual_steps
+from fdxd.kernels.rows import PAIRS, ByRow
 
-_BAND_ENTRIES = 1024  # sampled in one band of tones: one measurement is then good to 3%
-_KEPT = 9  # measurements; their median ignores a step in the channel
-_CONVINCING = 3  # measurements; before that, a large difference is taken for a step
-_STEADY = 0.1  # while the median stays so near the ratio, further measurements only refine it
-_MOST_REFINED = 64  # measurements; a ratio that jitters would take every tone of its band out of its margin
-_LEAST = 1e-4  # the smallest ratio that is believed
+ByBand = NDArray[Any]  # (bands, receiver)
+
+_BAND_ENTRIES = 2048  # of the sketches of one band: one measurement is then good to 2%
+_KEPT = 15  # measurements; their median ignores changes of the cable and impulses
+_CONVINCING = 3  # measurements; before that, a large step is taken for a change
 _RECALLED = 1.25  # a smaller ratio is not worth keeping through a restart
 
 
-def _revised(
-    ratio: NDArray[np.float64], weight: NDArray[np.int64], history: NDArray[np.float64]
-) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
-    """Revise ratios and their weights, once each has a new measurement at the end of its history."""
-    # The lower of two middle values: too little scatter makes a change more readily believed.
-    middle = (np.isfinite(history).sum(axis=1, keepdims=True) - 1) // 2
-    median = np.take_along_axis(np.sort(history), middle, axis=1)[:, 0]
-    is_steady = abs(median - ratio) < _STEADY * ratio
-    weight = np.where(is_steady, np.minimum(weight + 1, _MOST_REFINED), 1)
-    newest = np.where(abs(history[:, -1] - ratio) < 2 * _STEADY * ratio, history[:, -1], median)
-    refined = ratio + (newest - ratio) / weight
-    ratio = np.maximum(np.where(is_steady, refined, median), _LEAST)
-    return ratio, weight
+class _Sums(NamedTuple):
+    """One measurement of each band and line, or a history of them along a further axis."""
+
+    ratio: ByBand  # of each row's step to what the stated variances explain
+    rows: ByBand  # in that sum; 0 for no measurement
+    correlation: ByBand  # of each row's step with that of the tone before
+    pairs: ByBand  # in that sum
+    spacing: ByBand  # of those pairs, in tone indices
+
+    @classmethod
+    def zeros(cls, *shape: int) -> Self:
+        return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape, complex), *np.zeros((2, *shape)))
+
+
+class Errors(NamedTuple):
+    """What is believed of the estimates' errors, for each band and line, or for each row."""
+
+    ratio: ByBand  # the scatter over the stated variance; NaN until that is convincing
+    scale: ByBand  # of the stated variance, to give the true one; at least 1
+    repeating: ByBand  # the share of the stated variance that is the same in each estimate
+    correlation: ByBand  # of an error with that of the tone before
+
+
+def _believed(history: _Sums, entries: int, spacing: int, expects_impulses: bool) -> Errors:
+    """Average the measurements that agree with their median."""
+    with np.errstate(invalid="ignore"):
+        ratios = history.ratio / history.rows
+    count = np.count_nonzero(history.rows, axis=2)
+    highest = np.maximum(count[:, :, None] - 1, 0)
+    ordered = np.sort(ratios)
+    median = np.take_along_axis(ordered, highest // 2, axis=2)
+    if expects_impulses:  # even many of those must not pass for scatter
+        median = np.minimum(median, np.maximum(np.take_along_axis(ordered, highest // 4, axis=2), 1))
+    bound = chance_bound(np.maximum(entries * history.rows, 1))
+    agrees = (ratios <= bound * median) & (median <= bound * ratios)
+    rows = np.maximum(history.rows.sum(axis=2, where=agrees), 1)
+    ratio = history.ratio.sum(axis=2, where=agrees) / rows
+
+    is_convincing = count >= _CONVINCING
+    is_noise = is_convincing | (ratio < chance_bound(entries * rows))
+    agrees &= (history.spacing == spacing) & is_noise[:, :, None]
+    correlation = history.correlation.sum(axis=2, where=agrees) / (
+        history.pairs.sum(axis=2, where=agrees) + 1
+    )
+    # What does not scatter must repeat. So must all, for all that is known before the first measurement.
+    is_lacking = ratio * chance_bound(entries * np.maximum(rows * independent_share(correlation), 1)) < 1
+    return Errors(
+        ratio=np.where(is_convincing, ratio, np.nan),
+        scale=np.where(is_convincing, np.maximum(ratio, 1), 1),
+        repeating=np.where(is_lacking, 1 - ratio, 0),
+        correlation=correlation,
+    )
+
+
+class Steps(NamedTuple):
+    """An estimate's steps from the one before, as sums over each pool; see `_Sums`."""
+
+    ratio: ByPool
+    rows: ByPool
+    correlation: ByPool
+    pairs: ByPool
+    spacing: int
+    entries: int  # in a sketch
+
+    @classmethod
+    def of(cls, seen: Comparison, stated: ByRow, before: Rows, spacing: Spacing, entries: int) -> Self:
+        ratio, rows = usual_steps(seen, stated, before.stated, before.gain, entries)
+        return cls(
+            ratio, rows, seen.step_across_tones, spacing.pairs(seen.step > 0), spacing.indices, entries
+        )
 
 
 class Scatter(NamedTuple):
-    """The ratio of measured to stated variance, (band, line). It is never written to.
-
-    It is kept by bands of tones, since a DPU may state its error well at one end of the spectrum only.
-    """
+    """The measurements of one direction. It is never written to."""
 
     band: Indices  # for each tone, the number of its band
-    history: NDArray[np.float64]  # ratios, (band, line, measurement), the newest last; NaN for none
-    gathered: NDArray[np.float64]  # (2, band, line): ratios summed for the next measurement, and their count
-    ratio: NDArray[np.float64]  # the best guess so far, linear; NaN where nothing has been measured
-    weight: NDArray[np.int64]  # how many measurements are behind the ratio
+    gathered: _Sums  # for the next measurement
+    history: _Sums  # the newest is last
+    errors: Errors  # what follows from that
 
     @classmethod
-    def unknown(cls, tones: int, lines: int) -> Self:
-        """Begin with nothing measured."""
-        bands = max(tones * min(lines, SAMPLED) // _BAND_ENTRIES, 1)
-        history = np.full((bands, lines, _KEPT), np.nan)
-        return cls(
-            band=np.arange(tones) * bands // tones,
-            history=history,
-            gathered=np.zeros((2, bands, lines)),
-            ratio=history[:, :, 0],
-            weight=np.zeros((bands, lines), int),
+    def begun(cls, tones: int, lines: int, recalled: ByRow | None = None) -> Self:
+        """Begin with nothing measured, or with the ratios (tones, line) from before a restart."""
+        bands = max(round(tones * min(lines, PAIRS) / _BAND_ENTRIES), 1)
+        band = np.arange(tones) * bands // tones
+        history = _Sums.zeros(bands, lines, _KEPT)
+        if recalled is not None:
+            ratio = np.array([np.median(recalled[band == each], axis=0) for each in range(bands)])
+            rows = (ratio > _RECALLED)[:, :, None] * (tones / bands)
+            history.rows[:, :, -_CONVINCING:] = rows
+            history.ratio[:, :, -_CONVINCING:] = rows * ratio[:, :, None]
+        return cls(band, _Sums.zeros(bands, lines), history, _believed(history, min(lines, PAIRS), 0, False))
+
+    def measuring(self, steps: Steps, reach: Reach, expects_impulses: bool) -> Self:
+        """Add an estimate's steps. A measurement is complete once estimates have gone through its band."""
+        bands, starts = np.unique(self.band[reach.own[::POOL]], return_index=True)
+        gathered = _Sums(*(sums.copy() for sums in self.gathered))
+        by_pool = steps.ratio, steps.rows, steps.correlation, steps.pairs
+        for sums, new in zip(gathered[:-1], by_pool, strict=True):
+            sums[bands] += np.add.reduceat(new, starts)
+        gathered.spacing[bands] = steps.spacing
+
+        bands_per_tone = len(gathered.rows) / len(self.band)
+        is_passed = (
+            np.arange(1, len(gathered.rows) + 1) <= (reach.own[-1] + reach.step + 0.5) * bands_per_tone
+        )
+        is_complete = reach.step * gathered.rows * bands_per_tone >= np.where(is_passed, 0.5, 1)[:, None]
+        history = _Sums(*(sums.copy() for sums in self.history))
+        for kept, sums in zip(history, gathered, strict=True):
+            kept[is_complete] = np.column_stack([kept[is_complete, 1:], sums[is_complete]])
+            sums[is_complete] = 0
+        return type(self)(
+            self.band, gathered, history, _believed(history, steps.entries, steps.spacing, expects_impulses)
         )
 
-    @classmethod
-    def recalled(cls, ratios: ByRow) -> Self:
-        """Begin with the ratios (tones, line) from before a restart. Only those well above one count."""
-        band, history, gathered, _, weight = cls.unknown(*ratios.shape)
-        sums = np.add.reduceat(ratios, np.searchsorted(band, np.arange(len(history))))
-        means = sums / np.bincount(band)[:, None]
-        ratio = np.where(means > _RECALLED, means, np.nan)
-        history[:, :, -_CONVINCING:] = ratio[:, :, None]
-        return cls(band, history, gathered, ratio, weight)
-
-    def with_gathered(self, gathered: NDArray[np.float64]) -> Self:
-        """Add a measurement wherever half a band's tones have been gathered. It takes over the array."""
-        history = self.history.copy()
-        ratio = self.ratio.copy()
-        weight = self.weight.copy()
-        is_full = gathered[1] >= len(self.band) / len(history) / 2
-        sums, counts = gathered[:, is_full]
-        history[is_full] = np.column_stack([history[is_full, 1:], sums / counts])
-        gathered[:, is_full] = 0
-        ratio[is_full], weight[is_full] = _revised(ratio[is_full], weight[is_full], history[is_full])
-        return type(self)(self.band, history, gathered, ratio, weight)
-
-    @property
-    def _is_convincing(self) -> NDArray[np.bool_]:
-        return np.isfinite(self.history[:, :, -_CONVINCING])
-
-    def believed(self, at: Indices) -> ByRow:
-        """Look up the ratio on these tones: at most one until it is convincing, and NaN until measured."""
-        by_band = np.where(self._is_convincing, self.ratio, np.minimum(self.ratio, 1))
+    def on(self, by_band: ByBand, at: Indices) -> NDArray[Any]:
+        """Look up one of the `errors` on these tones."""
         return by_band.take(self.band[at], axis=0)
 
     def by_line_db(self) -> list[float | None]:
         """Average each line's ratio over the bands where it is known; None if it is known in none."""
-        is_known = self._is_convincing
-        sums = np.where(is_known, self.ratio, 0).sum(axis=0)
-        counts = is_known.sum(axis=0)
+        ratios = [of_line[~np.isnan(of_line)] for of_line in self.errors.ratio.T]
         return [
-            round(float(10 * np.log10(summed / count)), 2) if count else None
-            for summed, count in zip(sums, counts, strict=True)
+            round(float(10 * np.log10(known.mean() + 1e-30)), 2) if len(known) else None for known in ratios
         ]

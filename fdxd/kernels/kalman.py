@@ -1,179 +1,128 @@
-"""A scalar Kalman filter for each tone and row of a channel matrix, with a test for changes.
+"""A scalar Kalman filter for each tone and row of a channel matrix.
 
-An estimate's error has two parts. The *scatter* is new in each estimate, and averages away. The rest of the
-stated variance repeats, and stays. Variances are those of one entry, and arrays are (tones, receiver).
-A `ratio` is the measured scatter over the stated variance; NaN where nothing has been measured.
+An estimate's error has two parts. The scatter is new in each estimate, and averages away. The rest of the
+stated variance repeats, and stays. A variance is that of one entry's error, a voltage transfer squared.
+Arrays are (tones, receiver).
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.kernels.averaging import ByRow, Comparison, Flags
+from fdxd.kernels.innovation import POOL
 from fdxd.kernels.jit import inline, kernel
-from fdxd.kernels.layout import Indices
+from fdxd.kernels.pools import ByPool
+from fdxd.kernels.rows import ByRow, Flags
 
-POOLS = (1, 5, 64, 512)  # neighbouring tones that are tested together for a change
-CLIPS = (1e9, 1e9, 8.0, 8.0)  # so that a large change on a few tones does not count against a whole band
-SURPRISE = 4.5  # standard deviations; chance alone gets so far in 3 of a million tests
-_JUMP = 100.0  # a gain that moves by this factor is no scatter, even if such steps are all that is seen
-MOST_VARIANCE = 1e12  # that a channel may have
+# The sum of these stands for a stated variance of zero.
+_EXACT = 1e-13  # as a share of the gain: a little above the rounding of single precision
+_LEAST_VARIANCE = 1e-36  # where the gain is zero too
+
+
+def least_variance(gain: ByRow) -> ByRow:
+    """Give the variance that stands for none, for rows with these mean power gains."""
+    return _EXACT * gain + _LEAST_VARIANCE
 
 
 class Rows(NamedTuple):
-    """What is known of each row."""
+    """What is known of each row's mean."""
 
-    gain: ByRow  # the mean power gain in the last estimate
-    stated: ByRow  # its variance, as stated when it came
-    scattered: ByRow  # the mean's variance, if the errors were as stated and independent
-    repeated: ByRow  # and if they were as stated and all the same
-    counted: ByRow  # what the solver counts
+    scattered: ByRow  # its variance, if no error repeats; infinite if it has no estimate
+    repeated: ByRow  # its variance, if all of what is stated repeats
+    variance: ByRow  # as far as the errors do repeat
+    doubt: ByRow  # by so much at most that may be too low; infinite if it was never compared
+    is_raw: Flags  # it is not to be smoothed, as it is exact or may hide a step
+    gain: ByRow  # the mean power gain of the last estimate that spoke for it
+    stated: ByRow  # the variance that was stated for that estimate
 
 
-def _require_alike(*arrays: NDArray[Any]) -> None:
-    if any(array.shape != arrays[0].shape for array in arrays):
+class Evidence(NamedTuple):
+    """A new estimate of some rows, as it was judged."""
+
+    gain: ByRow  # its mean power gain
+    stated: ByRow  # its variance, as stated
+    usual_noise: ByRow  # that, as far as it was measured to be larger
+    noise: ByRow  # that, with what this estimate has beyond it
+    repeating: ByPool  # the share of `stated` that is the same in each estimate
+    change: ByRow  # the power by which the cable has moved
+    doubt: ByRow  # the error that it may have beyond `noise`
+    blame: ByRow  # what the solved channel counts of the mean's doubt
+    is_old: Flags  # it is a copy of the last, and so no evidence
+    is_exact: Flags  # no error is stated or measured
+    may_hide_a_step: Flags
+    is_afresh: NDArray[np.bool_]  # (tones,): the mean is too old to count
+
+
+class Weighed(NamedTuple):
+    rows: Rows  # after the estimate
+    kalman_gain: ByRow
+    has_jumped: Flags  # the mean has moved by more than its noise
+
+
+@inline
+def _kalman_gain(old: Rows, new: Evidence, k: int, n: int, most: int, emphasis: float) -> float:
+    """On a still cable it ends at 2 / (most + 1), which leaves the variance of a mean of `most`."""
+    if new.is_afresh[k] or new.is_exact[k, n]:
+        return 1.0
+    least = new.usual_noise[k, n] * min(old.stated[k, n] / new.stated[k, n], 1.0) * 2 / (most - 1)
+    prior = max(old.scattered[k, n] + new.blame[k, n] + emphasis * new.change[k, n], least)
+    return 1 / (1 + new.noise[k, n] / prior)
+
+
+@inline
+def _update(old: Rows, new: Evidence, k: int, n: int, gain: float, most: int, out: Rows) -> None:
+    """Set the variances after blending. They hold for any gain."""
+    scattered = gain**2 * new.noise[k, n]
+    if gain < 1:
+        scattered += (1 - gain) ** 2 * (old.scattered[k, n] + new.blame[k, n] + new.change[k, n])
+    repeated = (1 - gain) * old.repeated[k, n] + gain * new.stated[k, n]
+    # A fit would bridge a step, until the mean is good enough for the residual to show it.
+    stays_raw = old.is_raw[k, n] and most * scattered > 2 * new.usual_noise[k, n]
+    stays_raw &= new.blame[k, n] < new.usual_noise[k, n]
+    out.scattered[k, n] = scattered
+    out.repeated[k, n] = repeated
+    out.variance[k, n] = scattered + new.repeating[k // POOL, n] * max(repeated - scattered, 0.0)
+    out.doubt[k, n] = 0.0 if new.is_exact[k, n] else gain**2 * new.doubt[k, n]
+    out.is_raw[k, n] = new.is_exact[k, n] or new.may_hide_a_step[k, n] or stays_raw
+    out.gain[k, n] = new.gain[k, n]
+    out.stated[k, n] = new.stated[k, n]
+
+
+@inline
+def _keep(old: Rows, k: int, n: int, out: Rows) -> None:
+    out.scattered[k, n] = old.scattered[k, n]
+    out.repeated[k, n] = old.repeated[k, n]
+    out.variance[k, n] = old.variance[k, n]
+    out.doubt[k, n] = old.doubt[k, n]
+    out.is_raw[k, n] = old.is_raw[k, n]
+    out.gain[k, n] = old.gain[k, n]
+    out.stated[k, n] = old.stated[k, n]
+
+
+@kernel
+def _weigh(old: Any, new: Any, most: int, emphasis: float, out: Any) -> None:
+    tones, lines = old.gain.shape
+    for k in range(tones):
+        for n in range(lines):
+            if new.is_old[k, n] and not new.is_afresh[k] and old.scattered[k, n] < np.inf:
+                _keep(old, k, n, out.rows)
+                out.kalman_gain[k, n] = 0
+                out.has_jumped[k, n] = False
+                continue
+            kalman_gain = _kalman_gain(old, new, k, n, most, emphasis)
+            _update(old, new, k, n, kalman_gain, most, out.rows)
+            out.kalman_gain[k, n] = kalman_gain
+            out.has_jumped[k, n] = new.change[k, n] > 0 or new.is_afresh[k] or new.is_exact[k, n]
+
+
+def weigh(old: Rows, new: Evidence, most: int, emphasis: float) -> Weighed:
+    """Weigh an estimate against a mean of about `most`. A change counts `emphasis` times against the mean."""
+    tones, lines = shape = old.gain.shape
+    shapes = {"repeating": (-(-tones // POOL), lines), "is_afresh": (tones,)}
+    arrays = [*old._asdict().items(), *new._asdict().items()]
+    if any(array.shape != shapes.get(name, shape) for name, array in arrays):
         raise ValueError("the rows differ in shape")
-
-
-@inline
-def _is_copy(old: Any, seen: Any, k: int, n: int) -> bool:
-    """The same row again is no new evidence."""
-    return (seen.gain[k, n] == old.gain[k, n]) & (not seen.step[k, n] > 0)
-
-
-@kernel
-def _gather_ratios(old: Any, seen: Any, stated: Any, learnt: Any, band: Any, gathered: Any) -> None:
-    for k in range(len(band)):
-        for n in range(stated.shape[1]):
-            is_alike = seen.gain[k, n] < _JUMP * old.gain[k, n] and old.gain[k, n] < _JUMP * seen.gain[k, n]
-            if learnt[k, n] and is_alike and seen.step[k, n] >= 0 and not _is_copy(old, seen, k, n):
-                gathered[0, band[k], n] += seen.step[k, n] / (stated[k, n] + old.stated[k, n])
-                gathered[1, band[k], n] += 1
-
-
-def gather_ratios(
-    old: Rows, seen: Comparison, stated: ByRow, learnt: Flags, band: Indices, gathered: ByRow
-) -> None:
-    """Add each new row's step over its stated variance to `gathered[0, band]`, and 1 to `gathered[1]`."""
-    _require_alike(*old, *seen, stated, learnt)
-    if (
-        len(band) != len(stated)
-        or gathered.shape[::2] != (2, stated.shape[1])
-        or band.max() >= gathered.shape[1]
-    ):
-        raise ValueError("the bands do not fit the rows")
-    _gather_ratios(old, seen, stated, learnt, band, gathered)
-
-
-@inline
-def _threshold(entries: float) -> float:
-    """What a mean of so many unit exponentials exceeds only by `SURPRISE`, after Wilson and Hilferty."""
-    return (1 - 1 / (9 * entries) + SURPRISE / (3 * math.sqrt(entries))) ** 3
-
-
-@inline
-def _pool(surprise: Any, entries: Any, size: int, clip: float, pooled: Any, excess: Any) -> None:
-    """Raise `excess` to how far the mean `surprise` of `size` tones is above one, if that is no chance."""
-    tones, lines = surprise.shape
-    count, last_count, bar = 0.0, 0.0, np.inf
-    for n in range(lines):
-        pooled[n] = 0.0
-    for k in range(-(size // 2), tones):
-        enters, leaves = min(k + size // 2, tones - 1), max(k + size // 2 - size, 0)
-        more = entries[enters] * (k + size // 2 < tones)
-        less = entries[leaves] * (k + size // 2 >= size)
-        count += more - less
-        if count != last_count:
-            last_count, bar = count, _threshold(count) * count if count else np.inf
-        exceeds = False
-        for n in range(lines):
-            pooled[n] += more * min(surprise[enters, n], clip) - less * min(surprise[leaves, n], clip)
-            exceeds |= pooled[n] > bar
-        for n in range(lines if exceeds and k >= 0 else 0):
-            excess[k, n] = max(excess[k, n], pooled[n] / count - 1 if pooled[n] > bar else 0.0)
-
-
-@inline
-def _with_newcomers(scattered: float, stated: float, share: float) -> float:
-    """A `share` of the row's entries belong to lines that have returned, and are those of one estimate."""
-    return scattered + share * max(stated - scattered, 0.0)
-
-
-@inline
-def _counted(scattered: float, repeated: float, ratio: float, restated: float) -> float:
-    """`restated` is the variance stated now, over that stated with the last estimate.
-
-    A larger one is believed, but a smaller one only while nothing has been measured.
-    """
-    measured = max(restated, 1.0) * (ratio * scattered + max(1 - ratio, 0.0) * repeated)
-    return min(restated * repeated if math.isnan(ratio) else measured, MOST_VARIANCE)
-
-
-@inline
-def _newcomers(learnt: Any, active: Any) -> float:
-    new = count = 0
-    for n in range(len(active)):
-        new, count = new + (active[n] and not learnt[n]), count + active[n]
-    return new / max(count, 1)
-
-
-@kernel
-def _recount(old: Any, stated: Any, ratio: Any, learnt: Any, active: Any, out: Any) -> None:
-    for k in range(len(out)):
-        share = _newcomers(learnt[k], active)
-        for n in range(len(active)):
-            scattered = _with_newcomers(old.scattered[k, n], old.stated[k, n], share)
-            out[k, n] = _counted(scattered, old.repeated[k, n], ratio[k, n], stated[k, n] / old.stated[k, n])
-
-
-def recount(old: Rows, stated: ByRow, ratio: ByRow, learnt: Flags, active: Flags) -> ByRow:
-    """The variance to count if the same estimates now have this stated one, and these lines are active."""
-    _require_alike(*old, stated, ratio, learnt)
-    _require_alike(active, stated[0])
-    _recount(old, stated, ratio, learnt, active, counted := np.empty(stated.shape))
-    return counted
-
-
-@kernel
-def _weigh(old: Any, seen: Any, given: Any, active: Any, most: int, out: Any) -> None:
-    (stated, ratio, learnt), (tones, lines) = given, out.shape[1:]
-    surprise, excess, entries = np.empty((tones, lines)), np.zeros((tones, lines)), np.zeros(tones)
-    for k in range(tones):
-        for n in range(lines):
-            expected = (old.scattered[k, n] + stated[k, n]) * (
-                1.0 if math.isnan(ratio[k, n]) else ratio[k, n]
-            )
-            surprise[k, n] = seen.innovation[k, n] / expected if learnt[k, n] else 0.0
-            entries[k] += learnt[k, n]
-    for number in range(len(POOLS)):
-        _pool(surprise, entries, POOLS[number], CLIPS[number], np.empty(lines), excess)
-    for k in range(tones):
-        share = _newcomers(learnt[k], active)
-        for n in range(lines):
-            now, then, scattered, repeated = (
-                stated[k, n],
-                old.stated[k, n],
-                old.scattered[k, n],
-                old.repeated[k, n],
-            )
-            if learnt[k, n] and _is_copy(old, seen, k, n) and not (excess[k, n] > 0 and surprise[k, n] > 1):
-                weight, restated = 0.0, now / then
-            else:  # a change of the channel is added to the mean's variance, so that the mean jumps
-                prior = max(scattered + excess[k, n] * (scattered + now), min(then, now) * (1 / (most - 1)))
-                weight, restated, then = prior / (prior + now) if learnt[k, n] else 1.0, 1.0, now
-                scattered, repeated = weight * now, (1 - weight) * repeated + weight * now
-            scattered = _with_newcomers(scattered, then, share)
-            out[0, k, n], out[1, k, n], out[2, k, n], out[3, k, n] = weight, then, scattered, repeated
-            out[4, k, n] = _counted(scattered, repeated, ratio[k, n], restated)
-
-
-def weigh(
-    old: Rows, seen: Comparison, stated: ByRow, ratio: ByRow, learnt: Flags, active: Flags, most: int
-) -> tuple[ByRow, Rows]:
-    """The weight of each row of a new estimate, and the rows after it. About `most` are averaged."""
-    _require_alike(*old, *seen, stated, ratio, learnt)
-    _require_alike(active, stated[0])
-    _weigh(old, seen, (stated, ratio, learnt), active, most, out := np.empty((5, *stated.shape)))
-    return out[0], Rows(seen.gain, *out[1:])
+    out = Weighed(Rows._make(map(np.empty_like, old)), np.empty(shape), np.empty(shape, bool))
+    _weigh(old, new, most, emphasis, out)
+    return out

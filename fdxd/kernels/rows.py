@@ -1,16 +1,40 @@
-"""Lanes along a row of floats, for kernels that work on matrices as they lie in a message."""
+"""Lanes along a row of floats, for kernels that work on matrices as they lie in a message.
+
+A complex number is then a *pair* of adjacent lanes: its real part, and its imaginary part.
+"""
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
-from fdxd.kernels.lanes import WIDTH, LaneType
+from fdxd.kernels.jit import inline
+from fdxd.kernels.lanes import WIDTH, Lane, LaneType, single
+from fdxd.model.frozen import read_only
+
+Matrices = NDArray[np.complex64]  # (tones, receiver, transmitter)
+ByRow = NDArray[np.float64]  # (tones, receiver)
+Flags = NDArray[np.bool_]
+
+PAIRS = WIDTH // 2
 
 _LANE = LaneType(32, 1)
 _WORD = ir.IntType(32)
+
+
+def as_floats(matrices: Matrices) -> NDArray[np.float32]:
+    """View matrices as (tones, receiver, float), in the one type that the kernels are compiled for."""
+    return read_only(np.require(matrices, np.complex64, ["C", "A"]).view(np.float32))
+
+
+def require_fit(estimate: Matrices, at: NDArray[np.int64], matrices: Matrices) -> None:
+    """Raise unless the estimate is of the tones at these positions. Kernels check no bounds themselves."""
+    if estimate.shape != (len(at), *matrices.shape[1:]) or not 0 <= at.min() <= at.max() < len(matrices):
+        raise ValueError("the estimate does not fit the channel")
 
 
 def _call(builder: Any, name: str, result: Any, arguments: list[Any], **options: Any) -> Any:
@@ -20,7 +44,8 @@ def _call(builder: Any, name: str, result: Any, arguments: list[Any], **options:
 
 def _place(context: Any, builder: Any, kind: Any, floats: Any, start: Any, count: Any) -> tuple[Any, Any]:
     """The address of the lanes, and which of them are among the first `count`."""
-    address = builder.gep(context.make_array(kind)(context, builder, floats).data, [start])
+    data = context.make_array(kind)(context, builder, floats).data
+    address = builder.gep(builder.bitcast(data, ir.FloatType().as_pointer()), [start])
     words = ir.VectorType(_WORD, WIDTH)
     limit = builder.insert_element(words(ir.Undefined), builder.trunc(count, _WORD), _WORD(0))
     inside = builder.icmp_signed(
@@ -31,7 +56,7 @@ def _place(context: Any, builder: Any, kind: Any, floats: Any, start: Any, count
 
 @intrinsic
 def load(_: Any, floats: Any, start: Any, count: Any) -> Any:
-    """Up to `count` floats from `start` on, as if the array were flat, and zeros in the other lanes."""
+    """Up to `count` floats from `start` on, as if the array were flat and real; the other lanes are 0."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
         address, inside = _place(context, builder, floats, *values)
@@ -67,13 +92,53 @@ def quick_total(_: Any, lanes: Any) -> Any:
     return types.float32(_LANE), lower
 
 
-@intrinsic
-def swapped_pairs(_: Any, lanes: Any) -> Any:
-    """Each even lane changes place with the next, as would a complex number's two parts."""
+def _shuffler(order: list[int]) -> Any:
+    """Make a function that picks lanes from two values. Those of the second count from `WIDTH`."""
 
     def lower(_context: Any, builder: Any, _: Any, values: Any) -> Any:
-        vector = builder.extract_value(values[0], 0)
-        order = ir.VectorType(_WORD, WIDTH)([lane ^ 1 for lane in range(WIDTH)])
-        return cgutils.make_anonymous_struct(builder, [builder.shuffle_vector(vector, vector, order)])
+        first, second = (builder.extract_value(value, 0) for value in values)
+        picked = builder.shuffle_vector(first, second, ir.VectorType(_WORD, WIDTH)(order))
+        return cgutils.make_anonymous_struct(builder, [picked])
 
-    return _LANE(_LANE), lower
+    return intrinsic(lambda _, first, second: (_LANE(_LANE, _LANE), lower))
+
+
+# Each makes pairs of the parts that its name says: one from the first value, and one from the second.
+_real_real = _shuffler([lane - lane % 2 + lane % 2 * WIDTH for lane in range(WIDTH)])
+_imag_imag = _shuffler([lane - lane % 2 + 1 + lane % 2 * WIDTH for lane in range(WIDTH)])
+_imag_real = _shuffler([(lane ^ 1) + lane % 2 * WIDTH for lane in range(WIDTH)])
+
+
+@inline
+def pairs_of(value: complex) -> Lane:
+    """Repeat a complex number in every pair."""
+    return _real_real(single(value.real), single(value.imag))
+
+
+@inline
+def times_j(pairs: Lane) -> Lane:
+    return _imag_real(0.0 - pairs, pairs)
+
+
+@inline
+def pair_product(a: Lane, b: Lane) -> Lane:
+    return a * _real_real(b, b) + times_j(a) * _imag_imag(b, b)
+
+
+@inline
+def conjugate_product(a: Lane, b: Lane) -> Lane:
+    """Multiply each pair of `a` by the conjugate of `b`'s."""
+    return a * _real_real(b, b) - times_j(a) * _imag_imag(b, b)
+
+
+@inline
+def pair_power(pairs: Lane) -> Lane:
+    """Put each pair's squared magnitude in both of its lanes."""
+    squares = pairs * pairs
+    return squares + _imag_real(squares, squares)
+
+
+@inline
+def pair_total(pairs: Lane) -> complex:
+    zeros = single(0.0)
+    return complex(quick_total(_real_real(pairs, zeros)), quick_total(_imag_imag(pairs, zeros)))

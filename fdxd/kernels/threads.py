@@ -16,6 +16,7 @@ from numba.core.imputils import RefType, impl_ret_borrowed, iternext_impl
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from fdxd.kernels.helpers import cores, offer
+from fdxd.kernels.jit import inline
 
 # Every region's (next block, end), and this thread's own region; or no regions, and all the blocks there are.
 Work = tuple[Any, int]
@@ -49,11 +50,23 @@ def _regions(blocks: int, threads: int) -> Any:
     return regions
 
 
+def most_threads() -> int:
+    """Count the threads that `share` may use here, so that each can be given its scratch beforehand."""
+    return min(_threads.get() or len(cores()), _MAX_THREADS)
+
+
+@inline
+def own_thread(work: Work) -> int:
+    """In a kernel: give this thread's number, which is below `most_threads`."""
+    regions, own = work
+    return own if len(regions) else 0
+
+
 def share(compiled: Any, blocks: int, cost_per_block: int, *arguments: Any) -> None:
     """Call `compiled(work, *arguments)` on several threads; it takes its blocks from `claimed(work)`."""
     if (worthwhile := blocks * cost_per_block // _MIN_COST_PER_THREAD) < 2:
         return compiled((_NO_REGIONS, blocks), *arguments)
-    threads = max(1, min(_threads.get() or len(cores()), _MAX_THREADS, blocks, worthwhile))
+    threads = max(1, min(most_threads(), blocks, worthwhile))
     regions = _regions(blocks, threads).copy()
     offers = [offer(region, compiled, ((regions, region), *arguments)) for region in range(1, threads)]
     try:
@@ -65,7 +78,7 @@ def share(compiled: Any, blocks: int, cost_per_block: int, *arguments: Any) -> N
 
 def side_by_side(first: Callable[[], T], second: Callable[[], T], cost: int) -> tuple[T, T]:
     """Both results, each from one thread, for work that is only partly in kernels. `cost` is that of each."""
-    if cost < _MIN_COST_PER_THREAD or (_threads.get() or len(cores())) != 2:
+    if cost < _MIN_COST_PER_THREAD or most_threads() != 2:
         return first(), second()
     results: list[T] = []
 

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 
-from fdxd.estimator.stages import as_solved
+from fdxd.estimator.known_channel import as_solved
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import ModeTables, Plan
 from fdxd.model.allocation import Allocation

@@ -10,6 +10,7 @@ from fdxd.model.errors import InputError
 
 WAYS = ("up", "down")  # the directions, in the order in which arrays of both hold them
 MATRICES = ("h_up", "h_down", "h_next", "h_echo")
+ESTIMATED = ("h_up", "h_down")  # the matrices that have errors
 NOISES = ("noise_up", "noise_down")
 ERRORS = ("error_up", "error_down")
 ARRAYS = ("tone", *MATRICES, *NOISES, *ERRORS)
@@ -18,7 +19,7 @@ OPTIONAL = ("h_echo", *ERRORS)
 MAX_TONE_STEP = 8
 _SINGLE = np.dtype(np.complex64)
 _MAX_TRANSFER = 1e6  # far above any passive cable, far below where single precision overflows
-_MAX_VARIANCE = _MAX_TRANSFER**2  # the kernels' `MOST_VARIANCE`, which a client cannot import without Numba
+MAX_VARIANCE = _MAX_TRANSFER**2  # of an estimate's error; so much counts as infinite
 
 
 def require_known(names: Collection[str]) -> None:
@@ -90,10 +91,10 @@ def _real(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDArray[n
 
 def _check_variance(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDArray[np.float64]:
     variance = _real(name, values, tone)
-    if not 0 <= variance.min() <= variance.max() <= _MAX_VARIANCE:
+    if not 0 <= variance.min() <= variance.max() <= MAX_VARIANCE:
         _refuse(name, ~np.isfinite(variance), tone, "is not finite")
         _refuse(name, variance < 0, tone, "must be 0 or more (a variance, not dB), but is negative")
-        _refuse(name, variance > _MAX_VARIANCE, tone, "is too large for the variance of a voltage transfer")
+        _refuse(name, variance > MAX_VARIANCE, tone, "is too large for the variance of a voltage transfer")
     return variance
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.model.channel import Channel, noise_psd
+from fdxd.model.checks import MAX_VARIANCE
 from fdxd.model.frozen import altered
 from fdxd.model.positions import Positions
 from fdxd.model.profile import Profile, dbm_to_w
@@ -28,7 +29,9 @@ def error_variance(profile: Profile, reported: ByTone | None, gain: ByTone, nois
         return reported
     derived = gain * 10 ** (profile.error_floor_db / 10)
     if profile.probes:
-        derived = derived + noise_w_hz / (profile.probes * dbm_to_w(profile.probe_dbm_hz))
+        probes_w_hz = profile.probes * dbm_to_w(profile.probe_dbm_hz)
+        derived = derived + np.minimum(noise_w_hz, MAX_VARIANCE * probes_w_hz) / probes_w_hz
+    derived = np.minimum(derived, MAX_VARIANCE)
     return derived if reported is None else np.where(reported > 0, reported, derived)
 
 

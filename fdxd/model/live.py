@@ -1,7 +1,6 @@
 """The channel as updates arrive."""
 
-from collections.abc import Callable, Collection, Mapping
-from functools import partial
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +15,15 @@ from fdxd.model.positions import Positions
 ChangedTones = Mapping[str, Positions]  # for each array, the tones that have new values, in increasing order
 
 
-class Flaws(NamedTuple):
-    """What was found wrong with some estimates. Each direction of each counts by itself."""
+class Staged(NamedTuple):
+    """An update that has all the memory that it needs."""
 
-    impulses: int = 0  # estimates that an impulse had hit
-    bad_tones: int = 0  # tones on which some row lay far from its neighbours'
+    channel: Channel  # after it, once the values are written
+    values: Mapping[str, NDArray[Any]]  # in the form and type of their arrays
+    at: slice | Positions  # their tones
+    marks: dict[str, NDArray[np.bool_]]  # for each array, the tones that are changed and not yet taken
+    own: set[str]  # the arrays that nobody else holds
+    has_new_form: bool  # more than values have changed, and that is not yet taken
 
 
 def _as_covariance(noise: NDArray[Any]) -> NDArray[np.complex128]:
@@ -43,69 +46,77 @@ class LiveChannel:
     It writes only to arrays that it has copied and has not handed out since.
     """
 
-    _CHECKED_AS_READ: Collection[str] = ()  # matrices whose values `_writers` checks, to read them once less
-
-    def __init__(self, snapshot: Channel) -> None:
+    def __init__(self, snapshot: Channel, own: Collection[str] = ()) -> None:
+        """It takes over the arrays that are named as its `own`."""
         self._channel = snapshot
-        self._own: set[str] = set()  # the arrays that nobody else holds
-        self._changed: dict[str, NDArray[np.bool_]] | None = None  # None: more than values
+        self._own = set(own)  # the arrays that nobody else holds
+        self._marks: dict[str, NDArray[np.bool_]] = {}  # for each array, the tones changed since `take`
+        self._has_new_form = True  # more than values have changed since then
 
     @cached
     def _position(self) -> dict[int, int]:
         return {tone: position for position, tone in enumerate(self._channel.tone.tolist())}
 
     @property
-    def lines(self) -> int:
-        return self._channel.lines
-
-    @property
-    def tone(self) -> NDArray[np.int32]:
-        return self._channel.tone
-
-    @property
-    def tones(self) -> int:
-        return self._channel.tones
-
-    @property
-    def line_is_active(self) -> NDArray[np.bool_]:
-        return self._channel.line_is_active
-
-    @property
-    def names(self) -> Collection[str]:
-        return self._channel.arrays().keys()
+    def channel(self) -> Channel:
+        """The channel, to be read before the next update."""
+        return self._channel
 
     def patch(self, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None) -> slice | Positions:
         """Apply an update whole, and return the positions of its tones.
 
         If it raises, be it `InputError` or `MemoryError`, nothing has changed.
         """
-        require_known(arrays)
-        fields: dict[str, Any] = {} if active is None else {"active": check_active(active, self.lines)}
-        values = {name: np.asarray(array) for name, array in arrays.items() if name != "tone"}
-        if not values and not fields:
-            raise InputError("the update holds neither channel arrays nor active")
-        at: slice | Positions = slice(0)
-        if arrays:
-            if "tone" not in arrays:
-                raise InputError("tone is missing: it says which tones the arrays are for")
-            tone, at = self._find(arrays["tone"])
-            for name, array in check_arrays(values, tone, self.lines, self._CHECKED_AS_READ).items():
-                fields[name], values[name] = self._room_for(name, array)
-        before, after, own = self._channel, altered(self._channel, **fields), self._own | values.keys()
-        changed = self._marked(values.keys(), at) if _has_same_form(before, after, fields) else None
-        writers = self._writers(after, values, at)
-
-        # All that takes memory is done, so from here on nothing fails.
-        for write in writers:
-            write()
-        self._channel, self._own, self._changed = after, own, changed
+        at, values = self.checked(arrays, active)
+        self.commit(self.stage(values, at, active))
         return at
 
-    def _writers(
-        self, after: Channel, values: Mapping[str, NDArray[Any]], at: slice | Positions
-    ) -> list[Callable[[], None]]:
-        """The steps that put these values into the arrays of `after`."""
-        return [partial(getattr(after, name).__setitem__, at, array) for name, array in values.items()]
+    def checked(
+        self, arrays: Mapping[str, ArrayLike], active: ArrayLike | None, unread: Collection[str] = ()
+    ) -> tuple[slice | Positions, dict[str, NDArray[Any]]]:
+        """Find an update's positions and check its arrays, but the values of those that are `unread`."""
+        require_known(arrays)
+        values = {name: array for name, array in arrays.items() if name != "tone"}
+        if not values and active is None:
+            raise InputError("the update holds neither channel arrays nor active")
+        if not arrays:
+            return slice(0), {}
+        if "tone" not in arrays:
+            raise InputError("tone is missing: it says which tones the arrays are for")
+        tone, at = self._find(arrays["tone"])
+        return at, check_arrays(values, tone, self._channel.lines, unread)
+
+    def stage(
+        self,
+        values: Mapping[str, NDArray[Any]],
+        at: slice | Positions,
+        active: ArrayLike | None,
+        lent: Collection[str] = (),
+    ) -> Staged:
+        """Take the memory for a checked update. The caller may write to the `lent` arrays, and mark them."""
+        before = self._channel
+        fields: dict[str, Any] = {} if active is None else {"active": check_active(active, before.lines)}
+        fitting = {}
+        for name, array in values.items():
+            fields[name], fitting[name] = self._room_for(name, array)
+        fields |= {name: getattr(before, name).copy() for name in lent if name not in self._own}
+        after = altered(before, **fields)
+        marks = dict(self._marks)
+        for name in (*values, *lent):
+            marks[name] = marks[name].copy() if name in marks else np.zeros(before.tones, bool)
+        for name in values:
+            marks[name][at] = True
+        has_new_form = self._has_new_form or not _has_same_form(before, after, fields)
+        return Staged(after, fitting, at, marks, {*self._own, *values, *lent}, has_new_form)
+
+    def commit(self, staged: Staged) -> None:
+        """Write an update. It takes no memory, and so cannot fail."""
+        for name, values in staged.values.items():
+            getattr(staged.channel, name)[staged.at] = values
+        self._channel = staged.channel
+        self._marks = staged.marks
+        self._own = staged.own
+        self._has_new_form = staged.has_new_form
 
     def _find(self, given: ArrayLike) -> tuple[NDArray[np.int32], slice | Positions]:
         """The tones, checked, and the quickest index for their positions."""
@@ -119,7 +130,7 @@ class LiveChannel:
             ):
                 return tone, at
         tone = check_tones(listed)
-        rows = np.minimum(np.searchsorted(known, tone), self.tones - 1)
+        rows = np.minimum(np.searchsorted(known, tone), self._channel.tones - 1)
         if len(unknown := tone[known[rows] != tone]):
             raise InputError(f"tone {unknown[0]} is not in the last snapshot")
         return tone, rows
@@ -128,49 +139,24 @@ class LiveChannel:
         """The whole array to write these values into, and the values in its form and type."""
         target = getattr(self._channel, name)
         if target is None:
-            target = np.zeros((self.tones, *values.shape[1:]), values.dtype)
+            target = np.zeros((self._channel.tones, *values.shape[1:]), values.dtype)
         if target.ndim != values.ndim:
             target, values = _as_covariance(target), _as_covariance(values)
         kind = np.promote_types(target.dtype, values.dtype)
         return target.astype(kind, copy=name not in self._own), values.astype(kind, copy=False)
 
-    def _marked(self, names: Collection[str], at: slice | Positions) -> dict[str, NDArray[np.bool_]] | None:
-        if self._changed is None:
-            return None
-        (marks := np.zeros(self.tones, bool))[at] = True
-        return self._changed | {name: marks | self._changed.get(name, False) for name in names}
-
-    def as_stated(self) -> Channel:
-        """The channel with the error variances that were reported, in arrays that are never written again."""
-        self._own = set()
+    def current(self, but: Collection[str] = ()) -> Channel:
+        """The channel, in arrays that are never written again, `but` for these."""
+        self._own = self._own.intersection(but)
         return self._channel
 
-    def current(self) -> Channel:
-        """The channel to solve, in arrays that are never written again."""
-        return self.as_stated()
-
-    def measured_variances(self) -> Mapping[str, NDArray[np.float64]]:
-        """By direction, the error variances that have been measured. Here none are."""
-        return {}
-
-    def scatter_db(self, way: str) -> list[float | None]:
-        """For each line, the variance measured between estimates over that stated; None if unknown."""
-        return [None] * self.lines
-
-    def frozen_rows(self, way: str) -> NDArray[np.bool_] | None:
-        """(tones, receiver): the rows whose last estimate only repeated the one before. None: none count."""
-        return None
-
-    def take_flaws(self) -> Flaws:
-        """What was found since this was last asked."""
-        return Flaws()
-
     def take(self) -> tuple[Channel, ChangedTones | None]:
-        """The channel, to be read before the next `patch`, and what has changed since the last `take`.
+        """The channel, to be read before the next update, and what has changed since the last `take`.
 
         None means that more than values have: which lines are active, or which arrays there are.
         """
-        changed, self._changed = self._changed, {}
-        if changed is None:
-            return self._channel, None
-        return self._channel, {name: marks.nonzero()[0] for name, marks in changed.items()}
+        changes = {name: marks.nonzero()[0] for name, marks in self._marks.items()}
+        has_new_form = self._has_new_form
+        self._marks = {}
+        self._has_new_form = False
+        return self._channel, None if has_new_form else {name: at for name, at in changes.items() if len(at)}

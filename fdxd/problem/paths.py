@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels import Coupling, Spectrum, Vectors, quadratic, spectrum, wire_psd
-from fdxd.kernels.kalman import MOST_VARIANCE
 from fdxd.kernels.layout import Indices, overwrite, repack, seal, take_all, take_tones, window
 from fdxd.model.channel import Channel
-from fdxd.model.checks import ERRORS, WAYS, cholesky
+from fdxd.model.checks import ERRORS, MAX_VARIANCE, WAYS, cholesky
 from fdxd.model.duplex import NEAR_END, as_heard
 from fdxd.model.estimates import counted_variance, with_errors
 from fdxd.model.frozen import copied, read_only
@@ -36,7 +35,7 @@ def _noise(psd_w_hz: NDArray[np.float64]) -> NDArray[np.float64]:
 
 def _variance(values: NDArray[np.float64] | None) -> Spectrum | None:
     """Lay out error variances as a spectrum. The largest that a channel may have counts as infinite."""
-    return None if values is None else spectrum(np.minimum(values, MOST_VARIANCE))
+    return None if values is None else spectrum(np.minimum(values, MAX_VARIANCE))
 
 
 def _split_covariance(covariance: NDArray[np.complex128]) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -144,7 +143,7 @@ class Paths:
             if sources:
                 at = span(np.bincount(np.concatenate(sources)).nonzero()[0])
                 variance = counted_variance(channel, self._profile, way, at)
-                getattr(self, f"error_{way}")[:, at] = np.minimum(variance, MOST_VARIANCE).T
+                getattr(self, f"error_{way}")[:, at] = np.minimum(variance, MAX_VARIANCE).T
                 self._stamps.pop(f"error_{way}", None)
 
     def _put(self, name: str, rows: Indices, array: NDArray[Any]) -> None:

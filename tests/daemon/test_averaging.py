@@ -123,7 +123,8 @@ def test_a_restart_claims_no_more_certainty_than_there_was():
         restored = client.channel()[1]
         assert assert_rests_feasibly(daemon, client)["restored"]
         after = send(client, [last])
-    assert np.array_equal(restored.h_down, before.h_down)
+    # The mean is saved, and what was solved may have lagged it.
+    assert ((abs(restored.h_down - before.h_down) ** 2).mean(axis=2) / before.error_down).mean() < 1
     for name in ERRORS:
         assert (getattr(restored, name) >= np.maximum(getattr(before, name), updates[-1].arrays[name])).all()
         assert (np.mean(getattr(restored, name) / (last.arrays[name] / states), axis=0) > 0.85).all()

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fdxd
-from fdxd.estimator.stages import live_channel
+from fdxd.estimator.known_channel import KnownChannel
 from fdxd.loop.api import results
 from fdxd.loop.live_problem import LiveProblem
 from fdxd.loop.loop import Loop
@@ -87,7 +87,7 @@ def test_under_ceaseless_estimates_only_the_end_of_a_storm_starts_afresh(fresh_s
 def test_the_rate_returns_when_an_averaged_doubt_is_withdrawn():
     averaged = profile(margin_db=6, min_margin_db=5, averaging=32)
     settings = fdxd.SolverSettings(objective="fair", whole_bits=True, search=False)
-    loop, live, plan = Loop(), live_channel(CHANNEL, averaged), Plan.of(averaged, settings, {})
+    loop, live, plan = Loop(), KnownChannel(CHANNEL, averaged), Plan.of(averaged, settings, {})
     before = fair_rate(at_rest(loop, live, plan))
     for factor in (1e9, 1e9, 1, 1):
         errors = {name: factor * getattr(CHANNEL, name) for name in ("error_up", "error_down")}

@@ -6,7 +6,7 @@ import pytest
 import fdxd
 from fdxd import SolverSettings
 from fdxd.dsb.pd_dsb import PdDsb
-from fdxd.estimator.stages import live_channel
+from fdxd.estimator.known_channel import KnownChannel
 from fdxd.loop.api import results
 from fdxd.loop.driving import driver
 from fdxd.loop.loop import Loop
@@ -35,7 +35,7 @@ class Stream:
     def __init__(self, at_rest=True, averaging=32, **solver):
         limits = thinned(fdxd.Profile(averaging=averaging, **BAND), 32)
         self.plan, self.loop = Plan.of(limits, SolverSettings(**SHIPPED | solver), {}), Loop()
-        self.live, self.sent = live_channel(estimated(TRUE, 64, -40), limits), 0
+        self.live, self.sent = KnownChannel(estimated(TRUE, 64, -40), limits), 0
         self.answer()
         if at_rest:
             self.rest()
@@ -183,7 +183,7 @@ def test_updates_that_leave_no_pause_come_between_the_slices_and_none_is_lost(la
 def test_a_few_tones_are_not_gated_on_a_channel_that_has_been_replaced():
     stream, noise = Stream(), TRUE.noise_down.copy()
     noise[10:20, 2] *= 1e3
-    stream.live = live_channel(altered(stream.live.as_stated(), noise_down=noise), stream.plan.profile)
+    stream.live = KnownChannel(altered(stream.live.as_stated(), noise_down=noise), stream.plan.profile)
     stream.answer()
     assert stream.rest()
 

@@ -22,9 +22,8 @@ _RLIMITS = (("RLIMIT_AS", resource.RLIMIT_AS, "VmSize"), ("RLIMIT_DATA", resourc
 _SOLVE_BYTES = 176  # with `pd-dsb` and feedback, for a channel in double precision, which it includes
 _OPTIONAL_MATRIX_BYTES = 48  # the array, the solver's forms of it, and the copy that an update writes to
 _COVARIANCE_CHECK_BYTES = 64  # for as long as it is being checked
-_MEAN_BYTES = 16  # the estimate, beside the mean that it goes into
-_FIT_BYTES = 16  # the smooth fit, beside the mean
-_FILTER_BYTES = 350  # for each tone and line instead: the averager's variances, samples and working arrays
+_MEAN_BYTES = 32  # the estimate and the mean, beside the channel that is solved
+_FILTER_BYTES = 550  # for each tone and line instead: the estimators' variances, sketches and working arrays
 
 _NEGLIGIBLE_BYTES = 2**22  # not worth the time that it takes to ask the system
 
@@ -63,10 +62,8 @@ class Extent(NamedTuple):
 def solver_need_bytes(extent: Extent, plan: Plan) -> int:
     """Estimate the peak while the daemon holds such a channel and solves it by this plan."""
     need_bytes = (_SOLVE_BYTES + _OPTIONAL_MATRIX_BYTES * extent.optional_matrices) * extent.entries
-    if plan.profile.averaging > 1:
+    if plan.profile.averaging > 1 or plan.profile.smoothing:
         need_bytes += _MEAN_BYTES * extent.entries + _FILTER_BYTES * extent.tones * extent.lines
-    if plan.profile.smoothing:
-        need_bytes += _FIT_BYTES * extent.entries
     return need_bytes
 
 

@@ -5,10 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fdxd.estimator.stages import live_channel, patch
+from fdxd.estimator.known_channel import KnownChannel
 from fdxd.kernels.gather import Scattered
 from fdxd.kernels.layout import aligned, by_tone, spectrum
-from fdxd.kernels.receivers import CHUNK
 from fdxd.loop.api import solve
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan, installed_modes, is_shipped
@@ -26,7 +25,7 @@ def _track(channel: Channel) -> None:
     profile = Profile(margin_db=6, min_margin_db=5, averaging=2)
     plan = Plan.of(profile, SolverSettings(tolerance=0.1, search=False), {})
     loop = Loop()
-    live = live_channel(channel, profile)
+    live = KnownChannel(channel, profile)
     for count, rise in ((1, 1), (channel.tones, 1.01), (1, 1.02), (1, 1e9)):
         arrays = {"tone": channel.tone, "h_up": channel.h_up, "noise_down": channel.noise_down * rise}
         live.patch({name: values[:count] for name, values in arrays.items()})
@@ -41,12 +40,12 @@ def _track(channel: Channel) -> None:
 
 
 def _refine(channel: Channel) -> None:
-    """Take a comb of estimates through alignment, the look for impulses, and smoothing."""
-    tone = np.arange(0, 2 * CHUNK, 2, dtype=np.int32)
+    """Take a comb of estimates through alignment and smoothing."""
+    tone = np.arange(0, 8, 2, dtype=np.int32)
     arrays = {name: array[:1].repeat(len(tone), axis=0) for name, array in channel.arrays().items()}
     comb = Channel.from_arrays(arrays | {"tone": tone})
-    live = live_channel(comb, Profile(probes=16, averaging=2, smoothing=True, align_phases=True), 2)
-    patch(live, {"tone": tone, "h_up": comb.h_up}, None, 2)
+    live = KnownChannel(comb, Profile(probes=16, averaging=2, smoothing=True, align_phases=True), 2)
+    live.patch({"tone": tone, "h_up": comb.h_up}, None, 2)
 
 
 def warm_up(plan: Plan) -> None:

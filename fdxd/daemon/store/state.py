@@ -10,10 +10,11 @@ import msgspec
 import numpy as np
 
 from fdxd.daemon.freshness import ARRAYS
-from fdxd.estimator.combs import Comb
+from fdxd.estimator.estimator import Learnt
+from fdxd.estimator.known_channel import learnt_of_a_comb
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
-from fdxd.model.checks import check_arrays, check_tone_step
+from fdxd.model.checks import MAX_TONE_STEP, WAYS, check_arrays, check_tone_step
 from fdxd.model.errors import InputError
 
 FORMAT_VERSION = 1
@@ -49,9 +50,8 @@ class State:
     progress: Progress | None = None  # None without a channel
     channel: Channel | None = None  # with the error variances that were reported
     allocation: Allocation | None = None  # to start from: it may be for an earlier channel
-    measured_variances: Mapping[str, Any] = field(default_factory=dict)  # an averaged channel's, by direction
+    learnt: Mapping[str, Learnt] = field(default_factory=dict)  # by the estimators, by direction
     reported_at: Any = None  # Unix times, [array, tone]; earlier releases saved none
-    comb: Comb | None = None  # the tones that have estimates, unless those are all; between them is a fit
 
 
 def packed(state: State) -> dict[str, Any]:
@@ -63,12 +63,12 @@ def packed(state: State) -> dict[str, Any]:
     if state.channel is not None:
         arrays |= {f"channel.{name}": array for name, array in state.channel.arrays().items()}
         arrays["active"] = state.channel.line_is_active
-        arrays |= {f"doubt.{way}": variance for way, variance in state.measured_variances.items()}
+    for way, learnt in state.learnt.items():
+        arrays[f"doubt.{way}"] = learnt.variance
+        arrays[f"is_known.{way}"] = learnt.is_known
+        arrays[f"tone_step.{way}"] = learnt.tone_step
     if state.reported_at is not None:
         arrays["reported_at"] = state.reported_at
-    if state.comb is not None:
-        arrays["comb.step"] = np.array(state.comb.step)
-        arrays["comb.positions"] = state.comb.positions
     if state.allocation is not None:
         arrays |= {f"allocation.{name}": array for name, array in state.allocation.arrays().items()}
     return arrays
@@ -97,20 +97,35 @@ def _parse(arrays: dict[str, Any]) -> State:
 
     channel = Channel.from_arrays(group("channel."), arrays["active"])
     allocation = Allocation.from_arrays(group("allocation.")) if group("allocation.") else None
-    variances = group("doubt.")
-    check_arrays({f"error_{way}": values for way, values in variances.items()}, channel.tone, channel.lines)
     reported_at = arrays.get("reported_at")
     if reported_at is not None:
         has_shape = reported_at.shape == (len(ARRAYS), channel.tones)
         if not has_shape or not np.isfinite(reported_at).all():
             raise InputError("reported_at does not fit the channel")
-    comb = _comb(group("comb."), channel.tones) if group("comb.") else None
-    return State(record.overrides, record.progress, channel, allocation, variances, reported_at, comb)
+    has_learnt = group("doubt.") or group("comb.")
+    learnt = {way: _learnt(arrays, way, channel) for way in WAYS} if has_learnt else {}
+    return State(record.overrides, record.progress, channel, allocation, learnt, reported_at)
 
 
-def _comb(arrays: dict[str, Any], tones: int) -> Comb:
-    positions = arrays["positions"]
-    is_increasing = positions.dtype.kind == "i" and (np.diff(positions, prepend=-1, append=tones) > 0).all()
+def _learnt(arrays: dict[str, Any], way: str, channel: Channel) -> Learnt:
+    variance = arrays.get(f"doubt.{way}")
+    if variance is not None:
+        variance = check_arrays({f"error_{way}": variance}, channel.tone, channel.lines)[f"error_{way}"]
+    if f"is_known.{way}" not in arrays:
+        return _learnt_by_0_4(arrays, channel)._replace(variance=variance)
+    is_known, tone_step = arrays[f"is_known.{way}"], arrays[f"tone_step.{way}"]
+    has_shapes = (is_known.shape, tone_step.shape) == ((channel.tones, channel.lines), (channel.tones,))
+    if not (has_shapes and is_known.dtype == bool and np.isin(tone_step, range(MAX_TONE_STEP + 1)).all()):
+        raise InputError("what was learnt does not fit the channel")
+    return Learnt(variance, is_known, tone_step)
+
+
+def _learnt_by_0_4(arrays: dict[str, Any], channel: Channel) -> Learnt:
+    """Versions up to 0.4 knew all tones, or one comb for both directions."""
+    positions = arrays.get("comb.positions", np.arange(channel.tones))
+    is_increasing = (
+        positions.dtype.kind == "i" and (np.diff(positions, prepend=-1, append=channel.tones) > 0).all()
+    )
     if positions.ndim != 1 or not len(positions) or not is_increasing:
         raise InputError("the comb does not fit the channel")
-    return Comb(check_tone_step(arrays["step"].item()), positions)
+    return learnt_of_a_comb(channel, positions, check_tone_step(arrays.get("comb.step", np.array(1)).item()))

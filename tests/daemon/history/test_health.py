@@ -11,9 +11,9 @@ from daemon_support import serving
 from fdxd import Channel, InputError
 from fdxd.daemon.freshness import Freshness
 from fdxd.daemon.history.history import History
-from fdxd.model.live import LiveChannel
+from fdxd.estimator.known_channel import KnownChannel
 from fdxd.wire.update import Update
-from support import binder, events, eventually, fdxd, settle, tables
+from support import PROFILE, binder, events, eventually, fdxd, settle, tables
 
 
 @pytest.mark.parametrize("given", [[5, 6, 9], [5, 20, 9], [20, 1], [9.0, 6.0], [1, 5, 6, 9, 20]])
@@ -21,10 +21,10 @@ def test_only_the_tones_and_arrays_of_an_update_become_fresh(given):
     tone = np.array([1, 5, 6, 9, 20], np.int32)
     channel = binder()
     arrays = {name: values[: len(tone)] for name, values in channel.arrays().items()}
-    live = LiveChannel(Channel.from_arrays(arrays | {"tone": tone}))
+    live = KnownChannel(Channel.from_arrays(arrays | {"tone": tone}), PROFILE)
     freshness = Freshness(live, time.monotonic() - 1000)
     update = {"tone": np.array(given)} | {name: arrays[name][: len(given)] for name in ("h_down", "h_next")}
-    freshness.note(live, update, live.patch(update), time.monotonic())
+    freshness.note(update, live.patch(update), time.monotonic())
     is_fresh = freshness.reported_at() > time.time() - 500
     assert is_fresh[1].tolist() == np.isin(tone, given).tolist() and not is_fresh[[0, 2, 3]].any()
     assert min(*freshness.line_ages_s(), freshness.noise_age_s()) >= 1000

@@ -10,7 +10,7 @@ import gc
 import numpy as np
 from numba.core.dispatcher import Dispatcher
 from fdxd import SolverSettings
-from fdxd.estimator.stages import live_channel
+from fdxd.estimator.known_channel import KnownChannel
 from fdxd.daemon.host.warm_up import warm_up
 from fdxd.loop.loop import Loop
 from fdxd.loop.plan import Plan
@@ -40,7 +40,7 @@ for mode in ("pd-dsb", "iwf", "co-asb", "zf"):
 limits = profile(margin_db=6, min_margin_db=5, averaging=32, modulo=True, probes=64, error_floor_db=-40)
 plan = Plan.of(limits, SolverSettings(objective="fair", whole_bits=True, tolerance=1e-3), {})
 true, loop = binder(every=7), Loop()
-live = live_channel(estimated(true), limits)
+live = KnownChannel(estimated(true), limits)
 for seed, rise in enumerate([1] * 12 + [3, 3, 1e4]):
     fresh, noise = estimated(true, seed=seed), true.noise_down.copy()
     noise[:: 1 if rise > 3 else 9, 0] *= rise

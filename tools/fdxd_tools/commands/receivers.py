@@ -14,6 +14,9 @@ _OPTIONS = {
         "--phase-deg", type=float, help="The spread of each NT's phase between estimates."
     ),
     "jitter_ps": click.option("--jitter-ps", type=float, help="The spread of each NT's timing, as 100."),
+    "alike_tones": click.option(
+        "--alike", "alike_tones", type=int, help="Errors are alike on so many neighbouring tones, as 4."
+    ),
     "impulse_share": click.option(
         "--impulses", "impulse_share", type=float, help="The share of the estimates that one hits, as 0.1."
     ),

@@ -69,7 +69,7 @@ def read_as_solved(path: Path, reading: Reading, tone_step: int = 1) -> Channel:
     config = reading.config
     if tone_step == 1 and not config.profile.smoothing:
         return channel
-    from fdxd.estimator.stages import as_solved  # it loads Numba
+    from fdxd.estimator.known_channel import as_solved  # it loads Numba
 
     if tone_step > 1:
         config.daemon.require_within_limits(

@@ -220,7 +220,7 @@ class Soak:
 
     def _storm(self, publisher: "zmq.Socket[bytes]") -> None:
         """The cable is still meanwhile, so the rates at rest before and after it can be compared."""
-        kind, active = next(self._storm_kinds), np.flatnonzero(self._actual.line_is_active)
+        kind, active = next(self._storm_kinds), np.flatnonzero(self._actual.channel.line_is_active)
         line = None if self._rng.random() < 1 / 3 else int(self._rng.choice(active))
 
         def send(arrays: list[dict[str, Any]]) -> None:

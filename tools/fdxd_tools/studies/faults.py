@@ -45,6 +45,10 @@ _CASES = {
     "every fourth tone": _Case(Receivers(tone_step=4)),
     "variances soar, and fall again": _Case(Receivers(doubted_s=(0.3, 1.0))),
     "paths drift by 0.1° a second": _Case(drift_deg_s=0.1),
+    "errors are alike on 4 tones": _Case(Receivers(alike_tones=4)),
+    "jitter, impulses, bad tones and a rotating comb at once": _Case(
+        Receivers(jitter_ps=100, impulse_share=0.2, bad_tones=12, tone_step=4, rotating=True), _WIRED
+    ),
 }
 _WAYS = {"averaging alone": False, "with smoothing and align_phases": True}
 
@@ -74,7 +78,9 @@ def _outcome(daemon: PrivateDaemon, true: Channel, case: _Case, count: int) -> _
     """Send so many estimates, and let the daemon come to rest after each."""
     config = daemon.config
     profile = config.profile
-    moments = case.receivers.moments(_stream(config, case.drift_deg_s).moments(true))
+    # Without smoothing a comb cannot rotate.
+    receivers = replace(case.receivers, rotating=case.receivers.rotating and profile.smoothing)
+    moments = receivers.moments(_stream(config, case.drift_deg_s).moments(true))
     # Without smoothing it knows only the reported tones.
     rows = slice(None, None, 1 if profile.smoothing else case.receivers.tone_step)
     overloaded = 0.0
@@ -118,7 +124,7 @@ def _cell(outcome: _Outcome, exact_bps: float) -> str:
 def faults(scale: Scale) -> str:
     """Rate against the exact channel's, and tones overloaded, for each fault of the receivers."""
     tone = tones_of(Config.from_tables(DEPLOYED).profile, 1)
-    count = 16
+    count = 64
     cases = _CASES
     if scale.quick:
         tone = tone[1000:1129]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.estimator.stages import as_solved
+from fdxd.estimator.known_channel import as_solved
 from fdxd.model.channel import Channel
 from fdxd.model.frozen import altered
 from fdxd.model.profile import Profile

@@ -3,7 +3,6 @@
 import numpy as np
 
 from fdxd.estimator.alignment import alignment
-from fdxd.kernels.receivers import turned
 from fdxd.model.channel import Channel
 from fdxd.model.frozen import altered
 
@@ -11,8 +10,13 @@ from fdxd.model.frozen import altered
 def as_followed(true: Channel, known: Channel) -> Channel:
     """Give each NT the phase and delay that it has in the daemon's channel, as `align_phases` needs."""
     matrices = {}
+    alike = np.ones((true.tones, true.lines))  # as variances, so that no tone outweighs another
     for name in ("h_up", "h_down"):
         h = getattr(true, name)
-        turning = alignment(h, np.arange(true.tones), true.tone, getattr(known, name), None, name == "h_down")
-        matrices[name] = turned(h, *turning)
+        rotation = alignment(
+            h, np.arange(true.tones), true.tone, getattr(known, name), alike, name == "h_down"
+        ).rotation
+        matrices[name] = h * (
+            rotation.factors[:, :, None] if name == "h_down" else rotation.factors[:, None, :]
+        )
     return altered(true, **matrices)

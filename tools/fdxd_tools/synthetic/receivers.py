@@ -25,6 +25,7 @@ class Receivers:
 
     phase_deg: float = 0.0  # the spread of each NT's phase from one estimate to the next
     jitter_ps: float = 0.0  # and of its timing
+    alike_tones: int = 1  # errors are alike on so many neighbouring tones, as if they were interpolated
     impulse_share: float = 0.0  # of the updates: their errors are 20 dB too large, on one line or all
     bad_tones: int = 0  # on which the errors are always 30 dB larger than stated
     tone_step: int = 1  # only every so many tones are reported
@@ -38,6 +39,7 @@ class Receivers:
         require_within("the spread of the phases in degrees", self.phase_deg, 0, 1e4)
         require_within("the jitter in ps", self.jitter_ps, 0, 1e6)
         require_within("the share of the estimates that impulses hit", self.impulse_share, 0, 1)
+        require_within("the number of tones on which errors are alike", self.alike_tones, 1, 64)
         require_within("the number of bad tones", self.bad_tones, 0)
         require_within("the time of the freeze in s", self.frozen_at_s or 0, 0, 1e6)
         check_tone_step(self.tone_step)
@@ -52,6 +54,7 @@ class Receivers:
         frozen_row = None
         for index, moment in enumerate(moments):
             arrays = {name: np.asarray(array) for name, array in moment.update.arrays.items()}
+            arrays = self._interpolated(arrays, moment.true)
             # The snapshot's phases are those that the data path follows.
             arrays = self.spoiled(arrays, moment.true, rng) if index else self._radio(arrays, moment.true)
             if self.frozen_at_s is not None and moment.seconds >= self.frozen_at_s:
@@ -74,6 +77,17 @@ class Receivers:
         if self.phase_deg or self.jitter_ps:
             arrays = arrays | self._turned(arrays, rng)
         return arrays
+
+    def _interpolated(self, arrays: Arrays, true: Channel) -> Arrays:
+        """The arrays with each error a moving sum of its neighbours', and as large as it was."""
+        matrices = {}
+        for way in WAYS if self.alike_tones > 1 else ():
+            exact = getattr(true, f"h_{way}")
+            spread = np.sqrt(arrays[f"error_{way}"])[:, :, None]
+            error = (arrays[f"h_{way}"] - exact) / spread
+            summed = sum(np.roll(error, shift, axis=0) for shift in range(self.alike_tones))
+            matrices[f"h_{way}"] = (exact + spread * summed / self.alike_tones**0.5).astype(np.complex64)
+        return arrays | matrices
 
     def _radio(self, arrays: Arrays, true: Channel) -> Arrays:
         if not self.bad_tones:

@@ -1,4 +1,4 @@
-"""Estimates as real receivers make them, through all of the estimator's stages. Nothing is solved here."""
+"""Estimates as real receivers make them, through the whole estimator. Nothing is solved here."""
 
 from dataclasses import replace
 from itertools import islice
@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 
 from fdxd import Averager, Channel, InputError, Profile
-from fdxd.estimator import stages
+from fdxd.estimator import estimator, renewal
+from fdxd.estimator.known_channel import Flaws, KnownChannel, as_solved
 from fdxd.model.checks import WAYS
 from fdxd_tools.synthetic.binder import Binder
 from fdxd_tools.synthetic.estimate import Estimator
 from fdxd_tools.synthetic.receivers import Receivers
 from fdxd_tools.synthetic.stream import Stream
-from support import altered, binder, estimated
+from support import altered, binder, estimated, trusted
 
 TONE = np.arange(1000, 1801, dtype=np.int32)
 BINDER = Binder((30, 60, 120), fext_db=8)
@@ -43,17 +44,26 @@ class Dpu:
         self.true, self.stated = true, np.array([Estimator(64, -40).variance(true, way) for way in WAYS])
         self.moments = Receivers(**faults).moments(Stream(Estimator(64, -40)).moments(true))
         first = next(self.moments).update
-        self.live = stages.live_channel(first.channel(), profile, first.tone_step)
+        self.live = KnownChannel(first.channel(), profile, first.tone_step)
+        self.flaws = self.live.first_flaws
         self.report(count - 1)
+
+    def patch(self, arrays, active=None, tone_step=1):
+        self.applied = self.live.patch(arrays, active, tone_step)
+        self.flaws = Flaws(*np.add(self.flaws, self.applied.flaws))
+
+    def take_flaws(self):
+        flaws, self.flaws = self.flaws, Flaws()
+        return flaws
 
     def report(self, count=1):
         for moment in islice(self.moments, count):
-            stages.patch(self.live, moment.update.arrays, None, moment.update.tone_step)
+            self.patch(moment.update.arrays, None, moment.update.tone_step)
         return self
 
     def send(self, true, seed=99):
         fresh = estimated(true, 64, -40, seed).arrays()
-        self.live.patch({name: fresh[name] for name in ("tone", *MATRICES, "error_up", "error_down")})
+        self.patch({name: fresh[name] for name in ("tone", *MATRICES, "error_up", "error_down")})
         self.true = true
         return self
 
@@ -74,7 +84,7 @@ def test_one_estimate_is_worth_ten_and_averaging_adds_to_that(true, least_db):
     dpu = Dpu(true)
     assert dpu.gain_db() > least_db
     assert dpu.report(15).gain_db() > least_db + 8
-    assert dpu.live.take_flaws() == (0, 0)
+    assert dpu.take_flaws() == (0, 0)
 
 
 def scrambled(true, paths=1):
@@ -105,8 +115,9 @@ def in_bands(true):
     ],
 )
 def test_smoothing_is_never_worse_than_none(true):
-    smooth, plain = (Dpu(true, Profile(averaging=32, smoothing=on), count=4) for on in (True, False))
-    assert (smooth.counted <= plain.counted * 1.02).mean() > 0.995
+    smooth, plain = (Dpu(true, Profile(averaging=32, smoothing=on), count=12) for on in (True, False))
+    # Either may lag its mean until that has 0.6 of the variance.
+    assert (smooth.counted <= plain.counted / 0.6).mean() > 0.995
     actual = [(errors(each.live.current(), true) / each.counted).mean() for each in (smooth, plain)]
     assert actual[0] < max(2 * actual[1], 1.5)
 
@@ -121,10 +132,10 @@ def test_a_channel_with_no_stated_error_is_taken_as_it_comes(averaging):
 
 
 def test_an_error_that_is_smooth_itself_stays_counted_and_a_smoothed_channel_stays_as_it_is():
-    once = stages.as_solved(estimated(TRUE, 64, -40), ALL)
-    assert once.smoothed and stages.as_solved(once, ALL) is once
+    once = as_solved(estimated(TRUE, 64, -40), ALL)
+    assert once.smoothed and as_solved(once, ALL) is once
     assert np.array_equal(Averager(once, ALL).channel().h_up, once.h_up)
-    twice = stages.as_solved(replace(once, smoothed=False), ALL)
+    twice = as_solved(replace(once, smoothed=False), ALL)
     assert np.median(twice.error_up / once.error_up) > 0.5
 
 
@@ -144,9 +155,9 @@ def test_an_impulse_gets_little_weight_and_is_counted(where):
     before_db, fresh = dpu.gain_db(), estimated(TRUE, 64, -40, 99).arrays()
     for name in MATRICES:
         fresh[name][where] += 9 * (fresh[name] - getattr(TRUE, name))[where]
-    dpu.live.patch({name: fresh[name] for name in ("tone", *MATRICES)})
-    assert dpu.gain_db() > before_db - 0.5 and dpu.live.take_flaws().impulses == 2
-    assert dpu.report(2).gain_db() > before_db and dpu.live.take_flaws().impulses == 0
+    dpu.patch({name: fresh[name] for name in ("tone", *MATRICES)})
+    assert dpu.gain_db() > before_db - 0.5 and dpu.take_flaws().impulses == 2
+    assert dpu.report(2).gain_db() > before_db and dpu.take_flaws().impulses == 0
 
 
 @pytest.mark.parametrize("size", [0.03, 0.5])
@@ -154,7 +165,7 @@ def test_a_real_change_is_believed_at_once_and_a_rough_one_when_it_is_seen_again
     turns = 1 + size * np.exp(2j * np.arange(9).reshape(3, 3))
     moved = altered(TRUE, h_up=TRUE.h_up * turns, h_down=TRUE.h_down * turns)
     dpu = Dpu(count=12).send(moved)
-    assert dpu.gain_db() > 8 and dpu.live.take_flaws().impulses == 0
+    assert dpu.gain_db() > 8 and dpu.take_flaws().impulses == 0
     rough = scrambled(moved, paths=1 - np.eye(3))
     assert dpu.send(rough, 100).send(rough, 101).gain_db() > -1
 
@@ -164,7 +175,7 @@ def test_bad_tones_count_their_whole_error_and_spoil_no_others(count):
     dpu, clean = Dpu(count=count, bad_tones=5), Dpu(count=count)
     is_worse = (dpu.counted > 100 * clean.counted).any(axis=(0, 2))
     assert is_worse.sum() == 5 and dpu.gain_db() > clean.gain_db() - 1
-    assert dpu.live.take_flaws().bad_tones == 2 * 5 * count
+    assert dpu.take_flaws().bad_tones == 2 * 5 * count
 
 
 def test_a_change_of_one_lines_crosstalk_is_followed_in_every_row():
@@ -183,7 +194,7 @@ def test_the_step_that_a_change_of_a_few_tones_leaves_is_counted():
     h_down[400:412] *= 1.02
     stepped = altered(TRUE, h_down=h_down)
     fresh = estimated(stepped, 64, -40, 99)
-    dpu.live.patch({"tone": TONE[400:412], "h_down": fresh.h_down[400:412]})
+    dpu.patch({"tone": TONE[400:412], "h_down": fresh.h_down[400:412]})
     error = (abs(dpu.live.current().h_down - h_down) ** 2).mean(axis=2)
     assert (error < 15 * dpu.counted[1])[380:430].all()  # a miss within its noise goes unseen
 
@@ -225,27 +236,104 @@ def test_between_reported_tones_noise_and_next_take_the_worse_neighbour():
     assert (averager.channel().noise_down[6:, 0] / 1e-17).round().tolist() == [5] * 4 + [3] * 4 + [1] * 3
 
 
-def test_the_mean_follows_another_step_and_outlasts_a_restart_and_a_reload():
-    dpu = Dpu(tone_step=4, count=3)
-    assert dpu.send(TRUE).gain_db() > 3 and stages.comb_of(dpu.live) is None
-    assert dpu.report(3).gain_db() > 5 and stages.comb_of(dpu.live).step == 4
-    live = dpu.live
-    dpu.live = stages.restored(live.as_stated(), ALL, live.measured_variances(), stages.comb_of(live))
-    assert dpu.report().gain_db() > 5
+def test_the_mean_outlasts_another_step_a_restart_and_a_reload():
+    dpu = Dpu(tone_step=4, count=8)
+    before_db = dpu.gain_db()
+    assert dpu.send(TRUE).gain_db() > before_db - 1 and dpu.report(3).gain_db() > before_db - 1
+    dpu.live = KnownChannel(dpu.live.as_stated(), ALL, learnt=dpu.live.learnt())
+    assert dpu.report().gain_db() > 3
     for profile in (Profile(smoothing=True), ALL, Profile(averaging=4), ALL):
-        dpu.live = stages.under_profile(dpu.live, profile)
+        dpu.live = dpu.live.under(profile)
         assert dpu.gain_db() > -1
 
 
-@pytest.mark.parametrize("profile", [Profile(averaging=32), ALL])
-@pytest.mark.parametrize("tone_step", [1, 4])
+@pytest.mark.parametrize("profile", [Profile(averaging=32), Profile()])
+@pytest.mark.parametrize("tone_step", [1, 8])
+def test_a_reload_without_smoothing_forgets_no_error(profile, tone_step):
+    dpu = Dpu(WIRED, tone_step=tone_step)
+    for seed in range(12):  # the errors are 12 dB larger than stated
+        fresh = only(estimated(WIRED, 4, -28, seed), slice(None, None, tone_step)).arrays()
+        dpu.patch({name: fresh[name] for name in ("tone", *MATRICES)}, None, tone_step)
+    dpu.live = dpu.live.under(profile)
+    dpu.gain_db()
+
+
+def test_each_direction_may_have_a_step_of_its_own():
+    dpu = Dpu()
+    for seed in range(16):
+        fresh = estimated(TRUE, 64, -40, seed)
+        dpu.patch({"tone": TONE, "h_up": fresh.h_up})
+        dpu.patch({"tone": TONE[::4], "h_down": fresh.h_down[::4]}, None, 4)
+    assert dpu.gain_db() > 17 and (np.median(dpu.counted / dpu.stated, axis=(1, 2)) < 0.03).all()
+
+
+def test_the_gap_of_a_comb_carries_nothing_until_an_estimate_fills_it():
+    known = KnownChannel(only(estimated(TRUE, 64, -40), np.r_[0:300:4, 500:801:4]), ALL, 4)
+    assert np.flatnonzero(~known.is_spoken_for("down")).tolist() == list(range(300, 497))
+    assert not known.current().h_down[300:497].any()
+    known.patch(only(estimated(TRUE, 64, -40, 1), slice(None, None, 4)).arrays(), None, 4)
+    filled = known.current()
+    assert known.is_spoken_for("down").all() and filled.error_down.max() < 1e-4
+    assert (errors(filled, TRUE)[1] / filled.error_down)[300:497].mean() < 1.5
+
+
+def test_a_rotating_comb_may_reach_a_step_past_the_last_tone():
+    dpu = Dpu(tone_step=4)
+    longer = estimated(BINDER.channel(np.arange(1000, 1810, dtype=np.int32)), 64, -40, 1)
+    for end in (802, 805):
+        dpu.patch(only(longer, slice((end - 1) % 4, end, 4)).arrays(), None, 4)
+        assert dpu.applied.positions == slice(0, TRUE.tones)
+        dpu.gain_db()
+    with pytest.raises(InputError, match="tone 1805 is not in the last snapshot"):
+        dpu.patch(only(longer, slice(1, 806, 4)).arrays(), None, 4)
+
+
+@pytest.mark.parametrize("absurd", [1.7e308, 1e-320])
+def test_one_absurd_noise_value_is_forgotten(absurd):
+    profile = msgspec.structs.replace(ALL, probes=64, error_floor_db=-40)
+    averager = Averager(trusted(estimated(TRUE, 64, -40)), profile)
+    for seed in range(1, 6):
+        fresh = trusted(estimated(TRUE, 64, -40, seed)).arrays()
+        fresh["noise_down"] = fresh["noise_down"].copy()
+        fresh["noise_down"][100, 1] = absurd if seed == 2 else fresh["noise_down"][100, 1]
+        averager.update(fresh)
+        channel = Channel.from_arrays(averager.channel().arrays())
+    assert channel.error_down[100, 1] < Estimator(64, -40).variance(TRUE, "down")[100, 1]
+
+
+@pytest.mark.parametrize(("profile", "tone_step"), [(Profile(averaging=32), 1), (ALL, 1), (ALL, 4)])
 def test_a_row_that_repeats_is_frozen_unless_it_is_exact(profile, tone_step):
-    dpu = Dpu(profile=profile, count=4, frozen_at_s=0.5, tone_step=tone_step if profile.smoothing else 1)
-    assert (dpu.live.frozen_rows("down") == [False, False, True]).all()
-    assert dpu.live.frozen_rows("up").mean() < 1e-3
-    exact = stages.live_channel(TRUE, profile)
-    exact.patch({"tone": TONE, "h_down": TRUE.h_down})
-    assert not exact.frozen_rows("down").any()
+    for rotating in {False, tone_step > 1}:
+        dpu = Dpu(profile=profile, count=8, frozen_at_s=0.5, tone_step=tone_step, rotating=rotating)
+        assert dpu.applied.frozen_rows.keys() == {"down"}
+        assert (dpu.applied.frozen_rows["down"] == [False, False, True]).all()
+    frozen_rows = KnownChannel(TRUE, profile).patch({"tone": TONE, "h_down": TRUE.h_down}).frozen_rows
+    assert not frozen_rows["down"].any()
+
+
+@pytest.mark.parametrize("failing", ["weigh", "new_scratch"])
+def test_an_update_that_runs_out_of_memory_leaves_no_trace(monkeypatch, failing):
+    dpu, undisturbed = Dpu(count=4), Dpu(count=4)
+    module = estimator if failing == "weigh" else renewal
+    calls = iter([getattr(module, failing)])
+
+    def second_runs_out(*arguments):
+        for call in calls:
+            return call(*arguments)
+        raise MemoryError
+
+    with monkeypatch.context() as patched, pytest.raises(MemoryError):
+        patched.setattr(module, failing, second_runs_out)
+        dpu.patch(estimated(WIRED, 64, -40, 99).arrays(), [True, False, True])
+    after = dpu.report(4).live.current().arrays()
+    for name, array in undisturbed.report(4).live.current().arrays().items():
+        np.testing.assert_array_equal(after[name], array)
+
+
+def test_on_a_still_cable_the_solved_channel_comes_to_rest():
+    dpu = Dpu(count=96)
+    dpu.live.take()
+    assert dpu.report(32).live.take()[1] == {}
 
 
 @pytest.mark.parametrize("step", [0, 9, -1, 2.0, "4", True, None])
@@ -276,7 +364,7 @@ def test_an_update_changes_only_its_own_windows_and_nothing_that_was_handed_out(
     before, fresh = dpu.live.current(), estimated(TRUE, 64, -40, 99)
     kept = before.h_up.copy()
     dpu.live.take()
-    dpu.live.patch({"tone": TONE[[410, 400]], "h_up": fresh.h_up[[410, 400]]})
+    dpu.patch({"tone": TONE[[410, 400]], "h_up": 0.9 * fresh.h_up[[410, 400]]})
     after, changes = dpu.live.take()
     moved = np.flatnonzero((after.h_up != kept).any(axis=(1, 2)))
     assert np.array_equal(before.h_up, kept) and changes.keys() == {"h_up", "error_up"}

@@ -1,0 +1,246 @@
+"""What is known of the channel as updates arrive: a live channel, fed by an estimator for each direction."""
+
+from collections.abc import Collection, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fdxd.estimator.combs import Reach, on_every_tone, spread_over, within_channel
+from fdxd.estimator.estimator import Estimator, Learnt, Report
+from fdxd.estimator.pending import Pending
+from fdxd.kernels.rows import Flags
+from fdxd.kernels.threads import side_by_side
+from fdxd.model.channel import Channel
+from fdxd.model.checks import ERRORS, ESTIMATED, WAYS, check_tone_step
+from fdxd.model.errors import InputError
+from fdxd.model.estimates import with_errors
+from fdxd.model.frozen import altered
+from fdxd.model.live import ChangedTones, LiveChannel, Staged
+from fdxd.model.positions import Positions, span
+from fdxd.model.profile import Profile
+
+Arrays = dict[str, NDArray[Any]]
+
+
+class Flaws(NamedTuple):
+    """What was found wrong with an estimate. Each direction counts by itself."""
+
+    impulses: int = 0  # directions that an impulse had hit
+    bad_tones: int = 0  # tones on which some row lay far from its neighbours'
+
+
+class Applied(NamedTuple):
+    """What an update turned out to hold."""
+
+    positions: slice | Positions  # of the tones that it is news of
+    frozen_rows: Mapping[
+        str, Flags
+    ] = {}  # by direction, on those tones: rows that only repeat the last estimate
+    flaws: Flaws = Flaws()
+
+
+def _needs_estimators(profile: Profile) -> bool:
+    return profile.averaging > 1 or profile.smoothing
+
+
+def _checked_step(tone_step: int, profile: Profile) -> int:
+    if check_tone_step(tone_step) > 1 and not profile.smoothing:
+        raise InputError(
+            f"tone_step is {tone_step}, but only profile.smoothing = true can fill in the tones between"
+        )
+    return int(tone_step)
+
+
+def learnt_of_a_comb(channel: Channel, own: Positions, step: int) -> Learnt:
+    """Say that a channel holds estimates on the tones at these positions alone."""
+    is_known = np.zeros((channel.tones, channel.lines), bool)
+    is_known[own] = True
+    tone_step = np.zeros(channel.tones, np.int64)
+    tone_step[Reach.of(channel.tone, own, step).spoken] = step
+    return Learnt(None, is_known, tone_step)
+
+
+class KnownChannel:
+    """Applies each update whole, or raises and changes nothing.
+
+    Without averaging or smoothing it needs no estimators, and the live channel takes each array as it comes.
+    """
+
+    def __init__(
+        self,
+        snapshot: Channel,
+        profile: Profile,
+        tone_step: int = 1,
+        learnt: Mapping[str, Learnt] | None = None,
+    ) -> None:
+        """The snapshot holds every `tone_step`th tone. Or it is one `as_stated`, with what was `learnt`."""
+        self._profile = profile  # says what is averaged, smoothed and aligned, and derives variances
+        self._estimators: dict[str, Estimator] = {}  # by direction
+        self._live = LiveChannel(snapshot)  # the channel that is solved
+        self.first_flaws = Flaws()  # of the snapshot
+        if _checked_step(tone_step, profile) > 1:
+            own = (snapshot.tone - snapshot.tone[0]).astype(np.int64)
+            snapshot = on_every_tone(snapshot)
+            learnt = dict.fromkeys(WAYS, learnt_of_a_comb(snapshot, own, tone_step))
+        if learnt or _needs_estimators(profile):
+            self._begin_estimating(snapshot, learnt or {})
+
+    def _begin_estimating(self, first: Channel, learnt: Mapping[str, Learnt]) -> None:
+        whole = learnt_of_a_comb(first, np.arange(first.tones), 1)
+        solved: Arrays = {}
+        for way in WAYS:
+            self._estimators[way] = Estimator(way, first, self._profile, learnt.get(way, whole))
+            solved[f"h_{way}"], solved[f"error_{way}"] = self._estimators[way].first_solved()
+        self._live = LiveChannel(altered(first, smoothed=False, **solved), own=solved)
+        if not first.smoothed:
+            staged = self._live.stage({}, slice(0), None, lent=solved)
+            self.first_flaws = self._apply(staged, self._profile, {}, renews_all=True).flaws
+
+    @property
+    def lines(self) -> int:
+        return self._live.channel.lines
+
+    @property
+    def tone(self) -> NDArray[np.int32]:
+        return self._live.channel.tone
+
+    @property
+    def tones(self) -> int:
+        return self._live.channel.tones
+
+    @property
+    def line_is_active(self) -> Flags:
+        return self._live.channel.line_is_active
+
+    def patch(
+        self, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None, tone_step: int = 1
+    ) -> Applied:
+        """Apply an update that holds every `tone_step`th tone."""
+        step = _checked_step(tone_step, self._profile)
+        if not self._estimators:
+            return Applied(self._live.patch(arrays, active))
+        # An estimator checks its matrices as it reads them.
+        at, values = self._live.checked(within_channel(arrays, self.tone, step), active, unread=ESTIMATED)
+        reports: dict[str, Report | None] = dict.fromkeys(WAYS)
+        if values:
+            reach, values = self._on_spoken_tones(at, values, step)
+            reports = {way: self._report(way, reach, values) for way in WAYS}
+            at = span(reach.spoken)
+        plain = {name: array for name, array in values.items() if name not in (*ESTIMATED, *ERRORS)}
+        touched = [way for way in WAYS if active is not None or reports[way]]
+        lent = [f"{kind}_{way}" for way in touched for kind in ("h", "error")]
+        staged = self._live.stage(plain, at, active, lent)
+        return self._apply(staged, self._profile, reports)._replace(positions=at)
+
+    def _on_spoken_tones(self, at: slice | Positions, values: Arrays, step: int) -> tuple[Reach, Arrays]:
+        """Sort an update by tone, and spread all but its estimates over the tones that it speaks for."""
+        own = np.arange(self.tones)[at]
+        if (own[1:] < own[:-1]).any():
+            order = np.argsort(own)
+            own = own[order]
+            values = {name: array[order] for name, array in values.items()}
+        reach = Reach.of(self.tone, own, step)
+        if step > 1:
+            others = {name: array for name, array in values.items() if name not in ESTIMATED}
+            stated = self._with_reported_errors(self._live.channel)
+            values = values | spread_over(stated, others, self.tone[own], step, self.tone[reach.spoken])
+        return reach, values
+
+    def _report(self, way: str, reach: Reach, values: Arrays) -> Report | None:
+        h, error = values.get(f"h_{way}"), values.get(f"error_{way}")
+        if h is None and error is None and not (f"noise_{way}" in values and self._profile.derives_errors):
+            return None
+        return Report(reach, None if h is None else h.astype(np.complex64, copy=False), error)
+
+    def _apply(
+        self, staged: Staged, profile: Profile, reports: Mapping[str, Report | None], renews_all: bool = False
+    ) -> Applied:
+        """Have both estimators prepare, and only then commit."""
+        estimated = [report.h for report in reports.values() if report and report.h is not None]
+        cost = estimated[0].size if len(estimated) == len(WAYS) else 0
+
+        def prepare(way: str) -> Pending:
+            return self._estimators[way].prepare(staged, profile, reports.get(way), renews_all)
+
+        up, down = side_by_side(partial(prepare, "up"), partial(prepare, "down"), cost)
+        self._live.commit(staged)
+        self._profile = profile
+        side_by_side(up.commit, down.commit, cost)
+        return _findings({"up": up, "down": down})
+
+    def names_under(self, profile: Profile) -> Collection[str]:
+        """Name the arrays that a mode must take under this profile, apart from those that it implies."""
+        names = set(self._with_reported_errors(self._live.channel).arrays())
+        must_count = not _needs_estimators(profile) and self._counts_more_than_is_stated()
+        return names | set(ERRORS) if must_count else names
+
+    def _counts_more_than_is_stated(self) -> bool:
+        return any(estimator.counts_more_than_is_stated() for estimator in self._estimators.values())
+
+    def under(self, profile: Profile) -> "KnownChannel":
+        """Go on under a new profile, in this object or a new one. No error that was found is forgotten."""
+        if not (self._estimators and (_needs_estimators(profile) or self._counts_more_than_is_stated())):
+            return KnownChannel(self.as_stated(), profile)
+        everywhere = Report(Reach.of(self.tone, np.arange(self.tones), 1))
+        staged = self._live.stage({}, slice(0), None, lent=(*ESTIMATED, *ERRORS))
+        renews_all = profile.smoothing != self._profile.smoothing
+        self._apply(staged._replace(has_new_form=True), profile, dict.fromkeys(WAYS, everywhere), renews_all)
+        return self
+
+    def _with_reported_errors(self, channel: Channel) -> Channel:
+        return altered(channel, **{f"error_{way}": each.reported for way, each in self._estimators.items()})
+
+    def as_stated(self) -> Channel:
+        """Give the unsmoothed mean, with the variances as reported, in arrays that never change."""
+        channel = self._live.current(but=(*ESTIMATED, *ERRORS) if self._estimators else ())
+        copies: dict[str, Any] = {}
+        for way, estimator in self._estimators.items():
+            copies[f"h_{way}"] = estimator.mean_over(getattr(channel, f"h_{way}"))
+            copies[f"error_{way}"] = None if estimator.reported is None else estimator.reported.copy()
+        return altered(channel, **copies)
+
+    def learnt(self) -> dict[str, Learnt]:
+        """Copy out, by direction, what a restart needs beside the channel `as_stated`."""
+        return {way: estimator.learnt() for way, estimator in self._estimators.items()}
+
+    def current(self) -> Channel:
+        """Give the channel to solve, with the variances to count, in arrays that are never written again."""
+        channel = self._live.current()
+        if not self._estimators:
+            return with_errors(channel, self._profile)
+        profile = self._profile
+        is_estimate = self._with_reported_errors(channel).is_estimate or profile.derives_errors
+        is_exact = not (is_estimate or profile.averaging > 1 or self._counts_more_than_is_stated())
+        errors = dict.fromkeys(ERRORS) if is_exact else {}
+        return altered(channel, smoothed=profile.smoothing, **errors)
+
+    def take(self) -> tuple[Channel, ChangedTones | None]:
+        """As `LiveChannel.take`."""
+        return self._live.take()
+
+    def scatter_db(self, way: str) -> list[float | None]:
+        """For each line, give the variance measured between estimates over that stated; None if unknown."""
+        is_measured = self._estimators and self._profile.averaging > 1
+        return self._estimators[way].scatter_db() if is_measured else [None] * self.lines
+
+    def is_spoken_for(self, way: str) -> Flags:
+        """Say which tones an estimate has spoken for. Those in the gap of a comb are not."""
+        return self._estimators[way].tone_step > 0 if self._estimators else np.ones(self.tones, bool)
+
+
+def _findings(prepared: Mapping[str, Pending]) -> Applied:
+    frozen_rows = {way: each.is_frozen for way, each in prepared.items() if each.is_frozen is not None}
+    impulses = sum(each.has_impulse for each in prepared.values())
+    bad_tones = sum(
+        int(np.count_nonzero(each.is_bad)) for each in prepared.values() if each.is_bad is not None
+    )
+    return Applied(slice(0), frozen_rows, Flaws(impulses, bad_tones))
+
+
+def as_solved(channel: Channel, profile: Profile, tone_step: int = 1) -> Channel:
+    """Give what a daemon with this profile solves for this snapshot. A `smoothed` one stays as it is."""
+    if tone_step == 1 and (channel.smoothed or not profile.smoothing):
+        return channel
+    return KnownChannel(channel, profile, tone_step).current()

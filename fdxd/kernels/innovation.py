@@ -1,0 +1,300 @@
+"""Compares an estimate with the channel that is being solved, and blends it into the mean.
+
+The kernels work on matrices as they lie in a message, so that a frame is never copied. `at` says where each
+tone of the estimate lies among the channel's.
+
+A row's *sketch* is its entries of active lines, summed into eight. Errors keep their variance in it, and a
+change of any path shows. So the last estimate can be remembered in a fraction of its size.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.kernels.jit import inline, kernel
+from fdxd.kernels.lanes import WIDTH, Lane, Lanes, real_lanes, real_scratch, single
+from fdxd.kernels.layout import Indices, positions
+from fdxd.kernels.phases import Rotation, factor_pairs
+from fdxd.kernels.rows import (
+    PAIRS,
+    ByRow,
+    Flags,
+    Matrices,
+    as_floats,
+    conjugate_product,
+    load,
+    pair_product,
+    pair_total,
+    quick_total,
+    require_fit,
+    store,
+    times_j,
+)
+from fdxd.kernels.threads import Work, claimed, share
+
+POOL = 8  # successive tones of an estimate, whose correlations are summed
+PERIODOGRAM_POOLS = 32  # at most, in one block
+_TWIDDLES = np.exp(-2j * np.pi * np.fft.rfftfreq(PERIODOGRAM_POOLS * POOL)[:-1]).astype(np.complex64)
+
+
+class Columns(NamedTuple):
+    """Which lines are active, as numbers for each float of a row. They are padded to whole lanes."""
+
+    is_active: NDArray[np.float32]  # 1 or 0
+    in_sketch: NDArray[np.float32]  # its weight there
+    signature: NDArray[np.float32]  # its weight in the row's checksum; no two are alike
+    active_lines: int  # at least 1
+    sketch_entries: int  # that some active line is summed into; at least 1
+
+
+def columns_of(active: Flags) -> Columns:
+    by_entry = np.pad(active, (0, -len(active) % PAIRS)).reshape(-1, PAIRS)
+    summed = by_entry.sum(axis=0)
+    return Columns(
+        is_active=by_entry.repeat(2).astype(np.float32),
+        in_sketch=(by_entry / np.sqrt(np.maximum(summed, 1))).repeat(2).astype(np.float32),
+        signature=np.sqrt(np.arange(2 * by_entry.size, dtype=np.float32) + 1),
+        active_lines=max(int(summed.sum()), 1),
+        sketch_entries=max(int(np.count_nonzero(summed)), 1),
+    )
+
+
+class Last(NamedTuple):
+    """What is remembered of each row's last estimate, (tones, receiver). NaN stands for none."""
+
+    sketch: NDArray[np.float32]  # with a further axis of `WIDTH` floats
+    gain: ByRow  # the mean power gain of its entries
+    checksum: ByRow  # with the gain, it tells a copy
+
+
+class Comparison(NamedTuple):
+    """An estimate against the channel that is being solved. Powers are means over a sketch's entries."""
+
+    # These are (tones, receiver).
+    gain: ByRow  # as in `Last`
+    checksum: ByRow  # likewise
+    is_copy: Flags  # the row is the last estimate's again
+    innovation: ByRow  # the power of its difference from the channel
+    step: ByRow  # the power of its difference from the last estimate; NaN for none, and for a copy
+    # These are (pools, receiver): sums of correlation coefficients, so that no loud tone outweighs the rest.
+    across_tones: NDArray[np.complex128]  # of each innovation with that of the tone before
+    across_estimates: NDArray[np.float64]  # of each innovation with that of the last estimate
+    step_across_tones: NDArray[np.complex128]  # of each step with that of the tone before
+    peak: NDArray[np.float64]  # (blocks, receiver): of the periodogram of the innovations, each of energy one
+
+
+@inline
+def _normalised(sketch: Lane) -> tuple[Lane, float]:
+    """Scale a sketch to an energy of one, or to zeros if it has none. Also returns its energy."""
+    energy = quick_total(sketch * sketch)
+    return (sketch * (np.float32(1) / np.sqrt(energy)) if energy > 0 else single(0.0)), energy
+
+
+@inline
+def _sketch_row(matrices: Any, k: int, position: int, n: int, rotation: Rotation, columns: Columns) -> Any:
+    """Sketch a row of the estimate and its innovation. Also returns its energy and checksum, as lanes."""
+    estimate, solved = matrices
+    _, lines, floats = estimate.shape
+    sketch = innovation = energy = checksum = single(0.0)
+    for i in range(0, floats, WIDTH):
+        value = load(estimate, (k * lines + n) * floats + i, floats - i)
+        energy += value * value
+        checksum += value * load(columns.signature, i, WIDTH)
+        value = pair_product(value, factor_pairs(rotation, k, n, i))
+        weight = load(columns.in_sketch, i, WIDTH)
+        sketch += weight * value
+        innovation += weight * (value - load(solved, (position * lines + n) * floats + i, floats - i))
+    return sketch, innovation, energy, checksum
+
+
+class _Running(NamedTuple):
+    """For each row, lanes that are carried from tone to tone. Innovations and steps are normalised."""
+
+    innovations: Lanes  # [row, tone of the block]
+    step: Lanes  # of the tone before
+    across_tones: Lanes  # these three are as in `Comparison`, for the pool so far
+    across_estimates: Lanes
+    step_across_tones: Lanes
+
+
+@inline
+def _compare_tone(given: Any, k: int, place: int, running: _Running, out: Comparison) -> None:
+    """Compare tone k of the estimate, which has this `place` in its block."""
+    matrices, at, is_adjacent, rotation, columns, last = given
+    lines = out.gain.shape[1]
+    per_entry = 1 / columns.sketch_entries
+    for n in range(lines):
+        sketch, difference, energy, checksum = _sketch_row(matrices, k, at[k], n, rotation, columns)
+        out.gain[k, n] = quick_total(energy) * (1 / lines)
+        out.checksum[k, n] = quick_total(checksum)
+        is_copy = out.gain[k, n] == last.gain[at[k], n] and out.checksum[k, n] == last.checksum[at[k], n]
+        out.is_copy[k, n] = is_copy
+
+        moved = single(np.nan) if is_copy else sketch - real_lanes(last.sketch)[at[k], n, 0]
+        innovation, innovation_energy = _normalised(difference)
+        step, step_energy = _normalised(moved)
+        out.innovation[k, n] = innovation_energy * per_entry
+        out.step[k, n] = step_energy * per_entry
+        if is_copy:
+            innovation = single(0.0)
+        running.across_estimates[n] += innovation * _normalised(difference - moved)[0]
+        if is_adjacent[k] and k % POOL:
+            running.across_tones[n] += conjugate_product(innovation, running.innovations[n, place - 1])
+            running.step_across_tones[n] += conjugate_product(step, running.step[n])
+        running.innovations[n, place] = innovation
+        running.step[n] = step
+
+
+@inline
+def _compare_pool(given: Any, pool: int, first_pool: int, running: _Running, out: Comparison) -> None:
+    tones, lines = out.gain.shape
+    for n in range(lines):
+        running.across_tones[n] = running.across_estimates[n] = running.step_across_tones[n] = single(0.0)
+    for k in range(pool * POOL, min((pool + 1) * POOL, tones)):
+        _compare_tone(given, k, k - first_pool * POOL, running, out)
+    for n in range(lines):
+        out.across_tones[pool, n] = pair_total(running.across_tones[n])
+        out.across_estimates[pool, n] = quick_total(running.across_estimates[n])
+        out.step_across_tones[pool, n] = pair_total(running.step_across_tones[n])
+
+
+@inline
+def _periodogram_peak(series: Lanes, tones: int, twiddles: Any) -> float:
+    """Find the most energy at any one delay, by a radix-2 FFT in place. The order of the delays is lost."""
+    size = 1
+    while size < tones:
+        size *= 2
+    for k in range(tones, size):
+        series[k] = single(0.0)
+    half = size // 2
+    while half:
+        stride = len(twiddles) // half
+        for start in range(0, size, 2 * half):
+            for k in range(half):
+                twiddle = twiddles[k * stride]
+                difference = series[start + k] - series[start + k + half]
+                series[start + k] += series[start + k + half]
+                series[start + k + half] = difference * twiddle.real + times_j(difference) * twiddle.imag
+        half //= 2
+    peak = 0.0
+    for k in range(size):
+        peak = max(peak, quick_total(series[k] * series[k]))
+    return peak
+
+
+@kernel
+def _compare(work: Work, given: Any, edges: Any, twiddles: Any, out: Any) -> None:
+    tones, lines = out.gain.shape
+    # One lane more, or all rows would compete for the same few lines of the cache.
+    innovations = real_scratch(lines, PERIODOGRAM_POOLS * POOL + 1, np.float32)
+    by_row = real_scratch(4, lines, np.float32)
+    running = _Running(innovations, by_row[0], by_row[1], by_row[2], by_row[3])
+    for block in claimed(work):
+        first, end = edges[block], edges[block + 1]
+        for pool in range(first, end):
+            _compare_pool(given, pool, first, running, out)
+        for n in range(lines):
+            out.peak[block, n] = _periodogram_peak(
+                innovations[n], min(end * POOL, tones) - first * POOL, twiddles
+            )
+
+
+def block_edges(pools: int, most_pools: int) -> Indices:
+    """Cut so many pools evenly into blocks. Returns where each begins, and where the last ends."""
+    blocks = -(-pools // most_pools)
+    return np.arange(blocks + 1) * pools // blocks
+
+
+def _require_alike(matrices: Matrices, at: Indices, rotation: Rotation, columns: Columns, last: Last) -> None:
+    tones, lines, _ = matrices.shape
+    if not (
+        rotation.factors.shape in ((1, lines), (len(at), lines))
+        and len(columns.is_active) >= 2 * lines
+        and last.sketch.shape == (tones, lines, WIDTH)
+        and last.gain.shape == last.checksum.shape == (tones, lines)
+    ):
+        raise ValueError("the arrays do not fit the channel")
+
+
+def _cost_of_a_pool(lines: int) -> int:
+    return POOL * lines * (lines // 4 + 8)
+
+
+def compare(
+    estimate: Matrices,
+    at: Indices,
+    is_adjacent: Flags,
+    rotation: Rotation,
+    columns: Columns,
+    last: Last,
+    solved: Matrices,
+) -> Comparison:
+    """Measure an estimate, after its `rotation`, against the `solved` channel and the `last` estimate.
+
+    `is_adjacent` says which of its tones are correlated with the one before, if that is in the same pool.
+    """
+    require_fit(estimate, at, solved)
+    _require_alike(solved, at, rotation, columns, last)
+    rows = len(is_adjacent), solved.shape[1]
+    pools = -(-len(at) // POOL), solved.shape[1]
+    if rows != estimate.shape[:2]:
+        raise ValueError("the flags do not fit the estimate")
+    edges = block_edges(pools[0], PERIODOGRAM_POOLS)
+    out = Comparison(
+        gain=np.empty(rows),
+        checksum=np.empty(rows),
+        is_copy=np.empty(rows, bool),
+        innovation=np.empty(rows),
+        step=np.empty(rows),
+        across_tones=np.empty(pools, complex),
+        across_estimates=np.empty(pools),
+        step_across_tones=np.empty(pools, complex),
+        peak=np.empty((len(edges) - 1, rows[1])),
+    )
+    arguments = (as_floats(estimate), as_floats(solved)), positions(at), is_adjacent, rotation, columns, last
+    cost = PERIODOGRAM_POOLS * _cost_of_a_pool(rows[1])
+    share(_compare, len(out.peak), cost, arguments, edges, _TWIDDLES, out)
+    return out
+
+
+@kernel
+def _blend(
+    work: Work, estimate: Any, at: Any, rotation: Any, columns: Any, kalman_gain: Any, last: Any, mean: Any
+) -> None:
+    _, lines, floats = estimate.shape
+    for pool in claimed(work):
+        for k in range(pool * POOL, min((pool + 1) * POOL, len(at))):
+            for n in range(lines):
+                sketch = single(0.0)
+                for i in range(0, floats, WIDTH):
+                    value = load(estimate, (k * lines + n) * floats + i, floats - i)
+                    value = pair_product(value, factor_pairs(rotation, k, n, i))
+                    sketch += load(columns.in_sketch, i, WIDTH) * value
+                    weight = max(1.0 - load(columns.is_active, i, WIDTH), kalman_gain[k, n])
+                    place = (at[k] * lines + n) * floats + i
+                    # In this form it is exact at both ends.
+                    blended = (1.0 - weight) * load(mean, place, floats - i) + weight * value
+                    store(mean, place, floats - i, blended)
+                real_lanes(last.sketch)[at[k], n, 0] = sketch
+
+
+def blend(
+    estimate: Matrices,
+    at: Indices,
+    rotation: Rotation,
+    columns: Columns,
+    kalman_gain: ByRow,
+    last: Last,
+    mean: Matrices,
+) -> None:
+    """Move each row of `mean` towards the estimate by its gain, and keep its sketch in `last`.
+
+    Entries of inactive lines move all the way, since nothing checks them.
+    """
+    require_fit(estimate, at, mean)
+    _require_alike(mean, at, rotation, columns, last)
+    if kalman_gain.shape != estimate.shape[:2]:
+        raise ValueError("the gains do not fit the estimate")
+    arguments = as_floats(estimate), positions(at), rotation, columns, kalman_gain, last
+    share(_blend, -(-len(at) // POOL), _cost_of_a_pool(mean.shape[1]), *arguments, mean.view(np.float32))

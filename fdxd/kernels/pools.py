@@ -1,0 +1,207 @@
+"""Tests of an innovation's power and correlations, on one tone and on 8, 64 and 512.
+
+A *pool* is eight successive tones of an estimate, and a *block* is several pools. Arrays are
+(tones, receiver) or (pools, receiver).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.kernels.chance import chance_bound, inlined_chance_bound
+from fdxd.kernels.innovation import POOL, Comparison
+from fdxd.kernels.jit import inline, kernel
+from fdxd.kernels.rows import ByRow
+
+ByPool = NDArray[Any]  # (pools, receiver)
+
+_BLOCK_POOLS = (1, 8, 64)  # at most
+_JUMP = 100.0  # a gain that moves by this factor is no scatter, even if such steps are all that is seen
+_LEAST_UNCORRELATED = 1e-3  # of the power; a short pool's coefficient may be one by chance
+
+
+def independent_share(correlation: Any) -> Any:
+    """Say what share of some tones count as independent in a sum of products, if neighbours correlate so."""
+    power = correlation.real**2 + correlation.imag**2
+    return (1 - power) / (1 + power)
+
+
+_inlined_independent_share = inline(independent_share)
+
+
+@kernel
+def _pool_sums(by_row: Any, out: Any) -> None:
+    for k in range(len(by_row)):
+        for n in range(by_row.shape[1]):
+            out[k // POOL, n] += by_row[k, n]
+
+
+def pool_sums(by_row: NDArray[Any]) -> ByPool:
+    """Sum numbers or flags over each pool. The last may be short."""
+    out = np.zeros((-(-len(by_row) // POOL), by_row.shape[1]))
+    _pool_sums(np.ascontiguousarray(by_row), out)
+    return out
+
+
+def on_tones(by_pool: ByPool, tones: int) -> NDArray[Any]:
+    return by_pool.repeat(POOL, axis=0)[:tones]
+
+
+@inline
+def _pools_of(block: int, pools: int, most_pools: int) -> tuple[int, int]:
+    """Find where a block begins and ends, as `block_edges` does. Past the last, it is empty."""
+    blocks = -(-pools // most_pools)
+    return min(block * pools // blocks, pools), min((block + 1) * pools // blocks, pools)
+
+
+class Excess(NamedTuple):
+    """By how much a power exceeds what was expected, over that. It is zero where that is chance."""
+
+    narrow: ByRow  # on a tone, or on its pool
+    wide: ByPool  # on a block, apart from the pools that are loud
+    is_loud: ByPool  # as a whole
+
+
+@kernel
+def _excess(power: Any, expected: Any, correlation: Any, entries: int, pooled: Any, out: Any) -> None:
+    tones, lines = power.shape
+    bound = inlined_chance_bound(entries)
+    for k in range(tones):
+        for n in range(lines):
+            level = power[k, n] / expected[k, n]
+            out.narrow[k, n] = level - 1 if level > bound else 0.0
+            pooled[k // POOL, n] += min(level, bound)  # what stands out on one tone counts for no more
+    for most_pools in _BLOCK_POOLS:
+        for block in range(-(-len(pooled) // most_pools)):
+            first, end = _pools_of(block, len(pooled), most_pools)
+            rows = min(end * POOL, tones) - first * POOL
+            for n in range(lines):
+                summed = share = 0.0
+                for pool in range(first, end):
+                    summed += pooled[pool, n]
+                    share += _inlined_independent_share(correlation[pool, n])
+                independent = max(rows * share / (end - first), 1.0)
+                if summed <= rows or summed <= rows * inlined_chance_bound(entries * independent):
+                    continue
+                if most_pools > 1:
+                    for pool in range(first, end):
+                        out.wide[pool, n] = max(out.wide[pool, n], summed / rows - 1)
+                    continue
+                out.is_loud[first, n] = True
+                pooled[first, n] = rows
+                for k in range(first * POOL, first * POOL + rows):
+                    out.narrow[k, n] = out.narrow[k, n] or summed / rows - 1
+
+
+def excess(power: ByRow, expected: ByRow, correlation: ByPool, entries: int) -> Excess:
+    """Test a power that is a mean of so many `entries`, whose noise has this `correlation` across tones."""
+    pools = -(-len(power) // POOL), power.shape[1]
+    if expected.shape != power.shape or correlation.shape != pools:
+        raise ValueError("the arrays differ in shape")
+    out = Excess(np.empty(power.shape), np.zeros(pools), np.zeros(pools, bool))
+    _excess(power, expected, correlation, entries, np.zeros(pools), out)
+    return out
+
+
+class Correlations(NamedTuple):
+    """Sums of correlation coefficients, and what noise alone would give."""
+
+    sums: ByPool  # complex
+    coefficients: ByPool  # how many there are in each
+    usual: ByPool  # the coefficient of the noise; complex
+    allowed: ByPool  # the share of the power that may correlate beyond that
+    entries: ByPool  # the independent ones that a coefficient is worth
+
+
+@inline
+def _share_of_block(given: Correlations, first: int, end: int, n: int) -> float:
+    count = allowed = freedom = 0.0
+    coefficient = usual = 0j
+    for pool in range(first, end):
+        weight = given.coefficients[pool, n]
+        count += weight
+        coefficient += given.sums[pool, n]
+        usual += weight * given.usual[pool, n]
+        allowed += weight * given.allowed[pool, n]
+        freedom += weight * given.entries[pool, n]
+    per_count = 1 / max(count, 1.0)
+    coefficient *= per_count
+    usual *= per_count
+    # An impulse may be whiter than the usual noise, so anything between the two is noise.
+    usual *= min(max((coefficient * usual.conjugate()).real / (_power(usual) + 1e-30), 0.0), 1.0)
+    deviation = math.sqrt(_power(coefficient - usual))
+    unexplained = max(deviation - allowed * per_count, 0.0)
+    ratio = unexplained**2 / max(1 - _power(coefficient), _LEAST_UNCORRELATED)
+    # The logarithm of the likelihoods' ratio is below this product, and takes far longer.
+    bound = inlined_chance_bound(1)
+    if (freedom - 1) * ratio <= bound or (freedom - 1) * math.log1p(ratio) <= bound:
+        return 0.0
+    return min(deviation / (1 - abs(usual)), 1.0)
+
+
+@inline
+def _power(value: complex) -> float:
+    return value.real**2 + value.imag**2
+
+
+@kernel
+def _correlated_share(given: Any, out: Any) -> None:
+    pools, lines = out.shape
+    for most_pools in _BLOCK_POOLS:
+        for block in range(-(-pools // most_pools)):
+            first, end = _pools_of(block, pools, most_pools)
+            for n in range(lines):
+                share = _share_of_block(given, first, end, n)
+                for pool in range(first, end if share else first):
+                    out[pool, n] = max(out[pool, n], share)
+
+
+def correlated_share(given: Correlations) -> ByPool:
+    """Find the share of the power that correlates more than noise does; zero if allowed, or chance."""
+    if any(array.shape != given.sums.shape for array in given):
+        raise ValueError("the arrays differ in shape")
+    out = np.zeros(given.sums.shape)
+    _correlated_share(given, out)
+    return out
+
+
+@kernel
+def _usual_steps(seen: Any, stated: Any, before: Any, bound: float, pooled: Any, out: Any) -> None:
+    stated_before, gain_before = before
+    ratio_sums, rows = out
+    tones, lines = stated.shape
+    for k in range(tones):
+        for n in range(lines):
+            pooled[k // POOL, n] += seen.step[k, n] / (stated[k, n] + stated_before[k, n]) / POOL
+    for k in range(tones):
+        pool = k // POOL
+        for n in range(lines):
+            ratio = seen.step[k, n] / (stated[k, n] + stated_before[k, n])
+            gain = seen.gain[k, n]
+            is_usual = (gain < _JUMP * gain_before[k, n]) & (gain_before[k, n] < _JUMP * gain)
+            # If only the estimate before was far off, its own step has told of that.
+            is_usual &= seen.step[k, n] <= bound * max(seen.innovation[k, n], stated[k, n])
+            if is_usual and ratio > bound:  # a few bad tones say nothing of their band
+                around = np.fmin(pooled[pool - 1, n], pooled[(pool + 1) % len(pooled), n])
+                is_usual = ratio <= bound * around
+            if is_usual:
+                ratio_sums[pool, n] += ratio
+                rows[pool, n] += 1
+
+
+def usual_steps(
+    seen: Comparison, stated: ByRow, stated_before: ByRow, gain_before: ByRow, entries: int
+) -> tuple[ByPool, ByPool]:
+    """Sum each pool's steps over what the stated variances explain, and count them.
+
+    Those that are plainly more than scatter are left out.
+    """
+    if not seen.step.shape == stated.shape == stated_before.shape == gain_before.shape:
+        raise ValueError("the arrays differ in shape")
+    pooled, ratio_sums, rows = np.zeros((3, *seen.across_tones.shape))
+    _usual_steps(
+        seen, stated, (stated_before, gain_before), 2 * chance_bound(entries), pooled, (ratio_sums, rows)
+    )
+    return ratio_sums, rows
