@@ -21,7 +21,7 @@ from fdxd.wire.files import read_text
 from fdxd.wire.keys import require_key
 
 if TYPE_CHECKING:
-    from fdxd.loop.plan import Plan
+    from fdxd.problem.setup import Setup
 
 _TABLES = ("profile", "solver", "daemon", "client", "modes")
 _MAX_FILE_BYTES = 2**20
@@ -180,11 +180,11 @@ class Config:
     def client(self, source: str = "", timeout_s: float = 10.0) -> Client:
         return self.access.client(source, timeout_s)
 
-    def plan(self) -> "Plan":
+    def setup(self) -> "Setup":
         """What the solver is told. This imports the modes that the file names, and with them Numba."""
-        from fdxd.loop.plan import Plan
+        from fdxd.problem.setup import Setup
 
         try:
-            return Plan.of(self.profile, self.solver, self.modes)
+            return Setup.of(self.profile, self.solver, self.modes)
         except InputError as error:
             raise InputError(f"{self.path}: {error}" if self.path else str(error)) from None

@@ -23,7 +23,7 @@ from support import eventually, tables
 @functools.cache
 def _load_kernels():
     """Once for the process, so that no test's patience has to cover a compilation."""
-    warm_up(Config().plan())
+    warm_up(Config().setup())
 
 
 class ServiceThread:

@@ -93,7 +93,7 @@ def _load():
     from fdxd.daemon.host.warm_up import warm_up
     from fdxd_tools.cli import main
 
-    warm_up(Config().plan())
+    warm_up(Config().setup())
     gc.collect()
     gc.freeze()  # or each daemon's first collection would copy the whole heap
     return main

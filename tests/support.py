@@ -155,10 +155,10 @@ def install_plugin(folder, name, source, mode_class="Plugin"):
     return {"PYTHONPATH": str(folder)}
 
 
-def answer(loop, live, plan):
+def answer(loop, live, setup):
     """Hand the loop what has changed, and return its first allocation for that."""
     channel, changes = live.take()
-    loop.change(channel, plan, changes)
+    loop.change(channel, setup, changes)
     while (result := loop.step()) is None:
         pass
     return result

@@ -63,14 +63,14 @@ def test_keys_override_the_preset():
 @pytest.mark.parametrize("path", sorted((ROOT / "config").glob("*.toml")), ids=lambda path: path.name)
 def test_the_examples_are_valid(path):
     printed = tomllib.loads(fdxd("check-config", path).stdout)
-    assert Config.from_tables(printed).plan() == Config.load(path).plan()
+    assert Config.from_tables(printed).setup() == Config.load(path).setup()
 
 
 @pytest.mark.parametrize("text", SERVICES, ids=range(len(SERVICES)))
 def test_the_examples_on_the_page_of_services_fit_its_four_lines(text):
-    plan = Config.from_tables(tomllib.loads(text)).plan()
-    plan.require_fit(4, 4053, ())
-    assert plan != Config().plan()
+    setup = Config.from_tables(tomllib.loads(text)).setup()
+    setup.require_fit(4, 4053, ())
+    assert setup != Config().setup()
 
 
 @pytest.mark.parametrize("table", [Profile, Group, SolverSettings, PdDsbSettings])
@@ -80,7 +80,7 @@ def test_every_key_is_documented(table):
 
 
 def test_the_demo_runs_the_installed_configuration():
-    assert Config.from_tables(DEPLOYED).plan() == Config.load(ROOT / "config/fdxd.toml").plan()
+    assert Config.from_tables(DEPLOYED).setup() == Config.load(ROOT / "config/fdxd.toml").setup()
 
 
 @pytest.mark.parametrize("lines", [1, 3, 12])

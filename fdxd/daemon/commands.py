@@ -20,9 +20,9 @@ Reply = tuple[Header, Arrays]
 
 @dataclass(eq=False)
 class Commands:
-    """Each runs on the main thread, with the turn, and refuses by raising `InputError`."""
+    """Each runs on the main thread, with the lock, and refuses by raising `InputError`."""
 
-    turn: threading.Condition  # given up while `export` waits for the solver
+    lock: threading.Condition  # given up while `export` waits for the solver
     intake: Intake  # has the channel
     outlet: Outlet  # has the latest allocation
     publisher: Publisher  # says whether the two belong together
@@ -84,7 +84,7 @@ class Commands:
         The channel runs ahead of the allocation, so this takes no updates until the solver has caught up.
         """
         publisher = self.publisher
-        if not self.turn.wait_for(lambda: publisher.has_dealt_with(self.intake.revision), _EXPORT_PATIENCE_S):
+        if not self.lock.wait_for(lambda: publisher.has_dealt_with(self.intake.revision), _EXPORT_PATIENCE_S):
             return {"ok": False, "busy": True, "error": "the solver has not yet answered the last change"}, {}
         failure = publisher.present_failure
         if failure and publisher.is_pending:

@@ -30,10 +30,10 @@ _DISK_POLL_S = 0.001
 
 @dataclass(eq=False)
 class Configurator:
-    """Owns the configuration in force. Runs on the main thread, with the turn."""
+    """Owns the configuration in force. Runs on the main thread, with the lock."""
 
     config: LiveConfig  # in force
-    turn: threading.Condition  # given up while a reply waits
+    lock: threading.Condition  # given up while a reply waits
     intake: Intake  # takes each new plan
     worker: Worker  # says which revision the solver is working on
     publisher: Publisher  # says which it has answered
@@ -90,28 +90,28 @@ class Configurator:
             notify("READY=1")
         self.refusal = None
         configure_logs(self.config.file.daemon)
-        self.profile_watch.check(self.intake.plan, self.intake.stated_channel(), repeat=True)
+        self.profile_watch.check(self.intake.setup, self.intake.stated_channel(), repeat=True)
         log.info("reloaded")
         self.history.note("reload", "the configuration file was read again")
         return {"overrides": self.changed_keys}
 
     def _adopt(self, config: LiveConfig) -> None:
-        self.intake.set_plan(config.plan)
+        self.intake.set_setup(config.setup)
         if config.overrides != self.config.overrides:
             self.override_changes += 1
         self.config = config
         self.override_store.keep(config.overrides)
         # After the reply, nothing from the old settings should go out; but an answer under way must,
         # or a stream of settings would keep an unsafe allocation in force.
-        self.turn.wait_for(lambda: not self._is_answering_old_settings(), _ANSWER_PATIENCE_S)
+        self.lock.wait_for(lambda: not self._is_answering_old_settings(), _ANSWER_PATIENCE_S)
 
     def _is_answering_old_settings(self) -> bool:
         revision = self.worker.revision
-        return revision.plans != self.intake.revision.plans and not self.publisher.has_dealt_with(revision)
+        return revision.setups != self.intake.revision.setups and not self.publisher.has_dealt_with(revision)
 
     def _await_disk(self) -> None:
         """Wait until the overrides are written. Updates and their answers go on meanwhile."""
         until_s = time.monotonic() + _DISK_PATIENCE_S
         while self.override_store.writer.is_busy and time.monotonic() < until_s:
             self.receive_updates()
-            self.turn.wait(_DISK_POLL_S)
+            self.lock.wait(_DISK_POLL_S)

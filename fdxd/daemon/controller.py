@@ -5,7 +5,7 @@
     clock -> Persistence -> StateStore                                the saved state
 
 The `Worker` and the `Publisher` run on the solver's thread, and all else on the main one. Both threads hold
-`turn` while they use a part, except for the `Receiver` and the `Intake`, which has a lock of its own.
+`lock` while they use a part, except for the `Receiver` and the `Intake`, which has a lock of its own.
 """
 
 import threading
@@ -56,9 +56,9 @@ class Controller:
         outlet: Outlet,
         wakeup: Wakeup,
     ) -> None:
-        self.turn = threading.Condition()  # the lock that the two threads take turns with
-        config.plan()  # so that an error in it names the file
-        self.intake = Intake(LiveConfig(config).plan, config.daemon)  # owns the channel and the plan
+        self.lock = threading.Condition()  # the lock that the two threads share
+        config.setup()  # so that an error in it names the file
+        self.intake = Intake(LiveConfig(config).setup, config.daemon)  # owns the channel and the setup
 
         store = StateStore(stack, config.daemon.state_dir)
         live_config, restored_allocation = restore(store, self.intake, LiveConfig(config))
@@ -68,10 +68,10 @@ class Controller:
         self.crashes = store.crashes  # counts all deaths of the last hour
 
         self.history = History(store.folder)  # keeps events and rates
-        events = Events(self.turn, outlet, self.history)
+        events = Events(self.lock, outlet, self.history)
         self.status_watch = StatusWatch(self.history, events.announce)  # finds events in the status
         profile_watch = ProfileWatch()
-        profile_watch.check(self.intake.plan, self.intake.stated_channel())
+        profile_watch.check(self.intake.setup, self.intake.stated_channel())
 
         recorder = _recorder(stack, config.daemon)
         self.receiver = Receiver(  # takes updates
@@ -84,7 +84,7 @@ class Controller:
             probation=self.probation,
         )
         publisher = Publisher(
-            turn=self.turn,
+            lock=self.lock,
             intake=self.intake,
             outlet=outlet,
             wakeup=wakeup,
@@ -96,7 +96,7 @@ class Controller:
         self.worker = Worker(self.intake, Loop(restored_allocation), publisher, wakeup)  # the solver's thread
         self.configurator = Configurator(  # owns the configuration in force
             config=live_config,
-            turn=self.turn,
+            lock=self.lock,
             intake=self.intake,
             worker=self.worker,
             publisher=publisher,
@@ -122,7 +122,7 @@ class Controller:
             troubles=Troubles(self.intake, self.configurator, writers, self.crashes),
         )
         self.commands = Commands(  # what the control socket answers, by name
-            turn=self.turn,
+            lock=self.lock,
             intake=self.intake,
             outlet=outlet,
             publisher=publisher,

@@ -7,11 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fdxd.daemon.host.boot import boot_id
+from fdxd.daemon.store.state import REPORTED
 from fdxd.estimator.known_channel import Applied, KnownChannel
 from fdxd.model.checks import WAYS
-
-# NEXT and echo are left out, since a DPU may measure them only once.
-ARRAYS = ("h_up", "h_down", "noise_up", "noise_down")
 
 _CLOCK_JITTER_S = 1.0
 
@@ -37,9 +35,9 @@ class Freshness:
     """Of one live channel. The matrices are kept by row, since one line's estimates can freeze alone."""
 
     def __init__(self, live: KnownChannel, reported_s: ArrayLike) -> None:
-        """`reported_s` is on the monotonic clock: one number, or `[array, tone]` in the order of `ARRAYS`."""
-        by_tone_s = np.full((len(ARRAYS), live.tones), reported_s, float)
-        is_spoken_for = [live.is_spoken_for(name.split("_")[1]) for name in ARRAYS]
+        """`reported_s` is on the monotonic clock: one number, or `[array, tone]` as in `REPORTED`."""
+        by_tone_s = np.full((len(REPORTED), live.tones), reported_s, float)
+        is_spoken_for = [live.is_spoken_for(name.split("_")[1]) for name in REPORTED]
         by_tone_s[~np.array(is_spoken_for)] = np.inf  # the gap of a comb has no report that could grow old
         self._matrices_s = np.repeat(by_tone_s[:2, None], live.lines, axis=1)  # [direction, line, tone]
         self._noise_s = by_tone_s[2:]  # [direction, tone]

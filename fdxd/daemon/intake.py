@@ -18,28 +18,28 @@ from fdxd.estimator.estimator import Learnt
 from fdxd.estimator.known_channel import Flaws, KnownChannel
 from fdxd.kernels.threads import using_threads
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import Plan
 from fdxd.loop.revision import Revision
 from fdxd.model.channel import Channel
 from fdxd.model.checks import OPTIONAL, check_tones
 from fdxd.model.errors import InputError
+from fdxd.problem.setup import Setup
 from fdxd.wire.codec import Header
 from fdxd.wire.update import Label, Update
 
 _LOCAL_BYTES_PER_S = 2e8  # a frame that travels more slowly leaves the cores to the solver
 
-PlanFor = Callable[[int], Plan]  # by the number of lines, which is 0 without a channel
+SetupFor = Callable[[int], Setup]  # by the number of lines, which is 0 without a channel
 
 
 class Intake:
-    """Owns the live channel and the plan. The main thread writes and the worker reads, under `changed`."""
+    """Owns the live channel and the setup. The main thread writes and the worker reads, under `changed`."""
 
-    def __init__(self, plan_for: PlanFor, limits: DaemonSettings) -> None:
-        self.changed = threading.Condition()  # guards the channel and the plan, and announces each revision
+    def __init__(self, setup_for: SetupFor, limits: DaemonSettings) -> None:
+        self.changed = threading.Condition()  # guards the channel and the setup, and announces each revision
         self._swapping = threading.Lock()  # held, briefly, while a snapshot replaces both
-        self.plan = plan_for(0)  # in force
-        self._plan_for = plan_for  # gives the plan for a snapshot with another number of lines
-        self.revision = Revision()  # of the channel and the plan as they are now
+        self.setup = setup_for(0)  # in force
+        self._setup_for = setup_for  # gives the setup for a snapshot with another number of lines
+        self.revision = Revision()  # of the channel and the setup as they are now
         self.applied = 0  # updates, since the start
         self.budget = Budget()  # says whether a channel fits in memory
         self.freshness: Freshness | None = None  # of the live channel's tones
@@ -66,7 +66,7 @@ class Intake:
         """Apply an update, and return the gap before it, if any. If it raises, nothing has changed."""
         arrived_s = time.monotonic()
         revision = Revision(
-            self.revision.updates + 1, self.revision.plans, update.seq, update_source=update.source
+            self.revision.updates + 1, self.revision.setups, update.seq, update_source=update.source
         )
         if update.snapshot:
             self._replace_channel(update, revision, arrived_s)
@@ -78,14 +78,14 @@ class Intake:
     def _replace_channel(self, snapshot: Update, revision: Revision, arrived_s: float) -> None:
         extent = self._require_room_for(snapshot)  # before the checks, which make copies
         channel = snapshot.channel()
-        plan = self.plan if channel.lines == self.lines else self._plan_for(channel.lines)
-        plan.require_fit(channel.lines, channel.tones, channel.arrays())
-        with using_threads(plan.settings.threads):
-            live = KnownChannel(channel, plan.profile, snapshot.tone_step)
+        setup = self.setup if channel.lines == self.lines else self._setup_for(channel.lines)
+        setup.require_fit(channel.lines, channel.tones, channel.arrays())
+        with using_threads(setup.settings.threads):
+            live = KnownChannel(channel, setup.profile, snapshot.tone_step)
         freshness = Freshness(live, arrived_s)
         self.snapshot_rejection = None
         with self.changed, self._swapping:
-            self.plan = plan
+            self.setup = setup
             self._live = live
             self._untaken_snapshot = channel
             self.freshness = freshness
@@ -108,7 +108,7 @@ class Intake:
                 f"the channel, with tone_step = {snapshot.tone_step},", tones, 0
             )
         extent = Extent(lines=shape[1], tones=tones).with_arrays(snapshot.arrays)
-        self.budget.require_room_for_snapshot(extent, self.plan, self._extent if self._live else None)
+        self.budget.require_room_for_snapshot(extent, self.setup, self._extent if self._live else None)
         return extent
 
     def _patch_channel(self, update: Update, revision: Revision, arrived_s: float) -> None:
@@ -117,9 +117,9 @@ class Intake:
         if live is None or self.freshness is None:
             raise InputError("there is no channel yet: the first update must be a snapshot")
         if not update.arrays.keys().isdisjoint(OPTIONAL):
-            self.plan.require_fit(live.lines, live.tones, update.arrays)
-        extent = self.budget.require_room_for_update(self._extent, self.plan, update.arrays)
-        with self.changed, using_threads(self.plan.settings.threads):
+            self.setup.require_fit(live.lines, live.tones, update.arrays)
+        extent = self.budget.require_room_for_update(self._extent, self.setup, update.arrays)
+        with self.changed, using_threads(self.setup.settings.threads):
             applied = live.patch(update.arrays, update.active, update.tone_step)
             self._announce_update(revision, arrived_s)
         self.freshness.note(update.arrays, applied, arrived_s)
@@ -140,39 +140,39 @@ class Intake:
         """Begin with a saved channel. A mean counts as one estimate, for the cable may have moved."""
         self._limits.require_within_limits("the channel", channel.tones, channel.lines)
         self._extent = Extent(channel.lines, channel.tones).with_arrays(channel.arrays())
-        self.budget.require_room(self._extent, self.plan)
-        plan = self._plan_for(channel.lines)
-        plan.require_fit(channel.lines, channel.tones, channel.arrays())
-        live = KnownChannel(channel, plan.profile, learnt=learnt)
+        self.budget.require_room(self._extent, self.setup)
+        setup = self._setup_for(channel.lines)
+        setup.require_fit(channel.lines, channel.tones, channel.arrays())
+        live = KnownChannel(channel, setup.profile, learnt=learnt)
         if reported_at is None:
             reported_at = progress.updated_at
         revision = Revision(
-            1, self.revision.plans, progress.update_seq, restored=True, update_source=progress.update_source
+            1, self.revision.setups, progress.update_seq, restored=True, update_source=progress.update_source
         )
         with self.changed:
             self._live = live
-            self.plan = plan
+            self.setup = setup
             self._sequences = Sequences(progress.counters)
             self._updated_s = float(from_unix_time(progress.updated_at, progress.boot_id))
             self.freshness = Freshness(live, from_unix_time(reported_at, progress.boot_id))
             self._announce(revision)
 
-    def set_plan(self, plan_for: PlanFor) -> None:
-        """Take a new plan; or raise `InputError` and change nothing, if it does not fit the channel."""
+    def set_setup(self, setup_for: SetupFor) -> None:
+        """Take a new setup; or raise `InputError` and change nothing, if it does not fit the channel."""
         live = self._live
-        plan = plan_for(self.lines)
+        setup = setup_for(self.lines)
         if live:
-            plan.require_fit(live.lines, live.tones, live.names_under(plan.profile))
-            if solver_need_bytes(self._extent, plan) > solver_need_bytes(self._extent, self.plan):
-                self.budget.require_room(self._extent, plan)
+            setup.require_fit(live.lines, live.tones, live.names_under(setup.profile))
+            if solver_need_bytes(self._extent, setup) > solver_need_bytes(self._extent, self.setup):
+                self.budget.require_room(self._extent, setup)
         with self.changed:
-            if plan != self.plan:
-                if live and plan.profile != self.plan.profile:
-                    self._live = live.under(plan.profile)
-                self.plan = plan
+            if setup != self.setup:
+                if live and setup.profile != self.setup.profile:
+                    self._live = live.under(setup.profile)
+                self.setup = setup
                 if live:
-                    self._announce(self.revision._replace(plans=self.revision.plans + 1))
-        self._plan_for = plan_for
+                    self._announce(self.revision._replace(setups=self.revision.setups + 1))
+        self._setup_for = setup_for
 
     def count_rejection(self, label: Label, is_snapshot: bool, cause: str) -> None:
         """The update was rejected. `label` and `is_snapshot` are what could be read of its header."""
@@ -200,15 +200,15 @@ class Intake:
         return self._live.lines if self._live else 0
 
     def may_send(self) -> list[list[bool]]:
-        """[direction][line]: whether the plan allows it a rate on the channel's tones."""
-        live, plan = self._binder
-        return may_send(plan.profile, plan.settings, live.lines, live.tone.tobytes()) if live else []
+        """[direction][line]: whether the setup allows it a rate on the channel's tones."""
+        live, setup = self._binder
+        return may_send(setup.profile, setup.settings, live.lines, live.tone.tobytes()) if live else []
 
     @property
-    def _binder(self) -> tuple[KnownChannel | None, Plan]:
-        """A channel and a plan that fit each other, for the metrics' thread too."""
+    def _binder(self) -> tuple[KnownChannel | None, Setup]:
+        """A channel and a setup that fit each other, for the metrics' thread too."""
         with self._swapping:
-            return self._live, self.plan
+            return self._live, self.setup
 
     @property
     def shape(self) -> tuple[int, int] | None:
@@ -257,7 +257,7 @@ class Intake:
             since_s = self._waiting_since_s
             self._waiting_since_s = None
             channel, changes = self._live.take()
-            loop.change(channel, self.plan, changes, self.revision)
+            loop.change(channel, self.setup, changes, self.revision)
             return since_s
 
     def _ages(self, stale_after_s: float) -> Header:
@@ -280,16 +280,16 @@ class Intake:
 
     def report(self, stale_after_s: float) -> Header:
         """Its part of the status. Matrices older than `stale_after_s` are stale, unless that is 0."""
-        live, plan = self._binder
+        live, setup = self._binder
         return {
-            "mode": plan.settings.mode,
-            "transceiver": plan.settings.transceiver,
-            "weights_up": plan.settings.weights_up,
-            "weights_down": plan.settings.weights_down,
+            "mode": setup.settings.mode,
+            "transceiver": setup.settings.transceiver,
+            "weights_up": setup.settings.weights_up,
+            "weights_down": setup.settings.weights_down,
             "lines": live.lines if live else 0,
             "tones": live.tones if live else 0,
             "active": live.line_is_active.tolist() if live else [],
-            "limits": line_limits(plan.profile, plan.settings, live.lines) if live else {},
+            "limits": line_limits(setup.profile, setup.settings, live.lines) if live else {},
             "channel_age_s": time.monotonic() - self._updated_s if live else None,
             **self._ages(stale_after_s),
             "scatter_up_db": live.scatter_db("up") if live else [],

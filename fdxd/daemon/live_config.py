@@ -7,9 +7,9 @@ import msgspec
 
 from fdxd.config import Config
 from fdxd.daemon.store.state import Override
-from fdxd.loop.plan import Plan
 from fdxd.model.errors import InputError, convert
 from fdxd.model.settings import PER_LINE_KEYS, SolverSettings, require_for_one_line
+from fdxd.problem.setup import Setup
 from fdxd.wire.codec import brief
 
 _RELOADABLE = ("log_level", "log_format", "state_interval_s", "stale_after_s")
@@ -92,12 +92,12 @@ class LiveConfig:
         tables = {"profile": self.file.profile, "solver": self._solver_table(lines), "modes": self.file.modes}
         return msgspec.to_builtins(tables)
 
-    def plan(self, lines: int) -> Plan:
+    def setup(self, lines: int) -> Setup:
         """For a channel of so many lines, or with 0 for none."""
         if 0 < lines < self._lines_named:  # or the snapshot that brings such a line back would be rejected
             convert(self._solver_table(0), SolverSettings, "solver")
         settings = convert(self._solver_table(lines), SolverSettings, "solver")
-        return Plan.of(self.file.profile, settings, self.file.modes)
+        return Setup.of(self.file.profile, settings, self.file.modes)
 
     def with_set(self, table: Any) -> Self:
         """Change keys for all lines. A key set to nil goes back to the file's value."""
@@ -134,7 +134,7 @@ class LiveConfig:
         if self.file.path is None:
             raise InputError("the daemon was started without a configuration file")
         file = Config.load(self.file.path)
-        file.plan()  # it must also stand without the overrides, or the next start would fail
+        file.setup()  # it must also stand without the overrides, or the next start would fail
         for key, value in msgspec.structs.asdict(file.daemon).items():
             if key in file.default_endpoints and key in self.file.default_endpoints:
                 continue  # the default folder moves when the system service starts or stops

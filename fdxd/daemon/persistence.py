@@ -28,7 +28,7 @@ def restore(store: StateStore, intake: Intake, config: LiveConfig) -> tuple[Live
     state = store.load()
     overridden = config.with_overrides(state.overrides)
     try:
-        intake.set_plan(overridden.plan)
+        intake.set_setup(overridden.setup)
     except InputError as error:
         store.set_aside(f"it does not fit: {error}", with_overrides=True)
         return config, None
@@ -53,7 +53,7 @@ def _fitting_allocation(state: State) -> Allocation | None:
 
 
 class Persistence:
-    """Runs on the main thread, with the turn. A channel that the solver has failed on is never saved."""
+    """Runs on the main thread, with the lock. A channel that the solver has failed on is never saved."""
 
     def __init__(
         self,

@@ -2,9 +2,9 @@
 
 import structlog
 
-from fdxd.loop.plan import Plan
 from fdxd.model.channel import Channel
 from fdxd.model.profile_warnings import profile_warnings
+from fdxd.problem.setup import Setup
 
 log = structlog.get_logger()
 
@@ -15,11 +15,11 @@ class ProfileWatch:
     def __init__(self) -> None:
         self._logged: list[str] = []  # the warnings that held at the last check
 
-    def check(self, plan: Plan, channel: Channel | None, *, repeat: bool = False) -> None:
+    def check(self, setup: Setup, channel: Channel | None, *, repeat: bool = False) -> None:
         """Log the new warnings, or with `repeat` all. The channel's error variances play no part."""
         known = [] if repeat else self._logged
         try:
-            warnings = profile_warnings(plan.profile, plan.settings, channel, known)
+            warnings = profile_warnings(setup.profile, setup.settings, channel, known)
         except MemoryError:  # advice is not worth the daemon
             return
         for warning in warnings:

@@ -28,12 +28,12 @@ _LARGE_MESSAGE_BYTES = 32 * 2**20
 
 
 class Publisher:
-    """The worker's audience. `deliver` runs on the solver's thread, with the turn."""
+    """The worker's audience. `deliver` runs on the solver's thread, with the lock."""
 
     def __init__(
         self,
         *,
-        turn: threading.Condition,
+        lock: threading.Condition,
         intake: Intake,
         outlet: Outlet,
         wakeup: Wakeup,
@@ -42,7 +42,7 @@ class Publisher:
         profile_watch: ProfileWatch,
         restored_allocation: Allocation | None,
     ) -> None:
-        self.turn = turn  # notified at each delivery
+        self.lock = lock  # notified at each delivery
         self.run_id = uuid.uuid4().hex  # names this start of the daemon
         self.seq = 0  # of the latest allocation, counted from 1
         self.faults = 0  # failures of the mode or the solver since the start
@@ -79,7 +79,7 @@ class Publisher:
         return latest.whole().allocation if latest else self._restored_allocation
 
     def deliver(self, result: Success | Failure) -> None:
-        self.turn.notify()
+        self.lock.notify()
         if isinstance(result, Success):
             self._publish(result)
         else:
@@ -87,11 +87,11 @@ class Publisher:
             self._count_fault(result.cause)
         snapshot = self._intake.take_snapshot()  # only now, so that no answer waits for the check
         if snapshot:
-            self._profile_watch.check(self._intake.plan, snapshot)
+            self._profile_watch.check(self._intake.setup, snapshot)
 
     def _publish(self, success: Success) -> None:
         revision, header, tables = success.published
-        if revision == self.answered and revision.plans != self._intake.revision.plans:
+        if revision == self.answered and revision.setups != self._intake.revision.setups:
             return  # its settings no longer hold, and it is no safer than the allocation in force
         was_settled = self._outlet.header.get("settled")
         self.seq += 1

@@ -24,7 +24,7 @@ _BURST_S = 0.002  # a flood of updates leaves this often to publish and to answe
 
 @dataclass(eq=False)
 class Receiver:
-    """Runs on the main thread without the turn, so that updates never wait for an allocation to be sent."""
+    """Runs on the main thread without the lock, so that updates never wait for an allocation to be sent."""
 
     inlet: CurveInlet | DirectInlet  # gives the messages
     intake: Intake  # applies them
@@ -81,7 +81,7 @@ class Receiver:
         """The whole channel after this update, with the update's own estimates as they were sent."""
         channel = self.intake.stated_channel()
         assert channel is not None
-        if self.intake.plan.profile.averaging > 1:
+        if self.intake.setup.profile.averaging > 1:
             unaveraged = LiveChannel(channel)
             unaveraged.patch(within_channel(update.arrays, channel.tone, update.tone_step), update.active)
             channel = unaveraged.current()

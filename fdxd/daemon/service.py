@@ -78,7 +78,7 @@ class Service:
         with controller.probation.warming_up(
             runs_saved_mode="mode" in controller.configurator.config.overrides
         ):
-            warm_up(controller.intake.plan)
+            warm_up(controller.intake.setup)
             controller.intake.budget.note_idle()
             prepare_for_first_update()
 
@@ -104,7 +104,7 @@ class Service:
     def _start(self) -> None:
         controller = self._controller
         config = controller.configurator.config
-        mode = controller.intake.plan.settings.mode
+        mode = controller.intake.setup.settings.mode
         has_channel = controller.intake.shape is not None
         self._sockets.bind()
         controller.probation.begin_serving(
@@ -121,7 +121,7 @@ class Service:
         notify("STOPPING=1")
         log.info("stopping")
         controller.worker.stop()
-        with controller.turn:
+        with controller.lock:
             controller.persistence.save_now()
         controller.history.close()
         controller.worker.join(_WORKER_PATIENCE_S)
@@ -134,7 +134,7 @@ class Service:
         """
         updates = self._sockets.updates.pollable
         receiver = self._controller.receiver
-        turn = self._controller.turn
+        lock = self._controller.lock
         poller = zmq.Poller()
         for source in (updates, *handlers):
             poller.register(source, zmq.POLLIN)
@@ -146,10 +146,10 @@ class Service:
                 receiver.receive_waiting()
             for source, handle in handlers.items():
                 if source in ready:
-                    with turn:
+                    with lock:
                         handle()
             if time.monotonic() >= tick_due_s:
-                with turn:
+                with lock:
                     tick_due_s = self._tick()
 
     def _tick(self) -> float:

@@ -23,7 +23,7 @@ _PER_LINE_KEYS = (
 
 @dataclass(eq=False)
 class Status:
-    """Only reads. The metrics' thread calls it without the turn."""
+    """Only reads. The metrics' thread calls it without the lock."""
 
     intake: Intake  # for the channel and the updates
     outlet: Outlet  # for the latest allocation

@@ -16,8 +16,6 @@ from fdxd.model.rates import is_silent
 from fdxd.wire.codec import Header
 from fdxd.wire.text import printable
 
-KINDS = ("waiting", "stale", "fault", "unmet", "silent", "config", "rejected", "disk", "crashing")
-
 _MOST_CRASHES = 2  # in an hour
 _CAUSE_LENGTH = 300  # the status must fit a header
 

@@ -35,10 +35,10 @@ class Failure(NamedTuple):
 
 
 class Audience(Protocol):
-    """Takes the solver's results. `deliver` is called with `turn` held."""
+    """Takes the solver's results. `deliver` is called with `lock` held."""
 
     @property
-    def turn(self) -> AbstractContextManager[object]: ...
+    def lock(self) -> AbstractContextManager[object]: ...
     def deliver(self, result: Success | Failure) -> None: ...
 
 
@@ -52,7 +52,7 @@ class Worker(threading.Thread):
         super().__init__(name="fdxd-solver", daemon=True)
         self.crash: BaseException | None = None  # that has ended the thread, which then sets `wakeup`
         self.revision = Revision()  # that the loop has been given
-        self._intake = intake  # has the channel and the plan
+        self._intake = intake  # has the channel and the setup
         self._audience = audience  # takes the results
         self._wakeup = wakeup  # tells the main thread of a crash
         self._waiting_since_s: float | None = None  # arrival of the oldest update taken but not answered
@@ -75,7 +75,7 @@ class Worker(threading.Thread):
 
     def stop(self) -> None:
         """End the thread. Nothing is delivered once this returns."""
-        with self._audience.turn, self._intake.changed:
+        with self._audience.lock, self._intake.changed:
             self._stopping = True
             self._intake.changed.notify()
 
@@ -164,6 +164,6 @@ class Worker(threading.Thread):
         self._retry_pause_s = min(2 * self._retry_pause_s, _LONGEST_RETRY_S)
 
     def _deliver(self, result: Success | Failure) -> None:
-        with self._audience.turn:
+        with self._audience.lock:
             if not self._stopping:
                 self._audience.deliver(result)

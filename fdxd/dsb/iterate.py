@@ -23,7 +23,7 @@ from fdxd.kernels.products import blend
 from fdxd.model.frozen import copied
 from fdxd.problem.mode import Proposal
 from fdxd.problem.nulling import flat_start
-from fdxd.problem.problem import PerLine, Problem, Table, column
+from fdxd.problem.problem import ByUser, PerLine, Problem, column
 from fdxd.problem.sinr import TINY, beyond_fext_up, listen, outside_noise, spill_up, with_spill_down
 from fdxd.problem.slices import finished
 from fdxd.problem.spread import evenly_spread
@@ -130,10 +130,10 @@ class Iterate:
         return Proposal(self.psd_up, self.psd_down, self.beams, self.filters)
 
     @property
-    def levels(self) -> Table:
+    def levels(self) -> ByUser:
         return np.array([self.level_up, self.level_down])
 
-    def spent_on(self, tones: Indices) -> Table:
+    def spent_on(self, tones: Indices) -> ByUser:
         """The PSD on each wire, summed over these tones."""
         return sums_on((floats(self.psd_up), floats(self.wire)), tones)
 

@@ -8,7 +8,7 @@ from fdxd.dsb.iterate import Iterate
 from fdxd.kernels.layout import Indices
 from fdxd.problem.mode import Proposal
 from fdxd.problem.offers import Admitting, Tonewise
-from fdxd.problem.problem import Problem, Table, weighted
+from fdxd.problem.problem import ByUser, Problem, weighted
 
 _OVERDRAFT = 1.001  # the gate takes it back; without it, tones that are all at their mask would raise lambda
 _LARGEST_LOG_RATIO = 2.0
@@ -24,7 +24,7 @@ class IterateMode(Tonewise, Admitting):
     def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:
         super().__init__(problem, settings, previous)
         self._levels_reckoned: object = None  # the multipliers that the two figures below are about
-        self._spent_since: Table | float = 0.0
+        self._spent_since: ByUser | float = 0.0
         self._starved_nats = 0.0
 
     def narrowed(self, part: Problem, tones: Indices) -> Self:

@@ -14,7 +14,7 @@ from fdxd.dsb.balanced import balanced_step, expected_gain
 from fdxd.dsb.iterate import Iterate
 from fdxd.kernels import Spectrum
 from fdxd.kernels.layout import Indices
-from fdxd.problem.problem import Problem, Table, UtilityCurve, column
+from fdxd.problem.problem import ByUser, Problem, UtilityCurve, column
 from fdxd.problem.spread import spread_rank
 
 _PATIENCE = 16  # rivals in a row that may lose before a tone is left alone
@@ -56,7 +56,7 @@ def worth(problem: Problem, state: Iterate) -> Worth:
 
 
 def _worth_adopting(
-    bend: UtilityCurve, nats: Table, gains: NDArray[np.float64], moves: NDArray[np.float32]
+    bend: UtilityCurve, nats: ByUser, gains: NDArray[np.float64], moves: NDArray[np.float32]
 ) -> Indices:
     """The rivals that raise a concave utility, one at a time. `moves` is the change in each user's nats.
 

@@ -14,7 +14,7 @@ from fdxd.kernels.layout import Indices, aligned, positions
 from fdxd.kernels.moves import are_a_run, are_within, copy_row
 
 Floats = NDArray[np.float32]
-Table = NDArray[np.float64]  # (direction, line)
+ByUser = NDArray[np.float64]  # (direction, line)
 
 _RUN = 4 * WIDTH  # tones that share one running minimum
 
@@ -97,7 +97,7 @@ class Minima:
 
     def __init__(self, values: Floats) -> None:
         self._values = values
-        self.least: Table = np.empty(values.shape[:2])
+        self.least: ByUser = np.empty(values.shape[:2])
         self._by_run = aligned(*values.shape[:2], -(-values.shape[2] // _RUN))
         _renew_minima(values, np.arange(0, values.shape[2], _RUN), self._by_run, self.least)
 
@@ -131,8 +131,8 @@ def _gains(books: Any, tones: Any, bits: Any, slopes: Any, by_tone: Any, by_user
 
 
 def gains(
-    basis: Floats, drift: Floats, tones: Indices, bits: Floats, slopes: Table
-) -> tuple[Any, Any, Table]:
+    basis: Floats, drift: Floats, tones: Indices, bits: Floats, slopes: ByUser
+) -> tuple[Any, Any, ByUser]:
     """What the part `bits` has beyond `basis` plus `drift`.
 
     Returns its sum on each tone, weighted by `slopes`; the same sum of the bits up to one, which counts a

@@ -10,7 +10,7 @@ from fdxd.kernels.lanes import Lane, Lanes, abs2, alike, complex_lanes, double, 
 from fdxd.kernels.layout import Spectrum, Vectors, aligned, floats
 from fdxd.kernels.threads import Work, claimed, share
 
-Table = NDArray[np.float64]  # (direction, line)
+ByUser = NDArray[np.float64]  # (direction, line)
 
 
 @inline
@@ -76,9 +76,9 @@ def within_limits(
     psds: tuple[Spectrum, Spectrum],
     beams: Vectors,
     masks: tuple[Spectrum, Spectrum],
-    budgets: Table,
+    budgets: ByUser,
     margin: float,
-) -> tuple[NDArray[np.float32], Spectrum, Table]:
+) -> tuple[NDArray[np.float32], Spectrum, ByUser]:
     """Returns the PSDs on the wires (direction, line, tone), those of the beams, and the wires' sums.
 
     Upstream, each line is cut to its mask and scaled into its budget. Downstream, that would undo the

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 from fdxd.estimator.known_channel import as_solved
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import ModeTables, Plan
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.errors import ModeFault
 from fdxd.model.profile import Profile
 from fdxd.model.result import Result
 from fdxd.model.settings import SolverSettings
+from fdxd.problem.setup import ModeTables, Setup
 
 
 def iterate(
@@ -28,8 +28,8 @@ def iterate(
     from. Bad input raises `InputError` at once, and a failing mode raises `ModeFault`.
     """
     loop = Loop(start)
-    plan = Plan.of(profile or Profile(), settings or SolverSettings(), modes or {})
-    loop.change(as_solved(channel, plan.profile), plan)
+    setup = Setup.of(profile or Profile(), settings or SolverSettings(), modes or {})
+    loop.change(as_solved(channel, setup.profile), setup)
     return results(loop)
 
 

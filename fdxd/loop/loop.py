@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from fdxd.kernels.threads import using_threads
-from fdxd.loop.machine import Event, Stage
-from fdxd.loop.plan import Plan
+from fdxd.loop.deciding.machine import Event, Stage
+from fdxd.loop.deciding.scheduler import Scheduler, Work
 from fdxd.loop.revision import Published, Revision
 from fdxd.loop.solver import Solver
-from fdxd.loop.turns import Turns, Work
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.live import ChangedTones
 from fdxd.model.result import Result, Status
+from fdxd.problem.setup import Setup
 
 _UNNAMED = Revision()
 _STATUS_OF: dict[Stage, Status] = {Stage.RESTING: "converged", Stage.STOPPED: "iteration_limit"}
@@ -31,8 +31,8 @@ class Loop:
         self.progress: Callable[[float], None] = lambda share: None  # see `Mode.progress`
         self._start = start  # for the first channel to go on from
         self._solver: Solver | None = None  # lasts as long as the tones and lines do
-        self._turns = Turns()  # likewise
-        self._revision = _UNNAMED  # names the channel and the plan that the solver has
+        self._scheduler = Scheduler()  # likewise
+        self._revision = _UNNAMED  # names the channel and the setup that the solver has
         self._iteration = 0  # allocations published since the last change
 
     @property
@@ -40,27 +40,31 @@ class Loop:
         return self._solver is None or self._solver.machine.state.is_idle
 
     def change(
-        self, channel: Channel, plan: Plan, changes: ChangedTones | None = None, revision: Revision = _UNNAMED
+        self,
+        channel: Channel,
+        setup: Setup,
+        changes: ChangedTones | None = None,
+        revision: Revision = _UNNAMED,
     ) -> None:
-        """Copy in this channel and plan, which `revision` names. With `changes`, only those are read."""
+        """Copy in this channel and setup, which `revision` names. With `changes`, only those are read."""
         solver = self._solver if self._solver and self._solver.problem.fits(channel) else None
-        if solver is None or changes is None or plan is not solver.problem.plan:
-            plan.require_fit(channel.lines, channel.tones, channel.arrays())
-        with np.errstate(all="ignore"), using_threads(plan.settings.threads):
+        if solver is None or changes is None or setup is not solver.problem.setup:
+            setup.require_fit(channel.lines, channel.tones, channel.arrays())
+        with np.errstate(all="ignore"), using_threads(setup.settings.threads):
             if solver is None:
-                self._begin(channel, plan)
+                self._begin(channel, setup)
             else:
-                solver.take_in(channel, plan, changes)
-        self._turns.note_news()
+                solver.take_in(channel, setup, changes)
+        self._scheduler.note_news()
         self._revision = revision
         self._iteration = 0
 
-    def _begin(self, channel: Channel, plan: Plan) -> None:
+    def _begin(self, channel: Channel, setup: Setup) -> None:
         start = self._start
         self._start = None
         self._solver = None  # so that its memory is free for the next
-        self._solver = Solver(channel, plan, start, self.progress)
-        self._turns = Turns()
+        self._solver = Solver(channel, setup, start, self.progress)
+        self._scheduler = Scheduler()
 
     def keep_orders(self) -> None:
         """Take the present orders as tried, as a loop at rest does, until a change questions them."""
@@ -77,12 +81,12 @@ class Loop:
         """Do an answer or an outer iteration, feasible whatever the mode does; or only a slice, for None."""
         solver = self._solver
         assert solver is not None
-        settings = solver.problem.plan.settings
+        settings = solver.problem.setup.settings
         began_s = time.perf_counter()
         with using_threads(settings.threads):
             solver.watch_storms()
             # A step that is under way would overwrite what improving finds.
-            work = self._turns.next(solver.machine.state, solver.may_improve and not solver.is_mid_step)
+            work = self._scheduler.next(solver.machine.state, solver.may_improve and not solver.is_mid_step)
             try:
                 published = self._do(solver, work)
             except (Exception, SystemExit) as error:
@@ -90,10 +94,10 @@ class Loop:
                 fault = f"mode {settings.mode} failed: {type(error).__name__}: {error}"
                 published = self._publish(solver, fault)
         if solver.machine.state.is_idle:
-            self._turns.note_rest()
+            self._scheduler.note_rest()
         else:
             improve_share = settings.improve_share if solver.may_improve else None
-            self._turns.book(work, time.perf_counter() - began_s, improve_share, solver.steps)
+            self._scheduler.book(work, time.perf_counter() - began_s, improve_share, solver.steps)
         return published
 
     def _do(self, solver: Solver, work: Work) -> Published | None:
@@ -101,8 +105,8 @@ class Loop:
             case Work.ANSWER:
                 solver.answer()
                 is_slice = False
-            case Work.SETTLE:
-                solver.settle()
+            case Work.ITERATE:
+                solver.iterate()
                 is_slice = solver.is_mid_step
             case Work.IMPROVE:
                 solver.improve()
@@ -117,20 +121,20 @@ class Loop:
     def _publish(self, solver: Solver, fault: str | None = None) -> Published:
         if solver.record.has_unsafe:
             raise RuntimeError("some tones have not passed the gate since they changed")
-        plan = solver.problem.plan
+        setup = solver.problem.setup
         details = solver.details
         self._iteration += 1
-        if self._iteration >= plan.settings.max_iterations:
+        if self._iteration >= setup.settings.max_iterations:
             solver.machine.report(Event.OUT_OF_ITERATIONS)
         figures = solver.conclude(is_answer=self._iteration == 1, has_failed=fault is not None)
         header: dict[str, Any] = figures | {
-            "mode": plan.settings.mode,
-            "transceiver": plan.settings.transceiver,
+            "mode": setup.settings.mode,
+            "transceiver": setup.settings.transceiver,
             "modulo": solver.problem.configured.modulo,
             "iteration": self._iteration,
             "status": _STATUS_OF.get(solver.machine.state.stage, "running"),
             "fault": fault,
             "details": details,
-            "settled": solver.steadiness.settled,
+            "settled": solver.steadiness.is_level,
         }
         return Published(self._revision, header, solver.selector.in_force.tables)

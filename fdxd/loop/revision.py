@@ -13,7 +13,7 @@ class Revision(NamedTuple):
     """Names one state of the channel and the settings."""
 
     updates: int = 0  # +1 for each change of the channel
-    plans: int = 0  # +1 for each change of the settings
+    setups: int = 0  # +1 for each change of the settings
     update_seq: int = 0  # of the last update in it
     restored: bool = False  # the channel is the one saved by an earlier run
     update_source: str = ""  # of the last update in it

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from fdxd.kernels.layout import Indices
-from fdxd.loop.driving.driver import Driver, Step
+from fdxd.loop.deciding.machine import Event, Machine, News, Stage, Writing
+from fdxd.loop.deciding.rate_judge import RateJudge, Threshold
+from fdxd.loop.deciding.steadiness import Steadiness
+from fdxd.loop.deciding.tone_record import ALL, Selection, ToneRecord
+from fdxd.loop.driving.driver import Driver
 from fdxd.loop.driving.improver import Finding
-from fdxd.loop.in_force.selector import Selector, StepBits
-from fdxd.loop.live_problem import LiveProblem
-from fdxd.loop.machine import Event, Machine, News, Stage, Writing
-from fdxd.loop.plan import Plan
-from fdxd.loop.rate_judge import RateJudge, Threshold
-from fdxd.loop.steadiness import Steadiness
+from fdxd.loop.in_force.selector import Selector, Step, StepBits
+from fdxd.loop.posing.live_problem import LiveProblem
 from fdxd.loop.storms import StormWatch
-from fdxd.loop.tone_record import ALL, Selection, ToneRecord
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
@@ -24,6 +23,7 @@ from fdxd.model.live import ChangedTones
 from fdxd.model.positions import span
 from fdxd.problem.mode import Proposal
 from fdxd.problem.problem import weighted
+from fdxd.problem.setup import Setup
 from fdxd.problem.slices import Slices, finished
 
 _STEPS_TO_FOLLOW = 2  # on all tones: enough for the multipliers to follow what some of them did
@@ -38,13 +38,13 @@ class Solver:
     """Works on one binder, for as long as its tones and lines stay the same."""
 
     def __init__(
-        self, channel: Channel, plan: Plan, start: Allocation | None, progress: Callable[[float], None]
+        self, channel: Channel, setup: Setup, start: Allocation | None, progress: Callable[[float], None]
     ) -> None:
         """`start` is an allocation to go on from, and `progress` is as in `Mode`."""
         if start and not (len(start.order_up) == channel.lines and np.array_equal(start.tone, channel.tone)):
             raise InputError("the starting allocation is not for this channel's tones and lines")
         self.machine = Machine()  # the state that decides what is done next
-        self.problem = LiveProblem(channel, plan, start)  # what is to be solved
+        self.problem = LiveProblem(channel, setup, start)  # what is to be solved
         self.record = ToneRecord(channel.tones, channel.lines)  # which tones are unsafe or unsettled
         self.selector = Selector(self.problem, self.record, start)  # owns what is in force
         self.steadiness = Steadiness()  # whether the rate in force has settled
@@ -52,10 +52,10 @@ class Solver:
         self._progress = progress  # for each new mode
         self._driver: Driver | None = None  # owns the mode; None until the next answer makes one
         self._under_way: Slices[None] | None = None  # a step on all tones that is being gated and loaded
-        self._sweep_judge = RateJudge(Threshold(plan.settings.tolerance))  # of the rate of all tones
+        self._sweep_judge = RateJudge(Threshold(setup.settings.tolerance))  # of the rate of all tones
         self._steps_unwritten = 0  # on all tones, since the mode set out for a new plan
         self._settling_was_skipped = False  # the last answer gave unsettled tones no turn, nor has any since
-        self.machine.report(News.AIMS if start else News.EVERYTHING)
+        self.machine.report(News.SETUP if start else News.EVERYTHING)
 
     @property
     def is_mid_step(self) -> bool:
@@ -75,13 +75,13 @@ class Solver:
         """The mode's own figures."""
         return self._driver.details if self._driver else {}
 
-    def take_in(self, channel: Channel, plan: Plan, changes: ChangedTones | None) -> None:
+    def take_in(self, channel: Channel, setup: Setup, changes: ChangedTones | None) -> None:
         """Copy in what has changed, and mark the tones that it concerns as unsafe."""
         self.watch_storms()  # if there was no time since the last answer, before that channel is gone
-        before = self.problem.plan
-        if plan is not before and (plan.mode, plan.mode_settings) != (before.mode, before.mode_settings):
+        before = self.problem.setup
+        if setup is not before and (setup.mode, setup.mode_settings) != (before.mode, before.mode_settings):
             self._driver = None
-        news = self.problem.take_in(channel, plan, changes)
+        news = self.problem.take_in(channel, setup, changes)
         self.machine.report(news or News.VALUES)
         if news:
             self.record.mark_unsafe(ALL)
@@ -96,7 +96,7 @@ class Solver:
         """Start afresh if a storm has passed. It looks only at a channel that has been answered."""
         if self.machine.state.unanswered or not self._storms.is_due:
             return
-        averaging = self.problem.plan.profile.averaging
+        averaging = self.problem.setup.profile.averaging
         if self._storms.has_passed(self.problem.configured.paths, averaging, self.selector.starved()):
             self.problem.renew()
             self._under_way = None
@@ -115,12 +115,12 @@ class Solver:
             self.machine.report(Event.JOINED)
         driver = self._driver
         if driver is not None and driver.follows(news, changed):
-            driver.improver.note_news(self.problem.plan.settings.search)
+            driver.improver.note_news(self.problem.setup.settings.search)
             self._answer_with(driver, news, changed)
         else:
             del driver  # so that its memory is free for the next
             self._settling_was_skipped = False
-            self._iterate(self._make_mode(is_warm=news in (News.PLAN, News.AIMS)), None)
+            self._iterate(self._make_mode(is_warm=news in (News.PLAN, News.SETUP)), None)
         self.machine.report(Event.ANSWERED)
         self._sweep_if_weights_must_move()
 
@@ -129,10 +129,12 @@ class Solver:
         are_few = self.record.are_few(changed)
         writing = self.machine.state.writing
         if news is News.PLAN and writing is Writing.REPLANNING:
-            if self.problem.plan.settings.max_iterations > 1 and self.selector.trim(writing, driver.is_large):
+            if self.problem.setup.settings.max_iterations > 1 and self.selector.trim(
+                writing, driver.is_large
+            ):
                 self._call_for_sweep()
                 return
-            self.machine.report(News.AIMS)  # what is in force cannot be kept, or no step would follow
+            self.machine.report(News.SETUP)  # what is in force cannot be kept, or no step would follow
         if news is News.VALUES and not are_few and self.selector.trim(writing, driver.is_large):
             self._plan_after_trim(driver)
             self._give_settling_a_turn()
@@ -167,10 +169,10 @@ class Solver:
     def _give_settling_a_turn(self) -> None:
         """Where one answer follows another, do a slice of settling too, or a flood would starve it."""
         if self._settling_was_skipped and self.machine.state.stage in (Stage.SWEEPING, Stage.SETTLING):
-            self.settle()
+            self.iterate()
         self._settling_was_skipped = True
 
-    def settle(self) -> None:
+    def iterate(self) -> None:
         """Iterate once on the unsettled tones, or do one slice of an iteration on all."""
         driver = self._driver
         assert driver is not None
@@ -239,13 +241,13 @@ class Solver:
 
     def _has_waited_long_enough(self) -> bool:
         """Whether a new plan must be written now. Its answer was one of the `max_iterations`."""
-        most_steps = min(_MOST_STEPS_UNWRITTEN, self.problem.plan.settings.max_iterations - 1)
+        most_steps = min(_MOST_STEPS_UNWRITTEN, self.problem.setup.settings.max_iterations - 1)
         return self.machine.state.writing is Writing.REPLANNING and self._steps_unwritten >= most_steps
 
     def _judge_few(self, driver: Driver, tones: Indices, step: Step, bits: StepBits) -> None:
         """Let the tones rest once their own rate stands still. The others may then be worth a sweep."""
         stage, writing, _ = self.machine.state
-        tolerance = self.problem.plan.settings.tolerance
+        tolerance = self.problem.setup.settings.tolerance
         bits_in_force = self.selector.in_force.totals.bits
         self.problem.steering.check(bits_in_force)
         own_tolerance = max(tolerance, _WORTH_A_REWRITE) if writing is Writing.HOLDING else tolerance
@@ -293,13 +295,13 @@ class Solver:
             self.selector.end_joining()
             self.machine.report(Event.JOINED)
         in_force = self.selector.in_force
-        figures = in_force.figures(self.problem.plan.profile)
+        figures = in_force.figures(self.problem.setup.profile)
         figures |= self.problem.steering.utility.figures(in_force.totals.bits)
         if not self.may_improve:
             self.steadiness.note_nothing_to_improve()
         if self.machine.state.writing is not Writing.REPLANNING:  # or it would settle on the old plan
             self.steadiness.note_rate(figures["weighted_rate_bps"], is_answer, is_idle)
-        if self.steadiness.settled and not has_failed:
+        if self.steadiness.is_level and not has_failed:
             self._hold_if_allowed()
         return figures
 
@@ -307,7 +309,7 @@ class Solver:
         previous = self.selector.previous() if is_warm else None
         self._driver = None  # so that its memory is free for the next
         self._driver = Driver(self.problem, Proposal.of(previous) if previous else None, self._progress)
-        self._driver.improver.note_news(self.problem.plan.settings.search)
+        self._driver.improver.note_news(self.problem.setup.settings.search)
         self.record.rest(ALL)
         self._call_for_sweep()
         return self._driver
@@ -328,7 +330,7 @@ class Solver:
             self._call_for_sweep()
 
     def _call_for_sweep(self) -> None:
-        self._sweep_judge = RateJudge(Threshold(self.problem.plan.settings.tolerance))
+        self._sweep_judge = RateJudge(Threshold(self.problem.setup.settings.tolerance))
         self.machine.report(Event.OPTIMUM_MOVED)
 
     def _sweep_if_weights_must_move(self) -> None:

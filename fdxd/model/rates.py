@@ -15,7 +15,7 @@ from fdxd.model.allocation import Allocation
 from fdxd.model.duplex import time_shares
 from fdxd.model.profile import Profile
 
-Table = NDArray[np.float64]
+ByUser = NDArray[np.float64]
 
 CODED_BITS = 2  # of each tone, of which a trellis code takes a share
 CODE_SHARE = 0.25
@@ -32,29 +32,29 @@ def bits_for(payloads: NDArray[Any]) -> NDArray[Any]:
     return np.minimum(payloads / (1 - CODE_SHARE), payloads + CODE_SHARE * CODED_BITS)
 
 
-def code_bits(loadings: NDArray[Any]) -> Table:
+def code_bits(loadings: NDArray[Any]) -> ByUser:
     """What a trellis code takes of each user's bits, which are (direction, line, tone)."""
     return CODE_SHARE * np.minimum(loadings, CODED_BITS).sum(axis=2, dtype=float)
 
 
-def payload_sums(loadings: NDArray[Any], trellis: bool) -> Table:
+def payload_sums(loadings: NDArray[Any], trellis: bool) -> ByUser:
     """Each user's payload in bits per symbol, for bits that are (direction, line, tone)."""
     sums = loadings.sum(axis=2, dtype=float)
     return sums - code_bits(loadings) if trellis else sums
 
 
-def bps_per_bit(profile: Profile) -> Table:
+def bps_per_bit(profile: Profile) -> ByUser:
     """The net rate of one bit of payload in each symbol, (direction, 1)."""
     return profile.symbol_rate_hz * profile.efficiency * time_shares(profile)
 
 
-def bits_within(rates_bps: Table, per_bit_bps: Table) -> Table:
+def bits_within(rates_bps: ByUser, per_bit_bps: ByUser) -> ByUser:
     """The most payload whose rate is not above these, even by rounding."""
     bits = rates_bps / per_bit_bps
     return np.where(bits * per_bit_bps > rates_bps, np.nextafter(bits, 0), bits)
 
 
-def net_rates_bps(allocation: Allocation, profile: Profile) -> Table:
+def net_rates_bps(allocation: Allocation, profile: Profile) -> ByUser:
     """Each user's rate under this allocation."""
     loadings = np.array([allocation.bits_up.T, allocation.bits_down.T])
     return payload_sums(loadings, profile.trellis) * bps_per_bit(profile)

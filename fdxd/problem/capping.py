@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 from fdxd.kernels.crosstalk import ROUNDING
 from fdxd.model.rates import CODE_SHARE, CODED_BITS, bits_for, payload
 from fdxd.problem.gate import Both
-from fdxd.problem.problem import Table
+from fdxd.problem.problem import ByUser
 
 _SLACK_BITS = 0.01  # far above the rounding of a sum, and far below any step of a payload
 
 
-def most_that_fits(most: Table, whole: bool, trellis: bool) -> Table:
+def most_that_fits(most: ByUser, whole: bool, trellis: bool) -> ByUser:
     """The payload that `within_rates` is sure to leave a user whom it cuts to `most` bits per symbol."""
     if not whole:
         return most * (1 - 1e-6)
@@ -22,7 +22,7 @@ def most_that_fits(most: Table, whole: bool, trellis: bool) -> Table:
     return np.maximum(_in_quarters(most) - (1 - CODE_SHARE), 0)
 
 
-def _in_quarters(bits: Table) -> Table:
+def _in_quarters(bits: ByUser) -> ByUser:
     """Round down to what whole bits can add up to, behind a trellis code."""
     return np.floor(bits / CODE_SHARE) * CODE_SHARE
 
@@ -44,7 +44,7 @@ def _whole_bits_within(payloads: NDArray[Any]) -> NDArray[Any]:
     return bits
 
 
-def within_rates(loadings: Both, sums: Table, most: Table, whole: bool, trellis: bool) -> Both:
+def within_rates(loadings: Both, sums: ByUser, most: ByUser, whole: bool, trellis: bool) -> Both:
     """Cut each user's payload from `sums` to `most` bits per symbol.
 
     It returns the very same array if nobody has too many.

@@ -25,7 +25,7 @@ from fdxd.model.rates import code_bits, payload_sums
 from fdxd.model.tables import Tables
 from fdxd.problem.mode import Proposal
 from fdxd.problem.paths import PSD_UNIT_W_HZ
-from fdxd.problem.problem import Problem, Table
+from fdxd.problem.problem import ByUser, Problem
 from fdxd.problem.sinr import beyond_fext_up, listen, outside_noise, with_spill_down
 
 _UNITS = np.array([PSD_UNIT_W_HZ, PSD_UNIT_W_HZ, 1, 1], np.float32)  # of both PSDs and both loadings
@@ -46,12 +46,12 @@ class Checked(NamedTuple):
     wires: Both  # the PSD on each wire, in pW/Hz
     sinrs: Both  # linear, and rounded down
     loadings: Both  # the bits on each tone
-    spent: Table  # the wires' sums over the tones, in pW/Hz; in double precision, so that books stay exact
-    bits: Table  # each user's payload, summed over the tones: bits per symbol
+    spent: ByUser  # the wires' sums over the tones, in pW/Hz; in double precision, so that books stay exact
+    bits: ByUser  # each user's payload, summed over the tones: bits per symbol
     trellis: bool  # whether a trellis code makes that less than the loadings' sum
 
     @property
-    def gross_bits(self) -> Table:
+    def gross_bits(self) -> ByUser:
         """The loadings' sums over the tones, which is what a mode counts."""
         return self.bits + code_bits(self.loadings) if self.trellis else self.bits
 
@@ -86,11 +86,11 @@ def _require_shapes(problem: Problem, proposal: Proposal) -> None:
         raise BadProposal("filters do not have the channel's tones and lines")
 
 
-def _has_nan(sums: Table) -> bool:
+def _has_nan(sums: ByUser) -> bool:
     return math.isnan(sum(sums.ravel().tolist()))
 
 
-def _limit_power(problem: Problem, proposal: Proposal) -> tuple[Proposal, Both, Table]:
+def _limit_power(problem: Problem, proposal: Proposal) -> tuple[Proposal, Both, ByUser]:
     """Scale the proposal into masks and budgets. Returns it, its PSDs on the wires, and their sums."""
     margin = 1 - (problem.lines + 16) * ROUNDING  # the sum over beams, the scalings and the change of unit
     beams = proposal.beams
@@ -119,7 +119,7 @@ def measure(
     return least_sinrs(up, down, (sent.psd_up, other_up, sent.psd_down, other_down))
 
 
-def carried_bits(problem: Problem, sinrs: Both, least: bool = False) -> tuple[Both, Table]:
+def carried_bits(problem: Problem, sinrs: Both, least: bool = False) -> tuple[Both, ByUser]:
     """Compute the most bits that these SINRs carry, and their sums over the tones. Fewer are safe too.
 
     They keep the margin of a new loading, or with `least` the margin that any allocation must keep.

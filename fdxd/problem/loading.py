@@ -20,7 +20,7 @@ from fdxd.problem.capping import within_rates
 from fdxd.problem.gate import Both, Checked, carried_bits, check
 from fdxd.problem.mode import Proposal
 from fdxd.problem.paths import Paths
-from fdxd.problem.problem import Problem, Table, column
+from fdxd.problem.problem import ByUser, Problem, column
 from fdxd.problem.sinr import TINY, noise_at_filters, spill_up
 from fdxd.problem.slices import Slices
 
@@ -130,7 +130,7 @@ class Loaded(NamedTuple):
 
     problem: Problem  # of these tones, with the channel that they were gated on
     sent: Checked  # within the maximum rates, and in whole bits if those were asked for
-    untrimmed: Table  # bits per symbol, had there been no maximum
+    untrimmed: ByUser  # bits per symbol, had there been no maximum
     basis: Both  # the continuous bits behind those sent, trimmed alike
 
 
@@ -138,7 +138,7 @@ def loading(
     problem: Problem,
     checked: Checked,
     whole: bool,
-    most: Table | None,
+    most: ByUser | None,
     share: float,
     newer_channel: NewerChannel,
 ) -> Slices[Loaded]:

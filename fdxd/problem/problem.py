@@ -30,7 +30,7 @@ from fdxd.problem.paths import PSD_UNIT_W_HZ, Paths
 _NO_CAP_SINR = 1e15
 
 PerLine = NDArray[np.float64]
-Table = NDArray[np.float64]  # (direction, line), upstream first
+ByUser = NDArray[np.float64]  # (direction, line), upstream first
 
 
 @lru_cache(64)
@@ -46,7 +46,7 @@ def _cap_sinr(gap: Any, max_bits: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Direction:
-    """Limits and aims of one direction."""
+    """Limits and weights of one direction."""
 
     budget: PerLine  # the most that a line's PSD may sum to over the tones, in pW/Hz
     weights: PerLine  # of a bit in each symbol; the largest configured in either direction is 1
@@ -83,8 +83,8 @@ class Direction:
 class UtilityCurve(NamedTuple):
     """The weights w are the slopes of a concave utility: nearby, w r - curvature (r - at_nats)^2 / 2."""
 
-    at_nats: Table  # the rates at which the weights are its slopes, in nats per symbol
-    curvature: Table  # how far a weight falls for each further nat per symbol
+    at_nats: ByUser  # the rates at which the weights are its slopes, in nats per symbol
+    curvature: ByUser  # how far a weight falls for each further nat per symbol
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,7 @@ class Problem:
     """A channel with its limits and weights. A mode gets one that is `lent`."""
 
     paths: Paths  # the channel
-    up: Direction  # the upstream's limits and aims, with each line's own mask, gap and cap
+    up: Direction  # the upstream's limits and weights, with each line's own mask, gap and cap
     down: Direction  # likewise for the downstream
     mask: Spectrum  # the more lenient of the two directions' masks, in pW/Hz
     gap: float  # the widest of the lines' gaps, linear
@@ -186,11 +186,11 @@ class Problem:
         return silent if silent.any() else None
 
     @cached
-    def weights(self) -> Table:
+    def weights(self) -> ByUser:
         return np.array([self.up.weights, self.down.weights])
 
     @cached
-    def budgets(self) -> Table:
+    def budgets(self) -> ByUser:
         return np.array([self.up.budget, self.down.budget])
 
     def crosstalk_up(self, filters: Vectors) -> Crosstalk:
@@ -224,7 +224,7 @@ class Problem:
         """Pose the problem with these budgets, in pW/Hz summed over the tones."""
         return self.rationed(np.array([up, down]), self.up.least_level, self.down.least_level)
 
-    def rationed(self, budgets: Table, least_up: PerLine | float, least_down: PerLine | float) -> Self:
+    def rationed(self, budgets: ByUser, least_up: PerLine | float, least_down: PerLine | float) -> Self:
         """Pose the problem with these budgets, and these floors for lambda."""
         up = copied(self.up, budget=budgets[0], least_level=least_up)
         down = copied(self.down, budget=budgets[1], least_level=least_down)
@@ -253,7 +253,7 @@ class Problem:
         """Copy these tones (positions, which may repeat) alone, with the whole budget."""
         return self.part(tones, self.budgets)
 
-    def part(self, tones: Indices, budgets: Table) -> Self:
+    def part(self, tones: Indices, budgets: ByUser) -> Self:
         """Copy these tones (positions, which may repeat) alone, with these budgets."""
         spectra = self.weights_up, self.weights_down, self.mask
         if self.up.mask is self.down.mask is self.mask:
@@ -283,6 +283,6 @@ def column(per_line: PerLine) -> NDArray[np.float32]:
     return per_line.astype(np.float32)[:, None]
 
 
-def weighted(weights: Table, values: Table) -> float:
+def weighted(weights: ByUser, values: ByUser) -> float:
     """Sum the products of weights and values."""
     return float(weights.ravel().dot(values.ravel()))

@@ -172,12 +172,12 @@ def test_a_recording_keeps_the_estimates_as_sent_in_every_file(tmp_path):
 
 
 def test_the_memory_guard_counts_averaging(monkeypatch):
-    plain, averaging = (Config.from_tables({"profile": {"averaging": most}}).plan() for most in (1, 32))
+    plain, averaging = (Config.from_tables({"profile": {"averaging": most}}).setup() for most in (1, 32))
     room_bytes = 1.05 * memory.solver_need_bytes(memory.Extent(TRUE.lines, TRUE.tones), plain)
     monkeypatch.setattr(memory, "_tightest_limit", lambda: (room_bytes, "the limit"))
     with pytest.raises(InputError, match="needs about"):
         Intake(lambda _: averaging, Config().daemon).apply(Update.of(TRUE, 1))
     (intake := Intake(lambda _: plain, Config().daemon)).apply(Update.of(TRUE, 1))
     with pytest.raises(InputError, match="needs about"):
-        intake.set_plan(lambda _: averaging)
-    assert intake.plan == plain
+        intake.set_setup(lambda _: averaging)
+    assert intake.setup == plain

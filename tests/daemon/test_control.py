@@ -96,4 +96,4 @@ def test_status_shows_the_limits_in_force():
 def test_check_config_prints_a_file_that_means_the_same(tmp_path):
     (path := tmp_path / "fdxd.toml").write_text("[profile]\npreset = '106b'\nmax_bits = inf")
     printed = Config.from_tables(tomllib.loads(fdxd("check-config", path).stdout))
-    assert printed.plan() == Config.load(path).plan() and printed.profile.power_up_dbm == 8
+    assert printed.setup() == Config.load(path).setup() and printed.profile.power_up_dbm == 8

@@ -42,4 +42,4 @@ def test_the_pair_belongs_together_under_a_stream_of_updates(averaging):
             done.set()
             sender.join()
         assert len(seen) == 8 and channel.active.tolist() == active and channel.is_estimate
-        assert config.plan() == daemon.config.with_solver(transceiver="linear").plan()
+        assert config.setup() == daemon.config.with_solver(transceiver="linear").setup()

@@ -13,15 +13,15 @@ from fdxd import InputError, SolverSettings
 from fdxd.config import DaemonSettings
 from fdxd.daemon.host import memory
 from fdxd.daemon.intake import Intake
-from fdxd.loop.plan import Plan
 from fdxd.model.checks import ARRAYS
+from fdxd.problem.setup import Setup
 from fdxd.wire.codec import DTYPES
 from fdxd.wire.update import Update
 from support import PROFILE, altered, binder, raw_socket
 
 CHANNEL = binder((30, 40), every=1500, echo_db=30)
 CHANNEL = altered(CHANNEL, error_up=1e6 * CHANNEL.noise_down, error_down=1e6 * CHANNEL.noise_down)
-PLAN = Plan.of(PROFILE, SolverSettings(), {})
+PLAN = Setup.of(PROFILE, SolverSettings(), {})
 
 scalars = (
     st.none()

@@ -20,10 +20,10 @@ from fdxd.loop import loop
 from fdxd.loop.driving import driver
 from fdxd.loop.driving.improver import Improver
 from fdxd.loop.in_force import selector
-from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
 from fdxd.problem.frozen_tables import FrozenTables
 from fdxd.problem.paths import Paths
+from fdxd.problem.setup import Setup
 from fdxd.wire.update import Update
 from fdxd_tools.reference.audit import violations
 from fdxd_tools.synthetic.storms import KINDS, calm, storm
@@ -63,7 +63,7 @@ WEAK_SPOTS = [
 class Daemon(RuleBasedStateMachine):
     """The real intake, worker and loop, taking turns on one thread. It is also the worker's audience."""
 
-    turn = nullcontext()
+    lock = nullcontext()
 
     @initialize(
         limits=st.sampled_from(PROFILES),
@@ -80,12 +80,12 @@ class Daemon(RuleBasedStateMachine):
         if is_large:
             self.stack.enter_context(patch.object(driver, "_LARGE_WORK", 0))
             self.stack.enter_context(patch("fdxd.loop.driving.scouting._LEAST_SAVING", 0))
-        plan = Plan.of(
+        setup = Setup.of(
             limits,
             SolverSettings(tolerance=1e-3, max_iterations=30, objective="fair" if is_large else "sum"),
             {},
         )
-        self.intake, self.seq, self.known, self.last = Intake(lambda _: plan, DaemonSettings()), 0, {}, None
+        self.intake, self.seq, self.known, self.last = Intake(lambda _: setup, DaemonSettings()), 0, {}, None
         self.worker = Worker(self.intake, loop.Loop(), self, None)
         self.unprovoked, self.has_averaged = None, False
         self.snapshot(start)
@@ -107,9 +107,9 @@ class Daemon(RuleBasedStateMachine):
 
     def note_revision(self):
         """Only the daemon knows its mean, and that stays in the channel when averaging ends."""
-        self.has_averaged |= self.intake.plan.profile.averaging > 1
+        self.has_averaged |= self.intake.setup.profile.averaging > 1
         channel = self.intake.channel() if self.has_averaged else self.channel
-        self.known[self.intake.revision] = channel, self.intake.plan
+        self.known[self.intake.revision] = channel, self.intake.setup
 
     def deliver(self, outcome):
         self.last = outcome
@@ -155,9 +155,9 @@ class Daemon(RuleBasedStateMachine):
 
     @rule(keys=st.sampled_from(SETTINGS), limits=st.sampled_from([None] * 9 + PROFILES))
     def set(self, keys, limits):
-        plan = self.intake.plan
-        self.intake.set_plan(
-            lambda _: Plan.of(limits or plan.profile, msgspec.structs.replace(plan.settings, **keys), {})
+        setup = self.intake.setup
+        self.intake.set_setup(
+            lambda _: Setup.of(limits or setup.profile, msgspec.structs.replace(setup.settings, **keys), {})
         )
         self.note_revision()
 
@@ -197,8 +197,10 @@ class Daemon(RuleBasedStateMachine):
         assert revision == self.intake.revision and not header["fault"] and header["status"] != "running"
         assert not self.unprovoked
         for revision, _, frozen in self.published:
-            (channel, plan), allocation = self.known[revision], frozen.whole()
-            assert not violations(channel, plan.profile, plan.settings.transceiver, allocation, plan.settings)
+            (channel, setup), allocation = self.known[revision], frozen.whole()
+            assert not violations(
+                channel, setup.profile, setup.settings.transceiver, allocation, setup.settings
+            )
 
 
 TestDaemon = Daemon.TestCase

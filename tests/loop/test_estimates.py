@@ -7,9 +7,9 @@ import fdxd
 from fdxd import Group, InputError, SolverSettings
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
 from fdxd.problem.mode import Mode, ModeSettings, Proposal
+from fdxd.problem.setup import Setup
 from fdxd_tools.reference.audit import audit, sinrs
 from support import PROFILE, altered, answer, assert_feasible, binder, estimated, profile, trusted
 
@@ -39,7 +39,7 @@ def test_a_plugin_that_ignores_the_errors_is_feasible_too():
         def step(self):
             return Proposal.of(bold.allocation)
 
-    (loop := Loop()).change(ESTIMATE, Plan(PROFILE, SolverSettings(), Trusting, ModeSettings()))
+    (loop := Loop()).change(ESTIMATE, Setup(PROFILE, SolverSettings(), Trusting, ModeSettings()))
     *_, result = results(loop)
     assert_feasible(ESTIMATE, result.tables)
     assert 0 < result.weighted_rate_bps < 0.9 * bold.weighted_rate_bps
@@ -70,8 +70,8 @@ def assert_tight(channel, limits, result):
 
 def test_derived_variances_follow_partial_updates():
     live, loop, rows = LiveChannel(trusted(ESTIMATE)), Loop(), slice(10, 16)
-    plan = Plan.of(DERIVING, SolverSettings(), {})
-    assert_tight(live.current(), DERIVING, answer(loop, live, plan))
+    setup = Setup.of(DERIVING, SolverSettings(), {})
+    assert_tight(live.current(), DERIVING, answer(loop, live, setup))
     for name, values in (
         ("noise_down", 100 * TRUE.noise_down),
         ("noise_up", 100 * TRUE.noise_up),
@@ -83,25 +83,25 @@ def test_derived_variances_follow_partial_updates():
         ("noise_up", TRUE.noise_up[:, :, None] * (np.eye(4) + 3)),
     ):
         live.patch({"tone": TRUE.tone[rows], name: values[rows]})
-        assert_tight(live.current(), DERIVING, answer(loop, live, plan))
+        assert_tight(live.current(), DERIVING, answer(loop, live, setup))
 
 
 def test_errors_may_first_come_in_a_partial_update():
-    live, loop, plan = LiveChannel(TRUE), Loop(), Plan.of(PROFILE, SolverSettings(), {})
-    answer(loop, live, plan)
+    live, loop, setup = LiveChannel(TRUE), Loop(), Setup.of(PROFILE, SolverSettings(), {})
+    answer(loop, live, setup)
     for name, variance in (("error_up", 1e-4), ("error_down", 1e-4), ("error_up", 1e-3)):
         live.patch({"tone": TRUE.tone[:9], name: np.full((9, 4), variance)})
-        assert_tight(live.current(), PROFILE, answer(loop, live, plan))
+        assert_tight(live.current(), PROFILE, answer(loop, live, setup))
 
 
 @pytest.mark.parametrize("whole_bits", [False, True])
 def test_the_headers_margins_are_the_auditors(whole_bits):
     limits = profile(margin_db=3, group=(Group(lines=(2,), margin_db=8),))
     live, loop = LiveChannel(altered(ESTIMATE, [True, False, True, True])), Loop()
-    plan = Plan.of(limits, SolverSettings(whole_bits=whole_bits), {})
+    setup = Setup.of(limits, SolverSettings(whole_bits=whole_bits), {})
     for factor in (1, 10, 0.1):
         live.patch({"tone": TRUE.tone[:5], "error_up": factor * ESTIMATE.error_up[:5]})
-        result = answer(loop, live, plan)
+        result = answer(loop, live, setup)
         least_db = audit(live.current(), limits, "nonlinear", result.tables).least_margin_db
         header_db = np.array([result.margin_up_db, result.margin_down_db], float)
         assert header_db == pytest.approx(least_db, abs=0.02, nan_ok=True)

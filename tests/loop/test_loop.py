@@ -9,8 +9,8 @@ import fdxd
 from fdxd.dsb.pd_dsb import PdDsb
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
+from fdxd.problem.setup import Setup
 from support import (
     PROFILE,
     altered,
@@ -21,11 +21,11 @@ from support import (
     with_and_without_search,
 )
 
-PLAN = Plan.of(PROFILE, fdxd.SolverSettings(), {})
+PLAN = Setup.of(PROFILE, fdxd.SolverSettings(), {})
 
 
-def run(loop, channel, changes=None, plan=PLAN):
-    loop.change(channel, plan, changes)
+def run(loop, channel, changes=None, setup=PLAN):
+    loop.change(channel, setup, changes)
     return list(results(loop))
 
 
@@ -33,13 +33,13 @@ def run(loop, channel, changes=None, plan=PLAN):
 @pytest.mark.parametrize("alien", [False, True])
 @with_and_without_search
 def test_an_update_is_answered_from_a_warm_start(name, alien, search):
-    plan = Plan.of(PROFILE, fdxd.SolverSettings(search=search), {})
+    setup = Setup.of(PROFILE, fdxd.SolverSettings(search=search), {})
     first, other = binder(echo_db=40), binder(echo_db=35, seed=9, noise_dbm_hz=-130)
     live, loop = LiveChannel(with_alien_noise(first) if alien else first), Loop()
-    cold = run(loop, *live.take(), plan)
+    cold = run(loop, *live.take(), setup)
     live.patch({key: other.arrays()[key][20:24] for key in ("tone", name)})
     channel, changes = live.take()
-    warm = run(loop, channel, changes, plan)
+    warm = run(loop, channel, changes, setup)
     for result in warm:
         assert_feasible(channel, result.tables)
     assert warm[0].iteration == 1
@@ -80,14 +80,14 @@ def test_a_failing_mode_gives_a_fault_and_a_safe_allocation(failure, warm, searc
             return replace(proposal, psd_up=proposal.psd_up * np.nan) if failure == "nan" else None
 
     loop, worse = Loop(), binder(noise_dbm_hz=-120)
-    plan = Plan.of(PROFILE, fdxd.SolverSettings(search=search), {})
+    setup = Setup.of(PROFILE, fdxd.SolverSettings(search=search), {})
     if warm:
-        run(loop, binder(), plan=plan)
-    loop.change(worse, replace(plan, mode=Failing))
+        run(loop, binder(), setup=setup)
+    loop.change(worse, replace(setup, mode=Failing))
     result = loop.step()
     assert "failed" in result.fault and loop.resting and result.weighted_rate_bps > 0
     assert_feasible(worse, result.tables)
-    assert run(loop, worse, plan=plan)[-1].status == "converged"
+    assert run(loop, worse, setup=setup)[-1].status == "converged"
 
 
 def test_a_failure_while_improving_falls_back_on_the_newest_channel():
@@ -97,12 +97,12 @@ def test_a_failure_while_improving_falls_back_on_the_newest_channel():
                 yield False
             raise ZeroDivisionError
 
-    plan = replace(PLAN, mode=Fragile, settings=fdxd.SolverSettings(order="index", improve_share=0.9))
+    setup = replace(PLAN, mode=Fragile, settings=fdxd.SolverSettings(order="index", improve_share=0.9))
     live, loop = LiveChannel(channel := binder()), Loop()
     quiet = channel.noise_down.max() / 1e-12
     for rise in [1] * 20 + [1e4] * 2:
         live.patch({"tone": channel.tone, "noise_down": rise * channel.noise_down})
-        result = answer(loop, live, plan)
+        result = answer(loop, live, setup)
         assert_feasible(live.current(), result.tables)
         if result.fault:
             return
@@ -127,9 +127,9 @@ def test_a_mode_that_writes_to_its_problem_cannot_mislead_the_gate(write, is_ref
             write(self.problem)
             return super().step()
 
-    live, loop, plan = LiveChannel(channel := binder()), Loop(), replace(PLAN, mode=Careless)
+    live, loop, setup = LiveChannel(channel := binder()), Loop(), replace(PLAN, mode=Careless)
     for _ in range(4):  # on all tones, and on a few
-        result = answer(loop, live, plan)
+        result = answer(loop, live, setup)
         assert_feasible(channel, result.tables)
         assert ("read-only" in (result.fault or "")) == is_refused
         live.patch({"tone": channel.tone[:3], "noise_up": channel.noise_up[:3]})
@@ -141,7 +141,7 @@ def test_a_mode_that_writes_into_its_own_beams_is_measured_anew():
             self.state.beams.data[:, 0] = self.state.beams.data[:, 1]
             return self.state.proposal
 
-    for result in run(Loop(), binder(), plan=replace(PLAN, mode=Scribbler))[:3]:
+    for result in run(Loop(), binder(), setup=replace(PLAN, mode=Scribbler))[:3]:
         assert_feasible(binder(), result.tables)
 
 
@@ -149,14 +149,14 @@ def test_a_mode_that_writes_into_its_own_beams_is_measured_anew():
 @pytest.mark.parametrize("name", ["h_up", "h_down", "h_next", "h_echo", "noise_up", "noise_down"])
 def test_changed_tones_are_answered_first_and_feasibly(mode, name):
     limits, active = fdxd.Profile(), [True, True, False, True]
-    plan = Plan.of(limits, fdxd.SolverSettings(mode=mode, search=False, order="index", tolerance=1e-3), {})
+    setup = Setup.of(limits, fdxd.SolverSettings(mode=mode, search=False, order="index", tolerance=1e-3), {})
     other = binder(every=1, echo_db=35, seed=9, noise_dbm_hz=-130)
     live, loop = LiveChannel(altered(binder(every=1, echo_db=40), active)), Loop()
-    before = run(loop, *live.take(), plan)[-1].allocation
+    before = run(loop, *live.take(), setup)[-1].allocation
     kept = before.precoder.copy()
     live.patch({key: other.arrays()[key][200:250] for key in ("tone", name)})
     channel, changes = live.take()
-    answers = run(loop, channel, changes, plan)
+    answers = run(loop, channel, changes, setup)
     first, last = answers[0], answers[-1]
     assert_feasible(channel, first.tables, limits)
     assert np.array_equal(first.allocation.precoder[250:], kept[250:]) and np.array_equal(
@@ -169,9 +169,9 @@ def test_changed_tones_are_answered_first_and_feasibly(mode, name):
 
 def test_a_flood_of_small_updates_does_not_stall_the_other_tones():
     limits, channel = fdxd.Profile(), binder(every=1)
-    live, loop, plan, rates = LiveChannel(channel), Loop(), Plan.of(limits, fdxd.SolverSettings(), {}), []
+    live, loop, setup, rates = LiveChannel(channel), Loop(), Setup.of(limits, fdxd.SolverSettings(), {}), []
     for row in range(12):
-        result = answer(loop, live, plan)
+        result = answer(loop, live, setup)
         assert_feasible(live.current(), result.tables, limits)
         rates.append(result.allocation.bits_up[500:].sum() + result.allocation.bits_down[500:].sum())
         live.patch({"tone": channel.tone[row : row + 1], "noise_up": 100 * channel.noise_up[row : row + 1]})

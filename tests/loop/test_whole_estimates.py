@@ -10,13 +10,13 @@ from fdxd.estimator.known_channel import KnownChannel
 from fdxd.loop.api import results
 from fdxd.loop.driving import driver
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import Plan
 from fdxd.problem import loading, remeasure
 from fdxd.problem.frozen_tables import FrozenTables
 from fdxd.problem.gate import check, publish
 from fdxd.problem.mode import Proposal
 from fdxd.problem.paths import Paths
 from fdxd.problem.problem import Problem
+from fdxd.problem.setup import Setup
 from fdxd_tools.synthetic.binder import thinned
 from support import altered, answer, assert_feasible, binder, estimated, profile, with_alien_noise
 
@@ -34,7 +34,7 @@ class Stream:
 
     def __init__(self, at_rest=True, averaging=32, **solver):
         limits = thinned(fdxd.Profile(averaging=averaging, **BAND), 32)
-        self.plan, self.loop = Plan.of(limits, SolverSettings(**SHIPPED | solver), {}), Loop()
+        self.setup, self.loop = Setup.of(limits, SolverSettings(**SHIPPED | solver), {}), Loop()
         self.live, self.sent = KnownChannel(estimated(TRUE, 64, -40), limits), 0
         self.answer()
         if at_rest:
@@ -42,14 +42,14 @@ class Stream:
 
     def audited(self, result):
         assert not result.fault
-        assert_feasible(self.live.current(), result.tables, self.plan.profile, settings=self.plan.settings)
+        assert_feasible(self.live.current(), result.tables, self.setup.profile, settings=self.setup.settings)
         self.last = result
         return result
 
     def answer(self, rows=slice(None), **arrays):
         if arrays:
             self.live.patch({"tone": TRUE.tone[rows]} | {name: array[rows] for name, array in arrays.items()})
-        return self.audited(answer(self.loop, self.live, self.plan))
+        return self.audited(answer(self.loop, self.live, self.setup))
 
     def estimate(self, true=TRUE):
         self.sent += 1
@@ -183,7 +183,7 @@ def test_updates_that_leave_no_pause_come_between_the_slices_and_none_is_lost(la
 def test_a_few_tones_are_not_gated_on_a_channel_that_has_been_replaced():
     stream, noise = Stream(), TRUE.noise_down.copy()
     noise[10:20, 2] *= 1e3
-    stream.live = KnownChannel(altered(stream.live.as_stated(), noise_down=noise), stream.plan.profile)
+    stream.live = KnownChannel(altered(stream.live.as_stated(), noise_down=noise), stream.setup.profile)
     stream.answer()
     assert stream.rest()
 

@@ -8,10 +8,10 @@ from fdxd import Group, InputError, Profile, SolverSettings
 from fdxd.config import Config
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import Plan
 from fdxd.model.limits import Limits
 from fdxd.model.live import LiveChannel
 from fdxd.model.profile import w_to_dbm
+from fdxd.problem.setup import Setup
 from support import PROFILE, altered, answer, assert_feasible, binder, profile
 
 TONE = np.arange(43, 4096)
@@ -100,14 +100,14 @@ def assert_backed_off(channel, allocation, lengths_db):
 
 
 def test_back_off_follows_each_lines_length_also_after_a_change():
-    plan = Plan.of(profile(upbo_a=70, upbo_b=3), SolverSettings(), {})
+    setup = Setup.of(profile(upbo_a=70, upbo_b=3), SolverSettings(), {})
     loop, live = Loop(), LiveChannel(of_length([1.5, 4]))
     for lengths_db in ([1.5, 4], [0.5, 4], [1.5, 2]):
         channel = of_length(lengths_db)
         live.patch({"tone": channel.tone, "h_up": channel.h_up})
-        run = [answer(loop, live, plan), *results(loop)]
+        run = [answer(loop, live, setup), *results(loop)]
         for result in run:
-            assert_feasible(live.current(), result.tables, plan.profile)
+            assert_feasible(live.current(), result.tables, setup.profile)
         assert_backed_off(channel, run[-1].allocation, lengths_db)
 
 

@@ -14,9 +14,9 @@ from fdxd.dsb.iterate import Iterate
 from fdxd.kernels import Vectors, disturbers, spectrum
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import Plan
 from fdxd.problem.paths import Paths
 from fdxd.problem.problem import Problem
+from fdxd.problem.setup import Setup
 from fdxd_plugins import grid_search
 from fdxd_plugins.duality import to_downstream, to_dual
 from fdxd_tools.reference import naive
@@ -36,13 +36,13 @@ def test_modes_stay_feasible_through_updates_and_dead_lines(mode, transceiver):
         binder((30, 40, 90), every=128, echo_db=None if mode in ("dd-dsb", "osb") else 40)
     )
     limits = profile(max_bits=8, notches_hz=((5e7, 6e7),))
-    plan, loop = (
-        Plan.of(limits, SolverSettings(mode=mode, transceiver=transceiver, max_iterations=12), {}),
+    setup, loop = (
+        Setup.of(limits, SolverSettings(mode=mode, transceiver=transceiver, max_iterations=12), {}),
         Loop(),
     )
     dead = altered(first, h_down=first.h_down * [[1], [0], [1]], h_up=first.h_up * [1, 0, 1])
     for channel in (first, dead, altered(first, [True, True, False])):
-        loop.change(channel, plan)
+        loop.change(channel, setup)
         for result in results(loop):
             assert_feasible(channel, result.tables, limits, transceiver)
         assert result.weighted_rate_bps > 1e7
@@ -58,9 +58,9 @@ def test_iwf_beams_are_matched_filters():
 @pytest.mark.parametrize("name", ["iwf", "co-asb", "zf"])
 def test_fast_modes_stop_oscillating_among_many_lines(name, transceiver):
     channel = binder(np.linspace(30, 45, 32), fext_db=8)
-    plan = Plan.of(PROFILE, SolverSettings(mode=name, transceiver=transceiver), {})
-    problem = Problem.of(Paths.of(channel, PROFILE), channel.tone, PROFILE, plan.settings)
-    mode = plan.mode(problem, plan.mode_settings, None)
+    setup = Setup.of(PROFILE, SolverSettings(mode=name, transceiver=transceiver), {})
+    problem = Problem.of(Paths.of(channel, PROFILE), channel.tone, PROFILE, setup.settings)
+    mode = setup.mode(problem, setup.mode_settings, None)
     *_, before, last = (mode.step().psd_down.sum() for _ in range(40))
     assert last == pytest.approx(before, rel=0.01)
 
@@ -81,12 +81,12 @@ def test_zero_forcing_nulls_every_disturber(transceiver):
 def test_co_asb_computes_prices_only_when_told_to(monkeypatch, refresh_updates, pricings):
     calls, price_up = [], Iterate.price_up
     monkeypatch.setattr(Iterate, "price_up", lambda *arguments: calls.append(1) or price_up(*arguments))
-    plan, loop = (
-        Plan.of(PROFILE, SolverSettings(mode="co-asb"), {"co-asb": {"refresh_updates": refresh_updates}}),
+    setup, loop = (
+        Setup.of(PROFILE, SolverSettings(mode="co-asb"), {"co-asb": {"refresh_updates": refresh_updates}}),
         Loop(),
     )
     for _ in range(5):
-        loop.change(binder(), plan)
+        loop.change(binder(), setup)
         list(results(loop))
     assert len(calls) == pricings
 

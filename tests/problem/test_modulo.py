@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fdxd
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
+from fdxd.problem.setup import Setup
 from fdxd_tools.reference.audit import audit, violations
 from support import assert_feasible, binder, profile
 
@@ -55,12 +55,12 @@ def test_a_trimmed_loading_is_safe_and_its_margins_are_the_audits(whole_bits, sh
 @WHOLE_OR_NOT
 def test_held_tones_keep_the_least_margin_as_the_noise_rises(whole_bits):
     limits = profile(modulo=True, margin_db=6.0, min_margin_db=5.0)
-    plan = Plan.of(limits, fdxd.SolverSettings(objective="fair", whole_bits=whole_bits), {})
+    setup = Setup.of(limits, fdxd.SolverSettings(objective="fair", whole_bits=whole_bits), {})
     loop, live, least_db = Loop(), LiveChannel(CHANNEL), []
     for rise_db in (0, 0.6, 1.2, 1.8):
         live.patch({"tone": CHANNEL.tone, "noise_down": CHANNEL.noise_down * 10 ** (rise_db / 10)})
         channel, changes = live.take()
-        loop.change(channel, plan, changes)
+        loop.change(channel, setup, changes)
         for result in results(loop):
             assert_feasible(channel, result.tables, limits)
             least_db.append(min(result.margin_down_db))

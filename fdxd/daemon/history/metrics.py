@@ -9,8 +9,8 @@ from prometheus_client.registry import Collector
 
 from fdxd.config import DaemonSettings
 from fdxd.daemon.history.metrics_server import serve
-from fdxd.daemon.troubles import KINDS
 from fdxd.wire.codec import Header
+from fdxd.wire.kinds import TROUBLES
 
 _BUCKETS_S = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 5)
 _COUNTERS = {
@@ -64,7 +64,7 @@ def _per_line(name: str, meaning: str, key: str, values: Header) -> Metric:
 def _troubles(troubles: list[Header]) -> Metric:
     family = GaugeMetricFamily("fdxd_trouble", "How many troubles of each kind there are.", labels=["kind"])
     kinds = [trouble["kind"] for trouble in troubles]
-    for kind in KINDS:
+    for kind in TROUBLES:
         family.add_metric([kind], kinds.count(kind))
     return family
 

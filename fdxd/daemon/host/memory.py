@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fdxd.loop.plan import Plan
 from fdxd.model.errors import InputError
+from fdxd.problem.setup import Setup
 
 _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -59,10 +59,10 @@ class Extent(NamedTuple):
         return 16 * (3 + self.optional_matrices) * self.entries
 
 
-def solver_need_bytes(extent: Extent, plan: Plan) -> int:
-    """Estimate the peak while the daemon holds such a channel and solves it by this plan."""
+def solver_need_bytes(extent: Extent, setup: Setup) -> int:
+    """Estimate the peak while the daemon holds such a channel and solves it by this setup."""
     need_bytes = (_SOLVE_BYTES + _OPTIONAL_MATRIX_BYTES * extent.optional_matrices) * extent.entries
-    if plan.profile.averaging > 1 or plan.profile.smoothing:
+    if setup.profile.averaging > 1 or setup.profile.smoothing:
         need_bytes += _MEAN_BYTES * extent.entries + _FILTER_BYTES * extent.tones * extent.lines
     return need_bytes
 
@@ -165,13 +165,13 @@ class Budget:
         """Note what the process holds before any solve. What it gains later, a new channel reuses."""
         self._idle_bytes = _held_bytes()
 
-    def require_room(self, extent: Extent, plan: Plan) -> None:
+    def require_room(self, extent: Extent, setup: Setup) -> None:
         """Raise `InputError` unless such a channel fits."""
-        self._require(extent, solver_need_bytes(extent, plan))
+        self._require(extent, solver_need_bytes(extent, setup))
 
-    def require_room_for_snapshot(self, extent: Extent, plan: Plan, replaced: Extent | None) -> None:
+    def require_room_for_snapshot(self, extent: Extent, setup: Setup, replaced: Extent | None) -> None:
         """Raise `InputError` unless it fits beside the channel that it replaces, which stays for a while."""
-        need_bytes = solver_need_bytes(extent, plan)
+        need_bytes = solver_need_bytes(extent, setup)
         if replaced is None:
             self._require(extent, need_bytes)
         elif need_bytes > _NEGLIGIBLE_BYTES:
@@ -179,13 +179,15 @@ class Budget:
             need_bytes += replaced.channel_bytes
             self._require(extent, need_bytes, checked_entries, " beside the one that it replaces")
 
-    def require_room_for_update(self, before: Extent, plan: Plan, arrays: Mapping[str, ArrayLike]) -> Extent:
+    def require_room_for_update(
+        self, before: Extent, setup: Setup, arrays: Mapping[str, ArrayLike]
+    ) -> Extent:
         """Raise `InputError` unless an update fits: it may be large, or add an array. Returns the extent."""
         extent = before.with_arrays(arrays)
         update_bytes = sum(getattr(array, "nbytes", 0) for array in arrays.values())
         if extent != before or update_bytes > _NEGLIGIBLE_BYTES:
             noise = np.asarray(arrays.get("noise_up", ()))
-            need_bytes = solver_need_bytes(extent, plan) + update_bytes
+            need_bytes = solver_need_bytes(extent, setup) + update_bytes
             checked_entries = noise.size if noise.ndim == 3 else 0
             asked = extent, need_bytes, checked_entries
             if asked != self._passed:

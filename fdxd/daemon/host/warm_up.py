@@ -10,11 +10,11 @@ from fdxd.kernels.gather import Scattered
 from fdxd.kernels.layout import aligned, by_tone, spectrum
 from fdxd.loop.api import solve
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import Plan, installed_modes, is_shipped
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
 from fdxd.model.profile import Profile
 from fdxd.model.settings import SolverSettings
+from fdxd.problem.setup import Setup, installed_modes, is_shipped
 
 _TAKEN_BY_ALL = Profile(snr_gap_db=0, max_bits=np.inf)  # no shipped mode refuses it
 _STEPS = 3  # that each mode gets
@@ -23,14 +23,14 @@ _STEPS = 3  # that each mode gets
 def _track(channel: Channel) -> None:
     """Answer averaged updates under a band of margin: for one tone or all, which can be held or not."""
     profile = Profile(margin_db=6, min_margin_db=5, averaging=2)
-    plan = Plan.of(profile, SolverSettings(tolerance=0.1, search=False), {})
+    setup = Setup.of(profile, SolverSettings(tolerance=0.1, search=False), {})
     loop = Loop()
     live = KnownChannel(channel, profile)
     for count, rise in ((1, 1), (channel.tones, 1.01), (1, 1.02), (1, 1e9)):
         arrays = {"tone": channel.tone, "h_up": channel.h_up, "noise_down": channel.noise_down * rise}
         live.patch({name: values[:count] for name, values in arrays.items()})
         current, changes = live.take()
-        loop.change(current, plan, changes)
+        loop.change(current, setup, changes)
         while not loop.resting:
             loop.step()
     # What only many tones call for.
@@ -48,10 +48,10 @@ def _refine(channel: Channel) -> None:
     live.patch({"tone": tone, "h_up": comb.h_up}, None, 2)
 
 
-def warm_up(plan: Plan) -> None:
+def warm_up(setup: Setup) -> None:
     """Solve a tiny binder that takes every path through the kernels, and then give each mode a turn.
 
-    Those are the plan's, and all that come with fdxd, so that a live switch does not stall to compile.
+    Those are the setup's, and all that come with fdxd, so that a live switch does not stall to compile.
     """
     tones = 3
     lines = 2
@@ -67,12 +67,12 @@ def warm_up(plan: Plan) -> None:
     plain = replace(channel, h_echo=None)
     _track(plain)
     _refine(plain)
-    plans = [
-        Plan.of(_TAKEN_BY_ALL, SolverSettings(mode=name, transceiver="linear"), {})
+    setups = [
+        Setup.of(_TAKEN_BY_ALL, SolverSettings(mode=name, transceiver="linear"), {})
         for name, point in installed_modes().items()
         if is_shipped(point)
     ]
-    for each in (*plans, plan):
+    for each in (*setups, setup):
         settings = SolverSettings(mode=each.settings.mode, transceiver=each.settings.transceiver)
         with suppress(InputError):  # a plugin may refuse this binder
             loop = Loop()

@@ -9,7 +9,6 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from fdxd.daemon.freshness import ARRAYS
 from fdxd.estimator.estimator import Learnt
 from fdxd.estimator.known_channel import learnt_of_a_comb
 from fdxd.model.allocation import Allocation
@@ -18,6 +17,8 @@ from fdxd.model.checks import MAX_TONE_STEP, WAYS, check_arrays, check_tone_step
 from fdxd.model.errors import InputError
 
 FORMAT_VERSION = 1
+# The arrays whose ages are kept. NEXT and echo are left out, since a DPU may measure them only once.
+REPORTED = ("h_up", "h_down", "noise_up", "noise_down")
 
 
 class Override(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -99,7 +100,7 @@ def _parse(arrays: dict[str, Any]) -> State:
     allocation = Allocation.from_arrays(group("allocation.")) if group("allocation.") else None
     reported_at = arrays.get("reported_at")
     if reported_at is not None:
-        has_shape = reported_at.shape == (len(ARRAYS), channel.tones)
+        has_shape = reported_at.shape == (len(REPORTED), channel.tones)
         if not has_shape or not np.isfinite(reported_at).all():
             raise InputError("reported_at does not fit the channel")
     has_learnt = group("doubt.") or group("comb.")

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels.layout import Indices
+from fdxd.loop.deciding.machine import News
+from fdxd.loop.deciding.rate_judge import RateJudge, Threshold
 from fdxd.loop.driving.improver import Improver
 from fdxd.loop.driving.scouting import is_worth_scouting, scouting
 from fdxd.loop.in_force.books import InForce
-from fdxd.loop.live_problem import LiveProblem
-from fdxd.loop.machine import News
-from fdxd.loop.rate_judge import RateJudge, Threshold
+from fdxd.loop.in_force.selector import Step
+from fdxd.loop.posing.live_problem import LiveProblem
 from fdxd.problem.mode import Mode, Proposal
 from fdxd.problem.offers import Admitting, Scouted, Sliced, Tonewise
 from fdxd.problem.problem import Problem
@@ -21,14 +21,6 @@ from fdxd.problem.slices import Slices, finished
 
 _OWN_PACKAGES = ("fdxd.", "fdxd_plugins.")
 _LARGE_WORK = 16_000_000  # tones times lines cubed: an iteration on less is itself a short slice
-
-
-class Step(NamedTuple):
-    """One outer iteration of the mode."""
-
-    tones: Indices | None  # their positions; None is all
-    problem: Problem  # of those tones; the loop's own, which the mode has never seen
-    proposal: Proposal  # the mode's, for those tones
 
 
 @dataclass(eq=False)
@@ -48,7 +40,7 @@ class Driver:
         self, live: LiveProblem, previous: Proposal | None, progress: Callable[[float], None]
     ) -> None:
         problem = live.steered()
-        self.mode: Mode = live.plan.mode(problem.lent(), live.plan.mode_settings, previous)  # the algorithm
+        self.mode: Mode = live.setup.mode(problem.lent(), live.setup.mode_settings, previous)  # the algorithm
         self.mode.progress = progress
         self.improver = Improver(self.mode, live.ordering)  # the mode's search and trials
         self.steps = 0  # that the mode has begun, on all tones or a few

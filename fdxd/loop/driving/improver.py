@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from enum import Enum, auto
 
-from fdxd.loop.driving.orders import Ordering
+from fdxd.loop.posing.orders import Ordering
 from fdxd.problem.mode import Mode
 
 

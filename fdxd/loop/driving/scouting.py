@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from fdxd.loop.live_problem import LiveProblem
+from fdxd.loop.posing.live_problem import LiveProblem
 from fdxd.model.frozen import altered
 from fdxd.problem.gate import check
 from fdxd.problem.offers import Scouted
@@ -31,7 +31,7 @@ def is_worth_scouting(live: LiveProblem) -> bool:
 def scouting(live: LiveProblem, follower: Scouted) -> Slices[None]:
     """Move the weights and the orders of `live` with a second mode, for the first to follow."""
     whole = live.configured
-    plan = live.plan
+    setup = live.setup
     share = _TONES / whole.tones
     part = whole.part(((np.arange(_TONES) + 0.5) / share).astype(int), whole.budgets * share)
 
@@ -42,7 +42,7 @@ def scouting(live: LiveProblem, follower: Scouted) -> Slices[None]:
         curve = UtilityCurve(problem.bend.at_nats * share, problem.bend.curvature / share)
         return altered(problem, bend=curve)
 
-    scout = type(follower)(steered().lent(), plan.mode_settings, None)
+    scout = type(follower)(steered().lent(), setup.mode_settings, None)
 
     def steps(count: int) -> Slices[None]:
         for _ in range(count):
@@ -55,7 +55,7 @@ def scouting(live: LiveProblem, follower: Scouted) -> Slices[None]:
     yield from steps(_FIRST_STEPS)
     yield from live.ordering.trying_rules(scout)
     yield from steps(_LATER_STEPS)
-    if plan.settings.search:
+    if setup.settings.search:
         for has_found in islice(scout.explore(), _SEARCH_SLICES):
             if has_found:
                 yield from steps(_LATER_STEPS)

@@ -9,7 +9,7 @@ from fdxd.kernels.books import Minima, sums_on
 from fdxd.kernels.layout import Indices, by_tone, put_all, take_all
 from fdxd.kernels.overload import all_overloaded
 from fdxd.loop.in_force.holding import Holding, ToneFlags
-from fdxd.loop.live_problem import LiveProblem
+from fdxd.loop.posing.live_problem import LiveProblem
 from fdxd.loop.selling.steering import Steering
 from fdxd.loop.selling.utility import Utility
 from fdxd.model.profile import Profile
@@ -19,7 +19,7 @@ from fdxd.problem.frozen_tables import FrozenTables
 from fdxd.problem.gate import Checked, margin_ratios, publish
 from fdxd.problem.loading import Loaded
 from fdxd.problem.paths import PSD_UNIT_W_HZ
-from fdxd.problem.problem import Problem, Table
+from fdxd.problem.problem import ByUser, Problem
 from fdxd.problem.remeasure import (
     InLanes,
     Measured,
@@ -42,8 +42,8 @@ def _margins_db(ratios: list[float], gap_db: float) -> tuple[float | None, ...]:
 class Totals(NamedTuple):
     """Sums over some tones, (direction, line)."""
 
-    bits: Table  # of payload, per symbol
-    spent: Table  # the PSDs on the wire, in pW/Hz
+    bits: ByUser  # of payload, per symbol
+    spent: ByUser  # the PSDs on the wire, in pW/Hz
 
     def plus(self, checked: Checked) -> "Totals":
         return Totals(self.bits + checked.bits, self.spent + checked.spent)
@@ -55,7 +55,7 @@ NO_TONES = Totals(np.zeros((2, 1)), np.zeros((2, 1)))
 class InForce:
     """Takes over the gate's arrays as its books, (direction, line, tone). Only its `tables` leave it."""
 
-    def __init__(self, loaded: Loaded, live: LiveProblem, is_settling: bool) -> None:
+    def __init__(self, loaded: Loaded, live: LiveProblem, was_just_written: bool) -> None:
         problem = loaded.problem
         sent = loaded.sent
         self.tables = FrozenTables(publish(problem, sent, live.tone))  # as they are published
@@ -66,7 +66,7 @@ class InForce:
         self._trellis = sent.trellis  # whether a trellis code takes a share of those
         self._margins = Minima(margin_ratios(problem, sent.loadings, sent.sinrs))  # SINR over the bits' need
         self._in_lanes: InLanes | None = None  # a small binder's tables, once they have been measured whole
-        self._holding = Holding(problem, loaded, is_settling) if live.has_band else None  # with a band
+        self._holding = Holding(problem, loaded, was_just_written) if live.has_band else None  # with a band
 
     def has_orders_of(self, problem: Problem) -> bool:
         return (
@@ -74,11 +74,11 @@ class InForce:
             and self.tables.order_down.tobytes() == problem.down.listed_order.tobytes()
         )
 
-    def room(self, tones: Indices) -> Table:
+    def room(self, tones: Indices) -> ByUser:
         """The budgets of these tones: what they hold, and what is spare."""
         return sums_on((self._wires[0], self._wires[1]), tones) + self._spare()
 
-    def _spare(self) -> Table:
+    def _spare(self) -> ByUser:
         return np.maximum(self._spendable - self.totals.spent, 1e-20)
 
     def totals_without(self, tones: Indices) -> Totals:
@@ -123,7 +123,7 @@ class InForce:
         if self._in_lanes is not None:
             self._in_lanes.put_feedback(tones, rows)
 
-    def measured(self, problem: Problem, maximum: Table, whole_bits: bool) -> Measured:
+    def measured(self, problem: Problem, maximum: ByUser, whole_bits: bool) -> Measured:
         """Measure all tones, with no user above its `maximum` bits per symbol. Nothing changes yet."""
         most_bits = within_rates(self._bits, self.totals.bits, maximum, whole_bits, self._trellis)
         if not fits_the_cache(problem):
@@ -138,7 +138,7 @@ class InForce:
         overloaded = np.count_nonzero(margin_ratios(problem, self._bits, found.fresh_sinrs) < gap)
         return int(overloaded) / (int(np.count_nonzero(self._bits >= 1)) or 1)
 
-    def trim(self, problem: Problem, found: Measured, sums: Table) -> None:
+    def trim(self, problem: Problem, found: Measured, sums: ByUser) -> None:
         """Put the measured bits, which have these `sums`, in force. Beams, filters and PSDs stay."""
         tones = found.rewritten
         if len(tones):

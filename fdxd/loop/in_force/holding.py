@@ -16,12 +16,12 @@ from fdxd.loop.selling.utility import Utility
 from fdxd.model.positions import span
 from fdxd.problem.gate import Both, Checked
 from fdxd.problem.loading import Loaded
-from fdxd.problem.problem import Problem, Table, weighted
+from fdxd.problem.problem import ByUser, Problem, weighted
 
 ToneFlags = NDArray[np.bool_]  # one for each tone
 
 _SHARE_OF_BAND = 0.25  # a mean gain below this much of the margin's band is next to nothing
-_STILL_SETTLING_BITS = 0.015  # but a tone that was just rewritten follows its mode down to this gain
+_STILL_FOLLOWING_BITS = 0.015  # but a tone that was just rewritten follows its mode down to this gain
 _LAG = 0.005  # of the service's value: the most that small gains, each not worth a rewrite, may add up to
 _WORTH_A_STEP = 0.004  # of the value: what the channel has added and taken, since all tones were solved
 _SCALED_AWAY = 0.05  # of the rewritten tones' power. For a larger want, further tones are rewritten.
@@ -38,13 +38,13 @@ def _drift(now: Lane, then: Lane, bits: Lane, gap: float, top: float, band: floa
 class Holding:
     """What each tone was like when it was written."""
 
-    def __init__(self, problem: Problem, loaded: Loaded, is_settling: bool) -> None:
+    def __init__(self, problem: Problem, loaded: Loaded, was_just_written: bool) -> None:
         band_bits = float(np.log2(problem.up.gap / problem.up.least_gap).mean())
         self.outdated = np.zeros(problem.tones, bool)  # the tones that are safe, but should be rewritten
         self._basis = loaded.basis.copy()  # the continuous bits behind each loading
         self._sinrs = loaded.sent.sinrs.copy()  # as they were when each tone was written
         self._drift_bits = np.zeros_like(self._basis)  # what the channel has since added to what it carries
-        self._is_settling = np.full(problem.tones, is_settling)  # the tones that the last step rewrote
+        self._was_just_written = np.full(problem.tones, was_just_written)  # by the last step, for each tone
         self._drift_when_solved = 0.0  # as a share of the value, at the last step on all tones
         self._least_gain_bits = _SHARE_OF_BAND * band_bits  # for each of its users, to rewrite a tone
 
@@ -52,7 +52,7 @@ class Holding:
         books.write(tones, (self._basis, loaded.basis), (self._sinrs, loaded.sent.sinrs))
         at = span(tones)
         self._drift_bits[:, :, at] = 0
-        self._is_settling[at] = True
+        self._was_just_written[at] = True
         self.outdated[at] = False
 
     def note_measured(self, problem: Problem, tones: Indices, bits: Both, sinrs: Both) -> ToneFlags:
@@ -65,7 +65,7 @@ class Holding:
         self._drift_bits[:, :, span(tones)] = drift_bits.reshape(sinrs.shape)[:, :, : len(tones)]
         return np.asarray(is_loose.max(axis=0)[: len(tones)] > 0)
 
-    def has_drifted(self, utility: Utility, bits: Table) -> bool:
+    def has_drifted(self, utility: Utility, bits: ByUser) -> bool:
         """Whether a step on all tones is due. Beams that lag behind a mean show as drift either way."""
         drift_bits = abs(self._drift_bits).sum(axis=2)
         drift = weighted(utility.slopes(bits), drift_bits) / (utility.value(bits) or 1)
@@ -81,9 +81,9 @@ class Holding:
         must_go: ToneFlags,
         steering: Steering,
         *,
-        bits: Table,
+        bits: ByUser,
         wires: Both,
-        spare: Table,
+        spare: ByUser,
     ) -> ToneFlags:
         """Choose which of these tones to rewrite. `bits`, `wires` and `spare` power are those in force."""
         at = span(tones)
@@ -92,10 +92,10 @@ class Holding:
 
         # What the mode adds, as against what the channel has added.
         gain, users, added_bits = books.gains(self._basis, self._drift_bits, tones, new.loadings, slopes)
-        settling_bits = min(_STILL_SETTLING_BITS, self._least_gain_bits)
-        least_gain = users * np.where(self._is_settling[at], settling_bits, self._least_gain_bits)
+        following_bits = min(_STILL_FOLLOWING_BITS, self._least_gain_bits)
+        least_gain = users * np.where(self._was_just_written[at], following_bits, self._least_gain_bits)
         is_better = gain > least_gain + 1e-3 * max(slopes.ravel().tolist())
-        self._is_settling[at] = False
+        self._was_just_written[at] = False
 
         value = utility.value(bits)
         progress = utility.capped_value(bits + added_bits) - value
@@ -125,7 +125,7 @@ class Holding:
         return _enough(must_go, brings, have)
 
 
-def _enough(wanted: ToneFlags, brings: NDArray[np.float32], have: Table) -> ToneFlags:
+def _enough(wanted: ToneFlags, brings: NDArray[np.float32], have: ByUser) -> ToneFlags:
     """These tones, and enough others that `have`, plus what each of them `brings`, is nowhere negative.
 
     `brings` is (need, tone), and `have` has one entry for each need.

@@ -9,7 +9,7 @@ import numpy as np
 from fdxd.loop.in_force.books import InForce
 from fdxd.problem.gate import Checked, check
 from fdxd.problem.mode import Proposal
-from fdxd.problem.problem import Problem, Table
+from fdxd.problem.problem import ByUser, Problem
 from fdxd.problem.spread import evenly_spread
 
 _AIM = 0.9  # of the rate before
@@ -21,7 +21,7 @@ _NEW_CHANNEL = 0.97  # of the total rate before: below it, the channel has moved
 class RateFloors:
     """What each user carried when the newcomers came, and the best allocation that this has kept back."""
 
-    def __init__(self, bits: Table) -> None:
+    def __init__(self, bits: ByUser) -> None:
         """`bits` is what each user carries before the newcomers have any."""
         self.withheld: InForce | None = None  # the best that broke a floor, on the present channel
         self._before = bits  # per symbol, (direction, line)
@@ -34,11 +34,11 @@ class RateFloors:
         has_moved = in_force.totals.bits.sum() < _NEW_CHANNEL * self._before.sum()
         return bool(has_moved or self._updates >= _MOST_UPDATES)
 
-    def allow(self, bits: Table, in_force: InForce) -> bool:
+    def allow(self, bits: ByUser, in_force: InForce) -> bool:
         """Whether these bits leave every user its floor, or at least what it has."""
         return bool((bits >= np.minimum(_LEAST * self._before, in_force.totals.bits)).all())
 
-    def tempered(self, problem: Problem, checked: Checked, bits: Table, in_force: InForce) -> Checked | None:
+    def tempered(self, problem: Problem, checked: Checked, bits: ByUser, in_force: InForce) -> Checked | None:
         """Mix `checked`, which would carry `bits`, on an even spread of tones with `in_force` on the rest."""
         now = in_force.totals.bits
         aim = _AIM * self._before

@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fdxd.kernels.layout import Indices
-from fdxd.loop.driving.driver import Step
+from fdxd.loop.deciding.machine import News, Writing
+from fdxd.loop.deciding.tone_record import ALL, ToneRecord
 from fdxd.loop.in_force.books import NO_TONES, InForce, Totals
 from fdxd.loop.in_force.fallback import safe_allocation
 from fdxd.loop.in_force.rate_floors import RateFloors
-from fdxd.loop.live_problem import LiveProblem
-from fdxd.loop.machine import News, Writing
+from fdxd.loop.posing.live_problem import LiveProblem
 from fdxd.loop.selling.utility import Utility
 from fdxd.loop.selling.weights import Users
-from fdxd.loop.tone_record import ALL, ToneRecord
 from fdxd.model.allocation import Allocation
 from fdxd.model.positions import span
 from fdxd.model.rates import payload_sums
@@ -22,7 +21,7 @@ from fdxd.problem.gate import Checked, check
 from fdxd.problem.loading import Loaded, loading
 from fdxd.problem.mode import Proposal
 from fdxd.problem.paths import ANY_ARRAY, Paths
-from fdxd.problem.problem import Problem, Table
+from fdxd.problem.problem import ByUser, Problem
 from fdxd.problem.slices import Slices, finished
 
 _ROUNDING_ROOM = 1e-5  # of a budget: what the gate's sums of PSDs may be short by
@@ -35,11 +34,19 @@ _MOST_DIP = 0.05  # of the value: an answer that would lose more by trimming sol
 _EMERGENCY = 0.1  # of the loaded line-tones: with so many overloaded, a slow solve comes second
 
 
+class Step(NamedTuple):
+    """One outer iteration of the mode."""
+
+    tones: Indices | None  # their positions; None is all
+    problem: Problem  # of those tones; the loop's own, which the mode has never seen
+    proposal: Proposal  # the mode's, for those tones
+
+
 class StepBits(NamedTuple):
     """Bits per symbol of a step, (direction, line), whether or not it went in force."""
 
-    carried: Table  # on its own tones, before any rounding or code
-    loaded: Table  # the payload, as a modem would load it, but not trimmed to a maximum rate
+    carried: ByUser  # on its own tones, before any rounding or code
+    loaded: ByUser  # the payload, as a modem would load it, but not trimmed to a maximum rate
     is_put_off: bool = False  # `loaded` is only reckoned, and nothing of the step is in force
 
 
@@ -52,8 +59,8 @@ class Selector:
         self._start = start  # to go on from, until something is in force
         self._in_force: InForce | None = None  # None before the first answer
         self._floors: RateFloors | None = None  # that protect the other users, while newcomers join
-        self._rounding_bits: Table | float = 0.0  # per symbol; what whole bits added when all were loaded
-        self._best_loaded = 0.0  # the value of the best step that was loaded since the aims changed
+        self._rounding_bits: ByUser | float = 0.0  # per symbol; what whole bits added when all were loaded
+        self._best_loaded = 0.0  # the value of the best step that was loaded since the setup changed
         self._kept = 1.0  # the share of the value that trimming has left since the last step
 
     @property
@@ -67,7 +74,7 @@ class Selector:
 
     @property
     def _is_whole(self) -> bool:
-        return self._problem.plan.settings.whole_bits
+        return self._problem.setup.settings.whole_bits
 
     def previous(self) -> Allocation | None:
         """The allocation for a new mode to take over."""
@@ -147,7 +154,7 @@ class Selector:
             # In an emergency, but only once, or a channel that never stands still would end with nothing.
             if not is_solving_slow or self._kept < 1 - _MOST_DIP:
                 return False
-            gap = 10 ** (self._problem.plan.profile.snr_gap_db / 10)
+            gap = 10 ** (self._problem.setup.profile.snr_gap_db / 10)
             if self.in_force.overloaded_share(problem, found, gap) <= _EMERGENCY:
                 return False
         self.in_force.trim(problem, found, bits)
@@ -181,7 +188,7 @@ class Selector:
             yield from self._adopting_rows(tones, rows, problem, checked.take(rows))
         return StepBits(checked.gross_bits, reckoned_bits)
 
-    def _may_put_off(self, writing: Writing, reckoned_bits: Table) -> bool:
+    def _may_put_off(self, writing: Writing, reckoned_bits: ByUser) -> bool:
         """Whether a step on all tones is better left out: it is on its way to a new plan, or gains little."""
         if self._record.has_unsafe:
             return False
@@ -189,13 +196,13 @@ class Selector:
             return not self._is_worth_loading(reckoned_bits)
         return writing is Writing.REPLANNING
 
-    def _moves_a_user(self, reckoned_bits: Table) -> bool:
+    def _moves_a_user(self, reckoned_bits: ByUser) -> bool:
         """Whether a new plan moves someone's rate so far that holding would only get part of the way."""
         bits = self.in_force.totals.bits
         planned_bits = np.clip(reckoned_bits, 0, self._utility.fitting)
         return bool((abs(planned_bits - bits) > _MOVED_BY_A_PLAN * bits + self._utility.grain).any())
 
-    def _is_worth_loading(self, reckoned_bits: Table) -> bool:
+    def _is_worth_loading(self, reckoned_bits: ByUser) -> bool:
         """Whether loading whole bits now gains more than it costs. Rate limits need the real loading."""
         utility = self._utility
         if not self._is_whole or utility.has_minimum or utility.has_maximum:
@@ -234,7 +241,7 @@ class Selector:
             checked = check(part, checked.proposal)
         yield from self._adopting(tones, part, checked, Writing.HOLDING)
 
-    def _adopt_gently(self, problem: Problem, checked: Checked) -> Table:
+    def _adopt_gently(self, problem: Problem, checked: Checked) -> ByUser:
         """Adopt as many tones as the floors allow. Returns the bits as loaded."""
         floors = self._floors
         assert floors is not None
@@ -243,7 +250,7 @@ class Selector:
             self._commit(None, loaded, Writing.JOINING)
             return loaded.untrimmed
         if not (floors.withheld and self._is_better(floors.withheld.totals, NO_TONES.plus(loaded.sent))):
-            floors.withheld = InForce(loaded, self._problem, is_settling=False)
+            floors.withheld = InForce(loaded, self._problem, was_just_written=False)
         if mixed := floors.tempered(problem, checked, loaded.sent.bits, self.in_force):
             gentle = finished(self._loading(None, problem, mixed))
             if floors.allow(gentle.sent.bits, self.in_force):
@@ -252,7 +259,7 @@ class Selector:
 
     def _adopting(
         self, tones: Indices | None, problem: Problem, checked: Checked, writing: Writing
-    ) -> Slices[Table]:
+    ) -> Slices[ByUser]:
         """Load these tones, or all, and offer them whole. Returns the bits as loaded."""
         loaded = yield from self._loading(tones, problem, checked)
         self._commit(tones, loaded, writing)
@@ -287,7 +294,7 @@ class Selector:
         if not self._record.has_unsafe and self._is_better(self.in_force.totals, totals):
             return
         if tones is None:
-            self._in_force = InForce(loaded, self._problem, is_settling=writing is Writing.HOLDING)
+            self._in_force = InForce(loaded, self._problem, was_just_written=writing is Writing.HOLDING)
             self._start = None
             self._record.mark_safe(ALL)
         else:

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from fdxd.kernels import quadratic
-from fdxd.loop.plan import Plan
 from fdxd.loop.selling.utility import Utility
-from fdxd.loop.selling.weights import Aims, Users, Weights
-from fdxd.problem.problem import Problem, Table, column
+from fdxd.loop.selling.weights import Targets, Users, Weights
+from fdxd.problem.problem import ByUser, Problem, column
+from fdxd.problem.setup import Setup
 
 _LEAST_WEIGHT = 1e-5  # of a line that has a minimum and no weight
 _FIRST_WEIGHT = 1e-2  # that such a line begins with
@@ -16,7 +16,7 @@ _PATIENCE = 5  # iterations at the highest weight before a minimum is given up
 _RETRY_CHANGE = 0.05  # of a line's ceiling; after such a rise, a minimum that was given up is tried again
 
 
-def _ceilings_bits(problem: Problem) -> Table:
+def _ceilings_bits(problem: Problem) -> ByUser:
     """More than a line could carry in a symbol even if all the others were silent."""
     paths = problem.paths
     mask_down = problem.down.mask
@@ -30,7 +30,7 @@ class Steering:
     """Lasts across updates and new rate limits. Rates are in bits per symbol, (direction, line)."""
 
     utility: Utility  # what the operator sells
-    _aims: Aims  # that the weights pursue
+    _targets: Targets  # that the weights pursue
     _pursued: Users  # whose minimum has not been given up
     _is_plain: bool  # whether the configured weights are all that it takes
 
@@ -41,14 +41,14 @@ class Steering:
         self._basis: object = None  # the configured weights and the objective, which the weights started from
         self._limits: object = None  # all else under which minimums were given up
         self._asked = np.zeros((2, lines))  # the minimums of the active lines
-        self._ceilings_then: Table | None = None  # each line's ceiling when a minimum was last given up
+        self._ceilings_then: ByUser | None = None  # each line's ceiling when a minimum was last given up
         self._has_pushed = False  # whether users were pushed aside for a minimum that is now given up
         self._is_screened = False  # whether the minimums were held against the ceilings since the last update
         self._lead = np.zeros((2, lines))  # see `note_lead`
 
-    def configure(self, problem: Problem, plan: Plan) -> None:
+    def configure(self, problem: Problem, setup: Setup) -> None:
         """Take a new plan, or other lines. `problem` has the configured weights."""
-        self.utility = Utility.of(problem, plan)
+        self.utility = Utility.of(problem, setup)
         active = problem.paths.active
         asked = np.where(active, self.utility.minimum, 0)
         basis = self.utility.configured.tolist(), self.utility.fair, self.utility.per_bit_bps.tolist()
@@ -59,7 +59,7 @@ class Steering:
             self._asked = np.zeros_like(asked)
         is_unweighted = (self.utility.base == 0) & (self._asked == 0)
         self._weights.log_factor[is_unweighted] = np.log(_FIRST_WEIGHT / _LEAST_WEIGHT)
-        limits = asked.tolist(), active.tolist(), plan.profile, plan.mode, plan.settings.transceiver
+        limits = asked.tolist(), active.tolist(), setup.profile, setup.mode, setup.settings.transceiver
         if limits != self._limits:  # what was given up may now be possible
             self._limits = limits
             self._asked = asked
@@ -73,7 +73,7 @@ class Steering:
         served = ((utility.base > 0) | self._pursued) & (utility.maximum > 0)
         base = np.where(utility.base > 0, utility.base, _LEAST_WEIGHT)
         minimum = np.where(self._pursued, self._asked, 0)
-        self._aims = Aims(base, served, utility.fair, minimum, utility.maximum, utility.grain)
+        self._targets = Targets(base, served, utility.fair, minimum, utility.maximum, utility.grain)
         is_bound = served & (utility.fair | self._pursued | np.isfinite(utility.maximum))
         self._weights.log_factor[~is_bound] = 0
         self._is_plain = not (is_bound.any() or self._asked.any())
@@ -86,7 +86,7 @@ class Steering:
 
     def steer(self, problem: Problem) -> Problem:
         """The problem with the present weights, which matter against each other and the price of power."""
-        weights = np.where(self._aims.served, self._aims.base * np.exp(self._weights.log_factor), 0)
+        weights = np.where(self._targets.served, self._targets.base * np.exp(self._weights.log_factor), 0)
         scale = min(weights.max() or 1, 1) if self.utility.has_maximum else 1
         least_levels = self.utility.power_price / scale
         up = replace(problem.up, weights=weights[0] / scale, least_level=least_levels[0])
@@ -96,22 +96,22 @@ class Steering:
             curve = curve._replace(curvature=curve.curvature / scale)
         return replace(problem, up=up, down=down, bend=curve)
 
-    def note_lead(self, bits: Table) -> None:
+    def note_lead(self, bits: ByUser) -> None:
         """What the last step on all tones loaded beyond what is in force, which is trimmed, held or older."""
         self._lead = bits
 
-    def check(self, in_force: Table) -> None:
+    def check(self, in_force: ByUser) -> None:
         """See whether the weights can stay, after a step on a few tones. That moves no weight."""
         if self.is_steady and not self._is_plain:
             bits = np.maximum(in_force + self._lead, 0)
-            is_off = self._weights.are_off(self._aims, bits) | (in_force < self._aims.minimum)
+            is_off = self._weights.are_off(self._targets, bits) | (in_force < self._targets.minimum)
             self.is_steady = not is_off.any()
 
-    def floors(self, possible: Table) -> Table:
+    def floors(self, possible: ByUser) -> ByUser:
         """`Utility.floors`, for the minimums that are still pursued."""
-        return self.utility.floors(possible, self._aims.minimum)
+        return self.utility.floors(possible, self._targets.minimum)
 
-    def adapt(self, problem: Problem, bits: Table, carried: Table) -> bool:
+    def adapt(self, problem: Problem, bits: ByUser, carried: ByUser) -> bool:
         """Move the weights after a step on all tones, which loaded `bits` and `carried` continuous ones.
 
         Returns whether to start cold, for the sake of users who were pushed aside in vain.
@@ -120,9 +120,9 @@ class Steering:
             self.is_steady = True
             return False
         bits = np.maximum(bits, 0)  # reckoned with an older step's rounding, a dead line's can be negative
-        has_new_aims = self._screen(problem, bits)
-        has_moved = self._weights.adapt(self._aims, bits, carried)
-        self.is_steady = not (has_moved or has_new_aims)
+        has_new_targets = self._screen(problem, bits)
+        has_moved = self._weights.adapt(self._targets, bits, carried)
+        self.is_steady = not (has_moved or has_new_targets)
         if not self.is_steady:
             self.version += 1
         if self._weights.futile.max() >= _PATIENCE:
@@ -143,7 +143,7 @@ class Steering:
         self._weights.renew()
         self._aim()
 
-    def _screen(self, problem: Problem, bits: Table) -> bool:
+    def _screen(self, problem: Problem, bits: ByUser) -> bool:
         """Drop the minimums that are out of reach, and take up again what the channel may now allow.
 
         Trying costs rate. Returns whether the pursued minimums have changed.

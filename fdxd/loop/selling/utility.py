@@ -4,11 +4,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from fdxd.loop.plan import Plan
 from fdxd.model.checks import WAYS
 from fdxd.model.rates import bits_within, bps_per_bit
 from fdxd.problem.capping import most_that_fits
-from fdxd.problem.problem import Problem, Table, weighted
+from fdxd.problem.problem import ByUser, Problem, weighted
+from fdxd.problem.setup import Setup
 
 _POWER_PRICE = 3e-3  # under a maximum: nats on each tone that a whole budget is worth to the lightest user
 _WHOLE_GRAIN_BITS = 2.0
@@ -18,23 +18,23 @@ _NEARLY = 0.992  # of a maximum rate
 class Utility(NamedTuple):
     """Follows from the plan alone. Rates are payload bits per symbol, and tables are (direction, line)."""
 
-    configured: Table  # the weights in the settings
-    base: Table  # those of `Problem`: a largest of one, and zero for an inactive line
+    configured: ByUser  # the weights in the settings
+    base: ByUser  # those of `Problem`: a largest of one, and zero for an inactive line
     fair: bool  # whether the objective is fair shares, and not a sum
-    minimum: Table  # bits per symbol; zero where there is none
-    maximum: Table  # bits per symbol; infinite where there is none
-    fitting: Table  # the most that can be loaded under the maximum
+    minimum: ByUser  # bits per symbol; zero where there is none
+    maximum: ByUser  # bits per symbol; infinite where there is none
+    fitting: ByUser  # the most that can be loaded under the maximum
     grain: float  # bits by which a rate jumps about when it is loaded
-    power_price: Table  # weighted nats for each pW/Hz; zero without a maximum
-    per_bit_bps: Table  # (direction, 1): turns bits per symbol into a net rate
+    power_price: ByUser  # weighted nats for each pW/Hz; zero without a maximum
+    per_bit_bps: ByUser  # (direction, 1): turns bits per symbol into a net rate
     has_minimum: bool  # whether any user has one
     has_maximum: bool  # likewise
 
     @classmethod
-    def of(cls, problem: Problem, plan: Plan) -> Self:
+    def of(cls, problem: Problem, setup: Setup) -> Self:
         """The utility that the plan asks for. `problem` has the configured weights."""
-        settings = plan.settings
-        per_bit_bps = bps_per_bit(plan.profile)
+        settings = setup.settings
+        per_bit_bps = bps_per_bit(setup.profile)
         base = problem.weights
         maximum = bits_within(settings.both_ways("max_rate_{}_bps", problem.lines), per_bit_bps)
         fitting = most_that_fits(maximum, settings.whole_bits, problem.trellis)
@@ -57,7 +57,7 @@ class Utility(NamedTuple):
             has_maximum=has_maximum,
         )
 
-    def value(self, bits: Table) -> float:
+    def value(self, bits: ByUser) -> float:
         """The weighted sum, or for fairness the weighted geometric mean times the weights' sum."""
         if not self.fair:
             return weighted(self.base, bits)
@@ -66,11 +66,11 @@ class Utility(NamedTuple):
             return 0.0
         return float(total * np.exp((self.base * np.log(bits + 0.5)).sum() / total))
 
-    def capped_value(self, bits: Table) -> float:
+    def capped_value(self, bits: ByUser) -> float:
         """`value`, within the maximum rates."""
         return self.value(np.minimum(np.maximum(bits, 0), self.maximum))
 
-    def slopes(self, bits: Table) -> Table:
+    def slopes(self, bits: ByUser) -> ByUser:
         """What one more bit of each user adds to the value."""
         slopes = self.base
         if self.has_maximum:
@@ -80,18 +80,18 @@ class Utility(NamedTuple):
             slopes = slopes * mean_bits / (bits + 0.5)
         return slopes
 
-    def floors(self, possible: Table, minimum: Table) -> Table:
+    def floors(self, possible: ByUser, minimum: ByUser) -> ByUser:
         """What each user must have of the `possible` bits: this minimum, nearly its maximum, or -inf."""
         at_most = np.where(possible >= self.maximum * _NEARLY, self.maximum * _NEARLY, -np.inf)
         least = np.where(minimum > 0, minimum + self.grain / 2, -np.inf)
         return np.maximum(at_most, np.minimum(least, self.fitting))
 
-    def rank(self, bits: Table, spent: Table) -> tuple[int, float]:
+    def rank(self, bits: ByUser, spent: ByUser) -> tuple[int, float]:
         """Minus the minimums unmet, and the value less the price of the PSDs summed over the tones."""
         price = float((self.power_price * spent).sum()) / np.log(2) if self.has_maximum else 0.0
         return -int((bits < self.minimum).sum()), self.value(bits) - price
 
-    def figures(self, bits: Table) -> dict[str, Any]:
+    def figures(self, bits: ByUser) -> dict[str, Any]:
         """Its part of a `Result`."""
         short = np.argwhere(bits < self.minimum).tolist() if self.has_minimum else ()
         rates_bps = bits * self.per_bit_bps

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.problem.problem import Table, UtilityCurve
+from fdxd.problem.problem import ByUser, UtilityCurve
 
 Users = NDArray[np.bool_]  # (direction, line)
 
@@ -36,24 +36,24 @@ _MOST_MOVES = 300  # and after so many those are given up
 _KINK_STIFFNESS = 3.0  # for the search: d log weight / d log rate at a kink, where it is 1 for fairness
 
 
-class Aims(NamedTuple):
+class Targets(NamedTuple):
     """What the weights are to reach."""
 
-    base: Table  # the configured weights; positive
+    base: ByUser  # the configured weights; positive
     served: Users  # the others have a weight of zero
     fair: bool  # whether the utility is that of fair shares, and not a sum
-    minimum: Table  # bits per symbol: those that are pursued, and zero elsewhere
-    maximum: Table  # bits per symbol
+    minimum: ByUser  # bits per symbol: those that are pursued, and zero elsewhere
+    maximum: ByUser  # bits per symbol
     grain: float  # bits by which a rate jumps about when it is loaded
 
 
 class _Errors(NamedTuple):
-    """How far each user is from its aims, as logarithms."""
+    """How far each user is from its targets, as logarithms."""
 
-    to_free: Table  # from its weight to the free slope
-    to_least: Table  # from its rate to the minimum's aim
-    to_most: Table  # from its rate to the maximum's
-    band: Table  # within which a rate is left alone
+    to_free: ByUser  # from its weight to the free slope
+    to_least: ByUser  # from its rate to the minimum's aim
+    to_most: ByUser  # from its rate to the maximum's
+    band: ByUser  # within which a rate is left alone
 
 
 class Weights:
@@ -62,77 +62,77 @@ class Weights:
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.log_factor = np.zeros(shape)  # the logarithm of each factor
         self.futile = np.zeros(shape, int)  # moves in a row that missed a minimum at the highest weight
-        self.curve: UtilityCurve | None = None  # of the utility near the aims; None before the first move
+        self.curve: UtilityCurve | None = None  # of the utility near the targets; None before the first move
         self._gain = np.full(shape, _FIRST_GAIN)  # the move for a unit of error at a kink
         self._kink_error = np.zeros(shape)  # that the last move answered
         self._pull = np.full(shape, _FAIR_PULL)  # the share of the way to the free slope that a move takes
         self._free_error = np.zeros(shape)  # that the last move answered
-        self._moves = 0  # since the channel or the aims changed
+        self._moves = 0  # since the channel or the targets changed
 
     def renew(self) -> None:
-        """Note a change of channel or aims. Little is forgotten, since one may come at every iteration."""
+        """Note a change of channel or targets. Little is forgotten, since one may come at every iteration."""
         self._gain = np.maximum(self._gain, _FIRST_GAIN)
         self._moves = 0
 
-    def _errors(self, aims: Aims, bits: Table) -> _Errors:
+    def _errors(self, targets: Targets, bits: ByUser) -> _Errors:
         rate = bits + 0.5
-        mean = (aims.base * rate)[aims.served].sum() / (aims.base[aims.served].sum() + 1e-300)
-        free = np.minimum(np.log(mean / rate), _HIGHEST) if aims.fair else 0.0
+        mean = (targets.base * rate)[targets.served].sum() / (targets.base[targets.served].sum() + 1e-300)
+        free = np.minimum(np.log(mean / rate), _HIGHEST) if targets.fair else 0.0
 
-        def to_kink(kink: Table) -> Table:
-            return np.asarray(np.log((kink * (1 + _ABOVE_A_KINK) + aims.grain + 0.5) / rate))
+        def to_kink(kink: ByUser) -> ByUser:
+            return np.asarray(np.log((kink * (1 + _ABOVE_A_KINK) + targets.grain + 0.5) / rate))
 
         return _Errors(
             to_free=free - self.log_factor,
-            to_least=np.where(aims.minimum > 0, to_kink(aims.minimum), -np.inf),
-            to_most=to_kink(aims.maximum),
-            band=_BAND + aims.grain / (rate + aims.grain),
+            to_least=np.where(targets.minimum > 0, to_kink(targets.minimum), -np.inf),
+            to_most=to_kink(targets.maximum),
+            band=_BAND + targets.grain / (rate + targets.grain),
         )
 
-    def are_off(self, aims: Aims, bits: Table) -> Users:
+    def are_off(self, targets: Targets, bits: ByUser) -> Users:
         """Whose weight should move."""
-        is_short = bits < aims.minimum
+        is_short = bits < targets.minimum
         if self._moves > _EAGER_MOVES:
-            return aims.served & is_short
-        to_free, to_least, to_most, band = self._errors(aims, bits)
-        slack = _FAIR_BAND if aims.fair else 1e-9
+            return targets.served & is_short
+        to_free, to_least, to_most, band = self._errors(targets, bits)
+        slack = _FAIR_BAND if targets.fair else 1e-9
         should_rise = (to_least > band) | is_short | ((to_free > slack) & (to_most > band))
         should_fall = (to_most < -band) | ((to_free < -slack) & (to_least < -band))
-        can_fall = (self.log_factor + np.log(aims.base) > _LOWEST) & ~is_short
-        return aims.served & (should_rise | (should_fall & can_fall))
+        can_fall = (self.log_factor + np.log(targets.base) > _LOWEST) & ~is_short
+        return targets.served & (should_rise | (should_fall & can_fall))
 
-    def adapt(self, aims: Aims, bits: Table, carried: Table) -> bool:
+    def adapt(self, targets: Targets, bits: ByUser, carried: ByUser) -> bool:
         """Answer the loaded `bits`, made from the continuous `carried`. Returns whether any weight moved."""
-        is_off = self.are_off(aims, bits)
+        is_off = self.are_off(targets, bits)
         if not is_off.any():
             self.futile[:] = 0
             return False
-        errors = self._errors(aims, bits)
-        move, at_least, at_most = self._move(aims, errors, is_off)
+        errors = self._errors(targets, bits)
+        move, at_least, at_most = self._move(targets, errors, is_off)
 
-        lowest = _LOWEST - np.log(aims.base)
-        highest = np.maximum(_HIGHEST - np.log(aims.base), self.log_factor + errors.to_free)
-        self.log_factor = np.where(aims.served, np.clip(self.log_factor + move, lowest, highest), 0)
+        lowest = _LOWEST - np.log(targets.base)
+        highest = np.maximum(_HIGHEST - np.log(targets.base), self.log_factor + errors.to_free)
+        self.log_factor = np.where(targets.served, np.clip(self.log_factor + move, lowest, highest), 0)
         self._moves += 1
-        is_short = bits < aims.minimum
+        is_short = bits < targets.minimum
         is_hopeless = (self.log_factor >= highest) | (self._moves > _MOST_MOVES)
         self.futile[is_hopeless] += 1
         self.futile[~is_short] = 0
 
-        stiffness = np.where(at_least | at_most, _KINK_STIFFNESS, 1.0 if aims.fair else 0.0)
-        stiffness[~aims.served] = 0
+        stiffness = np.where(at_least | at_most, _KINK_STIFFNESS, 1.0 if targets.fair else 0.0)
+        stiffness[~targets.served] = 0
         to_aim = np.where(at_most, errors.to_most, errors.to_free - move)
         to_aim = np.where(at_least, errors.to_least, to_aim)
         at_nats = (carried + 0.5) * np.log(2) * np.exp(np.clip(to_aim, -1, 1))
-        self.curve = UtilityCurve(at_nats, stiffness * aims.base * np.exp(self.log_factor) / at_nats)
+        self.curve = UtilityCurve(at_nats, stiffness * targets.base * np.exp(self.log_factor) / at_nats)
         return bool(is_short.any() or abs(move[is_off]).max() > _STILL)
 
-    def _move(self, aims: Aims, errors: _Errors, is_off: Users) -> tuple[Table, Users, Users]:
+    def _move(self, targets: Targets, errors: _Errors, is_off: Users) -> tuple[ByUser, Users, Users]:
         """Adapt the gains. Returns each weight's move, and whom a minimum and whom a maximum holds."""
         to_free, to_least, to_most, _ = errors
         self._pull = np.minimum(self._pull * _agreement(to_free, self._free_error), _FAIR_PULL)
         self._free_error = to_free
-        wanted = to_free * self._pull if aims.fair else to_free
+        wanted = to_free * self._pull if targets.fair else to_free
         at_least = wanted < self._gain * to_least
         at_most = wanted > self._gain * to_most
 
@@ -150,6 +150,6 @@ class Weights:
         return move, at_least, at_most
 
 
-def _agreement(error: Table, before: Table) -> Table:
+def _agreement(error: ByUser, before: ByUser) -> ByUser:
     """The factor on a gain."""
     return np.where(error * before > 0, _GROWTH, np.where(error * before < 0, 0.5, 1))

@@ -73,13 +73,13 @@ def with_plugins(server_with_plugins, monkeypatch):
 
 def need_bytes(channel):
     extent = memory.Extent(channel.lines, channel.tones).with_arrays(channel.arrays())
-    return memory.solver_need_bytes(extent, Config().plan())
+    return memory.solver_need_bytes(extent, Config().setup())
 
 
 @pytest.mark.parametrize("snapshot", [True, False])
 @pytest.mark.parametrize(("name", "named"), [("h_echo", "h_echo"), ("noise_up", "a noise covariance")])
 def test_an_array_that_there_is_no_room_for_is_refused(monkeypatch, snapshot, name, named):
-    plain, intake = binder(), Intake(lambda _: Config().plan(), Config().daemon)
+    plain, intake = binder(), Intake(lambda _: Config().setup(), Config().daemon)
     monkeypatch.setattr(memory, "_tightest_limit", lambda: (1.1 * need_bytes(plain), "the limit"))
     array = with_alien_noise(binder(echo_db=40)).arrays()[name]
     if snapshot:
@@ -93,7 +93,7 @@ def test_an_array_that_there_is_no_room_for_is_refused(monkeypatch, snapshot, na
 
 
 def test_the_channel_being_replaced_counts(monkeypatch):
-    large, intake = binder((30,) * 8, every=2), Intake(lambda _: Config().plan(), Config().daemon)
+    large, intake = binder((30,) * 8, every=2), Intake(lambda _: Config().setup(), Config().daemon)
     monkeypatch.setattr(memory, "_tightest_limit", lambda: (1.1 * need_bytes(large), "the limit"))
     intake.apply(Update.of(large, 1))
     with pytest.raises(InputError, match="the one that it replaces"):

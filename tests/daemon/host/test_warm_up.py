@@ -13,7 +13,7 @@ from fdxd import SolverSettings
 from fdxd.estimator.known_channel import KnownChannel
 from fdxd.daemon.host.warm_up import warm_up
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import Plan
+from fdxd.problem.setup import Plan
 from fdxd.model.live import LiveChannel
 from support import binder, estimated, profile
 

@@ -9,8 +9,8 @@ import fdxd
 from fdxd import SolverSettings
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
+from fdxd.problem.setup import Setup
 from support import (
     PROFILE,
     altered,
@@ -32,7 +32,7 @@ def solve(channel, limits=PROFILE, **solver):
 
 def follow(loop, live, **solver):
     channel, changes = live.take()
-    loop.change(channel, Plan.of(PROFILE, SolverSettings(**solver), {}), changes)
+    loop.change(channel, Setup.of(PROFILE, SolverSettings(**solver), {}), changes)
     return list(results(loop))
 
 
@@ -60,21 +60,21 @@ def test_what_the_search_found_survives_an_update_to_other_tones():
 
 
 def test_an_update_during_idle_work_is_answered_by_the_next_step():
-    loop, plan = Loop(), Plan.of(PROFILE, SolverSettings(), {})
-    loop.change(trapped(), plan)
+    loop, setup = Loop(), Setup.of(PROFILE, SolverSettings(), {})
+    loop.change(trapped(), setup)
     while loop.step() is not None:
         assert not loop.resting
-    loop.change(noisy := binder(DENSE, noise_dbm_hz=-110), plan)
+    loop.change(noisy := binder(DENSE, noise_dbm_hz=-110), setup)
     first = loop.step()
     assert first.iteration == 1
     assert_feasible(noisy, first.tables)
 
 
 def test_idle_work_gets_done_between_frequent_updates():
-    live, loop, plan = LiveChannel(channel := binder(DENSE)), Loop(), Plan.of(PROFILE, SolverSettings(), {})
+    live, loop, setup = LiveChannel(channel := binder(DENSE)), Loop(), Setup.of(PROFILE, SolverSettings(), {})
     for _ in range(100):
         now, changes = live.take()
-        loop.change(now, plan, changes)
+        loop.change(now, setup, changes)
         if any(loop.step() and loop.resting for _ in range(50)):
             break
         live.patch({"tone": channel.tone[:1], "noise_up": channel.noise_up[:1]})
@@ -148,9 +148,9 @@ def test_minimums_that_exclude_each_other_are_met_as_far_as_they_can_be():
 def test_minimums_are_pursued_and_given_up_under_a_flood(possible):
     live, loop, free = LiveChannel(channel := binder(DENSE)), Loop(), solve(binder(DENSE), search=False)
     minimum = 1.4 * free.rate_down_bps[1] if possible else 1e12
-    plan = Plan.of(PROFILE, SolverSettings(min_rate_down_bps=(0, minimum, 0, 0, 0, 0)), {})
+    setup = Setup.of(PROFILE, SolverSettings(min_rate_down_bps=(0, minimum, 0, 0, 0, 0)), {})
     for _ in range(120):
-        last = answer(loop, live, plan)
+        last = answer(loop, live, setup)
         live.patch({"tone": channel.tone[:1], "noise_up": channel.noise_up[:1]})
     assert (last.rate_down_bps[1] > 0.99 * minimum) == possible
     assert last.weighted_rate_bps > 0.98 * free.weighted_rate_bps

@@ -7,8 +7,8 @@ import fdxd
 from fdxd import SolverSettings
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
+from fdxd.problem.setup import Setup
 from fdxd_tools.reference.audit import violations
 from support import altered, binder, profile, with_and_without_search
 
@@ -24,8 +24,8 @@ SERVICES = {
 
 class Tracker:
     def __init__(self, limits=BAND, **solver):
-        self.plan, self.loop, self.live = (
-            Plan.of(limits, SolverSettings(**solver), {}),
+        self.setup, self.loop, self.live = (
+            Setup.of(limits, SolverSettings(**solver), {}),
             Loop(),
             LiveChannel(CHANNEL),
         )
@@ -35,10 +35,10 @@ class Tracker:
     def rest(self):
         """The share of the tones rewritten on the way. Every allocation must be feasible."""
         channel, changes = self.live.take()
-        self.loop.change(channel, self.plan, changes)
+        self.loop.change(channel, self.setup, changes)
         rewritten = np.zeros(CHANNEL.tones, bool)
         for result in results(self.loop):
-            limits, settings = self.plan.profile, self.plan.settings
+            limits, settings = self.setup.profile, self.setup.settings
             assert not violations(channel, limits, settings.transceiver, result.tables, settings)
             if self.last:
                 for name in ("psd_up", "psd_down", "bits_up", "bits_down"):
@@ -50,8 +50,8 @@ class Tracker:
 
     def value(self):
         rates = np.array([self.last.rate_up_bps, self.last.rate_down_bps])
-        weights = self.plan.settings.both_ways("weights_{}", CHANNEL.lines)
-        fair = self.plan.settings.objective == "fair"
+        weights = self.setup.settings.both_ways("weights_{}", CHANNEL.lines)
+        fair = self.setup.settings.objective == "fair"
         return np.exp(np.average(np.log(rates), weights=weights)) if fair else self.last.weighted_rate_bps
 
     def report(self, rows=slice(None), **arrays):
@@ -100,7 +100,7 @@ def test_a_slow_drift_is_followed_within_the_band(service, step_db, search):
         tracker.report(**noises)
         assert not tracker.last.unmet
     wary = profile(margin_db=7.0, power_up_dbm=-8.0, power_down_dbm=-8.0)
-    fresh = fdxd.solve(tracker.live.current(), wary, tracker.plan.settings)
+    fresh = fdxd.solve(tracker.live.current(), wary, tracker.setup.settings)
     assert tracker.last.weighted_rate_bps > 0.99 * fresh.weighted_rate_bps
 
 

@@ -7,10 +7,10 @@ import fdxd
 from fdxd import SolverSettings
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
 from fdxd.model.tables import packed_pairs
 from fdxd.problem import remeasure
+from fdxd.problem.setup import Setup
 from fdxd_tools.reference.audit import audit, violations
 from support import altered, answer, binder, profile
 
@@ -35,7 +35,7 @@ class Dpu:
         self.rest()
 
     def take(self, result):
-        settings = self.plan.settings
+        settings = self.setup.settings
         assert not violations(self.live.current(), self.limits, settings.transceiver, result.tables, settings)
         rewritten = differing(result.tables, self.last.tables) if self.last else None
         self.last = result
@@ -43,8 +43,8 @@ class Dpu:
 
     def change(self, **solver):
         self.solver |= solver
-        self.plan = Plan.of(self.limits, SolverSettings(**self.solver), {})
-        return self.take(answer(self.loop, self.live, self.plan))
+        self.setup = Setup.of(self.limits, SolverSettings(**self.solver), {})
+        return self.take(answer(self.loop, self.live, self.setup))
 
     def rest(self):
         """The whole tables that it rewrites on the way."""
@@ -153,7 +153,7 @@ def test_new_weights_and_minimums_are_reached_in_full_and_are_not_settled_before
     for result in results(dpu.loop):
         dpu.take(result)
         assert not result.settled or result.rate_down_bps != free.rate_down_bps
-    fresh = fdxd.solve(CHANNEL, BAND, dpu.plan.settings)
+    fresh = fdxd.solve(CHANNEL, BAND, dpu.setup.settings)
     assert dpu.last.rate_down_bps[2] == pytest.approx(fresh.rate_down_bps[2], rel=0.04)
     dpu.change(min_rate_up_bps=1.2 * max(dpu.last.rate_up_bps))
     assert dpu.last.unmet and dpu.rest() <= 6 and not dpu.last.unmet
@@ -177,5 +177,5 @@ def test_a_plan_is_written_even_if_updates_leave_no_pause(rows):
         dpu.live.patch(
             {"tone": CHANNEL.tone[rows], "noise_down": noise * rng.uniform(0.98, 1.02, noise.shape)}
         )
-        dpu.take(answer(dpu.loop, dpu.live, dpu.plan))
+        dpu.take(answer(dpu.loop, dpu.live, dpu.setup))
     assert dpu.last.rate_up_bps[2] > 1.15 * free_bps

@@ -12,8 +12,8 @@ from daemon_support import serving
 from fdxd import InputError, Profile, SolverSettings
 from fdxd.config import Config
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
+from fdxd.problem.setup import Setup
 from fdxd_tools.reference.audit import violations
 from support import ROOT, altered, answer, assert_feasible, binder, profile, settle, tables
 from support import fdxd as command
@@ -61,11 +61,11 @@ def test_tdd_gives_each_direction_its_share_of_what_it_carries_alone():
 def test_rates_stay_net_through_updates_trims_and_holding(keys, whole_bits):
     limits = profile(margin_db=6, min_margin_db=5, **keys)
     settings = SolverSettings(search=False, whole_bits=whole_bits, weights_down=2, max_rate_down_bps=9e6)
-    plan, loop, live = Plan.of(limits, settings, {}), Loop(), LiveChannel(BINDER)
+    setup, loop, live = Setup.of(limits, settings, {}), Loop(), LiveChannel(BINDER)
     for rows, factor in ((slice(0, 5), 1), (slice(3, 9), 30), (slice(None), 1.4), (slice(None), 0.5)):
         arrays = {"tone": BINDER.tone, "noise_down": factor * BINDER.noise_down, "h_next": 2 * BINDER.h_next}
         live.patch({name: array[rows] for name, array in arrays.items()})
-        published = [answer(loop, live, plan)]
+        published = [answer(loop, live, setup)]
         published += filter(None, (loop.step() for _ in range(12) if not loop.resting))
         for result in published:
             rates = by_hand(result.allocation, keys)
@@ -79,8 +79,8 @@ def test_a_plan_is_kept_in_net_rates(whole_bits):
     solver = {"objective": "fair", "whole_bits": whole_bits}
     free = reported(solve(keys=TDD | NET, **solver))[1]
     sold = 0.5 * free[0]
-    plan = {"min_rate_down_bps": (sold, 0, 0, 1.1 * free[3]), "max_rate_down_bps": (sold, 1e9, 1e9, 1e9)}
-    result = solve(keys=TDD | NET, **solver, **plan)
+    setup = {"min_rate_down_bps": (sold, 0, 0, 1.1 * free[3]), "max_rate_down_bps": (sold, 1e9, 1e9, 1e9)}
+    result = solve(keys=TDD | NET, **solver, **setup)
     assert sold - 48000 < by_hand(result.allocation, TDD | NET)[1, 0] <= sold
     assert "down:0" not in result.unmet
     assert ("down:3" in result.unmet) == (result.rate_down_bps[3] < 1.1 * free[3])

@@ -9,9 +9,9 @@ import fdxd
 from fdxd import InputError, SolverSettings
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
-from fdxd.loop.plan import Plan
 from fdxd.model.live import LiveChannel
 from fdxd.model.profile import dbm_to_w
+from fdxd.problem.setup import Setup
 from support import PROFILE, answer, assert_feasible, binder, running, settle
 
 DENSE = binder((30, 30, 32, 35, 35, 40), next_db=10)
@@ -32,13 +32,13 @@ def geometric_mean(result):
     return np.exp(np.log(rates(result) + 1).mean())
 
 
-def jittered(channel, plan):
+def jittered(channel, setup):
     """The answer to each update, while the noise changes without a pause."""
     loop, live, rng = Loop(), LiveChannel(channel), np.random.default_rng(0)
     while True:
         noise = channel.noise_down * rng.uniform(0.98, 1.02, channel.noise_down.shape)
         live.patch({"tone": channel.tone, "noise_down": noise})
-        yield answer(loop, live, plan)
+        yield answer(loop, live, setup)
 
 
 @pytest.mark.parametrize("mode", ["pd-dsb", "co-asb"])
@@ -59,8 +59,8 @@ def test_fair_weights_steer_smoothly():
 
 @pytest.mark.parametrize("mode", ["pd-dsb", "co-asb"])
 def test_fairness_holds_steady_under_ceaseless_updates(mode):
-    plan = Plan.of(PROFILE, SolverSettings(objective="fair", mode=mode), {})
-    stream = jittered(DENSE, plan)
+    setup = Setup.of(PROFILE, SolverSettings(objective="fair", mode=mode), {})
+    stream = jittered(DENSE, setup)
     assert any(result.settled for result in islice(stream, 5000))
     later = list(islice(stream, 100))
     each = np.array([rates(result) for result in later])
@@ -73,13 +73,13 @@ def test_fairness_holds_steady_under_ceaseless_updates(mode):
 def test_no_allocation_exceeds_a_maximum_when_a_few_tones_clear_up(mode, whole_bits):
     channel, most = binder(), np.array([[5e6, INF, 8e6, 0], [6e6, 4e6, INF, 2e6]])
     given = {"max_rate_up_bps": tuple(most[0]), "max_rate_down_bps": tuple(most[1])}
-    plan = Plan.of(PROFILE, SolverSettings(mode=mode, whole_bits=whole_bits, **given), {})
+    setup = Setup.of(PROFILE, SolverSettings(mode=mode, whole_bits=whole_bits, **given), {})
     loop, live = Loop(), LiveChannel(channel)
-    run = [answer(loop, live, plan), *results(loop)]
+    run = [answer(loop, live, setup), *results(loop)]
     for rows, factor in ((slice(2, 6), 1e4), (slice(2, 6), 1e-2), (slice(8, 10), 1e-2)):
         noise = {name: factor * getattr(channel, name)[rows] for name in ("noise_up", "noise_down")}
         live.patch({"tone": channel.tone[rows]} | noise)
-        run += [answer(loop, live, plan), *results(loop)]
+        run += [answer(loop, live, setup), *results(loop)]
     for result in run:
         assert (rates(result) <= most).all()
     assert_feasible(live.current(), run[-1].tables)

@@ -66,7 +66,7 @@ def bench(
     It starts daemons of its own. The first table is for the shipped configuration on a DPU's stream: a fresh
     estimate of every tone each 384 ms.
     """
-    from fdxd.loop.plan import load_mode
+    from fdxd.problem.setup import load_mode
     from fdxd_tools.commands.bench_stream import report_stream
 
     for mode in modes or ():

@@ -30,9 +30,9 @@ _LOWEST_PRIORITY = 19
 def continued(channel: Channel, start: Allocation, config: Config, changed: Config) -> Iterator[Result]:
     """What a daemon that rests on `start` under `config` publishes once its settings are `changed`."""
     loop = Loop(start)
-    loop.change(channel, config.with_solver(threads=1).plan())
+    loop.change(channel, config.with_solver(threads=1).setup())
     loop.keep_orders()  # for a trifle more in all, other orders move single lines' rates by a tenth
-    loop.change(channel, changed.with_solver(threads=1).plan())
+    loop.change(channel, changed.with_solver(threads=1).setup())
     return results(loop)
 
 

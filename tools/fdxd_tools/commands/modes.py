@@ -11,7 +11,7 @@ from fdxd_tools.commands.options import results
 @click.command()
 def modes() -> None:
     """List the installed modes, and what each supports."""
-    from fdxd.loop.plan import installed_modes, load_mode
+    from fdxd.problem.setup import installed_modes, load_mode
 
     for name in sorted(installed_modes()):
         try:

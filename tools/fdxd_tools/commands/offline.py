@@ -24,7 +24,7 @@ _POINTS, _ITERATIONS_AT_A_POINT = 200, 8
 
 def solve_showing_progress(channel: Channel, config: Config, console: Console) -> Result:
     loop, mode = Loop(), config.solver.mode
-    loop.change(channel, config.plan())
+    loop.change(channel, config.setup())
     with console.status(f"{mode}: starting; the first run compiles the kernels") as spinner:
         done = ""
         loop.progress = lambda share: spinner.update(f"{mode}: {done}{share:.0%} of the next iteration")
@@ -65,11 +65,11 @@ def _sampled_channels(path: Path, config: Config, console: Console) -> Iterator[
 def rates_over_time(path: Path, config: Config, console: Console) -> tuple[NDArray[Any], NDArray[Any]]:
     """Seconds, and bit/s as (time, direction, line). A recording holds channels, so it is solved again."""
     limit = min(config.solver.max_iterations, _ITERATIONS_AT_A_POINT)
-    plan = config.with_solver(search=False, max_iterations=limit).plan()
+    setup = config.with_solver(search=False, max_iterations=limit).setup()
     loop, times_s, rates = Loop(), [], []
     with console.status("reading; the first run compiles the kernels") as spinner:
         for time_s, done, channel in _sampled_channels(path, config, console):
-            loop.change(channel, plan)
+            loop.change(channel, setup)
             *_, last = results(loop)
             times_s.append(time_s)
             rates.append([last.rate_up_bps, last.rate_down_bps])

@@ -28,7 +28,7 @@ def check_config(file: Path | None, config: Config) -> None:
     from fdxd.daemon.net.security import server_keys
 
     config = Config.load(file) if file else config
-    plan = config.plan()
+    setup = config.setup()
     if not config.credentials.key_file:  # a client's file names endpoints that are another machine's to guard
         server_keys(config.daemon)
     tables = {
@@ -36,7 +36,7 @@ def check_config(file: Path | None, config: Config) -> None:
         "solver": config.solver,
         "daemon": config.daemon,
         "client": config.credentials,
-        "modes": config.modes | {config.solver.mode: plan.mode_settings},
+        "modes": config.modes | {config.solver.mode: setup.mode_settings},
     }
     click.echo(tomli_w.dumps(without_unset(msgspec.to_builtins(tables))), nl=False)
     for warning in profile_warnings(config.profile, config.solver):

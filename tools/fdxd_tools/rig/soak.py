@@ -16,11 +16,11 @@ import zmq
 
 from fdxd.config import Config
 from fdxd.estimator.averager import Averager
-from fdxd.loop.plan import Plan
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
 from fdxd.model.live import LiveChannel
 from fdxd.model.profile import Profile
+from fdxd.problem.setup import Setup
 from fdxd.wire.codec import Header, encode
 from fdxd.wire.update import TOPIC, Update
 from fdxd_tools.rig.private_daemon import PrivateDaemon
@@ -76,11 +76,11 @@ def _receivers(profile: Profile, seed: int) -> Receivers:
     return receivers
 
 
-def _storm_kinds(plan: Plan, channel: Channel) -> Iterator[str]:
+def _storm_kinds(setup: Setup, channel: Channel) -> Iterator[str]:
     """Those that the mode takes: some modes refuse an estimate."""
     for kind in KINDS:
         with suppress(InputError):
-            plan.require_fit(channel.lines, channel.tones, channel.arrays() | calm(channel, kind))
+            setup.require_fit(channel.lines, channel.tones, channel.arrays() | calm(channel, kind))
             yield kind
 
 
@@ -106,12 +106,12 @@ class Soak:
         profile = self._config.profile
         self._true = _BINDER.channel(tones_of(profile, _EVERY), profile.tone_spacing_hz)
         sent = estimator.channel(self._true) if estimator else self._true
-        plan = Plan.of(profile, self._config.solver, self._config.modes)
-        plan.require_fit(sent.lines, sent.tones, sent.arrays())
+        setup = Setup.of(profile, self._config.solver, self._config.modes)
+        setup.require_fit(sent.lines, sent.tones, sent.arrays())
         self._seconds, self._seed, self._rng = seconds, seed, np.random.default_rng(seed)
         self._kills_due_s = sorted(self._rng.uniform(0.02, 0.45, kills) * seconds)
         self._storms_due_s = sorted(self._rng.uniform(0.02, 0.45, storms) * seconds)
-        kinds = list(_storm_kinds(plan, sent))
+        kinds = list(_storm_kinds(setup, sent))
         self._storm_kinds = cycle(self._rng.permutation(kinds).tolist() if storms else kinds)
         self._storm_faults = 0
         self._came_back: list[tuple[float, str]] = []  # the share of the objective, and after which storm

@@ -54,7 +54,7 @@ def stream_config(every: int) -> dict[str, Any]:
     return DEPLOYED | {"profile": DEPLOYED["profile"] | powers | _COUNTABLE | _FIXED_PHASES}
 
 
-def _turns(tables: fdxd.Tables) -> dict[str, Any]:
+def _scheduler(tables: fdxd.Tables) -> dict[str, Any]:
     """Factors (N, N) for h_up and h_down, of a disturbance that new feedback and gains can absorb.
 
     Upstream, all paths from every other NT in the decoding order turn, which leaves each power as it is.
@@ -91,7 +91,7 @@ def stages(feed: TableFeed, channel: fdxd.Channel, profile: fdxd.Profile, spell:
     turns: dict[str, Any] = {}
     for number in range(2, 3 * spell + 1):
         if number == spell + 1:
-            turns = _turns(held.tables)
+            turns = _scheduler(held.tables)
         moment = _turned(next(moments), turns)
         response = feed.respond(moment.update)
         if number in disturbances:

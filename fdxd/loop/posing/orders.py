@@ -11,12 +11,12 @@ import numpy as np
 
 from fdxd.kernels import quadratic
 from fdxd.kernels.layout import Indices
-from fdxd.loop.plan import Plan
 from fdxd.model.allocation import Allocation
 from fdxd.problem.mode import Mode
 from fdxd.problem.offers import Appraisal, Orders, TriesOrders
 from fdxd.problem.paths import Paths
-from fdxd.problem.problem import Problem, Table
+from fdxd.problem.problem import ByUser, Problem
+from fdxd.problem.setup import Setup
 
 _STRENGTH_TONES = 32
 _TYPICAL_PSD = 10.0  # pW/Hz
@@ -26,7 +26,7 @@ _WORTH_A_CHANGE = 5e-4  # and what the best must add to the present orders
 _NEW_CHANNEL_DB = 3.0  # a line's mean SNR must move this far before the orders are questioned
 
 
-def _strengths_db(paths: Paths) -> Table:
+def _strengths_db(paths: Paths) -> ByUser:
     """Each line's mean SNR with no crosstalk."""
     few = paths.take(np.arange(0, paths.tones, -(-paths.tones // _STRENGTH_TONES)))
     up = quadratic(few.up, 1 / few.noise_up_psd())
@@ -35,13 +35,13 @@ def _strengths_db(paths: Paths) -> Table:
     return 10 * np.log10(1 + _TYPICAL_PSD * gains[:, :, : few.tones]).mean(axis=2)
 
 
-def _by_rule(weights: Table, strengths: Table) -> Orders:
+def _by_rule(weights: ByUser, strengths: ByUser) -> Orders:
     """Among equal weights the weakest line comes last, where nobody disturbs it."""
     return np.lexsort((-strengths[0], weights[0])), np.lexsort((-strengths[1], -weights[1]))
 
 
 def _candidates(
-    weights: Table, strengths: Table, best: list[Indices], moved_lines: int
+    weights: ByUser, strengths: ByUser, best: list[Indices], moved_lines: int
 ) -> Iterator[tuple[int, Indices]]:
     """A direction and an order for it. `best` is read anew for each."""
     for way in (1, 0):
@@ -57,8 +57,8 @@ def _candidates(
 def _by_trial(
     appraise: Callable[[Orders], Appraisal],
     present: Orders,
-    weights: Table,
-    strengths: Table,
+    weights: ByUser,
+    strengths: ByUser,
     moved_lines: int = _MOVED_LINES,
 ) -> Generator[None, None, Orders]:
     """Clearly better orders than the present ones, or those."""
@@ -82,13 +82,13 @@ def _by_trial(
 class Ordering:
     """Lasts across updates, so that the orders do not flap."""
 
-    _weights: Table  # as configured
-    _strengths: Table  # each line's mean SNR in dB, when the orders were last questioned
+    _weights: ByUser  # as configured
+    _strengths: ByUser  # each line's mean SNR in dB, when the orders were last questioned
 
     def __init__(self, start: Allocation | None) -> None:
         self.orders: Orders | None = None  # None: by index, or a linear transceiver
         self._inherited: Orders | None = None  # those of the allocation to go on from, until they are used
-        self._aims: object = None  # all that the last trial depended on, but the channel
+        self._tried_under: object = None  # all that the last trial depended on, but the channel
         self._is_trial_due = False  # whether that has changed since
         self._trial: Generator[None, None, Orders] | None = None  # the trial that is under way
         if start is not None:
@@ -102,29 +102,29 @@ class Ordering:
         """Hold no trial of the present orders until a change questions them."""
         self._is_trial_due = False
 
-    def configure(self, problem: Problem, plan: Plan) -> None:
+    def configure(self, problem: Problem, setup: Setup) -> None:
         """Take a new plan, or other lines."""
-        settings = plan.settings
+        settings = setup.settings
         weights = settings.both_ways("weights_{}", problem.lines)
         if settings.order == "index" or problem.up.order is None:
             self.orders = None
             self._trial = None
         elif self.orders is None or not np.array_equal(weights, self._weights):
             self._strengths = _strengths_db(problem.paths)
-            self._aims = None
+            self._tried_under = None
             self.orders = self._inherited or _by_rule(weights, self._strengths)
-        aims = (
+        conditions = (
             problem.paths.active.tolist(),
             settings.min_rate_up_bps,
             settings.min_rate_down_bps,
-            plan.profile,
-            plan.mode,
+            setup.profile,
+            setup.mode,
             settings.objective,
         )
-        if aims != self._aims:
+        if conditions != self._tried_under:
             self._is_trial_due = True
             self._trial = None
-        self._aims = aims
+        self._tried_under = conditions
         self._weights = weights
         self._inherited = None
 

@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from fdxd.loop.machine import Event, News, Stage, State, Writing, next_state
-from fdxd.loop.turns import Turns, Work
+from fdxd.loop.deciding.machine import Event, News, Stage, State, Writing, next_state
+from fdxd.loop.deciding.scheduler import Scheduler, Work
 from support import ROOT
 
 EVENTS = [*Event, *(news for news in News if news)]
@@ -18,7 +18,7 @@ def after(state, *events):
 
 
 def reachable():
-    found, waiting = set(), [after(State(), News.EVERYTHING), after(State(), News.AIMS)]
+    found, waiting = set(), [after(State(), News.EVERYTHING), after(State(), News.SETUP)]
     while waiting:
         state = waiting.pop()
         if state not in found:
@@ -62,11 +62,11 @@ def moves(field):
         ),
         pytest.param(
             [
-                (News.AIMS, "SWEEPING STARTING AIMS"),
+                (News.SETUP, "SWEEPING STARTING SETUP"),
                 (News.NEWCOMERS, "SWEEPING STARTING NEWCOMERS"),
                 (Event.ANSWERED, "SWEEPING CLIMBING NONE"),
                 (News.NEWCOMERS, "SWEEPING JOINING NEWCOMERS"),
-                (News.AIMS, "SWEEPING JOINING NEWCOMERS"),
+                (News.SETUP, "SWEEPING JOINING NEWCOMERS"),
                 (Event.ANSWERED, "SWEEPING JOINING NONE"),
                 (Event.LEVELLED, "SWEEPING JOINING NONE"),
                 (Event.JOINED, "SWEEPING CLIMBING NONE"),
@@ -88,7 +88,7 @@ def moves(field):
                 (Event.LEVELLED, "SWEEPING REPLANNING NONE"),
                 (Event.ARRIVED, "SWEEPING HOLDING NONE"),
                 (News.PLAN, "SWEEPING REPLANNING PLAN"),
-                (News.AIMS, "SWEEPING CLIMBING AIMS"),
+                (News.SETUP, "SWEEPING CLIMBING SETUP"),
             ],
             id="new plans",
         ),
@@ -103,7 +103,7 @@ def test_a_walk(walk):
 
 def test_news_is_answered_before_anything_else_and_never_forgotten():
     for state in reachable():
-        assert (Turns().next(state, may_improve=True) is Work.ANSWER) == bool(state.unanswered)
+        assert (Scheduler().next(state, may_improve=True) is Work.ANSWER) == bool(state.unanswered)
         assert not (state.unanswered and state.is_idle)
         for event in EVENTS:
             if event is not Event.ANSWERED and event is not Event.FAILED:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fdxd.loop.tone_record import ALL, ToneRecord
+from fdxd.loop.deciding.tone_record import ALL, ToneRecord
 
 
 def backlog(lines, sizes):

@@ -52,7 +52,7 @@ def load_mode(name: str) -> type[Mode]:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Setup:
     """Everything that the solver is told, apart from the channel."""
 
     profile: Profile  # the `[profile]` table
@@ -67,15 +67,15 @@ class Plan:
             with suppress(BrokenMode):  # one that is not in use takes nothing down
                 convert(table, load_mode(name).Settings, f"modes.{name}")
         own = convert(tables.get(settings.mode, {}), mode.Settings, f"modes.{settings.mode}")
-        plan = cls(profile, settings, mode, own)
+        setup = cls(profile, settings, mode, own)
         if settings.transceiver not in mode.transceivers:
-            plan._refuse(f"cannot use the {settings.transceiver} transceiver: {mode.limits}")
+            setup._refuse(f"cannot use the {settings.transceiver} transceiver: {mode.limits}")
         if not (profile.is_uniform or mode.takes_mixed_lines):
-            plan._refuse("needs one profile for all lines: no group, mask by direction or back-off")
-        if profile.derives_errors and not plan._takes_errors:
-            plan._refuse("needs an exact channel, so it cannot take profile.probes or error_floor_db")
-        plan._ask_mode(0, 0)
-        return plan
+            setup._refuse("needs one profile for all lines: no group, mask by direction or back-off")
+        if profile.derives_errors and not setup._takes_errors:
+            setup._refuse("needs an exact channel, so it cannot take profile.probes or error_floor_db")
+        setup._ask_mode(0, 0)
+        return setup
 
     def differs_only_in_service(self, other: Self) -> bool:
         """Whether the two differ in nothing but the objective, the weights and the rate limits."""

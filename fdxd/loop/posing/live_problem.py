@@ -1,37 +1,37 @@
-"""The channel and the plan as the problem to solve, kept up to date."""
+"""The channel and the setup as the problem to solve, kept up to date."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fdxd.loop.driving.orders import Ordering
-from fdxd.loop.machine import News
-from fdxd.loop.plan import Plan
+from fdxd.loop.deciding.machine import News
+from fdxd.loop.posing.orders import Ordering
 from fdxd.loop.selling.steering import Steering
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.live import ChangedTones
 from fdxd.problem.offers import Orders
 from fdxd.problem.paths import Paths
-from fdxd.problem.problem import Problem, Table
+from fdxd.problem.problem import ByUser, Problem
+from fdxd.problem.setup import Setup
 
 # Where tones are held, the mode leaves this share of each budget, so that a few can be rewritten alone.
 _RESERVE = 0.005
 
 
-def _news_between(old_plan: Plan, old: Problem, plan: Plan, new: Problem) -> News:
-    if old_plan.settings.transceiver != plan.settings.transceiver:
+def _news_between(old_setup: Setup, old: Problem, setup: Setup, new: Problem) -> News:
+    if old_setup.settings.transceiver != setup.settings.transceiver:
         return News.EVERYTHING
     weights = (old.weights_up, new.weights_up), (old.weights_down, new.weights_down)
     if any(((now > 0) & (before == 0)).any() for before, now in weights):
         return News.NEWCOMERS
     same_masks = np.array_equal(old.up.mask, new.up.mask) and np.array_equal(old.down.mask, new.down.mask)
     if not same_masks:
-        return News.AIMS
-    if plan == old_plan:
+        return News.SETUP
+    if setup == old_setup:
         return News.VALUES
     has_leavers = any(((now == 0) & (before > 0)).any() for before, now in weights)
-    return News.PLAN if plan.differs_only_in_service(old_plan) and not has_leavers else News.AIMS
+    return News.PLAN if setup.differs_only_in_service(old_setup) and not has_leavers else News.SETUP
 
 
 def _lengths_in_use(paths: Paths) -> object:
@@ -49,16 +49,16 @@ class LiveProblem:
     """Owns the solver's copy of the channel, and the weights and orders that steer it, for one binder."""
 
     configured: Problem  # with the configured weights, the lines in index order, and the reserve kept back
-    budgets: Table  # each line's whole budget, in pW/Hz summed over the tones
+    budgets: ByUser  # each line's whole budget, in pW/Hz summed over the tones
     has_band: bool  # whether any line's least margin is below its target, so that tones may be held
     _steered: _Steered | None  # the last result of `steered`
 
-    def __init__(self, channel: Channel, plan: Plan, start: Allocation | None) -> None:
+    def __init__(self, channel: Channel, setup: Setup, start: Allocation | None) -> None:
         self.tone = channel.tone  # the tones' indices
-        self.plan = plan  # the profile and the settings
+        self.setup = setup  # the profile and the settings
         self.steering = Steering(channel.lines)  # chooses the weights
         self.ordering = Ordering(start)  # chooses the decoding and encoding orders
-        self._configure(Paths.of(channel, plan.profile))
+        self._configure(Paths.of(channel, setup.profile))
 
     def fits(self, channel: Channel) -> bool:
         """Whether the channel has the same tones and lines."""
@@ -66,33 +66,33 @@ class LiveProblem:
         return same_tones and channel.lines == self.configured.lines
 
     def _configure(self, paths: Paths) -> None:
-        problem = Problem.of(paths, self.tone, self.plan.profile, self.plan.settings)
+        problem = Problem.of(paths, self.tone, self.setup.profile, self.setup.settings)
         self.budgets = problem.budgets
         self.has_band = bool((problem.up.least_gap < problem.up.gap).any())
         usable = self.budgets * (1 - _RESERVE) if self.has_band else self.budgets
         self.configured = problem.with_budgets(*usable)
-        self.ordering.configure(self.configured, self.plan)
-        self.steering.configure(self.configured, self.plan)
+        self.ordering.configure(self.configured, self.setup)
+        self.steering.configure(self.configured, self.setup)
         self._steered = None
 
-    def take_in(self, channel: Channel, plan: Plan, changes: ChangedTones | None) -> News:
+    def take_in(self, channel: Channel, setup: Setup, changes: ChangedTones | None) -> News:
         """Copy what has changed. Returns what is new beyond the values that `changes` lists."""
         paths = self.configured.paths
-        same_plan = plan is self.plan or plan == self.plan
-        same_profile = same_plan or plan.profile == self.plan.profile
+        same_setup = setup is self.setup or setup == self.setup
+        same_profile = same_setup or setup.profile == self.setup.profile
         lengths = _lengths_in_use(paths)
         if changes is None or not same_profile:
-            paths = Paths.of(channel, plan.profile, paths.lengths if same_profile else None)
+            paths = Paths.of(channel, setup.profile, paths.lengths if same_profile else None)
         else:
             paths.put(channel, changes)
         self.steering.note_update()
-        if same_plan and paths is self.configured.paths and lengths is _lengths_in_use(paths):
+        if same_setup and paths is self.configured.paths and lengths is _lengths_in_use(paths):
             return News.NONE
         old_problem = self.steered()
-        old_plan = self.plan
-        self.plan = plan
+        old_setup = self.setup
+        self.setup = setup
         self._configure(paths)
-        return _news_between(old_plan, old_problem, plan, self.steered())
+        return _news_between(old_setup, old_problem, setup, self.steered())
 
     def renew(self) -> None:
         """Forget the weights and orders that were found."""

@@ -2,7 +2,7 @@
 
 import math
 
-from fdxd.loop.rate_judge import RateJudge, Threshold
+from fdxd.loop.deciding.rate_judge import RateJudge, Threshold
 
 
 def first_still(threshold, rates):

@@ -2,7 +2,7 @@
 
 import math
 
-from fdxd.loop.rate_judge import RateJudge, Threshold
+from fdxd.loop.deciding.rate_judge import RateJudge, Threshold
 
 # The jitter of measurements stays inside this tolerance, and the level follows a slow drift.
 _LEVEL = Threshold(tolerance=0.005, calm_iterations=12, stalled_iterations=math.inf, following=0.02)
@@ -16,7 +16,7 @@ class Steadiness:
     """
 
     def __init__(self) -> None:
-        self.settled = False  # as the header reports it
+        self.is_level = False  # as the header reports it
         self._judge = RateJudge(_LEVEL)  # of the weighted rate in force
         self._answers = 0  # at the present level
         self._was_improved = False  # whether improving has come to an end at the present level
@@ -28,10 +28,10 @@ class Steadiness:
         """Take the weighted rate of one more published allocation."""
         self._judge.note(rate_bps)
         if self._judge.has_jumped:
-            self.settled = False
+            self.is_level = False
             self._answers = 0
             self._was_improved = False
         if is_answer:
             self._answers += 1
         if is_idle or self._answers > _CALM_ANSWERS or (self._judge.is_still and self._was_improved):
-            self.settled = True
+            self.is_level = True

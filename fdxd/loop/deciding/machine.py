@@ -10,7 +10,7 @@ class News(IntEnum):
     NONE = 0
     VALUES = auto()  # of the channel, on some tones or all
     PLAN = auto()  # weights or rate limits: what is in force needs only to keep the new maximums
-    AIMS = auto()  # other settings or limits, which the mode follows
+    SETUP = auto()  # other settings or limits, which the mode follows
     NEWCOMERS = auto()  # lines or tones have a weight that had none
     EVERYTHING = auto()  # nothing carries over
 

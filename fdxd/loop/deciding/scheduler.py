@@ -2,7 +2,7 @@
 
 from enum import Enum, auto
 
-from fdxd.loop.machine import News, Stage, State
+from fdxd.loop.deciding.machine import News, Stage, State
 
 _HEAD_START = 8  # iterations after a cold start in which there is nothing yet to improve on
 _MOST_OWED_S = 0.1  # or a long flood would be followed by a long time without settling
@@ -10,21 +10,21 @@ _MOST_OWED_S = 0.1  # or a long flood would be followed by a long time without s
 
 class Work(Enum):
     ANSWER = auto()  # put in force an allocation that is feasible after the news
-    SETTLE = auto()  # one iteration on the tones whose rate still moves, or one slice of it
+    ITERATE = auto()  # one iteration on the tones whose rate still moves, or one slice of it
     IMPROVE = auto()  # one slice of a trial of orders or of the search
     REST = auto()
 
 
 _WORK_OF = {
-    Stage.SWEEPING: Work.SETTLE,
-    Stage.SETTLING: Work.SETTLE,
+    Stage.SWEEPING: Work.ITERATE,
+    Stage.SETTLING: Work.ITERATE,
     Stage.IMPROVING: Work.IMPROVE,
     Stage.RESTING: Work.REST,
     Stage.STOPPED: Work.REST,
 }
 
 
-class Turns:
+class Scheduler:
     """Answers come first, and then the stage's own work. Improving gets a share of the time out of turn.
 
     Time counts only once updates have cut work short, so that a single solve repeats exactly.
@@ -42,7 +42,7 @@ class Turns:
             may_wait = self._last is Work.ANSWER and state.unanswered is News.VALUES
             return Work.IMPROVE if is_owed and may_wait else Work.ANSWER
         work = _WORK_OF[state.stage]
-        return Work.IMPROVE if is_owed and work is Work.SETTLE else work
+        return Work.IMPROVE if is_owed and work is Work.ITERATE else work
 
     def note_news(self) -> None:
         """Let time count, if the news has cut some work short."""

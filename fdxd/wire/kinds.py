@@ -1,0 +1,3 @@
+"""The kinds of trouble that a status can name."""
+
+TROUBLES = ("waiting", "stale", "fault", "unmet", "silent", "config", "rejected", "disk", "crashing")
