@@ -90,7 +90,7 @@ class Configurator:
             notify("READY=1")
         self.refusal = None
         configure_logs(self.config.file.daemon)
-        self.profile_watch.check(self.intake.setup, self.intake.stated_channel(), repeat=True)
+        self.profile_watch.check(self.intake.setup, self.intake.channel(), repeat=True)
         log.info("reloaded")
         self.history.note("reload", "the configuration file was read again")
         return {"overrides": self.changed_keys}

@@ -31,6 +31,7 @@ from fdxd.daemon.receiver import Receiver
 from fdxd.daemon.status import Status
 from fdxd.daemon.store.recorder import Recorder
 from fdxd.daemon.store.state_store import StateStore
+from fdxd.daemon.tally import Tally
 from fdxd.daemon.troubles import Troubles
 from fdxd.daemon.worker import Worker
 from fdxd.loop.loop import Loop
@@ -61,9 +62,9 @@ class Controller:
         self.intake = Intake(LiveConfig(config).setup, config.daemon)  # owns the channel and the setup
 
         store = StateStore(stack, config.daemon.state_dir)
-        live_config, restored_allocation = restore(store, self.intake, LiveConfig(config))
-        progress = self.intake.progress()
-        receipts = Receipts(progress.counters if progress else {})
+        live_config, restored_allocation, counters = restore(store, self.intake, LiveConfig(config))
+        tally = Tally(counters)
+        receipts = Receipts(counters)
         self.probation = store.probation  # counts the deaths from this state
         self.crashes = store.crashes  # counts all deaths of the last hour
 
@@ -71,12 +72,13 @@ class Controller:
         events = Events(self.lock, outlet, self.history)
         self.status_watch = StatusWatch(self.history, events.announce)  # finds events in the status
         profile_watch = ProfileWatch()
-        profile_watch.check(self.intake.setup, self.intake.stated_channel())
+        profile_watch.check(self.intake.setup, self.intake.channel())
 
         recorder = _recorder(stack, config.daemon)
         self.receiver = Receiver(  # takes updates
             inlet=inlet,
             intake=self.intake,
+            tally=tally,
             receipts=receipts,
             recorder=recorder,
             events=events,
@@ -108,6 +110,7 @@ class Controller:
         self.persistence = Persistence(  # decides when to save
             store=store,
             intake=self.intake,
+            tally=tally,
             outlet=outlet,
             publisher=publisher,
             configurator=self.configurator,
@@ -118,8 +121,9 @@ class Controller:
             outlet=outlet,
             publisher=publisher,
             configurator=self.configurator,
+            tally=tally,
             receipts=receipts,
-            troubles=Troubles(self.intake, self.configurator, writers, self.crashes),
+            troubles=Troubles(self.intake, tally, self.configurator, writers, self.crashes),
         )
         self.commands = Commands(  # what the control socket answers, by name
             lock=self.lock,

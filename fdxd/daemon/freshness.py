@@ -10,6 +10,7 @@ from fdxd.daemon.host.boot import boot_id
 from fdxd.daemon.store.state import REPORTED
 from fdxd.estimator.known_channel import Applied, KnownChannel
 from fdxd.model.checks import WAYS
+from fdxd.wire.codec import Header
 
 _CLOCK_JITTER_S = 1.0
 
@@ -34,8 +35,9 @@ def from_unix_time(saved_at: ArrayLike, saved_in_boot: str) -> NDArray[np.float6
 class Freshness:
     """Of one live channel. The matrices are kept by row, since one line's estimates can freeze alone."""
 
-    def __init__(self, live: KnownChannel, reported_s: ArrayLike) -> None:
+    def __init__(self, live: KnownChannel, reported_s: ArrayLike, updated_s: float) -> None:
         """`reported_s` is on the monotonic clock: one number, or `[array, tone]` as in `REPORTED`."""
+        self.updated_s = updated_s  # when the last update of any kind arrived
         by_tone_s = np.full((len(REPORTED), live.tones), reported_s, float)
         is_spoken_for = [live.is_spoken_for(name.split("_")[1]) for name in REPORTED]
         by_tone_s[~np.array(is_spoken_for)] = np.inf  # the gap of a comb has no report that could grow old
@@ -49,6 +51,7 @@ class Freshness:
 
     def note(self, names: Container[str], applied: Applied, now_s: float) -> None:
         """Note that an update has reported the arrays of these names. A frozen row is no report."""
+        self.updated_s = now_s
         positions = applied.positions
         for index, way in enumerate(WAYS):
             if f"noise_{way}" in names:
@@ -68,3 +71,16 @@ class Freshness:
     def noise_age_s(self) -> float:
         """That of the oldest tone in either direction."""
         return time.monotonic() - float(self._noise_s.min())
+
+    def report(self, active: NDArray[np.bool_], stale_after_s: float) -> Header:
+        """Its part of the status. Matrices older than `stale_after_s` are stale, unless that is 0."""
+        ages_s = self.line_ages_s()
+        oldest_s = float(ages_s[active].max() if active.any() else ages_s.max())
+        is_stale = active & (ages_s > stale_after_s) & (stale_after_s > 0)
+        return {
+            "channel_age_s": time.monotonic() - self.updated_s,
+            "matrices_age_s": oldest_s,
+            "noise_age_s": self.noise_age_s(),
+            "stale": 0 < stale_after_s < oldest_s,
+            "stale_lines": np.flatnonzero(is_stale).tolist(),
+        }

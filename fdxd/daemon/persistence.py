@@ -1,6 +1,8 @@
 """Takes up the saved state at a start, and decides when to save it again."""
 
 import time
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import structlog
@@ -12,6 +14,7 @@ from fdxd.daemon.net.outlet import Outlet
 from fdxd.daemon.publisher import Publisher
 from fdxd.daemon.store.state import State
 from fdxd.daemon.store.state_store import StateStore
+from fdxd.daemon.tally import Tally
 from fdxd.model.allocation import Allocation
 from fdxd.model.errors import InputError
 
@@ -20,35 +23,38 @@ log = structlog.get_logger()
 _OVERRIDES_PATIENCE_S = 3.0  # how long a stop waits for the overrides to be written
 
 
-def restore(store: StateStore, intake: Intake, config: LiveConfig) -> tuple[LiveConfig, Allocation | None]:
-    """Give the intake the saved settings and channel. What does not fit is set aside.
+class Restored(NamedTuple):
+    config: LiveConfig  # with the saved overrides
+    allocation: Allocation | None = None  # to start from
+    counters: Mapping[str, int] = {}  # the last seq of each source
 
-    Returns the configuration with the saved overrides, and the allocation to start from.
-    """
+
+def restore(store: StateStore, intake: Intake, config: LiveConfig) -> Restored:
+    """Give the intake the saved settings and channel. What does not fit is set aside."""
     state = store.load()
     overridden = config.with_overrides(state.overrides)
     try:
         intake.set_setup(overridden.setup)
     except InputError as error:
         store.set_aside(f"it does not fit: {error}", with_overrides=True)
-        return config, None
-    if state.channel is None or state.progress is None:
-        return overridden, None
+        return Restored(config)
+    if state.checkpoint is None:
+        return Restored(overridden)
     try:
-        intake.restore(state.channel, state.progress, state.learnt, state.reported_at)
+        intake.restore(state.checkpoint)
     except InputError as error:
         store.set_aside(f"it does not fit: {error}")
-        return overridden, None
-    log.info("restored", lines=state.channel.lines, update_seq=state.progress.update_seq)
-    return overridden, _fitting_allocation(state)
+        return Restored(overridden)
+    log.info("restored", lines=intake.lines, update_seq=intake.revision.update_seq)
+    return Restored(overridden, _fitting_allocation(state), state.checkpoint.progress.counters)
 
 
 def _fitting_allocation(state: State) -> Allocation | None:
     """The saved allocation, unless it is for other lines or tones than the saved channel."""
-    if state.channel is None or state.allocation is None:
+    if state.checkpoint is None or state.allocation is None:
         return None
-    has_same_lines = len(state.allocation.order_up) == state.channel.lines
-    has_same_tones = np.array_equal(state.allocation.tone, state.channel.tone)
+    has_same_lines = len(state.allocation.order_up) == state.checkpoint.channel.lines
+    has_same_tones = np.array_equal(state.allocation.tone, state.checkpoint.channel.tone)
     return state.allocation if has_same_lines and has_same_tones else None
 
 
@@ -60,12 +66,14 @@ class Persistence:
         *,
         store: StateStore,
         intake: Intake,
+        tally: Tally,
         outlet: Outlet,
         publisher: Publisher,
         configurator: Configurator,
     ) -> None:
         self._store = store  # does the writing
         self._intake = intake  # has the channel
+        self._tally = tally  # has the sources' counters
         self._outlet = outlet  # has the latest allocation's header and shape
         self._publisher = publisher  # has the allocation, or the solver's failure
         self._configurator = configurator  # has the overrides, and `state_interval_s`
@@ -100,15 +108,8 @@ class Persistence:
 
     def _version(self) -> object:
         """Differs whenever the state does."""
-        return self._intake.applied, self._publisher.seq, self._configurator.override_changes
+        return self._tally.applied, self._publisher.seq, self._configurator.override_changes
 
     def _state(self) -> State:
-        freshness = self._intake.freshness
-        return State(
-            overrides=self._configurator.config.overrides,
-            progress=self._intake.progress(),
-            allocation=self._publisher.allocation_to_save(),
-            channel=self._intake.stated_channel(),
-            learnt=self._intake.learnt(),
-            reported_at=freshness.reported_at() if freshness else None,
-        )
+        checkpoint = self._intake.checkpoint(self._tally.counters())
+        return State(self._configurator.config.overrides, checkpoint, self._publisher.allocation_to_save())

@@ -13,6 +13,7 @@ from fdxd.daemon.net.messages import Message
 from fdxd.daemon.receipts import Receipts
 from fdxd.daemon.store.probation import Probation
 from fdxd.daemon.store.recorder import Recorder
+from fdxd.daemon.tally import Tally
 from fdxd.estimator.combs import within_channel
 from fdxd.model.errors import InputError
 from fdxd.model.live import LiveChannel
@@ -28,6 +29,7 @@ class Receiver:
 
     inlet: CurveInlet | DirectInlet  # gives the messages
     intake: Intake  # applies them
+    tally: Tally  # counts them
     receipts: Receipts  # counts them for their publishers
     recorder: Recorder | None  # keeps those that were applied, if `daemon.record` is set
     events: Events  # hears of rejections and gaps
@@ -55,10 +57,11 @@ class Receiver:
             update = Update.from_frames(frames)
             if update.snapshot:
                 self.probation.note_snapshot()
-            gap = self.intake.apply(update)
+            flaws = self.intake.apply(update)
         except Exception as error:  # no message may stop the daemon
             self._reject(frames, cause_of(error))
             return
+        gap = self.tally.note_applied(update, flaws)
         self.receipts.note(Label(update.seq, update.source, update.receipt))
         if update.snapshot and self.intake.shape:
             tones, lines = self.intake.shape
@@ -73,14 +76,15 @@ class Receiver:
         with suppress(InputError, IndexError):  # it may tell whose update it was, whatever else is wrong
             header = unpack_map(frames[0], "header")
         label = Label.of(header)
-        self.intake.count_rejection(label, header.get("snapshot") is True, cause)
+        self.tally.note_rejected(label, header.get("snapshot") is True, cause)
         self.receipts.note(label, cause)
         self.events.announce("rejected", cause)
 
     def _as_snapshot(self, update: Update) -> Frames:
         """The whole channel after this update, with the update's own estimates as they were sent."""
-        channel = self.intake.stated_channel()
-        assert channel is not None
+        checkpoint = self.intake.checkpoint(self.tally.counters())
+        assert checkpoint is not None
+        channel = checkpoint.channel
         if self.intake.setup.profile.averaging > 1:
             unaveraged = LiveChannel(channel)
             unaveraged.patch(within_channel(update.arrays, channel.tone, update.tone_step), update.active)

@@ -79,7 +79,7 @@ class Service:
             runs_saved_mode="mode" in controller.configurator.config.overrides
         ):
             warm_up(controller.intake.setup)
-            controller.intake.budget.note_idle()
+            controller.intake.room.budget.note_idle()
             prepare_for_first_update()
 
     def serve(self, signals: int) -> None:

@@ -3,13 +3,29 @@
 from dataclasses import dataclass
 
 from fdxd.daemon.configurator import Configurator
-from fdxd.daemon.intake import Intake
+from fdxd.daemon.intake import Intake, Situation
+from fdxd.daemon.line_limits import line_limits
 from fdxd.daemon.net.outlet import Outlet
 from fdxd.daemon.publisher import Publisher
 from fdxd.daemon.receipts import Receipts
+from fdxd.daemon.tally import Tally
 from fdxd.daemon.troubles import Troubles
 from fdxd.wire.codec import Header
 
+_SOLVER_KEYS = ("mode", "transceiver", "weights_up", "weights_down")
+_NO_CHANNEL: Header = {
+    "lines": 0,
+    "tones": 0,
+    "active": [],
+    "limits": {},
+    "channel_age_s": None,
+    "matrices_age_s": None,
+    "noise_age_s": None,
+    "stale": False,
+    "stale_lines": [],
+    "scatter_up_db": [],
+    "scatter_down_db": [],
+}
 _PER_LINE_KEYS = (
     "rate_up_bps",
     "rate_down_bps",
@@ -25,7 +41,8 @@ _PER_LINE_KEYS = (
 class Status:
     """Only reads. The metrics' thread calls it without the lock."""
 
-    intake: Intake  # for the channel and the updates
+    intake: Intake  # for the channel
+    tally: Tally  # for the updates
     outlet: Outlet  # for the latest allocation
     publisher: Publisher  # for what is pending or has failed
     configurator: Configurator  # for the overrides
@@ -39,7 +56,8 @@ class Status:
             "ok": True,
             **self._solver(latest),
             **self._settings(),
-            **self._channel(),
+            **channel_status(self.intake.situation, self.configurator.config.file.daemon.stale_after_s),
+            **self._updates(),
             **self.receipts.report(receipt),
             **{key: latest.get(key, ()) for key in _PER_LINE_KEYS},
         }
@@ -69,5 +87,24 @@ class Status:
             "line_overrides": {key: each.by_line for key, each in config.overrides.items() if each.by_line},
         }
 
-    def _channel(self) -> Header:
-        return self.intake.report(self.configurator.config.file.daemon.stale_after_s)
+    def _updates(self) -> Header:
+        revision = self.intake.revision
+        names = {"update_seq": revision.update_seq, "update_source": revision.update_source}
+        return {"restored": revision.restored, **names, **self.tally.report()}
+
+
+def channel_status(situation: Situation, stale_after_s: float) -> Header:
+    """Report on the channel and the setup. Nothing is stale if `stale_after_s` is 0."""
+    setup, known, freshness = situation
+    settings = {key: getattr(setup.settings, key) for key in _SOLVER_KEYS}
+    if known is None or freshness is None:
+        return settings | _NO_CHANNEL
+    return settings | {
+        "lines": known.lines,
+        "tones": known.tones,
+        "active": known.line_is_active.tolist(),
+        "limits": line_limits(setup.profile, setup.settings, known.lines),
+        **freshness.report(known.line_is_active, stale_after_s),
+        "scatter_up_db": known.scatter_db("up"),
+        "scatter_down_db": known.scatter_db("down"),
+    }

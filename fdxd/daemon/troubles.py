@@ -9,8 +9,10 @@ from dataclasses import dataclass
 
 from fdxd.daemon.configurator import Configurator
 from fdxd.daemon.intake import Intake
+from fdxd.daemon.line_limits import may_send
 from fdxd.daemon.store.crashes import Crashes
 from fdxd.daemon.store.writer import Writer
+from fdxd.daemon.tally import Tally
 from fdxd.model.checks import WAYS
 from fdxd.model.rates import is_silent
 from fdxd.wire.codec import Header
@@ -53,16 +55,16 @@ def _unmet(status: Header) -> Iterator[Header]:
         )
 
 
-def _silent(status: Header, may_send: Sequence[Sequence[bool]]) -> Iterator[Header]:
+def _silent(status: Header, is_allowed: Sequence[Sequence[bool]]) -> Iterator[Header]:
     lines = status["lines"]
-    per_line = (status["rate_up_bps"], status["active"], status["limits"].get("max_bits", ()), *may_send)
+    per_line = (status["rate_up_bps"], status["active"], status["limits"].get("max_bits", ()), *is_allowed)
     if any(len(values) != lines for values in per_line):  # a channel of another size is being solved
         return
     for line in range(lines):
         ways = [
             f"{way}stream"
             for index, way in enumerate(WAYS)
-            if may_send[index][line]
+            if is_allowed[index][line]
             and is_silent(status[f"rate_{way}_bps"][line], status["limits"][f"max_rate_{way}_bps"][line])
         ]
         if ways and status["active"][line]:
@@ -74,7 +76,8 @@ def _silent(status: Header, may_send: Sequence[Sequence[bool]]) -> Iterator[Head
 class Troubles:
     """Only reads, as `Status` does."""
 
-    intake: Intake  # knows of a rejected snapshot, and who may send
+    intake: Intake  # knows who may send
+    tally: Tally  # knows of a rejected snapshot
     configurator: Configurator  # knows of a refused file
     writers: Sequence[Writer]  # each knows whether its last write worked
     crashes: Crashes  # of earlier runs
@@ -90,13 +93,17 @@ class Troubles:
         if status["fault"]:
             yield _trouble("fault", f"fault: {status['fault']}", "if it lasts, try `fdxd set mode=zf`")
         yield from _unmet(status)
-        yield from _silent(status, self.intake.may_send())
+        setup, known, _ = self.intake.situation
+        if known:
+            yield from _silent(
+                status, may_send(setup.profile, setup.settings, known.lines, known.tone.tobytes())
+            )
 
     def _of_the_daemon(self) -> Iterator[Header]:
         refusal = self.configurator.refusal
         if refusal:
             yield _trouble("config", f"configuration refused: {refusal}", "mend it, then `fdxd reload`")
-        rejection = self.intake.snapshot_rejection
+        rejection = self.tally.snapshot_rejection
         if rejection:
             yield _trouble("rejected", f"snapshot rejected: {rejection}", "have the DPU send a sound one")
         for writer in self.writers:

@@ -133,7 +133,9 @@ def test_a_restart_claims_no_more_certainty_than_there_was():
 
 
 def test_state_of_format_1_opens(tmp_path):
-    saved = load_state(shutil.copy(ROOT / "tests/formats/state-1.npz", tmp_path / "state.npz")).channel
+    saved = load_state(
+        shutil.copy(ROOT / "tests/formats/state-1.npz", tmp_path / "state.npz")
+    ).checkpoint.channel
     keys = AVERAGING | {"probes": 64, "error_floor_db": -40}
     with serving(profile=keys, daemon={"state_dir": str(tmp_path)}) as (daemon, client):
         assert assert_rests_feasibly(daemon, client)["restored"]

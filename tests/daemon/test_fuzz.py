@@ -13,6 +13,7 @@ from fdxd import InputError, SolverSettings
 from fdxd.config import DaemonSettings
 from fdxd.daemon.host import memory
 from fdxd.daemon.intake import Intake
+from fdxd.daemon.status import channel_status
 from fdxd.model.checks import ARRAYS
 from fdxd.problem.setup import Setup
 from fdxd.wire.codec import DTYPES
@@ -81,7 +82,7 @@ def test_an_update_is_applied_whole_or_not_at_all(frames):
     after = intake.channel().arrays()
     assert all(np.array_equal(after[name], array) for name, array in expected.items())
     assert all(np.isfinite(array).all() for array in after.values())
-    msgpack.packb(intake.report(stale_after_s=1.0))
+    msgpack.packb(channel_status(intake.situation, stale_after_s=1.0))
 
 
 def test_no_request_upsets_the_daemon():

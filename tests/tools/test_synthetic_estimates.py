@@ -82,8 +82,8 @@ def test_a_daemon_applies_rejects_records_and_saves_errors(tmp_path):
         (path,) = (daemon.folder / "state").glob("*.npz")
         state = load_state(path)
     channel.error_up[:5] *= 10
-    assert np.array_equal(state.channel.error_up, channel.error_up)
-    assert np.array_equal(state.channel.error_down, channel.error_down)
+    assert np.array_equal(state.checkpoint.channel.error_up, channel.error_up)
+    assert np.array_equal(state.checkpoint.channel.error_down, channel.error_down)
     assert_feasible(channel, state.allocation)
     snapshot, patch = (entry.update.arrays for entry in Recording(tmp_path / "r.mcap"))
     assert np.array_equal(snapshot["error_down"], channel.error_down)

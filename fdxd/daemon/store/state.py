@@ -2,9 +2,8 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -45,33 +44,45 @@ class _Record(msgspec.Struct):
     progress: Progress | None  # None without a channel
 
 
-@dataclass(frozen=True, eq=False)
-class State:
+class Checkpoint(NamedTuple):
+    """All that it takes to go on with a channel."""
+
+    progress: Progress
+    channel: Channel  # the mean, with the error variances that were reported
+    learnt: Mapping[str, Learnt]  # by the estimators, by direction
+    reported_at: Any  # Unix times, [array, tone]; None in the state of early releases
+
+
+class State(NamedTuple):
     overrides: dict[str, Override]  # by [solver] key
-    progress: Progress | None = None  # None without a channel
-    channel: Channel | None = None  # with the error variances that were reported
+    checkpoint: Checkpoint | None = None  # None without a channel
     allocation: Allocation | None = None  # to start from: it may be for an earlier channel
-    learnt: Mapping[str, Learnt] = field(default_factory=dict)  # by the estimators, by direction
-    reported_at: Any = None  # Unix times, [array, tone]; earlier releases saved none
 
 
 def packed(state: State) -> dict[str, Any]:
     """The arrays of its file."""
+    checkpoint = state.checkpoint
     # Python's own JSON, since msgspec would write an infinite maximum rate as null.
-    record = _Record(FORMAT_VERSION, state.overrides, state.progress)
+    record = _Record(FORMAT_VERSION, state.overrides, checkpoint.progress if checkpoint else None)
     text = json.dumps(msgspec.to_builtins(record))
     arrays: dict[str, Any] = {"record": np.frombuffer(text.encode(), np.uint8)}
-    if state.channel is not None:
-        arrays |= {f"channel.{name}": array for name, array in state.channel.arrays().items()}
-        arrays["active"] = state.channel.line_is_active
-    for way, learnt in state.learnt.items():
-        arrays[f"doubt.{way}"] = learnt.variance
-        arrays[f"is_known.{way}"] = learnt.is_known
-        arrays[f"tone_step.{way}"] = learnt.tone_step
-    if state.reported_at is not None:
-        arrays["reported_at"] = state.reported_at
+    if checkpoint is not None:
+        arrays |= _packed_checkpoint(checkpoint)
     if state.allocation is not None:
         arrays |= {f"allocation.{name}": array for name, array in state.allocation.arrays().items()}
+    return arrays
+
+
+def _packed_checkpoint(checkpoint: Checkpoint) -> dict[str, Any]:
+    arrays = {f"channel.{name}": array for name, array in checkpoint.channel.arrays().items()}
+    arrays["active"] = checkpoint.channel.line_is_active
+    if checkpoint.reported_at is not None:
+        arrays["reported_at"] = checkpoint.reported_at
+    for way, learnt in checkpoint.learnt.items():
+        if learnt.variance is not None:
+            arrays[f"doubt.{way}"] = learnt.variance
+        arrays[f"is_known.{way}"] = learnt.is_known
+        arrays[f"tone_step.{way}"] = learnt.tone_step
     return arrays
 
 
@@ -105,7 +116,7 @@ def _parse(arrays: dict[str, Any]) -> State:
             raise InputError("reported_at does not fit the channel")
     has_learnt = group("doubt.") or group("comb.")
     learnt = {way: _learnt(arrays, way, channel) for way in WAYS} if has_learnt else {}
-    return State(record.overrides, record.progress, channel, allocation, learnt, reported_at)
+    return State(record.overrides, Checkpoint(record.progress, channel, learnt, reported_at), allocation)
 
 
 def _learnt(arrays: dict[str, Any], way: str, channel: Channel) -> Learnt:

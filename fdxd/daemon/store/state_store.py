@@ -7,7 +7,6 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -93,7 +92,7 @@ class StateStore:
         overrides = self._load_overrides(self._path.with_name(_OVERRIDES))
         if overrides is not None:
             self.overrides.mark_saved(overrides)
-            return replace(state, overrides=overrides)
+            return state._replace(overrides=overrides)
         if state.overrides:  # the state file has a copy, and earlier releases wrote no other
             self.overrides.mark_saved(None)
         return state

@@ -22,7 +22,7 @@ def test_only_the_tones_and_arrays_of_an_update_become_fresh(given):
     channel = binder()
     arrays = {name: values[: len(tone)] for name, values in channel.arrays().items()}
     live = KnownChannel(Channel.from_arrays(arrays | {"tone": tone}), PROFILE)
-    freshness = Freshness(live, time.monotonic() - 1000)
+    freshness = Freshness(live, time.monotonic() - 1000, 0.0)
     update = {"tone": np.array(given)} | {name: arrays[name][: len(given)] for name in ("h_down", "h_next")}
     freshness.note(update, live.patch(update), time.monotonic())
     is_fresh = freshness.reported_at() > time.time() - 500

@@ -89,7 +89,7 @@ def test_an_array_that_there_is_no_room_for_is_refused(monkeypatch, snapshot, na
         update = Update(2, False, {"tone": plain.tone[:1], name: array[:1]})
     with pytest.raises(InputError, match=f"with {named} .*needs about"):
         intake.apply(update)
-    assert intake.applied == (not snapshot)
+    assert intake.revision.updates == (not snapshot)
 
 
 def test_the_channel_being_replaced_counts(monkeypatch):
@@ -161,7 +161,7 @@ def test_a_solver_that_runs_out_of_memory_is_a_fault_and_its_channel_is_not_save
                 client.export()
         assert "ran out of memory" in fdxd("wait", "--config", daemon.config_path, status=1).stderr
         daemon.process.terminate()
-        assert daemon.process.wait() == 0 and load_state(path).channel.lines == 4
+        assert daemon.process.wait() == 0 and load_state(path).checkpoint.channel.lines == 4
 
 
 def test_state_that_kills_each_start_is_set_aside(with_plugins, tmp_path):
@@ -176,7 +176,7 @@ def test_state_that_kills_each_start_is_set_aside(with_plugins, tmp_path):
             assert doomed.wait(300) == 9
         daemon.start()
         assert client.status()["state"] == "waiting" and "died after each of 3 starts" in daemon.log()
-        assert load_state(daemon.folder / "state/state.set-aside.1.npz").channel.lines == 3
+        assert load_state(daemon.folder / "state/state.set-aside.1.npz").checkpoint.channel.lines == 3
 
 
 def test_a_setting_that_kills_with_each_snapshot_is_set_aside(with_plugins):

@@ -93,14 +93,14 @@ def upgraded(tmp_path):
 def test_a_damaged_channel_costs_no_setting(upgraded):
     (upgraded / "state.npz").write_bytes(b"damaged")
     state = start(upgraded)
-    assert state.channel is None and list(state.overrides) == ["weights_up"]
+    assert state.checkpoint is None and list(state.overrides) == ["weights_up"]
 
 
 @pytest.mark.parametrize("text", ["", "[]", '{"version": 1}', '{"version": 99, "overrides": {}}'])
 def test_unreadable_overrides_are_set_aside_and_the_copy_in_the_state_file_is_taken(upgraded, text):
     (upgraded / "overrides.json").write_text(text)
     state = start(upgraded)
-    assert state.channel and list(state.overrides) == ["weights_up"]
+    assert state.checkpoint and list(state.overrides) == ["weights_up"]
     assert (upgraded / "overrides.set-aside.1.json").read_text() == text
 
 
@@ -108,6 +108,6 @@ def test_deaths_cost_the_channel_first_and_then_the_settings(upgraded):
     for _ in range(MAX_DEATHS):
         Probation(upgraded / "state.starts").begin()
     state = start(upgraded)
-    assert state.channel is None and state.overrides
+    assert state.checkpoint is None and state.overrides
     Probation(upgraded / "state.starts").begin()
     assert not start(upgraded).overrides and not Probation(upgraded / "state.starts").deaths

@@ -70,10 +70,10 @@ def test_state_is_saved_sparingly_and_at_shutdown_and_damage_is_set_aside():
         eventually((path := daemon.folder / "state/state.npz").exists)
         client.update(active=[True] * 4)
         settle(client)
-        assert load_state(path).progress.update_seq == 1
+        assert load_state(path).checkpoint.progress.update_seq == 1
         daemon.process.terminate()
         assert daemon.process.wait(30) == 0
-        assert load_state(path).progress.update_seq == 2
+        assert load_state(path).checkpoint.progress.update_seq == 2
 
         damaged = bytearray(path.read_bytes())
         damaged[len(damaged) // 3] ^= 1
