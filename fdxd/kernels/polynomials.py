@@ -133,12 +133,12 @@ def _project(fit: Fit, lane: int, tones: int, terms: int) -> None:
 def _truncate(fit: Fit, terms: int, share_of_paths: Any) -> int:
     """Zero each path's terms from where they stop paying for their noise. Returns the most that any keeps."""
     values = real_lanes(fit.terms)
-    gained = most_gained = single(0.0)
+    since_kept = single(0.0)  # what the terms after the last that is kept would gain
     kept = single(1.0)
     for j in range(1, terms):
-        gained += pair_power(values[j, 0]) - _TERM_PENALTY
-        kept = where(gained > most_gained, j + 1.0, kept)
-        most_gained = max(most_gained, gained)
+        since_kept += pair_power(values[j, 0]) - _TERM_PENALTY
+        kept = where(since_kept > 0, j + 1.0, kept)
+        since_kept = min(since_kept, 0.0)
     for j in range(terms):
         is_kept = where(kept > j, 1.0, 0.0)
         if not quick_total(is_kept):

@@ -28,6 +28,7 @@ WINDOW = 96  # tones
 MARGIN = 16  # samples on each side
 _NOISE_KEPT = 1.5  # times what the leverage says, since the terms were chosen by the same noise
 _MISFIT_KEPT = 2.0  # times what the residual has too much, since some of that is in the fit too
+_LEAST_FREEDOM = 1e-3  # of a sample; where a fit leaves it less, its residual is mere rounding
 _ROBUST_PASSES = 3  # of fitting again without the outliers, and of averaging without them
 
 
@@ -153,6 +154,7 @@ def _reject_outliers(fit: Fit, choice: _Choice, variance: Any, tones: int, bound
     for k in range(tones):
         # A sample draws the fit towards itself, unless it was left out.
         expected = variance[k] - fit.variance[k] if fit.weight[k] else variance[k] + fit.variance[k]
+        expected = max(expected, _LEAST_FREEDOM * variance[k])
         choice.surprise[k] = fit.residual[k] / expected if variance[k] < np.inf else np.nan
         most_surprise = max(most_surprise, choice.surprise[k])
     limit = bound * _usual_surprise(choice.surprise, tones, bound) if most_surprise > bound else bound
@@ -202,9 +204,10 @@ def _fit_row(
             factors = factor_pairs(derotation, k, row.receiver, lane * WIDTH)
             real_lanes(fit.paths)[lane, k, 0] = pair_product(_entries(mean.floats, row, k, lane), factors)
     bound = inlined_chance_bound(columns.active_lines)
-    for _ in range(1 + _ROBUST_PASSES):
+    for passes in range(1 + _ROBUST_PASSES):
         fit_paths(fit, row.tones, columns.is_active, columns.active_lines)
-        if not _reject_outliers(fit, choice, variance, row.tones, bound):
+        # The outliers may never stay the same, and the weights must be those of the last fit.
+        if passes == _ROBUST_PASSES or not _reject_outliers(fit, choice, variance, row.tones, bound):
             break
 
 

@@ -8,7 +8,7 @@ from fdxd import Averager, Channel
 from fdxd.estimator.alignment import alignment
 from fdxd.kernels.chance import chance_bound
 from fdxd.kernels.rows import PAIRS
-from fdxd.model.checks import WAYS
+from fdxd.model.checks import MAX_VARIANCE, WAYS
 
 ESTIMATES = 64
 STRETCH = 16  # tones over which an error is averaged
@@ -51,6 +51,7 @@ def outcome(mix):
             else:
                 averager = Averager(Channel.from_arrays(arrays), mix.profile, tone_step)
         known = averager.channel()
+        assert max(known.error_up.max(), known.error_down.max()) < MAX_VARIANCE, f"a fit failed in {mix}"
         error, counted = np.swapaxes([errors(known, sent, mix, way) for way in WAYS], 0, 1)
         if not sent.is_hidden:
             worst = max(worst, (undercounted_share(error, counted, mix), sent.story))
@@ -64,7 +65,7 @@ def assert_honest(mix):
     assert np.median(counted) < 4 * np.median(error) + 0.1, f"{np.median(counted):.2f} counted, in {mix}"
 
 
-@pytest.mark.parametrize("seed", [*range(7), 126])
+@pytest.mark.parametrize("seed", [*range(6), 43, 126])
 def test_any_mix_of_flaws_and_changes(seed):
     assert_honest(Mix.drawn(seed))
 

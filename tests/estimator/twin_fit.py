@@ -12,7 +12,15 @@ from estimator.twin_comparison import phase_ramps, rotated
 from estimator.twin_verdict import chance_bound
 from fdxd.kernels.innovation import POOL
 from fdxd.kernels.polynomials import _TERM_PENALTY, MOST_TERMS
-from fdxd.kernels.smoothing import _MISFIT_KEPT, _NOISE_KEPT, _ROBUST_PASSES, MARGIN, WINDOW, Due
+from fdxd.kernels.smoothing import (
+    _LEAST_FREEDOM,
+    _MISFIT_KEPT,
+    _NOISE_KEPT,
+    _ROBUST_PASSES,
+    MARGIN,
+    WINDOW,
+    Due,
+)
 from fdxd.model.checks import MAX_VARIANCE
 
 
@@ -55,18 +63,16 @@ def _robust_fit(tone, paths, variance, active):
     """Fit again and again without the outliers. In the result, these have no `weight`."""
     is_sample = np.isfinite(variance)
     weight = 1 / variance
-    for _ in range(1 + _ROBUST_PASSES):
-        fit = _fit(tone, paths, weight, active)
+    fit = _fit(tone, paths, weight, active)
+    for _ in range(_ROBUST_PASSES):
         # A sample draws the fit towards itself, unless it was left out.
         expected = variance + np.where(weight > 0, -fit.variance, fit.variance)
-        with np.errstate(divide="ignore"):  # the fit may go right through a lone sample
-            surprise = fit.residual / expected
+        surprise = fit.residual / np.maximum(expected, _LEAST_FREEDOM * variance)
         is_outlier = np.zeros(len(tone), bool)
         is_outlier[is_sample] = _are_outliers(surprise[is_sample], chance_bound(max(active.sum(), 1)))
-        fit.weight = np.where(is_outlier, 0, 1 / variance)
-        if np.array_equal(fit.weight, weight):
-            break
-        weight = fit.weight
+        weight = np.where(is_outlier, 0, 1 / variance)
+        fit = _fit(tone, paths, weight, active)
+    fit.weight = weight
     return fit
 
 

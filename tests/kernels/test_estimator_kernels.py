@@ -232,8 +232,7 @@ def noisy_mean(case, tone_step):
     tone = case.tone[:, None, None]
     true = 0.1 * case.matrices(1) * np.exp(-1j * delays_rad * tone) * (1 + 0.1 * np.exp(-0.05j * tone))
     variance = 1e-4 * case.positive()
-    # Far larger outliers make the first fit go right through its end samples. Rounding then judges those.
-    deviation = np.sqrt(variance / 2) * np.where(case.flags(0.02), 7, 1)
+    deviation = np.sqrt(variance / 2) * np.where(case.flags(0.02), 30, 1)
     place = np.arange(case.tones)
     is_in_gap = (place >= 300) & (place < 310)
     is_known = (place % tone_step == 0) & ~is_in_gap
