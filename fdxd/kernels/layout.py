@@ -208,9 +208,14 @@ def seal(*blocked: _Blocked | None) -> None:
             each._is_sealed = True
 
 
+def is_a_window(tones: Indices) -> bool:
+    """Say whether these are a run of tones that begins with a block."""
+    return not tones[0] % WIDTH and isinstance(span(tones), slice)
+
+
 def window(source: B, tones: Indices) -> B:
     """A sealed view of the blocks that hold this run of tones, to be read before the source changes."""
-    if tones[0] % WIDTH or not isinstance(span(tones), slice):
+    if not is_a_window(tones):
         raise ValueError("a window is a run of tones that begins with a block")
     _Blocked.__init__(view := copied(source), source.memory[tones[0] // WIDTH : tones[-1] // WIDTH + 1])
     seal(view)

@@ -9,7 +9,7 @@ from fdxd.kernels import Crosstalk, Vectors, spectrum
 from fdxd.kernels.crosstalk import among_senders
 from fdxd.kernels.feedback import as_written
 from fdxd.kernels.lanes import WIDTH
-from fdxd.kernels.layout import Indices, Spectrum, take_all
+from fdxd.kernels.layout import Indices, Spectrum, is_a_window, take_all
 from fdxd.model.checks import WAYS
 from fdxd.model.frozen import copied
 from fdxd.model.tables import FEEDBACK
@@ -27,6 +27,7 @@ Rows = dict[str, NDArray[Any]]  # gains and feedback by name, with a row for eac
 class Measured(NamedTuple):
     """Some tones of the tables on a new channel, and what it takes to make them safe."""
 
+    tones: Indices  # their positions; the other arrays are for these
     fresh_sinrs: Both  # with feedback that fits the channel
     sinrs: Both  # as they will be: the fresh ones on the `rewritten` tones, and as written on the others
     bits: Both  # that can stay
@@ -35,12 +36,19 @@ class Measured(NamedTuple):
     rows: Rows  # the gains and the feedback of those
 
 
-def fits_the_cache(problem: Problem) -> bool:
-    """Say whether the binder is small enough to be measured in one window."""
-    return problem.tones * problem.lines**2 <= _WINDOW_ENTRIES
+class Books(NamedTuple):
+    """What is known of the tables beside their arrays."""
+
+    written_bits: Both
+    most_bits: Both  # that may stay
+    wires: Both  # the PSD on each wire, in pW/Hz
+
+    def take(self, tones: Indices) -> "Books":
+        taken = take_all((*self.written_bits, *self.most_bits, *self.wires), tones)
+        return Books(taken[0:2], taken[2:4], taken[4:6])
 
 
-class InLanes(NamedTuple):
+class _InLanes(NamedTuple):
     """Some tones of the tables, in the kernels' layout."""
 
     psd_up: Spectrum  # in pW/Hz
@@ -49,19 +57,14 @@ class InLanes(NamedTuple):
     filters: Vectors  # the receiver's
     feedback: dict[str, Vectors]  # by its name in the tables; empty if there is none that can go out of date
 
-    def put_feedback(self, tones: Indices, rows: Rows) -> None:
-        """Overwrite the feedback of these tones."""
-        for name, written in self.feedback.items():
-            written.put(tones, Vectors.of(rows[name][:, :, None]), np.arange(len(tones)))
 
-
-def in_lanes(tables: FrozenTables, tones: Indices, psd_up: Spectrum) -> InLanes:
+def _in_lanes(tables: FrozenTables, tones: Indices, psd_up: Spectrum) -> _InLanes:
     """Copy these tones of the tables into the kernels' layout. `psd_up` is in it already."""
     psd_down = spectrum(tables.values("psd_down", tones) / np.float64(PSD_UNIT_W_HZ))
     beams = tables.vectors("precoder", tones)
     filters = tables.vectors("receiver", tones)
     names = [name for name in FEEDBACK if name in tables.names and beams.lines > 1]
-    return InLanes(psd_up, psd_down, beams, filters, {name: tables.vectors(name, tones) for name in names})
+    return _InLanes(psd_up, psd_down, beams, filters, {name: tables.vectors(name, tones) for name in names})
 
 
 def _are_over(problem: Problem, bits: Both, sinrs: Both) -> NDArray[np.bool_]:
@@ -70,7 +73,7 @@ def _are_over(problem: Problem, bits: Both, sinrs: Both) -> NDArray[np.bool_]:
 
 
 def _written_sinrs(
-    problem: Problem, sent: InLanes, up: Crosstalk, down: Crosstalk, bits: Both, fresh_sinrs: Both
+    problem: Problem, sent: _InLanes, up: Crosstalk, down: Crosstalk, bits: Both, fresh_sinrs: Both
 ) -> tuple[Both, Rows]:
     """Compute the SINRs under the feedback as written, and the gains and feedback that would be fresh."""
     spectra = (
@@ -88,14 +91,14 @@ def _written_sinrs(
     return sinrs, rows
 
 
-def measured(part: Problem, sent: InLanes, books: tuple[Both, Both, Spectrum], whole: bool) -> Measured:
-    """Measure the tones of the tables that `part` and `sent` hold.
+def measured(part: Problem, tables: FrozenTables, tones: Indices, books: Books, whole: bool) -> Measured:
+    """Measure these tones of the tables. `part` and `books` hold them alone.
 
-    `books` are the bits as written, the most that may stay, and the downstream's PSD on the wire. A user
-    whose margin is gone even with fresh feedback keeps the bits that a new loading would give it, and those
-    are `whole` or not. Where only the feedback is out of date, it is renewed and the bits stay.
+    A user whose margin is gone even with fresh feedback keeps the bits that a new loading would give it, and
+    those are `whole` or not. Where only the feedback is out of date, it is renewed and the bits stay.
     """
-    written_bits, bits, wire_down = books
+    written_bits, bits, (psd_up, wire_down) = books
+    sent = _in_lanes(tables, tones, psd_up)
     up = among_senders(part.paths.up, sent.filters, part.up.disturbers.T, sent.psd_up)
     down = among_senders(part.paths.down, sent.beams, part.down.disturbers, sent.psd_down)
     fresh_sinrs = measure(
@@ -118,25 +121,27 @@ def measured(part: Problem, sent: InLanes, books: tuple[Both, Both, Spectrum], w
         rewritten = (is_trimmed | is_stale).nonzero()[0]
         sinrs[:, :, rewritten] = fresh_sinrs[:, :, rewritten]
     rows = {name: array[rewritten] for name, array in rows.items()}
-    return Measured(fresh_sinrs, sinrs, bits, is_trimmed, rewritten, rows)
+    return Measured(tones, fresh_sinrs, sinrs, bits, is_trimmed, rewritten, rows)
 
 
 def measured_in_windows(
-    problem: Problem, tables: FrozenTables, written_bits: Both, most_bits: Both, wires: Both, whole: bool
+    problem: Problem, tables: FrozenTables, tones: Indices, books: Books, whole: bool
 ) -> Measured:
-    """Measure all tones, window by window. No matrix of the channel is copied, and no new one is as large."""
+    """Measure these tones of the whole problem, a window at a time, so that no new matrix is large."""
     window_tones = max(_WINDOW_ENTRIES // problem.lines**2 // WIDTH, 1) * WIDTH
     windows = []
-    for first in range(0, problem.tones, window_tones):
-        tones = np.arange(first, min(first + window_tones, problem.tones))
-        part = copied(problem, paths=problem.paths.take(tones, as_view=True))  # no limit by tone is read
-        taken = take_all((*written_bits, *most_bits, *wires), tones)
-        sent = in_lanes(tables, tones, taken[4])
-        window = measured(part, sent, (taken[0:2], taken[2:4], taken[5]), whole)
-        windows.append(window._replace(rewritten=tones[window.rewritten]))
+    for first in range(0, len(tones), window_tones):
+        own = tones[first : first + window_tones]
+        is_view = is_a_window(own) and (own[-1] + 1 == problem.tones or not len(own) % WIDTH)
+        part = copied(problem, paths=problem.paths.take(own, is_view))  # no limit by tone is read
+        window = measured(part, tables, own, books.take(own), whole)
+        windows.append(window._replace(rewritten=first + window.rewritten))
+    if len(windows) == 1:
+        return windows[0]
     with_rows = [window.rows for window in windows if len(window.rewritten)]
     names = list(with_rows[0]) if with_rows else []
     return Measured(
+        tones=tones,
         fresh_sinrs=np.concatenate([window.fresh_sinrs for window in windows], axis=2),
         sinrs=np.concatenate([window.sinrs for window in windows], axis=2),
         bits=np.concatenate([window.bits for window in windows], axis=2),

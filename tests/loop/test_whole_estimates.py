@@ -95,8 +95,10 @@ def test_the_sinrs_of_a_frozen_tables_are_the_gates_in_windows_of_any_size(monke
     for entries in (1, 600, 10**6):
         monkeypatch.setattr(remeasure, "_WINDOW_ENTRIES", entries)
         bits = checked.loadings
-        found = remeasure.measured_in_windows(problem, frozen, bits, bits, checked.wires, whole=False)
-        np.testing.assert_allclose(found.sinrs, checked.sinrs, rtol=1e-5)
+        books = remeasure.Books(bits, bits, checked.wires)
+        for tones in (np.arange(channel.tones), np.r_[16:40, 50:70], np.arange(16, 40)):
+            found = remeasure.measured_in_windows(problem, frozen, tones, books, whole=False)
+            np.testing.assert_allclose(found.sinrs[:, :, : len(tones)], checked.sinrs[:, :, tones], rtol=1e-5)
 
 
 @pytest.mark.parametrize("whole_bits", [True, False])

@@ -6,29 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdxd.kernels.books import Minima, sums_on
-from fdxd.kernels.layout import Indices, by_tone, put_all, take_all
+from fdxd.kernels.layout import Indices, by_tone, take_all
 from fdxd.kernels.overload import all_overloaded
 from fdxd.loop.in_force.holding import Holding, ToneFlags
 from fdxd.loop.posing.live_problem import LiveProblem
 from fdxd.loop.selling.steering import Steering
 from fdxd.loop.selling.utility import Utility
 from fdxd.model.profile import Profile
-from fdxd.model.rates import code_bits
+from fdxd.model.rates import code_bits, payload_sums
 from fdxd.problem.capping import within_rates
 from fdxd.problem.frozen_tables import FrozenTables
-from fdxd.problem.gate import Checked, margin_ratios, publish
+from fdxd.problem.gate import Both, Checked, margin_ratios, publish
 from fdxd.problem.loading import Loaded
 from fdxd.problem.paths import PSD_UNIT_W_HZ
 from fdxd.problem.problem import ByUser, Problem
-from fdxd.problem.remeasure import (
-    InLanes,
-    Measured,
-    Rows,
-    fits_the_cache,
-    in_lanes,
-    measured,
-    measured_in_windows,
-)
+from fdxd.problem.remeasure import Books, Measured, measured, measured_in_windows
 
 _UNSPENT = 1e-4  # of a budget: far more than the rounding in the sum over the other tones
 
@@ -52,8 +44,26 @@ class Totals(NamedTuple):
 NO_TONES = Totals(np.zeros((2, 1)), np.zeros((2, 1)))
 
 
+class Trimming(NamedTuple):
+    """What it takes to make some tones safe without solving."""
+
+    found: Measured
+    bits: ByUser  # the payload of all tones then, per symbol
+
+
+class _Entries(NamedTuple):
+    """What the books have for some tones."""
+
+    wires: Both
+    bits: Both
+    sinrs: Both
+
+
 class InForce:
-    """Takes over the gate's arrays as its books, (direction, line, tone). Only its `tables` leave it."""
+    """Takes over the gate's arrays as its books, (direction, line, tone). Only its `tables` leave it.
+
+    Whatever changes some tones goes through `_write`, which keeps the tables and the books in line.
+    """
 
     def __init__(self, loaded: Loaded, live: LiveProblem, was_just_written: bool) -> None:
         problem = loaded.problem
@@ -65,7 +75,6 @@ class InForce:
         self._bits = sent.loadings  # each user's bits
         self._trellis = sent.trellis  # whether a trellis code takes a share of those
         self._margins = Minima(margin_ratios(problem, sent.loadings, sent.sinrs))  # SINR over the bits' need
-        self._in_lanes: InLanes | None = None  # a small binder's tables, once they have been measured whole
         self._holding = Holding(problem, loaded, was_just_written) if live.has_band else None  # with a band
 
     def has_orders_of(self, problem: Problem) -> bool:
@@ -88,69 +97,78 @@ class InForce:
             sums[:2] -= code_bits(self._bits[:, :, tones])
         return Totals(self.totals.bits - sums[:2], self.totals.spent - sums[2:])
 
+    def _write(
+        self, problem: Problem, tones: Indices, tables: FrozenTables, new: _Entries, totals: Totals
+    ) -> None:
+        """Put new tables in force, which differ on these tones at most. `totals` are those with them."""
+        self.tables = tables
+        ratios = margin_ratios(problem, new.bits, new.sinrs)
+        self._margins.write(tones, ratios, (self._wires, new.wires), (self._bits, new.bits))
+        self.totals = Totals(np.maximum(totals.bits, 0), np.maximum(totals.spent, 0))
+
+    def _patched(self, found: Measured, is_taken: ToneFlags) -> FrozenTables:
+        """Make tables with the bits, gains and feedback that were found, on the tones that are taken."""
+        is_written = is_taken[found.rewritten]
+        places = found.rewritten[is_written]
+        if not len(places):
+            return self.tables
+        up, down = by_tone(tuple(take_all(found.bits, places)), np.ones(2, np.float32), len(places))
+        rows = (
+            found.rows
+            if is_written.all()
+            else {name: array[is_written] for name, array in found.rows.items()}
+        )
+        return self.tables.patched(found.tones[places], rows | {"bits_up": up, "bits_down": down})
+
     def may_stay(self, part: Problem, tones: Indices) -> ToneFlags:
         """Measure these tones on the channel of `part`. Returns which are within the band of margin.
 
         Those that only need new feedback for that are given it.
         """
         assert self._holding is not None
-        taken = take_all((self._wires[0], self._bits[0], self._bits[1], self._wires[1]), tones)
-        psd_up = taken[0]
-        bits = taken[1:3]
-        wire_down = taken[3]
+        taken = take_all((*self._bits, *self._wires), tones)
+        bits, wires = taken[:2], taken[2:]
 
         # After a real change no tone can stay, and one user of each shows that at a fraction of the cost.
         up = part.up
         receiver = self.tables.values("receiver", tones)
-        spectra = psd_up, bits[0], part.paths.noise_up
+        spectra = wires[0], bits[0], part.paths.noise_up
         if all_overloaded(part.paths.up, receiver, spectra, up.least_gap, up.disturbers, up.listed_order):
             return np.zeros(len(tones), bool)
 
-        sent = in_lanes(self.tables, tones, psd_up)
-        found = measured(part, sent, (bits, bits, wire_down), whole=False)
-        self._margins.write(tones, margin_ratios(part, bits, found.sinrs))
+        found = measured(part, self.tables, tones, Books(bits, bits, wires), whole=False)
         is_loose = self._holding.note_measured(part, tones, bits, found.fresh_sinrs)
         stays = ~(found.is_trimmed | is_loose)
-        is_renewed = stays[found.rewritten]
-        if is_renewed.any():
-            rows = {name: array[is_renewed] for name, array in found.rows.items()}
-            self._patch(tones[found.rewritten[is_renewed]], rows)
+        self._write(part, tones, self._patched(found, stays), _Entries(wires, bits, found.sinrs), self.totals)
         return stays
 
-    def _patch(self, tones: Indices, rows: Rows) -> None:
-        """Give these tones new gains and feedback, and perhaps bits."""
-        self.tables = self.tables.patched(tones, rows)
-        if self._in_lanes is not None:
-            self._in_lanes.put_feedback(tones, rows)
-
-    def measured(self, problem: Problem, maximum: ByUser, whole_bits: bool) -> Measured:
-        """Measure all tones, with no user above its `maximum` bits per symbol. Nothing changes yet."""
+    def trimming(self, problem: Problem, tones: Indices, maximum: ByUser, whole_bits: bool) -> Trimming:
+        """Measure these tones, with no user above its `maximum` bits per symbol. Nothing changes yet."""
         most_bits = within_rates(self._bits, self.totals.bits, maximum, whole_bits, self._trellis)
-        if not fits_the_cache(problem):
-            return measured_in_windows(problem, self.tables, self._bits, most_bits, self._wires, whole_bits)
-        if self._in_lanes is None:
-            self._in_lanes = in_lanes(self.tables, np.arange(problem.tones), self._wires[0])
-        books = self._bits, most_bits, self._wires[1]
-        return measured(problem, self._in_lanes, books, whole_bits)
+        if most_bits is not self._bits:
+            tones = np.arange(problem.tones)
+        books = Books(self._bits, most_bits, self._wires)
+        found = measured_in_windows(problem, self.tables, tones, books, whole_bits)
+        if not found.is_trimmed.any():
+            return Trimming(found, self.totals.bits)
+        others = self.totals_without(tones).bits if len(tones) < problem.tones else 0
+        return Trimming(found, others + payload_sums(found.bits, self._trellis))
 
     def overloaded_share(self, problem: Problem, found: Measured, gap: float) -> float:
         """Of the line-tones that carry a bit or more, those that have no margin left over this gap."""
-        overloaded = np.count_nonzero(margin_ratios(problem, self._bits, found.fresh_sinrs) < gap)
+        bits = take_all(self._bits, found.tones)
+        overloaded = np.count_nonzero(margin_ratios(problem, bits, found.fresh_sinrs) < gap)
         return int(overloaded) / (int(np.count_nonzero(self._bits >= 1)) or 1)
 
-    def trim(self, problem: Problem, found: Measured, sums: ByUser) -> None:
-        """Put the measured bits, which have these `sums`, in force. Beams, filters and PSDs stay."""
-        tones = found.rewritten
-        if len(tones):
-            up, down = by_tone(tuple(take_all(found.bits, tones)), np.ones(2, np.float32), len(tones))
-            self._patch(tones, found.rows | {"bits_up": up, "bits_down": down})
-        self._bits = found.bits
-        self.totals = self.totals._replace(bits=sums)
-        self._margins = Minima(margin_ratios(problem, found.bits, found.sinrs))
+    def trim(self, problem: Problem, trimming: Trimming) -> None:
+        """Put the measured bits in force. Beams, filters and PSDs stay."""
+        found = trimming.found
+        tables = self._patched(found, np.ones(len(found.tones), bool))
+        entries = _Entries(take_all(self._wires, found.tones), found.bits, found.sinrs)
+        self._write(problem, found.tones, tables, entries, self.totals._replace(bits=trimming.bits))
         if self._holding:
-            all_tones = np.arange(problem.tones)
-            is_loose = self._holding.note_measured(problem, all_tones, found.bits, found.fresh_sinrs)
-            self._holding.outdated |= is_loose | found.is_trimmed
+            is_loose = self._holding.note_measured(problem, found.tones, found.bits, found.fresh_sinrs)
+            self._holding.outdated[found.tones] |= is_loose | found.is_trimmed
 
     @property
     def outdated(self) -> ToneFlags:
@@ -176,17 +194,8 @@ class InForce:
         """Replace these tones by a loading that is within their `room`. `totals` are those with it."""
         part = loaded.problem
         sent = loaded.sent
-        written = publish(part, sent, self.tables.tone[tones])
-        self.tables = self.tables.rewritten(tones, written)
-        ratios = margin_ratios(part, sent.loadings, sent.sinrs)
-        self._margins.write(tones, ratios, (self._wires, sent.wires), (self._bits, sent.loadings))
-        self.totals = Totals(np.maximum(totals.bits, 0), np.maximum(totals.spent, 0))
-        if self._in_lanes is not None:
-            self._in_lanes.put_feedback(tones, written.arrays())
-            rows = np.arange(len(tones))
-            put_all((self._in_lanes.psd_down,), tones, (sent.proposal.psd_down,), rows)
-            self._in_lanes.beams.put(tones, sent.proposal.beams, rows)
-            self._in_lanes.filters.put(tones, sent.filters, rows)
+        tables = self.tables.rewritten(tones, publish(part, sent, self.tables.tone[tones]))
+        self._write(part, tones, tables, _Entries(sent.wires, sent.loadings, sent.sinrs), totals)
         if self._holding:
             self._holding.note_written(tones, loaded)
 

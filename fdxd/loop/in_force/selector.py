@@ -16,7 +16,6 @@ from fdxd.loop.selling.utility import Utility
 from fdxd.loop.selling.weights import Users
 from fdxd.model.allocation import Allocation
 from fdxd.model.positions import span
-from fdxd.model.rates import payload_sums
 from fdxd.problem.gate import Checked, check
 from fdxd.problem.loading import Loaded, loading
 from fdxd.problem.mode import Proposal
@@ -135,19 +134,19 @@ class Selector:
         finished(self._adopting(None, problem, checked, Writing.CLIMBING))
 
     def trim(self, writing: Writing, is_solving_slow: bool) -> bool:
-        """Make all tones safe without solving; or return False, if that would lose too much.
+        """Make the unsafe tones safe without solving; or return False, if that would lose too much.
 
         It renews feedback, and takes off the bits that have lost their margin or are above a maximum rate.
         """
         if writing in (Writing.STARTING, Writing.JOINING):
             return False
+        if not self._record.has_unsafe:
+            return True
         problem = self._as_in_force()
         utility = self._utility
         old_bits = np.minimum(self.in_force.totals.bits, utility.fitting)
-        found = self.in_force.measured(problem, utility.maximum, self._is_whole)
-        bits = self.in_force.totals.bits
-        if found.is_trimmed.any():
-            bits = payload_sums(found.bits, problem.trellis)
+        trimming = self.in_force.trimming(problem, self._record.unsafe, utility.maximum, self._is_whole)
+        bits = trimming.bits
         kept = self._kept * min(utility.value(bits) / (utility.value(old_bits) or 1), 1)
         loses_minimum = ((bits < utility.minimum) & (old_bits >= utility.minimum)).any()
         if kept < 1 - _MOST_DIP or loses_minimum:
@@ -155,9 +154,9 @@ class Selector:
             if not is_solving_slow or self._kept < 1 - _MOST_DIP:
                 return False
             gap = 10 ** (self._problem.setup.profile.snr_gap_db / 10)
-            if self.in_force.overloaded_share(problem, found, gap) <= _EMERGENCY:
+            if self.in_force.overloaded_share(problem, trimming.found, gap) <= _EMERGENCY:
                 return False
-        self.in_force.trim(problem, found, bits)
+        self.in_force.trim(problem, trimming)
         self._kept = kept
         self._record.mark_safe(ALL)
         return True
