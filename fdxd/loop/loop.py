@@ -7,24 +7,34 @@ from typing import Any
 import numpy as np
 
 from fdxd.kernels.threads import using_threads
-from fdxd.loop.deciding.machine import Event, Stage
+from fdxd.loop.deciding.machine import Stage
 from fdxd.loop.deciding.scheduler import Scheduler, Work
 from fdxd.loop.revision import Published, Revision
 from fdxd.loop.solver import Solver
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
+from fdxd.model.errors import ModeFault
 from fdxd.model.live import ChangedTones
 from fdxd.model.result import Result, Status
+from fdxd.problem.gate import BadProposal
 from fdxd.problem.setup import Setup
 
 _UNNAMED = Revision()
 _STATUS_OF: dict[Stage, Status] = {Stage.RESTING: "converged", Stage.STOPPED: "iteration_limit"}
 
 
+def _fault(error: BaseException, mode: str) -> str:
+    """Word an error for the header. Only the mode's own are laid at its door."""
+    if isinstance(error, ModeFault):
+        return f"mode {mode} failed: {error}"
+    culprit = f"mode {mode}" if isinstance(error, BadProposal) else "the solver"
+    return f"{culprit} failed: {type(error).__name__}: {error}"
+
+
 class Loop:
     """Tell it of a channel with `change`, then `step` until it is `resting`.
 
-    It turns a mode's failure into a safe allocation. If anything else raises, make a new loop.
+    It turns the failure of a piece of work into a safe allocation. If anything else raises, make a new loop.
     """
 
     def __init__(self, start: Allocation | None = None) -> None:
@@ -91,8 +101,7 @@ class Loop:
                 published = self._do(solver, work)
             except (Exception, SystemExit) as error:
                 solver.fall_back()
-                fault = f"mode {settings.mode} failed: {type(error).__name__}: {error}"
-                published = self._publish(solver, fault)
+                published = self._publish(solver, _fault(error, settings.mode))
         if solver.machine.state.is_idle:
             self._scheduler.note_rest()
         else:
@@ -103,7 +112,9 @@ class Loop:
     def _do(self, solver: Solver, work: Work) -> Published | None:
         match work:
             case Work.ANSWER:
-                solver.answer()
+                answer = solver.answer(self._scheduler.is_step_overdue)
+                if self._scheduler.iterates_after(answer, solver.machine.state):
+                    solver.iterate()
                 is_slice = False
             case Work.ITERATE:
                 solver.iterate()
@@ -124,9 +135,11 @@ class Loop:
         setup = solver.problem.setup
         details = solver.details
         self._iteration += 1
-        if self._iteration >= setup.settings.max_iterations:
-            solver.machine.report(Event.OUT_OF_ITERATIONS)
-        figures = solver.conclude(is_answer=self._iteration == 1, has_failed=fault is not None)
+        solver.end_iteration(is_last=self._iteration >= setup.settings.max_iterations)
+        figures = solver.figures()
+        solver.note_published(
+            figures["weighted_rate_bps"], self._iteration == 1, has_failed=fault is not None
+        )
         header: dict[str, Any] = figures | {
             "mode": setup.settings.mode,
             "transceiver": setup.settings.transceiver,

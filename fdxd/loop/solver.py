@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fdxd.kernels.layout import Indices
+from fdxd.loop.deciding.answers import Answer, Facts, choose_answer
 from fdxd.loop.deciding.machine import Event, Machine, News, Stage, Writing
 from fdxd.loop.deciding.rate_judge import RateJudge, Threshold
 from fdxd.loop.deciding.steadiness import Steadiness
@@ -54,7 +55,7 @@ class Solver:
         self._under_way: Slices[None] | None = None  # a step on all tones that is being gated and loaded
         self._sweep_judge = RateJudge(Threshold(setup.settings.tolerance))  # of the rate of all tones
         self._steps_unwritten = 0  # on all tones, since the mode set out for a new plan
-        self._settling_was_skipped = False  # the last answer gave unsettled tones no turn, nor has any since
+        self._is_averaged = True  # as in `Facts`, of all that is unanswered
         self.machine.report(News.SETUP if start else News.EVERYTHING)
 
     @property
@@ -82,12 +83,13 @@ class Solver:
         if setup is not before and (setup.mode, setup.mode_settings) != (before.mode, before.mode_settings):
             self._driver = None
         news = self.problem.take_in(channel, setup, changes)
-        self.machine.report(news or News.VALUES)
+        self.machine.report(news or (News.UNCHANGED if changes == {} else News.VALUES))
         if news:
             self.record.mark_unsafe(ALL)
             self._under_way = None  # it would be gated on a problem that is gone
         for name, tones in (changes or {}).items():
             self.record.mark_unsafe(span(tones))
+            self._is_averaged &= name in _ESTIMATED and setup.profile.averaging > 1
             if name not in _ESTIMATED and not self.record.are_few(tones):
                 self._unsettle(ALL, _STEPS_TO_FOLLOW)  # less noise does not show where nothing is sent
         self._storms.note_update(self.record.unsafe_share)
@@ -102,81 +104,77 @@ class Solver:
             self._under_way = None
             self.machine.report(Event.STORM_PASSED)
 
-    def answer(self) -> None:
-        """Make every tone safe, in the quickest way that loses little."""
+    def answer(self, is_step_overdue: bool) -> Answer:
+        """Make every tone safe, in the way that `choose_answer` says. Returns that way."""
         _, writing, news = self.machine.state
-        if news is not News.VALUES:
+        if news > News.VALUES:
             self.steadiness = Steadiness()
         changed = self.record.unsafe
-        if self._under_way is not None and self.record.are_few(changed):
-            finished(self._under_way)  # a step on a few tones would write to the beams that it is loading
-            self._under_way = None
-        if self.selector.meet(news, writing):
+        if news is not News.UNCHANGED and self.selector.meet(news, writing):
             self.machine.report(Event.JOINED)
-        driver = self._driver
-        if driver is not None and driver.follows(news, changed):
-            driver.improver.note_news(self.problem.setup.settings.search)
-            self._answer_with(driver, news, changed)
-        else:
-            del driver  # so that its memory is free for the next
-            self._settling_was_skipped = False
-            self._iterate(self._make_mode(is_warm=news in (News.PLAN, News.SETUP)), None)
+        facts = self._facts(news, changed, is_step_overdue)
+        answer = choose_answer(self.machine.state, facts)
+        if answer is Answer.TRIM and not self._trim(news, changed):
+            self.machine.report(Event.NOT_TRIMMED)
+            answer = choose_answer(self.machine.state, facts._replace(may_trim=False))
+        match answer:
+            case Answer.STEP_CHANGED | Answer.STEP_UNSETTLED:
+                self._step(changed, is_alone=answer is Answer.STEP_CHANGED)
+            case Answer.WARM_START | Answer.COLD_START:
+                self._iterate(self._make_mode(is_warm=answer is Answer.WARM_START), None)
+        self._is_averaged = True
         self.machine.report(Event.ANSWERED)
         self._sweep_if_weights_must_move()
+        return answer
 
-    def _answer_with(self, driver: Driver, news: News, changed: Indices) -> None:
-        """Trim, or solve the changed tones alone, or solve all."""
+    def _facts(self, news: News, changed: Indices, is_step_overdue: bool) -> Facts:
+        """Tell the mode of the news, if it can follow, and gather what the answer depends on."""
+        driver = self._driver
+        has_mode = driver is not None and driver.follows(news, changed, self.problem.setup.settings.search)
+        is_sweeping = self.machine.state.stage is Stage.SWEEPING or self.is_mid_step
+        return Facts(
+            has_mode=has_mode,
+            are_few=self.record.are_few(changed),
+            is_averaged=self._is_averaged,
+            may_trim=news is not News.PLAN
+            or self.problem.setup.settings.max_iterations > 1,  # else none follows
+            is_sweep_long=driver is not None and driver.is_large and is_sweeping,
+            is_step_overdue=is_step_overdue,
+        )
+
+    def _trim(self, news: News, changed: Indices) -> bool:
+        """Answer by measuring, and plan to solve where that pays; or return False, if it loses too much."""
+        driver = self._driver
+        assert driver is not None
         are_few = self.record.are_few(changed)
-        writing = self.machine.state.writing
-        if news is News.PLAN and writing is Writing.REPLANNING:
-            if self.problem.setup.settings.max_iterations > 1 and self.selector.trim(
-                writing, driver.is_large
-            ):
-                self._call_for_sweep()
-                return
-            self.machine.report(News.SETUP)  # what is in force cannot be kept, or no step would follow
-        if news is News.VALUES and not are_few and self.selector.trim(writing, driver.is_large):
-            self._plan_after_trim(driver)
-            self._give_settling_a_turn()
-            return
-        self._unsettle_changed(driver, changed if are_few else None)
-        is_sweeping = self.machine.state.stage is Stage.SWEEPING
-        if are_few and driver.is_large and (is_sweeping or driver.is_mid_step):
-            self._iterate(driver, changed)
-            self._give_settling_a_turn()
-        elif are_few and not self._settling_was_skipped:
-            self._settling_was_skipped = True
-            self._iterate(driver, changed)
-        else:
-            tones = self._unsettled_tones()
-            self._settling_was_skipped = tones is not None and len(tones) == len(changed)
-            self._iterate(driver, tones)
-
-    def _plan_after_trim(self, driver: Driver) -> None:
-        """After an answer that only measured, plan to solve where that pays."""
-        if driver.steps >= _STEPS_BEFORE_HOLDING:
+        if not self.selector.trim(is_solving_slow=driver.is_slow_on(len(changed) if are_few else None)):
+            return False
+        if news is News.VALUES and driver.steps >= _STEPS_BEFORE_HOLDING:
             self._hold_if_allowed()
         if self.machine.state.writing is not Writing.HOLDING:
-            self._call_for_sweep()
-            return
+            self._unsettle_changed(driver, changed)
+            return True
         in_force = self.selector.in_force
         if in_force.has_drifted(self.problem.steering.utility):
             self._unsettle(ALL, _STEPS_TO_FOLLOW)
         outdated = in_force.outdated.nonzero()[0]
         if len(outdated):
             self._unsettle_changed(driver, outdated)
+        return True
 
-    def _give_settling_a_turn(self) -> None:
-        """Where one answer follows another, do a slice of settling too, or a flood would starve it."""
-        if self._settling_was_skipped and self.machine.state.stage in (Stage.SWEEPING, Stage.SETTLING):
-            self.iterate()
-        self._settling_was_skipped = True
+    def _step(self, changed: Indices, is_alone: bool) -> None:
+        """Answer by a step on the changed tones, alone or with those that wait."""
+        driver = self._driver
+        assert driver is not None
+        if self._under_way is not None and self.record.are_few(changed):
+            finished(self._under_way)  # a step on a few tones would write to the beams that it is loading
+        self._unsettle_changed(driver, changed)
+        self._iterate(driver, changed if is_alone else self._unsettled_tones())
 
     def iterate(self) -> None:
         """Iterate once on the unsettled tones, or do one slice of an iteration on all."""
         driver = self._driver
         assert driver is not None
-        self._settling_was_skipped = False
         tones = None if self.is_mid_step else self._unsettled_tones()
         if tones is not None:
             self._iterate(driver, tones)
@@ -227,7 +225,7 @@ class Solver:
             self._make_mode(is_warm=False)
         elif self.machine.state.stage is Stage.SWEEPING:
             self._sweep_judge.note(steering.utility.value(bits.carried))
-            has_converged = self._sweep_judge.is_still and steering.is_steady and not driver.mode.busy
+            has_converged = self._sweep_judge.is_still and steering.is_steady and not driver.is_busy
         if has_converged:
             self.record.rest(ALL)
             self.machine.report(Event.CONVERGED)
@@ -287,29 +285,35 @@ class Solver:
         self.selector.fall_back()
         self.machine.report(Event.FAILED)
 
-    def conclude(self, is_answer: bool, has_failed: bool) -> dict[str, Any]:
-        """End an iteration, and return the figures of what is in force, as in a `Result`."""
-        is_idle = self.machine.state.is_idle
-        if is_idle:
-            self._settling_was_skipped = False
+    def end_iteration(self, is_last: bool) -> None:
+        """Before an allocation goes out. If the solver has come to an end, what joining kept back is due."""
+        if is_last:
+            self.machine.report(Event.OUT_OF_ITERATIONS)
+        if self.machine.state.is_idle:
             self.selector.end_joining()
             self.machine.report(Event.JOINED)
+
+    def figures(self) -> dict[str, Any]:
+        """Those of what is in force, as in a `Result`."""
         in_force = self.selector.in_force
-        figures = in_force.figures(self.problem.setup.profile)
-        figures |= self.problem.steering.utility.figures(in_force.totals.bits)
+        return in_force.figures(self.problem.setup.profile) | self.problem.steering.utility.figures(
+            in_force.totals.bits
+        )
+
+    def note_published(self, weighted_rate_bps: float, is_answer: bool, has_failed: bool) -> None:
+        """Follow the rate that goes out, and begin to hold tones once it is level."""
+        state = self.machine.state
         if not self.may_improve:
             self.steadiness.note_nothing_to_improve()
-        if self.machine.state.writing is not Writing.REPLANNING:  # or it would settle on the old plan
-            self.steadiness.note_rate(figures["weighted_rate_bps"], is_answer, is_idle)
+        if state.writing is not Writing.REPLANNING:  # or it would be level on the old plan
+            self.steadiness.note_rate(weighted_rate_bps, is_answer, state.is_idle)
         if self.steadiness.is_level and not has_failed:
             self._hold_if_allowed()
-        return figures
 
     def _make_mode(self, is_warm: bool) -> Driver:
         previous = self.selector.previous() if is_warm else None
         self._driver = None  # so that its memory is free for the next
         self._driver = Driver(self.problem, Proposal.of(previous) if previous else None, self._progress)
-        self._driver.improver.note_news(self.problem.setup.settings.search)
         self.record.rest(ALL)
         self._call_for_sweep()
         return self._driver
@@ -322,9 +326,9 @@ class Solver:
         self.record.unsettle(tones, steps)
         self.machine.report(Event.TONES_MOVED)
 
-    def _unsettle_changed(self, driver: Driver, tones: Indices | None) -> None:
-        """Have these tones iterated on until they are calm: alone if they can be. None is all."""
-        if tones is not None and driver.settling_steps and self.record.are_few(tones):
+    def _unsettle_changed(self, driver: Driver, tones: Indices) -> None:
+        """Have these tones iterated on until they are calm: alone if they can be."""
+        if driver.settling_steps and self.record.are_few(tones):
             self._unsettle(span(tones), driver.settling_steps)
         else:
             self._call_for_sweep()

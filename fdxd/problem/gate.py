@@ -74,6 +74,14 @@ class Checked(NamedTuple):
 
 
 def _require_shapes(problem: Problem, proposal: Proposal) -> None:
+    if not isinstance(proposal, Proposal):
+        raise BadProposal(f"a step must give a Proposal, not {type(proposal).__name__}")
+    if not all(
+        isinstance(psd, np.ndarray) and psd.dtype.kind == "f" for psd in (proposal.psd_up, proposal.psd_down)
+    ):
+        raise BadProposal("psd_up and psd_down must be real arrays")
+    if not (isinstance(proposal.beams, Vectors) and isinstance(proposal.filters, Vectors | None)):
+        raise BadProposal("beams and filters must be Vectors")
     of_spectra = problem.mask.shape
     if proposal.psd_up.shape != of_spectra:
         raise BadProposal(f"psd_up has shape {proposal.psd_up.shape}, not {of_spectra}")

@@ -8,7 +8,11 @@ import pytest
 import fdxd
 from fdxd.dsb.pd_dsb import PdDsb
 from fdxd.loop.api import results
+from fdxd.loop.driving.driver import Driver
 from fdxd.loop.loop import Loop
+from fdxd.loop.posing.orders import Ordering
+from fdxd.loop.selling.steering import Steering
+from fdxd.loop.solver import Solver
 from fdxd.model.live import LiveChannel
 from fdxd.problem.setup import Setup
 from support import (
@@ -85,9 +89,35 @@ def test_a_failing_mode_gives_a_fault_and_a_safe_allocation(failure, warm, searc
         run(loop, binder(), setup=setup)
     loop.change(worse, replace(setup, mode=Failing))
     result = loop.step()
-    assert "failed" in result.fault and loop.resting and result.weighted_rate_bps > 0
+    assert result.fault.startswith("mode pd-dsb failed: ") and loop.resting and result.weighted_rate_bps > 0
     assert_feasible(worse, result.tables)
     assert run(loop, worse, setup=setup)[-1].status == "converged"
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"), [(Steering, "adapt"), (Ordering, "reconsider"), (Driver, "_tell")]
+)
+def test_an_error_of_the_loops_own_is_not_laid_at_the_modes_door(monkeypatch, owner, name):
+    monkeypatch.setattr(owner, name, lambda *_: 1 / 0)
+    loop = Loop()
+    loop.change(channel := binder(), PLAN)
+    while not (result := loop.step()) or not result.fault:
+        assert not loop.resting
+    assert result.fault == "the solver failed: ZeroDivisionError: division by zero"
+    assert_feasible(channel, result.tables)
+
+
+def test_an_update_that_changes_nothing_is_answered_at_rest_and_costs_no_work(monkeypatch):
+    live, loop = LiveChannel(binder()), Loop()
+    before = answer(loop, live, PLAN)
+    while not loop.resting:
+        before = loop.step() or before
+    for name in ("iterate", "improve", "_trim", "_step"):
+        monkeypatch.delattr(Solver, name)
+    live.patch({}, [True] * 4)
+    after = answer(loop, live, PLAN)
+    assert (after.status, after.iteration, after.fault) == ("converged", 1, None) and loop.resting
+    np.testing.assert_array_equal(after.allocation.bits_down, before.allocation.bits_down)
 
 
 def test_a_failure_while_improving_falls_back_on_the_newest_channel():

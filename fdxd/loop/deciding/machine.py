@@ -8,6 +8,7 @@ class News(IntEnum):
     """How much of the problem has changed. Each includes those before it."""
 
     NONE = 0
+    UNCHANGED = auto()  # an update has come, and has left the channel as it was
     VALUES = auto()  # of the channel, on some tones or all
     PLAN = auto()  # weights or rate limits: what is in force needs only to keep the new maximums
     SETUP = auto()  # other settings or limits, which the mode follows
@@ -19,6 +20,7 @@ class Event(Enum):
     """What a piece of work reports."""
 
     ANSWERED = auto()  # the allocation in force is feasible for all the news
+    NOT_TRIMMED = auto()  # what is in force cannot be kept, even with fewer bits
     TONES_MOVED = auto()  # some tones are due a few iterations
     OPTIMUM_MOVED = auto()  # a new mode, new weights or orders, or a new channel on most tones
     CALM = auto()  # no tone is due an iteration any more
@@ -59,14 +61,18 @@ class State(NamedTuple):
 
     @property
     def is_idle(self) -> bool:
-        return self.stage in (Stage.RESTING, Stage.STOPPED)
+        return self.stage in (Stage.RESTING, Stage.STOPPED) and not self.unanswered
+
+    @property
+    def is_iterating(self) -> bool:
+        return self.stage in (Stage.SWEEPING, Stage.SETTLING)
 
 
 _WOKEN = {Stage.RESTING: Stage.IMPROVING, Stage.STOPPED: Stage.SWEEPING}
 
 
 def _writing_after(news: News, writing: Writing) -> Writing:
-    if news is News.VALUES or writing is Writing.STARTING:
+    if news <= News.VALUES or writing is Writing.STARTING:
         return writing
     if news is News.PLAN and writing in (Writing.HOLDING, Writing.REPLANNING):
         return Writing.REPLANNING
@@ -79,15 +85,18 @@ def next_state(state: State, event: Event | News) -> State:
     match event:
         case News() | Event.STORM_PASSED:
             unanswered = max(unanswered, event if isinstance(event, News) else News.EVERYTHING)
-            stage = _WOKEN.get(stage, stage)
+            if unanswered > News.UNCHANGED or stage is Stage.STOPPED:
+                stage = _WOKEN.get(stage, stage)
             writing = _writing_after(unanswered, writing)
         case Event.ANSWERED:
             unanswered = News.NONE
             if writing is Writing.STARTING:
                 writing = Writing.CLIMBING
+        case Event.NOT_TRIMMED if unanswered is News.PLAN:
+            return next_state(state, News.SETUP)
         case Event.TONES_MOVED if stage is Stage.IMPROVING:
             stage = Stage.SETTLING
-        case Event.OPTIMUM_MOVED if not state.is_idle:
+        case Event.OPTIMUM_MOVED if stage not in _WOKEN:
             stage = Stage.SWEEPING
         case Event.CALM if stage is Stage.SETTLING:
             stage = Stage.IMPROVING

@@ -14,6 +14,7 @@ from fdxd.loop.driving.scouting import is_worth_scouting, scouting
 from fdxd.loop.in_force.books import InForce
 from fdxd.loop.in_force.selector import Step
 from fdxd.loop.posing.live_problem import LiveProblem
+from fdxd.problem.blame import in_the_mode
 from fdxd.problem.mode import Mode, Proposal
 from fdxd.problem.offers import Admitting, Scouted, Sliced, Tonewise
 from fdxd.problem.problem import Problem
@@ -40,9 +41,12 @@ class Driver:
         self, live: LiveProblem, previous: Proposal | None, progress: Callable[[float], None]
     ) -> None:
         problem = live.steered()
-        self.mode: Mode = live.setup.mode(problem.lent(), live.setup.mode_settings, previous)  # the algorithm
-        self.mode.progress = progress
+        lent = problem.lent()
+        with in_the_mode():
+            self.mode: Mode = live.setup.mode(lent, live.setup.mode_settings, previous)  # the algorithm
+            self.mode.progress = progress
         self.improver = Improver(self.mode, live.ordering)  # the mode's search and trials
+        self.improver.note_news(live.setup.settings.search)
         self.steps = 0  # that the mode has begun, on all tones or a few
         self.regret_nats = 0.0  # weighted; what a step on all tones may gain, after steps on a few
         self._told = problem  # what the mode was last given
@@ -57,7 +61,16 @@ class Driver:
     @property
     def is_large(self) -> bool:
         """Whether an answer should not wait for a step on all tones."""
-        return self._told.tones * self._told.lines**3 > _LARGE_WORK
+        return self.is_slow_on(None)
+
+    def is_slow_on(self, tones: int | None) -> bool:
+        """Whether it should not wait for a step on so many. None is all."""
+        return (tones or self._told.tones) * self._told.lines**3 > _LARGE_WORK
+
+    @property
+    def is_busy(self) -> bool:
+        with in_the_mode():
+            return bool(self.mode.busy)
 
     @property
     def is_mid_step(self) -> bool:
@@ -72,10 +85,16 @@ class Driver:
     def details(self) -> dict[str, float]:
         """The mode's own figures."""
         mode = self._focus.narrow if self._focus else self.mode
-        return {str(name): float(value) for name, value in mode.details.items()}
+        with in_the_mode():
+            return {str(name): float(value) for name, value in mode.details.items()}
 
-    def follows(self, news: News, tones: Indices) -> bool:
-        """Note news of these tones for the mode's next step. Returns False if it takes a new mode."""
+    def follows(self, news: News, tones: Indices, search: bool) -> bool:
+        """Note news of these tones for the mode's next step. Returns False if it takes a new mode.
+
+        `search` is the setting of that name.
+        """
+        if news is News.UNCHANGED:
+            return True
         if news is News.EVERYTHING:
             return False
         if news is News.NEWCOMERS:
@@ -86,6 +105,7 @@ class Driver:
         if self._untold is None:
             self._untold = np.zeros(self._told.tones, bool)
         self._untold[tones] = True
+        self.improver.note_news(search)
         return True
 
     def focus_is_still(self, rate: float, tolerance: float) -> bool:
@@ -101,7 +121,8 @@ class Driver:
         """Hand the work on a few tones back to the whole mode."""
         if self._focus is not None:
             assert isinstance(self.mode, Tonewise)
-            self.regret_nats = self.mode.widen(self._focus.narrow, self._focus.tones)
+            with in_the_mode():
+                self.regret_nats = float(self.mode.widen(self._focus.narrow, self._focus.tones))
             self._focus = None
 
     def step_all(self, problem: Problem) -> Step:
@@ -135,12 +156,14 @@ class Driver:
         """Give the mode all the news that it has not had yet."""
         if problem is not self._told or self._untold is not None:
             tones = np.empty(0, int) if self._untold is None else self._untold.nonzero()[0]
-            self.mode.update(problem.lent(), tones)
+            with in_the_mode():
+                self.mode.update(problem.lent(), tones)
             self._told = problem
             self._untold = None
         if self._admit_since is not None:
             assert isinstance(self.mode, Admitting)
-            self.mode.admit(self._admit_since.lent())
+            with in_the_mode():
+                self.mode.admit(self._admit_since.lent())
             self._admit_since = None
 
     def _slices(self, problem: Problem) -> Slices[Proposal]:
@@ -148,10 +171,11 @@ class Driver:
         self.regret_nats = 0.0
         self.steps += 1
         yield
-        if isinstance(self.mode, Sliced) and type(self.mode).step is Sliced.step:
-            proposal = yield from self.mode.slices()
-        else:
-            proposal = self.mode.step()
+        with in_the_mode():
+            if isinstance(self.mode, Sliced) and type(self.mode).step is Sliced.step:
+                proposal = yield from self.mode.slices()
+            else:
+                proposal = self.mode.step()
         yield
         return proposal
 
@@ -167,12 +191,15 @@ class Driver:
             self.close_focus()
             part = self._told.part(tones, in_force.room(tones))
             if not isinstance(self.mode, Tonewise):
-                proposal = self.mode.answer(part.lent(), tones.copy())
+                with in_the_mode():
+                    proposal = self.mode.answer(part.lent(), tones.copy())
                 return Step(tones, part, proposal) if proposal else None
-            self._focus = _Focus(tones, part, self.mode.narrowed(self._lent(part), tones.copy()))
+            with in_the_mode():
+                self._focus = _Focus(tones, part, self.mode.narrowed(self._lent(part), tones.copy()))
             if self._untold is not None:
                 self._untold[tones] = False
-        return Step(tones, self._focus.part, self._focus.narrow.step())
+        with in_the_mode():
+            return Step(tones, self._focus.part, self._focus.narrow.step())
 
     def _lent(self, part: Problem) -> Problem:
         """The part as a mode may have it.

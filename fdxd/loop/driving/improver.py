@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from enum import Enum, auto
 
 from fdxd.loop.posing.orders import Ordering
+from fdxd.problem.blame import in_the_mode, slices_in_the_mode
 from fdxd.problem.mode import Mode
 
 
@@ -58,7 +59,8 @@ class Improver:
         if not self._searches:
             return Finding.NOTHING
         if self._search is None:
-            self._search = self._mode.explore()
+            with in_the_mode():
+                self._search = slices_in_the_mode(self._mode.explore())
         for has_moved_tones in self._search:
             if not has_moved_tones:
                 return Finding.NOTHING_YET

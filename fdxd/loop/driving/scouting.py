@@ -10,6 +10,7 @@ import numpy as np
 
 from fdxd.loop.posing.live_problem import LiveProblem
 from fdxd.model.frozen import altered
+from fdxd.problem.blame import in_the_mode, slices_in_the_mode
 from fdxd.problem.gate import check
 from fdxd.problem.offers import Scouted
 from fdxd.problem.problem import Problem, UtilityCurve
@@ -42,23 +43,30 @@ def scouting(live: LiveProblem, follower: Scouted) -> Slices[None]:
         curve = UtilityCurve(problem.bend.at_nats * share, problem.bend.curvature / share)
         return altered(problem, bend=curve)
 
-    scout = type(follower)(steered().lent(), setup.mode_settings, None)
+    first = steered().lent()
+    with in_the_mode():
+        scout = type(follower)(first, setup.mode_settings, None)
 
     def steps(count: int) -> Slices[None]:
         for _ in range(count):
             yield
             problem = steered()
-            scout.update(problem.lent(), np.empty(0, int))
-            checked = check(problem, scout.step())
+            with in_the_mode():
+                scout.update(problem.lent(), np.empty(0, int))
+                proposal = scout.step()
+            checked = check(problem, proposal)
             live.steering.adapt(whole, checked.bits / share, checked.gross_bits / share)
 
     yield from steps(_FIRST_STEPS)
     yield from live.ordering.trying_rules(scout)
     yield from steps(_LATER_STEPS)
     if setup.settings.search:
-        for has_found in islice(scout.explore(), _SEARCH_SLICES):
+        with in_the_mode():
+            search = slices_in_the_mode(scout.explore())
+        for has_found in islice(search, _SEARCH_SLICES):
             if has_found:
                 yield from steps(_LATER_STEPS)
             yield
     yield from steps(_LATER_STEPS)
-    follower.follow(scout, (np.arange(whole.tones) * share).astype(int))
+    with in_the_mode():
+        follower.follow(scout, (np.arange(whole.tones) * share).astype(int))

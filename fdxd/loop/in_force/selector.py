@@ -81,7 +81,7 @@ class Selector:
 
     def meet(self, news: News, writing: Writing) -> bool:
         """Prepare for the mode's answer to this news. Returns whether newcomers have now joined."""
-        if news is not News.VALUES:
+        if news > News.VALUES:
             self._best_loaded = 0.0
             self._floors = None
         if writing is Writing.STARTING:
@@ -133,13 +133,11 @@ class Selector:
         checked = check(problem, replace(last, psd_up=psd_up, psd_down=psd_down))
         finished(self._adopting(None, problem, checked, Writing.CLIMBING))
 
-    def trim(self, writing: Writing, is_solving_slow: bool) -> bool:
+    def trim(self, is_solving_slow: bool) -> bool:
         """Make the unsafe tones safe without solving; or return False, if that would lose too much.
 
         It renews feedback, and takes off the bits that have lost their margin or are above a maximum rate.
         """
-        if writing in (Writing.STARTING, Writing.JOINING):
-            return False
         if not self._record.has_unsafe:
             return True
         problem = self._as_in_force()
@@ -149,7 +147,10 @@ class Selector:
         bits = trimming.bits
         kept = self._kept * min(utility.value(bits) / (utility.value(old_bits) or 1), 1)
         loses_minimum = ((bits < utility.minimum) & (old_bits >= utility.minimum)).any()
-        if kept < 1 - _MOST_DIP or loses_minimum:
+        # Where a step on the changed tones is quick, they may lose no more of their own share.
+        share = self._record.unsafe_share if self._record.are_few(trimming.found.tones) else 1
+        dips = kept < 1 - _MOST_DIP or (not is_solving_slow and kept < self._kept * (1 - _MOST_DIP * share))
+        if dips or loses_minimum:
             # In an emergency, but only once, or a channel that never stands still would end with nothing.
             if not is_solving_slow or self._kept < 1 - _MOST_DIP:
                 return False

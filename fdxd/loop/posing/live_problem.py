@@ -83,9 +83,10 @@ class LiveProblem:
         lengths = _lengths_in_use(paths)
         if changes is None or not same_profile:
             paths = Paths.of(channel, setup.profile, paths.lengths if same_profile else None)
-        else:
+        elif changes:
             paths.put(channel, changes)
-        self.steering.note_update()
+        if changes != {}:
+            self.steering.note_update()
         if same_setup and paths is self.configured.paths and lengths is _lengths_in_use(paths):
             return News.NONE
         old_problem = self.steered()

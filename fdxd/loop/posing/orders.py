@@ -5,15 +5,16 @@ encoded first downstream, where its beam need spare nobody. That rule is exact o
 and no rule of thumb won on every binder. So it gives the first order, and a mode's trials improve it.
 """
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
 from fdxd.kernels import quadratic
 from fdxd.kernels.layout import Indices
 from fdxd.model.allocation import Allocation
+from fdxd.problem.blame import in_the_mode
 from fdxd.problem.mode import Mode
-from fdxd.problem.offers import Appraisal, Orders, TriesOrders
+from fdxd.problem.offers import Orders, TriesOrders
 from fdxd.problem.paths import Paths
 from fdxd.problem.problem import ByUser, Problem
 from fdxd.problem.setup import Setup
@@ -55,14 +56,16 @@ def _candidates(
 
 
 def _by_trial(
-    appraise: Callable[[Orders], Appraisal],
+    mode: TriesOrders,
     present: Orders,
     weights: ByUser,
     strengths: ByUser,
     moved_lines: int = _MOVED_LINES,
 ) -> Generator[None, None, Orders]:
     """Clearly better orders than the present ones, or those."""
-    first, rate = yield from appraise(present)
+    with in_the_mode():
+        appraise = mode.order_trial()
+        first, rate = yield from appraise(present)
     best = list(present)
     record = first
     tried = {np.array(present).tobytes()}
@@ -72,7 +75,8 @@ def _by_trial(
         if key in tried:
             continue
         tried.add(key)
-        merit, _ = yield from appraise(orders)
+        with in_the_mode():
+            merit, _ = yield from appraise(orders)
         if merit > record + _STEP_GAIN * rate:
             record = merit
             best[way] = order
@@ -132,7 +136,7 @@ class Ordering:
         """A short trial of the rules of thumb alone. The whole trial stays due."""
         if self.orders is not None and isinstance(mode, TriesOrders):
             weights = mode.problem.weights
-            self.orders = yield from _by_trial(mode.order_trial(), self.orders, weights, self._strengths, 0)
+            self.orders = yield from _by_trial(mode, self.orders, weights, self._strengths, 0)
 
     def reconsider(self, mode: Mode) -> bool:
         """Question the orders, or go on with their trial for one slice. Returns whether they changed."""
@@ -154,7 +158,7 @@ class Ordering:
         strengths = np.where(problem.paths.active, _strengths_db(problem.paths), self._strengths)
         has_moved = abs(strengths - self._strengths).max() > _NEW_CHANNEL_DB
         if isinstance(mode, TriesOrders) and (has_moved or self._is_trial_due):
-            self._trial = _by_trial(mode.order_trial(), present, problem.weights, strengths)
+            self._trial = _by_trial(mode, present, problem.weights, strengths)
         elif has_moved:
             self.orders = _by_rule(self._weights, strengths)
         else:

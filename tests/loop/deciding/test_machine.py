@@ -122,7 +122,7 @@ def test_every_state_comes_to_rest_by_the_ordinary_events():
     assert all(after(state, *ordinary).is_idle for state in reachable())
 
 
-def test_nothing_is_held_that_was_written_for_other_aims():
+def test_nothing_is_held_that_was_written_for_another_setup():
     assert all(state.unanswered <= News.VALUES for state in reachable() if state.writing is Writing.HOLDING)
 
 

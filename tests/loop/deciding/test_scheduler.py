@@ -2,6 +2,7 @@
 
 import pytest
 
+from fdxd.loop.deciding.answers import Answer
 from fdxd.loop.deciding.machine import News, Stage, State, Writing
 from fdxd.loop.deciding.scheduler import Scheduler, Work
 
@@ -39,3 +40,17 @@ def test_without_updates_time_does_not_count():
     scheduler.book(Work.ITERATE, 10.0, 0.5, mode_steps=100)
     assert scheduler.next(state, may_improve=True) is Work.IMPROVE
     assert scheduler.next(state._replace(unanswered=News.SETUP), may_improve=True) is Work.ANSWER
+
+
+def test_where_one_answer_follows_another_the_second_iterates_too():
+    scheduler, waiting = Scheduler(), State(Stage.SETTLING, Writing.HOLDING)
+    assert [scheduler.iterates_after(Answer.TRIM, waiting) for _ in range(3)] == [False, True, True]
+    scheduler.book(Work.ITERATE, 1e-3, None, mode_steps=100)
+    assert not scheduler.iterates_after(Answer.REPEAT, waiting)
+    assert not scheduler.iterates_after(Answer.STEP_UNSETTLED, waiting) and not scheduler.is_step_overdue
+
+
+def test_no_step_is_overdue_where_no_tone_waits():
+    scheduler = Scheduler()
+    scheduler.iterates_after(Answer.TRIM, State(Stage.IMPROVING, Writing.HOLDING))
+    assert not scheduler.iterates_after(Answer.TRIM, State(Stage.SETTLING, Writing.HOLDING))
