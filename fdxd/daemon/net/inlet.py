@@ -10,6 +10,7 @@ import structlog
 import zmq
 
 from fdxd.daemon.net.admission import Admission, Standing, most_connections
+from fdxd.daemon.net.frame_memory import FrameMemory
 from fdxd.daemon.net.listener import listen
 from fdxd.daemon.net.messages import Message, receive
 from fdxd.daemon.net.zmtp import Connection
@@ -73,6 +74,7 @@ class DirectInlet:
         self._publishers: dict[int, _Publisher] = {}  # those that are connected, by descriptor
         self._waiting: list[_Publisher] = []  # those whose messages are held for an elder, oldest first
         self._admission: Admission[_Publisher] = Admission("updates", most_connections())  # bounds them
+        self._memory = FrameMemory()  # for all publishers' large frames
         self._is_listening = False  # the listener is polled; not while there is no descriptor to accept with
         self.pollable = self._epoll.fileno()  # readable when there is something to `read`
         # Is told the size of each frame that takes more than one read.
@@ -85,6 +87,7 @@ class DirectInlet:
 
     def tidy(self) -> None:
         """Close the connections whose handshake is overdue, and listen again. Call it now and then."""
+        self._memory.tidy()
         for publisher in self._admission.overdue():
             self._close(publisher)
         if not self._is_listening:
@@ -169,7 +172,9 @@ class DirectInlet:
             if elder.connection.is_ready  # the others have not been asked for updates yet
         }
         try:
-            newcomer = _Publisher(Connection(peer, self._max_frame_bytes, self.expect), host, elders)
+            newcomer = _Publisher(
+                Connection(peer, self._max_frame_bytes, self.expect, self._memory), host, elders
+            )
             self._epoll.register(peer, select.EPOLLIN)
         except OSError:
             peer.close()

@@ -13,9 +13,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
 from fdxd.daemon.host.memory import available_bytes
+from fdxd.daemon.net.frame_memory import FrameMemory
 from fdxd.daemon.net.listener import has_hung_up, is_readable
 from fdxd.daemon.net.messages import MAX_FRAMES, TOO_MANY_FRAMES, Message
 from fdxd.wire.update import TOPIC
@@ -49,12 +48,17 @@ class Connection:
     """Answers a publisher's greeting, subscribes to updates, and cuts its stream into messages."""
 
     def __init__(
-        self, peer: socket.socket, max_frame_bytes: int, expect: Callable[[int], None] = lambda _: None
+        self,
+        peer: socket.socket,
+        max_frame_bytes: int,
+        expect: Callable[[int], None] = lambda _: None,
+        memory: FrameMemory | None = None,
     ) -> None:
         """`expect` is told the size of each frame that takes more than one read."""
         self._peer = peer  # the connected socket
         self._max_frame_bytes = max_frame_bytes  # a larger frame ends the connection
         self._expect = expect  # is told a large frame's size in bytes, before it has arrived
+        self._memory = memory or FrameMemory()  # for the frames that take more than one read
         self._is_tcp = peer.family != socket.AF_UNIX  # otherwise ipc
         self.received_bytes = 0  # since it connected
         self._heard_s = 0.0  # when the last bytes came, on the monotonic clock
@@ -197,7 +201,7 @@ class Connection:
             if at <= end:
                 self._take(flags, data[start:at], messages)
                 continue
-            body = _room_for(size)
+            body = self._memory.for_frame(size)
             if body is None:
                 self._refuse(flags, _no_room(size), messages)
                 continue
@@ -269,9 +273,3 @@ class Connection:
 
 def _no_room(size_bytes: int) -> str:
     return f"a frame of {size_bytes / 1e6:.0f} MB does not fit in memory"
-
-
-def _room_for(size_bytes: int) -> memoryview | None:
-    with suppress(MemoryError):
-        return np.empty(size_bytes, np.uint8).data
-    return None
