@@ -27,6 +27,8 @@ _FORCED, _FREE = 2, 6  # a rival's iterations with only its chosen transmitters,
 _PASSES = 2
 _MARGIN = 2e-4  # of a tone's weighted rate: a rival that wins by less has found the same optimum
 _WORTH_PUBLISHING = 1e-4  # of the whole weighted rate
+_STRETCH = 8192  # rivals, by whose gains the search is judged; two for each of G.fast's tones
+_DWINDLED = 3e-4  # of the whole weighted rate: after a stretch that gains less, the search ends
 
 _UPSTREAM_OFF, _DOWNSTREAM_OFF, _ALL_ON, _NEIGHBOUR, _SWITCHED = range(5)
 _OPENING = (_UPSTREAM_OFF, _DOWNSTREAM_OFF, _NEIGHBOUR, _ALL_ON)
@@ -97,6 +99,8 @@ class Search:
         self._reweighed = np.zeros(problem.tones, bool)  # these get a rival for the other direction
         self._searched_at = np.zeros((4 * problem.lines, problem.tones), np.float32)
         self._weights = problem.weights
+        self._stretch_rivals = 0  # since the search was last judged
+        self._stretch_gain = 0.0  # as a share of the weighted rate, likewise
 
     def touch(self, tones: Indices) -> None:
         """Their channel was updated, perhaps only by the jitter of a measurement."""
@@ -106,10 +110,21 @@ class Search:
         """As `Mode.explore`. `current` gives the problem, which may change at any yield, as may `state`."""
         gained = 0.0
         while len(tones := self._open_tones(current(), state)):
-            gained += yield from self._round(current, state, tones)
+            gain = yield from self._round(current, state, tones)
+            self._end_if_dwindled(gain)
+            gained += gain
             if gained > _WORTH_PUBLISHING:
                 gained = 0.0
                 yield True
+
+    def _end_if_dwindled(self, gain: float) -> None:
+        """Book a round's gain. After a poor stretch, leave the tones alone that have had their opening."""
+        self._stretch_gain += gain
+        if self._stretch_rivals >= _STRETCH:
+            if self._stretch_gain < _DWINDLED:
+                self._lost[self._tried >= len(_OPENING)] = _PATIENCE
+            self._stretch_rivals = 0
+            self._stretch_gain = 0.0
 
     def _open_tones(self, problem: Problem, state: Iterate) -> Indices:
         """Those with the fewest rivals so far come first, and among them any few span the band."""
@@ -161,6 +176,7 @@ class Search:
         renewed = tones[won | ~self._touched[tones] | (self._tried[tones] == 0)]
         self._searched_at[:, renewed] = _fingerprint(problem, state, renewed)
         self._reweighed[tones] = False
+        self._stretch_rivals += len(tiled)
         self._tried[tones] += copies
         self._lost[tones] += copies
         for offset in (-1, 0, 1):

@@ -4,7 +4,7 @@ import numpy as np
 
 from fdxd_tools.commands.layout import PlainTable
 from fdxd_tools.commands.options import notices, results
-from fdxd_tools.rig.stream_bench import LENGTHS_M, STREAM, StreamBench, StreamRun
+from fdxd_tools.rig.stream_bench import DRIFT_DEG_S, LENGTHS_M, STREAM, StreamBench, StreamRun
 
 _ON_TIME = 1.05  # periods: the longest mean interval that still counts as the DPU's pace
 _REST_PATIENCE_S = 120
@@ -17,22 +17,28 @@ def keeps_up(run: StreamRun) -> str:
     return "yes" if run.interval_s <= _ON_TIME * STREAM.period_s else "unproven"
 
 
-def _figures(run: StreamRun, reception_s: float, resting_bps: float) -> dict[str, str]:
-    median_s, tail_s, slowest_s = np.percentile(run.answer_s, [50, 99, 100])
+def _figures(run: StreamRun, drifting: StreamRun, reception_s: float, resting_bps: float) -> dict[str, str]:
+    def beside_reception(seconds: float) -> str:
+        return f"{1e3 * seconds:.1f} ({seconds / reception_s:.2f})"
+
+    def median_of_second_half(each: StreamRun) -> str:
+        return beside_reception(float(np.median(each.answer_s[len(each.answer_s) // 2 :])))
+
     start_s, rate_bps = run.seconds_to(0.99 * resting_bps), run.rates_bps[-1][1]
     return {
         "estimates": str(len(run.answer_s)),
-        "answer, median, ms": f"{1e3 * median_s:.1f}",
-        "answer, 99th percentile, ms": f"{1e3 * tail_s:.1f}",
-        "answer, slowest, ms": f"{1e3 * slowest_s:.1f}",
         "bare reception, ms": f"{1e3 * reception_s:.1f}",
-        "median over bare reception": f"{median_s / reception_s:.2f}",
+        "answer, still cable, ms*": median_of_second_half(run),
+        f"answer, drift of {DRIFT_DEG_S} deg/s, ms*": median_of_second_half(drifting),
+        "answer, moved pair, ms": beside_reception(run.moved_pair_s),
+        "answer, slowest, ms": beside_reception(max(run.answer_s)),
         "snapshot to 99% of resting, s": "not reached" if start_s is None else f"{start_s:.2f}",
         "rate at the end, Mbit/s": f"{rate_bps / 1e6:.1f}",
         "rate over resting": f"{rate_bps / resting_bps:.3f}",
         "tones rewritten an estimate*": f"{run.rewritten_share:.1%}",
         "CPU, of one core*": f"{run.busy_cores:.0%}",
-        "peak memory, MB": f"{run.peak_mb:.0f}",
+        "CPU under drift*": f"{drifting.busy_cores:.0%}",
+        "peak memory, MB": f"{max(run.peak_mb, drifting.peak_mb):.0f}",
         "between estimates, ms*": f"{1e3 * run.interval_s:.0f}",
         f"keeps up with {1e3 * STREAM.period_s:.0f} ms": keeps_up(run),
     }
@@ -45,13 +51,15 @@ def _columns(
     runs = {}
     for mode in modes:
         with notices.status(f"{size}: the stream, with {mode}"):
-            runs[mode] = bench.run(mode, seconds, duplex)
+            runs[mode] = [bench.run(mode, seconds, duplex, drift) for drift in (0, DRIFT_DEG_S)]
     with notices.status(f"{size}: a bare subscriber, and the resting rate"):
         reception_s = bench.reception_s()
         resting_bps, has_rested = bench.resting_rate_bps(_REST_PATIENCE_S, duplex)
     if not has_rested:
         notes.append(f"{size}: the solver had not rested after {_REST_PATIENCE_S} s; its rate then is used.")
-    return {mode: _figures(run, reception_s, resting_bps) for mode, run in runs.items()}
+    return {
+        mode: _figures(still, drifting, reception_s, resting_bps) for mode, (still, drifting) in runs.items()
+    }
 
 
 def report_stream(
@@ -81,10 +89,12 @@ def report_stream(
         "Each estimate holds every tone's matrices.",
         "answer: from sending an estimate to holding its changes; late if over a period.",
         "bare reception: of an estimate, by a process that does nothing else.",
+        "In brackets: an answer over that.",
+        "Rows that name no drift are for the still cable. The pair is moved at the end of that stream.",
         "rate: the lines' weighted geometric mean.",
         "resting: that of pd-dsb on the snapshot alone.",
         "unproven: none was late, but the benchmark made its estimates too slowly.",
-        "*: in the second half of the stream.",
+        "*: in the second half of the stream; for answers, the median.",
         *notes,
         sep="\n",
     )

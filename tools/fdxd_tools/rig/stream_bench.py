@@ -28,6 +28,7 @@ from fdxd_tools.synthetic.stream import Stream
 
 STREAM = Stream(Estimator(DEPLOYED["profile"]["probes"], DEPLOYED["profile"]["error_floor_db"]))
 LENGTHS_M = (30, 120)
+DRIFT_DEG_S = 0.1
 
 _LEAST_ESTIMATES, _RECEPTIONS = 4, 9
 _PAUSE_S = 0.1  # before each reception: the caches are as cold as in the stream
@@ -39,6 +40,7 @@ class StreamRun:
     """The last three figures are from the second half of the stream, when the start is over."""
 
     answer_s: list[float]  # from sending each estimate to holding the changes for it
+    moved_pair_s: float  # the same for one more, after a pair was moved
     rates_bps: list[tuple[float, float]]  # each allocation's seconds since the snapshot, and its fair rate
     peak_mb: float
     interval_s: float  # the mean time between estimates
@@ -121,8 +123,8 @@ class StreamBench:
         self._true = Binder(tuple(np.linspace(*LENGTHS_M, lines)), seed=1).channel(tone, self._spacing_hz)
         self._threads = threads
 
-    def _updates(self) -> Iterator[Update]:
-        return (moment.update for moment in STREAM.moments(self._true))
+    def _updates(self, stream: Stream = STREAM) -> Iterator[Update]:
+        return (moment.update for moment in stream.moments(self._true))
 
     @contextmanager
     def _started(
@@ -170,9 +172,13 @@ class StreamBench:
                 listener.receive(until_s)
             return listener.rates_bps[-1][1], listener.latest["status"] != "running"
 
-    def run(self, mode: str, seconds: float, duplex: str = "full") -> StreamRun:
-        """Each estimate goes out a period after the last, but not before that is answered: none is queued."""
-        count, updates = max(STREAM.estimates_in(seconds) - 1, _LEAST_ESTIMATES), self._updates()
+    def run(self, mode: str, seconds: float, duplex: str = "full", drift_deg_s: float = 0.0) -> StreamRun:
+        """Each estimate goes out a period after the last, but not before that is answered: none is queued.
+
+        One more follows the stream, in which a pair has been moved.
+        """
+        count = max(STREAM.estimates_in(seconds) - 1, _LEAST_ESTIMATES)
+        updates = self._updates(Stream(STREAM.estimator, drift_deg_s, (count + 1) * STREAM.period_s))
         answer_s, marks = [], []
         with self._started(mode, duplex, next(updates)) as (socket, daemon, listener):
             due_s = time.monotonic() + STREAM.period_s
@@ -186,9 +192,13 @@ class StreamBench:
             listener.listen(due_s)
             half, end = marks[count // 2], (time.monotonic(), listener.tones_rewritten, daemon.cpu_s())
             interval_s, rewritten, cpu_s = (np.subtract(end, half) / (count - count // 2)).tolist()
+            rates_bps = list(listener.rates_bps)
+            moved = next(updates)
+            sent_s = _send(socket, moved.frames())
             return StreamRun(
                 answer_s,
-                listener.rates_bps,
+                listener.await_answer(moved.seq) - sent_s,
+                rates_bps,
                 daemon.megabytes("VmHWM"),
                 interval_s,
                 rewritten / self._true.tones,
