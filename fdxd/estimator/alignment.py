@@ -35,9 +35,8 @@ def _phases_and_slopes_rad(correlation: ByNt, offset: Indices) -> tuple[ByLine, 
     powers = offset ** np.arange(3.0)[:, None]
     for step in range(_NEWTON_STEPS + 1):
         derotated = correlation * phase_ramps(0 * slopes, slopes, offset)
-        summed, first_moment, second_moment = np.einsum("pk,kn->pn", powers, derotated.view(np.float32)).view(
-            complex
-        )
+        moments = np.einsum("pk,kn->pn", powers, derotated.view(np.float32))
+        summed, first_moment, second_moment = moments.view(complex)
         if step < _NEWTON_STEPS:
             divisor = np.where(summed == 0, 1, summed)
             centre = first_moment / divisor
@@ -68,9 +67,8 @@ def _has_moved(
     """
     left = (correlation * found - energy) / np.sqrt(energy + 1e-30)
     noise = np.maximum((abs(np.diff(left, axis=0)) ** 2).sum(axis=0) / (2 * len(left)), 1)
-    is_explained = (abs(left) ** 2).mean(axis=0) <= noise * chance_bound(
-        max(independent_share * len(left), 1)
-    )
+    independent_tones = max(independent_share * len(left), 1)
+    is_explained = (abs(left) ** 2).mean(axis=0) <= noise * chance_bound(independent_tones)
     moved = (energy * abs(found - before) ** 2).sum(axis=0)
     return is_explained & (moved > 2 * noise * chance_bound(1) / independent_share)
 
@@ -100,8 +98,7 @@ def alignment(
     found = factors = phase_ramps(*_phases_and_slopes_rad(correlation, offset[rows]), offset)
     if band is not None:
         energy = correlate(known, few, known, few, weight, is_downstream).real.astype(float)
-        has_moved = _has_moved(
-            correlation, found[rows], band.found_before[few], energy, band.independent_share
-        )
+        before = band.found_before[few]
+        has_moved = _has_moved(correlation, found[rows], before, energy, band.independent_share)
         factors = np.where(has_moved, found, np.complex64(1))
     return Alignment(Rotation(factors, is_downstream), found)

@@ -179,16 +179,8 @@ class Estimator:
             seen, rotation = self._compare(pending, state, staged.channel, report.h, reach)
             stated = _stated(state.profile, reported, seen.gain[reach.nearest], noise)
             weighed = self._weigh(pending, state, seen, stated[reach.own_places], reach)
-            pending.call(
-                blend,
-                report.h,
-                reach.own,
-                rotation,
-                state.columns,
-                weighed.kalman_gain,
-                state.last,
-                self._mean,
-            )
+            estimate = report.h, reach.own, rotation, state.columns
+            pending.call(blend, *estimate, weighed.kalman_gain, state.last, self._mean)
             rows, dues = self._keep_books(pending, state, weighed, stated, reach)
         # A larger variance is believed of the mean too, but a smaller one only while nothing is measured.
         is_measured = state.scatter.on(~np.isnan(state.scatter.errors.ratio), reach.spoken)
@@ -205,9 +197,8 @@ class Estimator:
         rotation = no_rotation(channel.lines, self._way == "down")
         if state.profile.align_phases:
             rotation = self._align(pending, state, solved, h, reach)
-        seen = compare(
-            h, reach.own, Spacing.of(tone).is_adjacent, rotation, state.columns, state.last, solved
-        )
+        is_adjacent = Spacing.of(tone).is_adjacent
+        seen = compare(h, reach.own, is_adjacent, rotation, state.columns, state.last, solved)
         if not seen.gain.max() < 1:  # no cable's is, and it shows a value that is not finite too
             check_arrays({name: h}, tone, channel.lines)
         pending.write(state.last.gain, reach.own, seen.gain)
@@ -257,9 +248,7 @@ class Estimator:
         may_be_noise = ((seen.step >= 0) | np.isinf(old.scattered)) & ~is_exact & (smooths and most > 1)
         verdict = judge(seen, expected, may_be_noise)
         pending.has_impulse = verdict.has_impulse
-        if (
-            most > 1 and seen.is_copy.any()
-        ):  # a row of zeros says that nothing is measured, and can say no more
+        if most > 1 and seen.is_copy.any():  # a row of zeros only says that nothing is measured
             pending.is_frozen = (seen.is_copy & state.active & (seen.gain > 0) & ~is_exact)[reach.nearest]
 
         blame = self._renewal.blame[span(reach.own)]
@@ -285,11 +274,9 @@ class Estimator:
         self, pending: Pending, state: _State, weighed: Weighed, stated: ByRow, reach: Reach
     ) -> tuple[Rows, Dues]:
         """Note an estimate on the tones that it speaks for. Returns their rows, and what is then due."""
-        rows = (
-            weighed.rows
-            if reach.step == 1
-            else self._among_tones_between(pending, state, weighed, stated, reach)
-        )
+        rows = weighed.rows
+        if reach.step > 1:
+            rows = self._among_tones_between(pending, state, weighed, stated, reach)
         if len(reach.spoken) == len(self._tone):
             state.rows = rows
         else:
@@ -303,9 +290,8 @@ class Estimator:
         is_doubted = (weighed.rows.doubt > 0) | (self._renewal.blame[span(reach.own)] > 0)
         is_news = (weighed.has_jumped | (is_taken & is_doubted))[reach.nearest]
         is_new = np.any(is_taken, axis=1)[reach.nearest]
-        return rows, self._renewal.dues_after(
-            pending, reach, rows.variance, is_new, is_news, state.profile.smoothing
-        )
+        smooths = state.profile.smoothing
+        return rows, self._renewal.dues_after(pending, reach, rows.variance, is_new, is_news, smooths)
 
     def _among_tones_between(
         self, pending: Pending, state: _State, weighed: Weighed, stated: ByRow, reach: Reach
@@ -343,10 +329,7 @@ class Estimator:
         """Copy out what to begin with after a restart."""
         state = self._state
         is_known = np.isfinite(state.rows.variance)
-        measured = state.rows.stated * state.scatter.on(
-            state.scatter.errors.scale, np.arange(len(self._tone))
-        )
+        measured = state.rows.stated * state.scatter.errors.scale[state.scatter.band]
         counted = np.where(is_known, state.rows.variance + self._renewal.blame, self._renewal.variance)
-        return Learnt(
-            np.minimum(np.maximum(measured, counted), MAX_VARIANCE), is_known, self.tone_step.copy()
-        )
+        variance = np.minimum(np.maximum(measured, counted), MAX_VARIANCE)
+        return Learnt(variance, is_known, self.tone_step.copy())

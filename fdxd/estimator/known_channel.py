@@ -35,9 +35,7 @@ class Applied(NamedTuple):
     """What an update turned out to hold."""
 
     positions: slice | Positions  # of the tones that it is news of
-    frozen_rows: Mapping[
-        str, Flags
-    ] = {}  # by direction, on those tones: rows that only repeat the last estimate
+    frozen_rows: Mapping[str, Flags] = {}  # by direction, on those tones: copies of the last estimate
     flaws: Flaws = Flaws()
 
 
@@ -233,9 +231,7 @@ class KnownChannel:
 def _findings(prepared: Mapping[str, Pending]) -> Applied:
     frozen_rows = {way: each.is_frozen for way, each in prepared.items() if each.is_frozen is not None}
     impulses = sum(each.has_impulse for each in prepared.values())
-    bad_tones = sum(
-        int(np.count_nonzero(each.is_bad)) for each in prepared.values() if each.is_bad is not None
-    )
+    bad_tones = sum(int(each.is_bad.sum()) for each in prepared.values() if each.is_bad is not None)
     return Applied(slice(0), frozen_rows, Flaws(impulses, bad_tones))
 
 

@@ -16,9 +16,7 @@ class Pending:
     def __init__(self) -> None:
         self.has_impulse = False
         self.is_bad: Flags | None = None  # for each tone, once it is committed
-        self.is_frozen: Flags | None = (
-            None  # for each row that it speaks for: it only repeats the last estimate
-        )
+        self.is_frozen: Flags | None = None  # for each row that it speaks for: a copy of the last
         self._steps: list[Callable[[], Any]] = []
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> None:

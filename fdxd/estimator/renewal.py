@@ -44,9 +44,7 @@ class Renewal:
         self.variance = variance
         self.blame = np.zeros(variance.shape)
         self._made_from = np.full(variance.shape, np.inf)
-        self._restated = np.ones(
-            variance.shape
-        )  # the variance that is stated now, over that of the last estimate
+        self._restated = np.ones(variance.shape)  # as in `Mean`
         # For each window, the tones that estimates have spoken for since its last audit.
         self._tones_seen = np.arange(-(-len(variance) // WINDOW)) % _AUDIT_EVERY * WINDOW
 
@@ -71,9 +69,8 @@ class Renewal:
 
         factor = np.where(is_audited, _AT_AN_AUDIT, _AT_ONCE)[window, None]
         made_from = self._made_from[span(reach.spoken)]
-        _call_for_renewal(
-            dues, reach.spoken, (variance < factor * made_from) | (made_from < factor * variance)
-        )
+        has_moved = (variance < factor * made_from) | (made_from < factor * variance)
+        _call_for_renewal(dues, reach.spoken, has_moved)
         # News also concerns the windows whose fits reach it.
         for offset in (-MARGIN, 0, MARGIN) if smooths else (0,):
             _call_for_renewal(dues, reach.spoken + offset * reach.step, is_news)

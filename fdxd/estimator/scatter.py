@@ -67,9 +67,8 @@ def _believed(history: _Sums, entries: int, spacing: int, expects_impulses: bool
     is_convincing = count >= _CONVINCING
     is_noise = is_convincing | (ratio < chance_bound(entries * rows))
     agrees &= (history.spacing == spacing) & is_noise[:, :, None]
-    correlation = history.correlation.sum(axis=2, where=agrees) / (
-        history.pairs.sum(axis=2, where=agrees) + 1
-    )
+    pairs = history.pairs.sum(axis=2, where=agrees)
+    correlation = history.correlation.sum(axis=2, where=agrees) / (pairs + 1)
     # What does not scatter must repeat. So must all, for all that is known before the first measurement.
     is_lacking = ratio * chance_bound(entries * np.maximum(rows * independent_share(correlation), 1)) < 1
     return Errors(
@@ -93,9 +92,8 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, seen: Comparison, stated: ByRow, before: Rows, spacing: Spacing, entries: int) -> Self:
         ratio, rows = usual_steps(seen, stated, before.stated, before.gain, entries)
-        return cls(
-            ratio, rows, seen.step_across_tones, spacing.pairs(seen.step > 0), spacing.indices, entries
-        )
+        pairs = spacing.pairs(seen.step > 0)
+        return cls(ratio, rows, seen.step_across_tones, pairs, spacing.indices, entries)
 
 
 class Scatter(NamedTuple):
@@ -129,17 +127,15 @@ class Scatter(NamedTuple):
         gathered.spacing[bands] = steps.spacing
 
         bands_per_tone = len(gathered.rows) / len(self.band)
-        is_passed = (
-            np.arange(1, len(gathered.rows) + 1) <= (reach.own[-1] + reach.step + 0.5) * bands_per_tone
-        )
+        bands_passed = (reach.own[-1] + reach.step + 0.5) * bands_per_tone
+        is_passed = np.arange(1, len(gathered.rows) + 1) <= bands_passed
         is_complete = reach.step * gathered.rows * bands_per_tone >= np.where(is_passed, 0.5, 1)[:, None]
         history = _Sums(*(sums.copy() for sums in self.history))
         for kept, sums in zip(history, gathered, strict=True):
             kept[is_complete] = np.column_stack([kept[is_complete, 1:], sums[is_complete]])
             sums[is_complete] = 0
-        return type(self)(
-            self.band, gathered, history, _believed(history, steps.entries, steps.spacing, expects_impulses)
-        )
+        errors = _believed(history, steps.entries, steps.spacing, expects_impulses)
+        return self._replace(gathered=gathered, history=history, errors=errors)
 
     def on(self, by_band: ByBand, at: Indices) -> NDArray[Any]:
         """Look up one of the `errors` on these tones."""

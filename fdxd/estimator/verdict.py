@@ -77,8 +77,8 @@ def _share_of_change(seen: Comparison, expected: Expectation, power: ByRow) -> B
         entries=entries,
     )
     across_estimates = Correlations(
-        sums=np.maximum(seen.across_estimates, 0)
-        + 0j,  # the solved channel holds some of the last one's noise
+        # It may be negative by right, as the solved channel holds some of the last one's noise.
+        sums=np.maximum(seen.across_estimates, 0).astype(complex),
         coefficients=pool_sums(seen.step >= 0),
         usual=np.zeros(counted.shape, complex),
         allowed=counted + expected.repeating * expected.noise[::POOL] / power[::POOL],

@@ -28,6 +28,7 @@ from fdxd.kernels.rows import (
     pair_total,
     quick_total,
     require_fit,
+    require_shape,
     store,
     times_j,
 )
@@ -192,12 +193,11 @@ def _compare(work: Work, given: Any, edges: Any, twiddles: Any, out: Any) -> Non
     running = _Running(innovations, by_row[0], by_row[1], by_row[2], by_row[3])
     for block in claimed(work):
         first, end = edges[block], edges[block + 1]
+        block_tones = min(end * POOL, tones) - first * POOL
         for pool in range(first, end):
             _compare_pool(given, pool, first, running, out)
         for n in range(lines):
-            out.peak[block, n] = _periodogram_peak(
-                innovations[n], min(end * POOL, tones) - first * POOL, twiddles
-            )
+            out.peak[block, n] = _periodogram_peak(innovations[n], block_tones, twiddles)
 
 
 def block_edges(pools: int, most_pools: int) -> Indices:
@@ -208,13 +208,10 @@ def block_edges(pools: int, most_pools: int) -> Indices:
 
 def _require_alike(matrices: Matrices, at: Indices, rotation: Rotation, columns: Columns, last: Last) -> None:
     tones, lines, _ = matrices.shape
-    if not (
-        rotation.factors.shape in ((1, lines), (len(at), lines))
-        and len(columns.is_active) >= 2 * lines
-        and last.sketch.shape == (tones, lines, WIDTH)
-        and last.gain.shape == last.checksum.shape == (tones, lines)
-    ):
-        raise ValueError("the arrays do not fit the channel")
+    require_shape((1 if len(rotation.factors) == 1 else len(at), lines), rotation.factors)
+    require_shape((-(-lines // PAIRS) * WIDTH,), columns.is_active)
+    require_shape((tones, lines), last.gain, last.checksum)
+    require_shape((tones, lines, WIDTH), last.sketch)
 
 
 def _cost_of_a_pool(lines: int) -> int:
@@ -236,10 +233,9 @@ def compare(
     """
     require_fit(estimate, at, solved)
     _require_alike(solved, at, rotation, columns, last)
-    rows = len(is_adjacent), solved.shape[1]
+    require_shape(at.shape, is_adjacent)
+    rows = estimate.shape[:2]
     pools = -(-len(at) // POOL), solved.shape[1]
-    if rows != estimate.shape[:2]:
-        raise ValueError("the flags do not fit the estimate")
     edges = block_edges(pools[0], PERIODOGRAM_POOLS)
     out = Comparison(
         gain=np.empty(rows),
@@ -294,7 +290,6 @@ def blend(
     """
     require_fit(estimate, at, mean)
     _require_alike(mean, at, rotation, columns, last)
-    if kalman_gain.shape != estimate.shape[:2]:
-        raise ValueError("the gains do not fit the estimate")
+    require_shape(estimate.shape[:2], kalman_gain)
     arguments = as_floats(estimate), positions(at), rotation, columns, kalman_gain, last
     share(_blend, -(-len(at) // POOL), _cost_of_a_pool(mean.shape[1]), *arguments, mean.view(np.float32))

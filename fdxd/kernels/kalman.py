@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from fdxd.kernels.innovation import POOL
 from fdxd.kernels.jit import inline, kernel
 from fdxd.kernels.pools import ByPool
-from fdxd.kernels.rows import ByRow, Flags
+from fdxd.kernels.rows import ByRow, Flags, require_shape
 
 # The sum of these stands for a stated variance of zero.
 _EXACT = 1e-13  # as a share of the gain: a little above the rounding of single precision
@@ -119,10 +119,10 @@ def _weigh(old: Any, new: Any, most: int, emphasis: float, out: Any) -> None:
 def weigh(old: Rows, new: Evidence, most: int, emphasis: float) -> Weighed:
     """Weigh an estimate against a mean of about `most`. A change counts `emphasis` times against the mean."""
     tones, lines = shape = old.gain.shape
-    shapes = {"repeating": (-(-tones // POOL), lines), "is_afresh": (tones,)}
-    arrays = [*old._asdict().items(), *new._asdict().items()]
-    if any(array.shape != shapes.get(name, shape) for name, array in arrays):
-        raise ValueError("the rows differ in shape")
+    by_row = new._asdict()
+    require_shape((-(-tones // POOL), lines), by_row.pop("repeating"))
+    require_shape((tones,), by_row.pop("is_afresh"))
+    require_shape(shape, *old, *by_row.values())
     out = Weighed(Rows._make(map(np.empty_like, old)), np.empty(shape), np.empty(shape, bool))
     _weigh(old, new, most, emphasis, out)
     return out

@@ -18,6 +18,7 @@ from fdxd.kernels.rows import (
     pair_total,
     pairs_of,
     require_fit,
+    require_shape,
     store,
 )
 
@@ -99,8 +100,7 @@ def correlate(
     """Sum `estimate[rows]` times the conjugate of `known[at]` over each NT's paths, with weights by row."""
     require_fit(estimate[: len(rows)], rows, estimate)
     require_fit(estimate[: len(rows)], at, known)
-    if weight.shape != (len(rows), known.shape[1]):
-        raise ValueError("the weights do not fit the estimate")
+    require_shape((len(rows), known.shape[1]), weight)
     out = np.zeros(weight.shape, np.complex64)
     matrices = as_floats(estimate), positions(rows), as_floats(known), positions(at)
     _correlate(*matrices, weight.astype(np.float32), is_downstream, out)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from fdxd.kernels.chance import chance_bound, inlined_chance_bound
 from fdxd.kernels.innovation import POOL, Comparison
 from fdxd.kernels.jit import inline, kernel
-from fdxd.kernels.rows import ByRow
+from fdxd.kernels.rows import ByRow, require_shape
 
 ByPool = NDArray[Any]  # (pools, receiver)
 
@@ -98,8 +98,8 @@ def _excess(power: Any, expected: Any, correlation: Any, entries: int, pooled: A
 def excess(power: ByRow, expected: ByRow, correlation: ByPool, entries: int) -> Excess:
     """Test a power that is a mean of so many `entries`, whose noise has this `correlation` across tones."""
     pools = -(-len(power) // POOL), power.shape[1]
-    if expected.shape != power.shape or correlation.shape != pools:
-        raise ValueError("the arrays differ in shape")
+    require_shape(power.shape, expected)
+    require_shape(pools, correlation)
     out = Excess(np.empty(power.shape), np.zeros(pools), np.zeros(pools, bool))
     _excess(power, expected, correlation, entries, np.zeros(pools), out)
     return out
@@ -160,8 +160,7 @@ def _correlated_share(given: Any, out: Any) -> None:
 
 def correlated_share(given: Correlations) -> ByPool:
     """Find the share of the power that correlates more than noise does; zero if allowed, or chance."""
-    if any(array.shape != given.sums.shape for array in given):
-        raise ValueError("the arrays differ in shape")
+    require_shape(given.sums.shape, *given)
     out = np.zeros(given.sums.shape)
     _correlated_share(given, out)
     return out
@@ -198,10 +197,8 @@ def usual_steps(
 
     Those that are plainly more than scatter are left out.
     """
-    if not seen.step.shape == stated.shape == stated_before.shape == gain_before.shape:
-        raise ValueError("the arrays differ in shape")
+    require_shape(seen.step.shape, stated, stated_before, gain_before)
     pooled, ratio_sums, rows = np.zeros((3, *seen.across_tones.shape))
-    _usual_steps(
-        seen, stated, (stated_before, gain_before), 2 * chance_bound(entries), pooled, (ratio_sums, rows)
-    )
+    bound = 2 * chance_bound(entries)
+    _usual_steps(seen, stated, (stated_before, gain_before), bound, pooled, (ratio_sums, rows))
     return ratio_sums, rows

@@ -31,8 +31,14 @@ def as_floats(matrices: Matrices) -> NDArray[np.float32]:
     return read_only(np.require(matrices, np.complex64, ["C", "A"]).view(np.float32))
 
 
+def require_shape(shape: tuple[int, ...], *arrays: NDArray[Any]) -> None:
+    """Raise unless all the arrays have this shape. Kernels check no bounds themselves."""
+    if any(array.shape != shape for array in arrays):
+        raise ValueError("the arrays do not fit each other")
+
+
 def require_fit(estimate: Matrices, at: NDArray[np.int64], matrices: Matrices) -> None:
-    """Raise unless the estimate is of the tones at these positions. Kernels check no bounds themselves."""
+    """Raise unless the estimate is of the tones at these positions."""
     if estimate.shape != (len(at), *matrices.shape[1:]) or not 0 <= at.min() <= at.max() < len(matrices):
         raise ValueError("the estimate does not fit the channel")
 

@@ -192,10 +192,9 @@ def _misfit(fit: Fit, first: int, end: int) -> _Misfit:
 
 
 @inline
-def _fit_row(
-    fit: Fit, choice: _Choice, mean: Mean, row: _Row, derotation: Rotation, columns: Columns
-) -> None:
+def _fit_row(working: Any, mean: Mean, row: _Row, columns: Columns) -> None:
     """Fit the row's paths without their delay, and then again without the outliers."""
+    fit, choice, derotation = working
     variance = mean.variance[row.first :, row.receiver]
     for k in range(len(fit.weight)):
         fit.weight[k] = 1 / variance[k] if k < row.tones else 0.0
@@ -246,9 +245,8 @@ def _choose_fits(fit: Fit, choice: _Choice, mean: Mean, row: _Row, lines: int) -
         nearby = _misfit(fit, max(k - reach, 0), min(k + reach + 1, row.tones))
         if nearby.level > inlined_chance_bound(lines * max(nearby.freedom, 1.0)):
             misfit = max(misfit, nearby.power)
-        variance = (
-            _NOISE_KEPT * fit.variance[k] * (1 + misfit * most_weight) + _MISFIT_KEPT * misfit + lacking
-        )
+        noise_kept = _NOISE_KEPT * fit.variance[k] * (1 + misfit * most_weight)
+        variance = noise_kept + _MISFIT_KEPT * misfit + lacking
         if choice.source[k] == _UNCHANGED:
             outlier = _worst_outlier_near(fit, mean, row, k)
             if outlier >= 0:  # what looks like a bad sample may be a narrow notch, which reaches further
@@ -261,17 +259,14 @@ def _choose_fits(fit: Fit, choice: _Choice, mean: Mean, row: _Row, lines: int) -
             choice.variance[k] = variance
         elif doubt < np.inf:
             choice.blame[k] = doubt
-        elif not fit.weight[
-            k
-        ]:  # of a first estimate only the outliers are doubted, as the cable may be rough
+        elif not fit.weight[k]:  # a first estimate may be of a rough cable, so only outliers are doubted
             choice.blame[k] = fit.residual[k]
         choice.variance[k] = min(choice.variance[k] + choice.blame[k], MAX_VARIANCE)
 
 
 @inline
-def _chosen(
-    fit: Fit, choice: _Choice, mean: Mean, row: _Row, derotation: Rotation, k: int, lane: int
-) -> Lane:
+def _chosen(working: Any, mean: Mean, row: _Row, k: int, lane: int) -> Lane:
+    fit, choice, derotation = working
     if choice.source[k] == _MEAN:
         return _entries(mean.floats, row, k, lane)
     if choice.variance[k] == MAX_VARIANCE:  # the fit may not even be a number
@@ -283,15 +278,14 @@ def _chosen(
 @inline
 def _has_fallen_behind(working: Any, mean: Mean, row: _Row, columns: Columns, solved: Solved) -> bool:
     """Say whether the new choice lies further from what is solved than the errors of the two explain."""
-    fit, choice, derotation = working
+    fit, choice, _ = working
     distance = tones = freedom = 0.0
     for k in range(row.start, row.end):
         if choice.source[k] == _UNCHANGED:
             continue
         squares = single(0.0)
         for lane in range(len(fit.paths)):
-            new = _chosen(fit, choice, mean, row, derotation, k, lane)
-            apart = new - _entries(solved.floats, row, k, lane)
+            apart = _chosen(working, mean, row, k, lane) - _entries(solved.floats, row, k, lane)
             squares += apart * apart * real_lanes(columns.is_active)[lane]
         distance += quick_total(squares) / (2 * solved.variance[row.first + k, row.receiver])
         tones += 1
@@ -302,7 +296,7 @@ def _has_fallen_behind(working: Any, mean: Mean, row: _Row, columns: Columns, so
 
 @inline
 def _give_out(working: Any, mean: Mean, row: _Row, solved: Solved) -> None:
-    fit, choice, derotation = working
+    fit, choice, _ = working
     _, lines, floats = solved.floats.shape
     n = row.receiver
     for k in range(row.start, row.end):
@@ -312,12 +306,7 @@ def _give_out(working: Any, mean: Mean, row: _Row, solved: Solved) -> None:
             continue
         for lane in range(len(fit.paths)):
             place = (position * lines + n) * floats + lane * WIDTH
-            store(
-                solved.floats,
-                place,
-                floats - lane * WIDTH,
-                _chosen(fit, choice, mean, row, derotation, k, lane),
-            )
+            store(solved.floats, place, floats - lane * WIDTH, _chosen(working, mean, row, k, lane))
         solved.variance[position, n] = choice.variance[k]
         solved.error[position, n] = min(choice.variance[k] * mean.restated[position, n], MAX_VARIANCE)
         solved.blame[position, n] = choice.blame[k]
@@ -369,7 +358,7 @@ def _renew(work: Work, windows: Any, due: Any, mean: Any, how: Any, scratch: Any
             row = _Row(n, *span[1:])
             _choose_means(choice, mean, row)
             if smooths and mean.variance[row.first : row.first + row.tones, n].min() < np.inf:
-                _fit_row(fit, choice, mean, row, derotation, columns)
+                _fit_row(working, mean, row, columns)
                 _choose_fits(fit, choice, mean, row, columns.active_lines)
             if due[window, n] == Due.RENEWAL or _has_fallen_behind(working, mean, row, columns, solved):
                 _give_out(working, mean, row, solved)
@@ -401,7 +390,6 @@ def renew(
         raise ValueError("the arrays do not fit the channel")
     windows = np.flatnonzero(due.any(axis=1))
     cost = (4 if smooths else 1) * WINDOW * lines**2
+    how = columns, is_downstream, smooths
     with using_threads(threads):
-        share(
-            _renew, len(windows), cost, windows, due, mean, (columns, is_downstream, smooths), scratch, solved
-        )
+        share(_renew, len(windows), cost, windows, due, mean, how, scratch, solved)

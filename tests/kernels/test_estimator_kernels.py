@@ -337,7 +337,7 @@ def test_a_wrapper_refuses_an_array_that_is_too_short(wrapper):
         whole = arguments[place]
         cut = [whole._replace(**{name: halved(getattr(whole, name))}) for name in fields]
         for short in cut or [halved(whole)]:
-            with pytest.raises(ValueError, match=r"fit|differ in shape"):
+            with pytest.raises(ValueError, match="not fit"):
                 wrapper(*arguments[:place], short, *arguments[place + 1 :])
 
 
