@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import fdxd
 from fdxd import SolverSettings
+from fdxd.dsb import search
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
 from fdxd.model.live import LiveChannel
@@ -49,6 +50,25 @@ def test_the_search_leaves_a_local_optimum_feasibly_and_repeatably():
     assert rates == sorted(rates) and found[-1].status == "converged"
     assert rates[-1] > 1.02 * solve(channel, transceiver="linear", search=False).weighted_rate_bps
     assert rates[-1] == solve(channel, transceiver="linear").weighted_rate_bps
+
+
+def test_the_search_ends_when_its_gains_have_dwindled(monkeypatch):
+    def steps_and_rate():
+        loop, steps, rate_bps = Loop(), 0, 0
+        loop.change(channel, Setup.of(PROFILE, SolverSettings(transceiver="linear"), {}))
+        while not loop.resting:
+            steps += 1
+            if result := loop.step():
+                rate_bps = result.weighted_rate_bps
+        return steps, rate_bps
+
+    channel = trapped()
+    monkeypatch.setattr(search, "_STRETCH", 2 * channel.tones)  # as with all of G.fast's tones
+    steps, rate_bps = steps_and_rate()
+    monkeypatch.setattr(search, "_DWINDLED", 0)
+    endless_steps, endless_rate_bps = steps_and_rate()
+    assert steps < 0.9 * endless_steps
+    assert rate_bps > 0.995 * endless_rate_bps
 
 
 def test_what_the_search_found_survives_an_update_to_other_tones():
