@@ -13,7 +13,7 @@ from fdxd import SolverSettings
 from fdxd.estimator.known_channel import KnownChannel
 from fdxd.daemon.host.warm_up import warm_up
 from fdxd.loop.loop import Loop
-from fdxd.problem.setup import Plan
+from fdxd.problem.setup import Setup
 from fdxd.model.live import LiveChannel
 from support import binder, estimated, profile
 
@@ -22,23 +22,23 @@ def compiled():
     return {(kernel.__name__, str(signature)) for kernel in found for signature in kernel.signatures}
 
 limits, rng = profile(margin_db=6, min_margin_db=5), np.random.default_rng(0)
-warm_up(Plan.of(limits, SolverSettings(), {}))
+warm_up(Setup.of(limits, SolverSettings(), {}))
 before, live, loop = compiled(), LiveChannel(channel := binder()), Loop()
 for mode in ("pd-dsb", "iwf", "co-asb", "zf"):
-    plan = Plan.of(limits, SolverSettings(mode=mode, search=False), {})
+    setup = Setup.of(limits, SolverSettings(mode=mode, search=False), {})
     for drift in (0, 0.001, 0.05):
         for name in ("h_up", "h_down", "h_next", "noise_up", "noise_down"):
             values = getattr(channel, name)[8:28]
             values = values * (1 + drift * rng.normal(size=values.shape))
             live.patch({"tone": channel.tone[8:28], name: values}, None)
             current, changes = live.take()
-            loop.change(current, plan, changes)
+            loop.change(current, setup, changes)
             while not loop.resting:
                 loop.step()
 
 # A stream of whole estimates with the shipped settings, and then a change that is trimmed, and a larger one.
 limits = profile(margin_db=6, min_margin_db=5, averaging=32, modulo=True, probes=64, error_floor_db=-40)
-plan = Plan.of(limits, SolverSettings(objective="fair", whole_bits=True, tolerance=1e-3), {})
+setup = Setup.of(limits, SolverSettings(objective="fair", whole_bits=True, tolerance=1e-3), {})
 true, loop = binder(every=7), Loop()
 live = KnownChannel(estimated(true), limits)
 for seed, rise in enumerate([1] * 12 + [3, 3, 1e4]):
@@ -46,7 +46,7 @@ for seed, rise in enumerate([1] * 12 + [3, 3, 1e4]):
     noise[:: 1 if rise > 3 else 9, 0] *= rise
     live.patch({"tone": true.tone, "h_up": fresh.h_up, "h_down": fresh.h_down, "noise_down": noise})
     current, changes = live.take()
-    loop.change(current, plan, changes)
+    loop.change(current, setup, changes)
     for _ in range(200):
         loop.resting or loop.step()
 print(len(before), *compiled() - before)
