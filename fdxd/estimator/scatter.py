@@ -58,7 +58,7 @@ def _believed(history: _Sums, entries: int, spacing: int, expects_impulses: bool
     ordered = np.sort(ratios)
     median = np.take_along_axis(ordered, highest // 2, axis=2)
     if expects_impulses:  # even many of those must not pass for scatter
-        median = np.minimum(median, np.maximum(np.take_along_axis(ordered, highest // 4, axis=2), 1))
+        median = np.where(median > 1, np.take_along_axis(ordered, highest // 4, axis=2), median)
     bound = chance_bound(np.maximum(entries * history.rows, 1))
     agrees = (ratios <= bound * median) & (median <= bound * ratios)
     rows = np.maximum(history.rows.sum(axis=2, where=agrees), 1)

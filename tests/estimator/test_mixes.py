@@ -65,7 +65,7 @@ def assert_honest(mix):
     assert np.median(counted) < 4 * np.median(error) + 0.1, f"{np.median(counted):.2f} counted, in {mix}"
 
 
-@pytest.mark.parametrize("seed", [*range(6), 43, 126])
+@pytest.mark.parametrize("seed", [*range(6), 43, 126, 164])
 def test_any_mix_of_flaws_and_changes(seed):
     assert_honest(Mix.drawn(seed))
 

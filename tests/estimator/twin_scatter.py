@@ -46,8 +46,8 @@ def _agreeing(history, entries, expects_impulses):
         return []
     ratios = [each.ratio for each in history]
     median = np.quantile(ratios, 0.5, method="lower")
-    if expects_impulses:
-        median = min(median, max(np.quantile(ratios, 0.25, method="lower"), 1))
+    if expects_impulses and median > 1:
+        median = np.quantile(ratios, 0.25, method="lower")
     return [
         each
         for each in history
