@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fdxd.kernels.chance import chance_bound
 from fdxd.kernels.layout import Indices
-from fdxd.kernels.phases import ByNt, Rotation, correlate, phase_ramps
+from fdxd.kernels.phases import ByNt, Rotation, best_ramps
 from fdxd.kernels.rows import ByRow, Flags, Matrices
 
 ByLine = NDArray[np.float64]
@@ -15,7 +15,12 @@ ByLine = NDArray[np.float64]
 _ENOUGH_TONES = 512  # to find two numbers for each NT; reading all would take as long as averaging them
 _BINS = 256  # that the tones are summed in. With all of G.fast's, a delay of up to 0.6 us is found
 _PADDING = 4  # the spectrum's peak is then so near that Newton's method goes on from it
-_NEWTON_STEPS = 2
+
+
+def _correlation(estimate: Matrices, known: Matrices, weight: ByRow, is_downstream: bool) -> ByNt:
+    """Sum the estimate times the conjugate of what is known over each NT's paths, with weights by row."""
+    weighted = known * weight.astype(np.float32)[:, :, None]
+    return np.asarray(np.linalg.vecdot(weighted, estimate, axis=2 if is_downstream else 1), np.complex64)
 
 
 def _rough_slopes_rad(correlation: ByNt, offset: Indices) -> ByLine:
@@ -27,22 +32,6 @@ def _rough_slopes_rad(correlation: ByNt, offset: Indices) -> ByLine:
     series[:, bins] = np.add.reduceat(correlation, starts).T
     peaks = abs(np.fft.fft(series)).argmax(axis=1)
     return np.asarray(2 * np.pi * np.fft.fftfreq(series.shape[1], bin_tones)[peaks] * (len(offset) > 1))
-
-
-def _phases_and_slopes_rad(correlation: ByNt, offset: Indices) -> tuple[ByLine, ByLine]:
-    """Fit a line through each NT's angles, by maximising the magnitude of its derotated correlation's sum."""
-    slopes = _rough_slopes_rad(correlation, offset)
-    powers = offset ** np.arange(3.0)[:, None]
-    for step in range(_NEWTON_STEPS + 1):
-        derotated = correlation * phase_ramps(0 * slopes, slopes, offset)
-        moments = np.einsum("pk,kn->pn", powers, derotated.view(np.float32))
-        summed, first_moment, second_moment = moments.view(complex)
-        if step < _NEWTON_STEPS:
-            divisor = np.where(summed == 0, 1, summed)
-            centre = first_moment / divisor
-            spread = (second_moment / divisor).real - centre.real**2
-            slopes += centre.imag / np.where(spread > 0.01, spread, np.inf)  # a single tone has no slope
-    return np.angle(summed), slopes
 
 
 class Band(NamedTuple):
@@ -90,14 +79,16 @@ def alignment(
     In a `band`, a real change can look like a phase and a delay. Taking those out would leave steps between
     the bands, to which later estimates would be aligned. So there an NT is derotated only if it has moved.
     """
-    rows = np.arange(0, len(at), max(len(at) // _ENOUGH_TONES, 1))
+    rows = np.s_[:: max(len(at) // _ENOUGH_TONES, 1)]
     few = at[rows]
     weight = 1 / variance[few]
-    correlation = correlate(estimate, rows, known, few, weight, is_downstream)
+    correlation = _correlation(estimate[rows], known[few], weight, is_downstream)
     offset = tone[at].astype(np.int64) - tone[at[0]]
-    found = factors = phase_ramps(*_phases_and_slopes_rad(correlation, offset[rows]), offset)
+    found = factors = best_ramps(
+        correlation, offset[rows], _rough_slopes_rad(correlation, offset[rows]), offset
+    )
     if band is not None:
-        energy = correlate(known, few, known, few, weight, is_downstream).real.astype(float)
+        energy = _correlation(known[few], known[few], weight, is_downstream).real.astype(float)
         before = band.found_before[few]
         has_moved = _has_moved(correlation, found[rows], before, energy, band.independent_share)
         factors = np.where(has_moved, found, np.complex64(1))

@@ -42,14 +42,23 @@ class Reach(NamedTuple):
     spoken: Positions  # less than a step from one of its own
     nearest: slice | Positions  # for each of those, the place of the nearest among its own
     own_places: slice | Positions  # of its own among those
+    edges: Positions  # its own tone k is the nearest for `spoken[edges[k] : edges[k + 1]]`
+    spacing: int  # the fewest indices from one of its own to the next
+    is_adjacent: NDArray[np.bool_]  # for each of its own: the one before is so near
 
     @classmethod
     def of(cls, tone: Tones, own: Positions, step: int) -> Self:
+        gaps = np.diff(tone[own])
+        spacing = int(gaps.min()) if len(gaps) else 0
+        is_adjacent = np.concatenate([[False], gaps == spacing])
+        edges = np.arange(len(own) + 1)
         if step == 1:
-            return cls(step, own, own, slice(None), slice(None))
+            return cls(step, own, own, slice(None), slice(None), edges, spacing, is_adjacent)
         places, distance = nearest(tone[own], tone)
         spoken = (distance < step).nonzero()[0]
-        return cls(step, own, spoken, places[spoken], span(np.searchsorted(spoken, own)))
+        own_places = span(np.searchsorted(spoken, own))
+        edges = np.searchsorted(places[spoken], edges)
+        return cls(step, own, spoken, places[spoken], own_places, edges, spacing, is_adjacent)
 
 
 def within_channel(

@@ -4,7 +4,10 @@ An estimate is derotated, compared with the solved channel, judged, and blended 
 channel is then renewed from the mean, where that is due.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import setitem
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,29 +15,26 @@ from numpy.typing import NDArray
 
 from fdxd.estimator.alignment import Band, alignment
 from fdxd.estimator.combs import Reach
-from fdxd.estimator.pending import Pending
-from fdxd.estimator.renewal import Dues, Renewal, Source
-from fdxd.estimator.scatter import Scatter, Steps
-from fdxd.estimator.spacing import Spacing
-from fdxd.estimator.verdict import Expectation, doubt_of, judge
+from fdxd.estimator.scatter import Scatter
+from fdxd.estimator.verdict import Expectation, judge
 from fdxd.kernels.innovation import POOL, Columns, Comparison, Last, blend, columns_of, compare
-from fdxd.kernels.kalman import Evidence, Rows, Weighed, least_variance, weigh
+from fdxd.kernels.kalman import Evidence, Mean, least_variance, weigh
 from fdxd.kernels.lanes import WIDTH
 from fdxd.kernels.layout import Indices
-from fdxd.kernels.phases import Rotation, no_rotation
-from fdxd.kernels.pools import independent_share
+from fdxd.kernels.phases import ByNt, Rotation, no_rotation
+from fdxd.kernels.pools import independent_share, usual_steps
 from fdxd.kernels.rows import ByRow, Flags, Matrices
-from fdxd.kernels.smoothing import Due
+from fdxd.kernels.smoothing import MARGIN, WINDOW, Counted, Renewal, Solved, new_scratch, renew
+from fdxd.kernels.threads import most_threads
 from fdxd.model.channel import Channel, noise_psd
-from fdxd.model.checks import MAX_VARIANCE, check_arrays
+from fdxd.model.checks import MAX_TONE_STEP, MAX_VARIANCE, check_arrays
 from fdxd.model.estimates import error_variance, mean_gain
 from fdxd.model.live import Staged
-from fdxd.model.positions import Positions, span
+from fdxd.model.positions import span
 from fdxd.model.profile import Profile
 
-# A fit keeps all that is left of a change in the mean, as that is smooth, and little of the noise.
-_EMPHASIS_UNDER_SMOOTHING = 16.0
 _WHOLE = 0.9  # of the tones; an estimate that speaks for fewer is one of a band
+_AUDIT_EVERY = 8  # estimates; the windows take turns
 
 
 class Learnt(NamedTuple):
@@ -61,24 +61,28 @@ class _State:
     active: Flags
     columns: Columns  # of those lines
     reported: ByRow | None  # the variances that the updates have stated
-    rows: Rows
+    mean: Mean
     last: Last
     scatter: Scatter
-    passed_over: NDArray[np.float64]  # for each tone, the estimates since it had one of its own
+    is_suspect: Flags  # for each tone: the cable has changed on others since its last estimate
+    unaudited: Indices  # for each window, the tones that estimates have spoken for since its last audit
+
+
+@dataclass(eq=False)
+class Prepared:
+    """All that an update does to one direction, with the memory for it; and what it was found to hold."""
+
+    state: _State
+    is_bad: Flags  # for each tone, once it is committed
+    is_audited: Flags  # for each window
+    has_impulse: bool = False
+    is_frozen: Flags | None = None  # for each row that it speaks for: a copy of the last
+    writes: list[Callable[[], Any]] = field(default_factory=list)  # none of them can fail
 
 
 def _stated(profile: Profile, reported: ByRow | None, gain: ByRow, noise: NDArray[Any]) -> ByRow:
     """Compute the stated variance of some rows. It is never zero."""
     return np.maximum(error_variance(profile, reported, gain, noise_psd(noise)), least_variance(gain))
-
-
-def _on(rows: Rows, at: Positions) -> Rows:
-    return Rows._make(values[span(at)] for values in rows)
-
-
-def _forgetting(rows: Rows, is_forgotten: Flags) -> Rows:
-    scattered, variance = (np.where(is_forgotten, np.inf, each) for each in (rows.scattered, rows.variance))
-    return rows._replace(scattered=scattered, variance=variance)
 
 
 class Estimator:
@@ -87,62 +91,89 @@ class Estimator:
     def __init__(self, way: str, first: Channel, profile: Profile, learnt: Learnt) -> None:
         """`first` holds the mean, which counts as one estimate, and the variances as they were reported."""
         shape = first.tones, first.lines
-        self._way = way
-        self._tone = first.tone.astype(np.int64)
-        self._mean = np.array(getattr(first, f"h_{way}"), np.complex64, order="C")
-        self._factors_found = np.ones(shape, np.complex64)  # by the last alignment of each tone
-        self.tone_step = learnt.tone_step.astype(np.int64)  # as in `Learnt`
+        h = np.array(getattr(first, f"h_{way}"), np.complex64, order="C")
         reported = getattr(first, f"error_{way}")
-        gain = mean_gain(self._mean)
+        gain = mean_gain(h)
         stated = _stated(profile, reported, gain, getattr(first, f"noise_{way}"))
         variance = stated if learnt.variance is None else np.maximum(stated, learnt.variance)
         is_exact = variance <= 2 * least_variance(gain)
-        rows = Rows(variance, stated.copy(), variance, np.where(is_exact, 0, np.inf), is_exact, gain, stated)
+        mean = Mean(
+            h=h,
+            scattered=np.where(learnt.is_known, variance, np.inf),
+            repeated=stated.copy(),
+            variance=np.where(learnt.is_known, variance, np.inf),
+            doubt=np.where(is_exact, 0, np.inf),
+            blame=np.zeros(shape),
+            is_raw=is_exact,
+            has_news=np.zeros(shape, bool),
+            gain=gain,
+            stated=stated,
+            tone_step=learnt.tone_step.astype(np.int64),
+            passed_over=np.zeros(first.tones),
+        )
+        self._way = way
+        self._tone = first.tone.astype(np.int64)
+        self._factors_found: ByNt = np.ones(shape, np.complex64)  # by the last alignment of each tone
+        counted = np.where(learnt.tone_step[:, None] > 0, variance, MAX_VARIANCE)
+        self._counted = Counted(counted, np.ones(shape), np.full(shape, np.inf))
         self._state = _State(
             profile=profile,
             active=first.line_is_active,
             columns=columns_of(first.line_is_active),
             reported=None if reported is None else reported.copy(),
-            rows=_forgetting(rows, ~learnt.is_known),
-            last=Last(np.full((*shape, WIDTH), np.nan, np.float32), *np.full((2, *shape), np.nan)),
+            mean=mean,
+            last=Last(np.full((*shape, WIDTH), np.nan, np.float32), np.full(shape, np.nan, np.complex64)),
             scatter=Scatter.begun(*shape, None if learnt.variance is None else variance / stated),
-            passed_over=np.zeros(first.tones),
+            is_suspect=np.zeros(first.tones, bool),
+            unaudited=np.arange(-(-first.tones // WINDOW)) % _AUDIT_EVERY * WINDOW,
         )
-        self._renewal = Renewal(way, np.where(self.tone_step[:, None] > 0, variance, MAX_VARIANCE))
         if learnt.variance is None and not first.smoothed:  # else it is no estimate as the DPU makes them
             self._remember_first(learnt.is_known)
 
     def _remember_first(self, is_known: Flags) -> None:
-        state = self._state
-        at = np.arange(len(self._tone))
-        rotation = no_rotation(len(state.active), self._way == "down")
-        seen = compare(self._mean, at, at < 0, rotation, state.columns, state.last, self._mean)
-        blend(self._mean, at, rotation, state.columns, np.zeros(is_known.shape), state.last, self._mean)
-        state.last.sketch[~is_known] = np.nan
-        state.last.gain[:] = np.where(is_known, seen.gain, np.nan)
-        state.last.checksum[:] = seen.checksum
+        h, columns, last = self._state.mean.h, self._state.columns, self._state.last
+        at = np.arange(len(h))
+        rotation = no_rotation(h.shape[1], self._way == "down")
+        seen = compare(h, at, at < 0, rotation, columns, last, h)
+        blend(h, at, rotation, columns, np.zeros(is_known.shape), last, h)
+        last.sketch[~is_known] = np.nan
+        last.fingerprint[is_known] = seen.fingerprint[is_known]
 
     def first_solved(self) -> tuple[Matrices, ByRow]:
         """Make the matrices and the variances that the solved channel begins with."""
-        return self._mean * (self.tone_step > 0)[:, None, None], self._renewal.variance.copy()
+        return self._state.mean.h * self.is_spoken_for[:, None, None], self._counted.variance.copy()
 
-    def prepare(self, staged: Staged, profile: Profile, report: Report | None, renews_all: bool) -> Pending:
+    def prepare(self, staged: Staged, profile: Profile, report: Report | None, renews_all: bool) -> Prepared:
         """Work out all that an update does. Nothing changes until that is committed."""
-        pending = Pending()
         state = replace(self._state, profile=profile)
-        pending.assign(self, "_state", state)
-        has_returned = self._take_lines(state, staged.channel.line_is_active)
-        dues = self._renewal.everywhere(Due.NOTHING)
+        prepared = Prepared(state, np.zeros(len(self._tone), bool), np.zeros(len(state.unaudited), bool))
+        renews_all |= self._take_lines(state, staged.channel.line_is_active)
+        windows = np.arange(len(state.unaudited) * renews_all)
         if report is not None:
-            dues = self._take_report(pending, state, staged, report)
-        if has_returned or renews_all:
-            dues = self._renewal.everywhere(Due.RENEWAL)
-        most_step = max(int(self.tone_step.max()), report.reach.step if report else 1)
-        source = Source(
-            self._mean, state.rows, self._tone, self.tone_step, most_step, state.columns, profile.smoothing
-        )
-        self._renewal.plan(pending, staged, dues, source)
-        return pending
+            self._take_report(prepared, staged, report)
+            within = MARGIN * MAX_TONE_STEP  # of a fit that may reach its tones
+            first, last = (report.reach.spoken[[0, -1]] + [-within, within]) // WINDOW
+            windows = np.union1d(windows, np.arange(max(first, 0), min(last + 1, len(state.unaudited))))
+        if renews_all:
+            prepared.writes.append(partial(state.mean.has_news.fill, True))
+        if len(windows):
+            h, error = f"h_{self._way}", f"error_{self._way}"
+            arrays = getattr(staged.channel, h), getattr(staged.channel, error)
+            solved = Solved(*arrays, staged.marks[h], staged.marks[error], prepared.is_bad)
+            most_step = max(int(state.mean.tone_step.max()), report.reach.step if report else 1)
+            scratches = [
+                new_scratch(len(state.active), most_step, self._way == "down") for _ in range(most_threads())
+            ]
+            plan = Renewal(windows, prepared.is_audited, state.columns, profile.smoothing)
+            prepared.writes.append(
+                partial(renew, plan, state.mean, self._tone, self._counted, solved, scratches)
+            )
+        return prepared
+
+    def commit(self, prepared: Prepared) -> None:
+        self._state = prepared.state
+        for write in prepared.writes:
+            write()
 
     def _take_lines(self, state: _State, active: Flags) -> bool:
         """Take these lines as the active ones, and say whether one has returned."""
@@ -153,183 +184,145 @@ class Estimator:
         state.columns = columns_of(active)
         state.last = state.last._replace(sketch=np.full_like(state.last.sketch, np.nan))
         if has_returned:  # nothing has checked its paths, and they are in every row
-            rows = state.rows
-            scattered, variance = (np.maximum(each, rows.stated) for each in (rows.scattered, rows.variance))
-            state.rows = rows._replace(scattered=scattered, variance=variance)
-            state.passed_over = np.full(len(self._tone), np.inf)
+            state.mean = state.mean._replace(
+                scattered=np.maximum(state.mean.scattered, state.mean.stated),
+                variance=np.maximum(state.mean.variance, state.mean.stated),
+                passed_over=np.full(len(self._tone), np.inf),
+            )
         return has_returned
 
-    def _take_report(self, pending: Pending, state: _State, staged: Staged, report: Report) -> Dues:
+    def _take_report(self, prepared: Prepared, staged: Staged, report: Report) -> None:
         """Take what is stated of the variances, with or without an estimate."""
-        reach = report.reach
-        spoken = span(reach.spoken)
+        state = prepared.state
+        spoken = span(report.reach.spoken)
         noise = staged.values.get(f"noise_{self._way}")
         if noise is None:
             noise = getattr(staged.channel, f"noise_{self._way}")[spoken]
         reported = None if state.reported is None else state.reported[spoken]
         if report.error is not None:
             reported = report.error
-            state.reported = np.zeros(state.rows.gain.shape) if state.reported is None else state.reported
-            pending.write(state.reported, reach.spoken, reported)
+            state.reported = np.zeros(state.mean.gain.shape) if state.reported is None else state.reported
+            prepared.writes.append(partial(setitem, state.reported, spoken, reported))
+        stated_for = partial(_stated, state.profile, reported, noise=noise)
+        restated: ByRow | float = 1.0
         if report.h is None:
-            rows = _on(state.rows, reach.spoken)
-            stated = _stated(state.profile, reported, rows.gain, noise)
-            dues = self._renewal.everywhere(Due.NOTHING)
+            # A larger variance is believed of the mean too, but a smaller one only while nothing is measured.
+            is_measured = state.scatter.on(~np.isnan(state.scatter.errors.ratio), report.reach.spoken)
+            restated = np.maximum(
+                stated_for(state.mean.gain[spoken]) / state.mean.stated[spoken], is_measured
+            )
         else:
-            seen, rotation = self._compare(pending, state, staged.channel, report.h, reach)
-            stated = _stated(state.profile, reported, seen.gain[reach.nearest], noise)
-            weighed = self._weigh(pending, state, seen, stated[reach.own_places], reach)
-            estimate = report.h, reach.own, rotation, state.columns
-            pending.call(blend, *estimate, weighed.kalman_gain, state.last, self._mean)
-            rows, dues = self._keep_books(pending, state, weighed, stated, reach)
-        # A larger variance is believed of the mean too, but a smaller one only while nothing is measured.
-        is_measured = state.scatter.on(~np.isnan(state.scatter.errors.ratio), reach.spoken)
-        self._renewal.restate(pending, staged, reach.spoken, np.maximum(stated / rows.stated, is_measured))
-        return dues
+            self._take_estimate(prepared, staged.channel, report.h, report.reach, stated_for)
+        prepared.writes.append(partial(setitem, self._counted.restated, spoken, restated))
 
-    def _compare(
-        self, pending: Pending, state: _State, channel: Channel, h: Matrices, reach: Reach
-    ) -> tuple[Comparison, Rotation]:
-        """Derotate an estimate and compare it with the solved channel. A bad value raises `InputError`."""
-        name = f"h_{self._way}"
-        solved = getattr(channel, name)
-        tone = channel.tone[span(reach.own)]
-        rotation = no_rotation(channel.lines, self._way == "down")
-        if state.profile.align_phases:
-            rotation = self._align(pending, state, solved, h, reach)
-        is_adjacent = Spacing.of(tone).is_adjacent
-        seen = compare(h, reach.own, is_adjacent, rotation, state.columns, state.last, solved)
+    def _take_estimate(
+        self,
+        prepared: Prepared,
+        channel: Channel,
+        h: Matrices,
+        reach: Reach,
+        stated_for: Callable[[ByRow], ByRow],
+    ) -> None:
+        """Derotate an estimate, compare it with the solved channel and judge it. A bad value raises."""
+        state, name = prepared.state, f"h_{self._way}"
+        most, smooths = state.profile.averaging, state.profile.smoothing
+        rotation = self._align(prepared, getattr(channel, name), h, reach)
+        seen = compare(
+            h, reach.own, reach.is_adjacent, rotation, state.columns, state.last, getattr(channel, name)
+        )
         if not seen.gain.max() < 1:  # no cable's is, and it shows a value that is not finite too
-            check_arrays({name: h}, tone, channel.lines)
-        pending.write(state.last.gain, reach.own, seen.gain)
-        pending.write(state.last.checksum, reach.own, seen.checksum)
-        return seen, rotation
+            check_arrays({name: h}, channel.tone[reach.own], channel.lines)
+        stated = stated_for(seen.gain[reach.nearest])
+        expected = self._expect(state, seen, stated[reach.own_places], reach)
 
-    def _align(
-        self, pending: Pending, state: _State, solved: Matrices, h: Matrices, reach: Reach
-    ) -> Rotation:
+        def has_error() -> Flags:
+            return expected.noise > 2 * least_variance(seen.gain)
+
+        def may_be_noise() -> Flags:
+            # Without the last estimate, nothing could say that a rough change has come again.
+            can_tell = (seen.step >= 0) | np.isinf(state.mean.scattered[reach.own])
+            return can_tell & has_error() & (smooths and most > 1)
+
+        verdict = judge(seen, expected, may_be_noise)
+        prepared.has_impulse = verdict.has_impulse
+        state.is_suspect = state.is_suspect | verdict.is_of_the_cable
+        state.is_suspect[reach.spoken] = False
+        fresh = reach.spoken
+        if most > 1 and seen.is_copy.any():  # a row of zeros only says that nothing is measured
+            prepared.is_frozen = (seen.is_copy & state.active & (seen.gain > 0) & has_error())[reach.nearest]
+            fresh = fresh[np.any(~seen.is_copy, axis=1)[reach.nearest]]
+        unaudited = state.unaudited + np.bincount(fresh // WINDOW, minlength=len(state.unaudited))
+        prepared.is_audited = unaudited >= _AUDIT_EVERY * WINDOW
+        state.unaudited = unaudited % (_AUDIT_EVERY * WINDOW)
+
+        new = Evidence(
+            reach.own, reach.spoken, reach.edges, reach.step, seen, verdict, stated, expected.repeating
+        )
+        kalman_gain = np.empty(seen.gain.shape)
+        prepared.writes += [
+            partial(weigh, state.mean, state.last, new, most, smooths, kalman_gain),
+            partial(blend, h, reach.own, rotation, state.columns, kalman_gain, state.last, state.mean.h),
+        ]
+
+    def _align(self, prepared: Prepared, solved: Matrices, h: Matrices, reach: Reach) -> Rotation:
+        state = prepared.state
+        if not state.profile.align_phases:
+            return no_rotation(len(state.active), self._way == "down")
         band = None
-        if len(reach.spoken) < _WHOLE * np.count_nonzero(self.tone_step):
+        if len(reach.spoken) < _WHOLE * np.count_nonzero(state.mean.tone_step):
             band = Band(float(independent_share(state.scatter.errors.correlation).min()), self._factors_found)
-        variance = state.rows.stated + self._renewal.variance
+        variance = state.mean.stated + self._counted.variance
         with np.errstate(all="ignore"):  # its values are checked once they have been read
             aligned = alignment(h, reach.own, self._tone, solved, variance, self._way == "down", band)
-        pending.write(self._factors_found, reach.spoken, aligned.found[reach.nearest])
+        prepared.writes.append(
+            partial(setitem, self._factors_found, span(reach.spoken), aligned.found[reach.nearest])
+        )
         return aligned.rotation
 
-    def _expect(self, state: _State, seen: Comparison, stated: ByRow, old: Rows, reach: Reach) -> Expectation:
+    def _expect(self, state: _State, seen: Comparison, stated: ByRow, reach: Reach) -> Expectation:
         """Measure the scatter with this estimate, and say by that what it should be like."""
-        spacing = Spacing.of(self._tone[span(reach.own)])
-        entries = state.columns.sketch_entries
+        own, entries = span(reach.own), state.columns.sketch_entries
         if state.profile.averaging > 1:
-            steps = Steps.of(seen, stated, old, spacing, entries)
-            state.scatter = state.scatter.measuring(steps, reach, expects_impulses=state.profile.smoothing)
+            steps = usual_steps(seen, stated, state.mean.stated[own], state.mean.gain[own], entries)
+            state.scatter = state.scatter.measuring(steps, seen, reach, entries, state.profile.smoothing)
         scatter = state.scatter
         return Expectation(
             noise=np.minimum(stated * scatter.on(scatter.errors.scale, reach.own), MAX_VARIANCE),
-            counted=self._renewal.variance[span(reach.own)],
+            counted=self._counted.variance[own],
             is_smoothed=state.profile.smoothing,
+            is_blamed=bool(state.mean.blame[own].max()),
+            is_suspect=bool(state.is_suspect[own].any()),
             repeating=scatter.on(scatter.errors.repeating, reach.own[::POOL]),
             correlation=scatter.on(scatter.errors.correlation, reach.own[::POOL]),
-            spacing=spacing,
             entries=entries,
         )
-
-    def _weigh(
-        self, pending: Pending, state: _State, seen: Comparison, stated: ByRow, reach: Reach
-    ) -> Weighed:
-        """Judge an estimate, and weigh it by the verdict. All arrays are for its own tones."""
-        most = state.profile.averaging
-        smooths = state.profile.smoothing
-        old = _on(state.rows, reach.own)
-        expected = self._expect(state, seen, stated, old, reach)
-        is_exact = expected.noise <= 2 * least_variance(seen.gain)
-        # Without the last estimate, nothing could say that a rough change has come again.
-        may_be_noise = ((seen.step >= 0) | np.isinf(old.scattered)) & ~is_exact & (smooths and most > 1)
-        verdict = judge(seen, expected, may_be_noise)
-        pending.has_impulse = verdict.has_impulse
-        if most > 1 and seen.is_copy.any():  # a row of zeros only says that nothing is measured
-            pending.is_frozen = (seen.is_copy & state.active & (seen.gain > 0) & ~is_exact)[reach.nearest]
-
-        blame = self._renewal.blame[span(reach.own)]
-        is_afresh = state.passed_over[span(reach.own)] + 1 >= most
-        may_jump = verdict.change.any() or blame.any() or is_afresh.any() or np.isinf(old.scattered).any()
-        evidence = Evidence(
-            gain=seen.gain,
-            stated=stated,
-            usual_noise=expected.noise,
-            noise=verdict.noise,
-            repeating=expected.repeating,
-            change=verdict.change,
-            doubt=doubt_of(seen, expected, verdict) if may_jump and smooths else np.zeros(stated.shape),
-            blame=blame,
-            is_old=seen.is_copy & ~verdict.is_surprising,  # unless the solved channel is still far from it
-            is_exact=is_exact,
-            may_hide_a_step=verdict.may_hide_a_step,
-            is_afresh=is_afresh,
-        )
-        return weigh(old, evidence, most, _EMPHASIS_UNDER_SMOOTHING if smooths else 1.0)
-
-    def _keep_books(
-        self, pending: Pending, state: _State, weighed: Weighed, stated: ByRow, reach: Reach
-    ) -> tuple[Rows, Dues]:
-        """Note an estimate on the tones that it speaks for. Returns their rows, and what is then due."""
-        rows = weighed.rows
-        if reach.step > 1:
-            rows = self._among_tones_between(pending, state, weighed, stated, reach)
-        if len(reach.spoken) == len(self._tone):
-            state.rows = rows
-        else:
-            for whole, part in zip(state.rows, rows, strict=True):
-                pending.write(whole, reach.spoken, part)
-        pending.write(self.tone_step, reach.spoken, reach.step)
-        pending.write(state.passed_over, reach.spoken, state.passed_over[reach.spoken] + 1)
-        pending.write(state.passed_over, reach.own, 0)
-
-        is_taken = weighed.kalman_gain > 0
-        is_doubted = (weighed.rows.doubt > 0) | (self._renewal.blame[span(reach.own)] > 0)
-        is_news = (weighed.has_jumped | (is_taken & is_doubted))[reach.nearest]
-        is_new = np.any(is_taken, axis=1)[reach.nearest]
-        smooths = state.profile.smoothing
-        return rows, self._renewal.dues_after(pending, reach, rows.variance, is_new, is_news, smooths)
-
-    def _among_tones_between(
-        self, pending: Pending, state: _State, weighed: Weighed, stated: ByRow, reach: Reach
-    ) -> Rows:
-        """Put a comb's rows among those that it speaks for. These forget what is too old, or has changed."""
-        is_too_old = state.passed_over[reach.spoken] + 1 >= state.profile.averaging
-        has_changed = weighed.has_jumped[reach.nearest] & ~is_too_old[:, None]
-        between = _forgetting(_on(state.rows, reach.spoken), is_too_old[:, None] | has_changed)
-        between = between._replace(gain=weighed.rows.gain[reach.nearest], stated=stated)
-        rows = Rows._make(values.copy() for values in between)
-        for values, own in zip(rows, weighed.rows, strict=True):
-            values[reach.own_places] = own
-        # Or the same change would pass for scatter, as the comb comes round.
-        has_changed[reach.own_places] = False
-        tones, receivers = has_changed.nonzero()
-        pending.call(state.last.sketch.__setitem__, (reach.spoken[tones], receivers), np.nan)
-        return rows
 
     @property
     def reported(self) -> ByRow | None:
         """The variances that the updates have stated."""
         return self._state.reported
 
+    @property
+    def is_spoken_for(self) -> Flags:
+        """For each tone, whether an estimate has spoken for it. Those in the gap of a comb are not."""
+        return self._state.mean.tone_step > 0
+
     def scatter_db(self) -> list[float | None]:
         return self._state.scatter.by_line_db()
 
     def counts_more_than_is_stated(self) -> bool:
-        return bool((self._renewal.variance > 2 * self._state.rows.stated).any())
+        return bool((self._counted.variance > 2 * self._state.mean.stated).any())
 
     def mean_over(self, solved: Matrices) -> Matrices:
         """Copy the mean out. Where that is not known, take the solved channel."""
-        return np.where(np.isinf(self._state.rows.variance)[:, :, None], solved, self._mean)
+        return np.where(np.isinf(self._state.mean.variance)[:, :, None], solved, self._state.mean.h)
 
     def learnt(self) -> Learnt:
         """Copy out what to begin with after a restart."""
-        state = self._state
-        is_known = np.isfinite(state.rows.variance)
-        measured = state.rows.stated * state.scatter.errors.scale[state.scatter.band]
-        counted = np.where(is_known, state.rows.variance + self._renewal.blame, self._renewal.variance)
-        variance = np.minimum(np.maximum(measured, counted), MAX_VARIANCE)
-        return Learnt(variance, is_known, self.tone_step.copy())
+        mean, scatter = self._state.mean, self._state.scatter
+        is_known = np.isfinite(mean.variance)
+        measured = mean.stated * scatter.errors.scale[scatter.band]
+        counted = np.where(is_known, mean.variance + mean.blame, self._counted.variance)
+        return Learnt(
+            np.minimum(np.maximum(measured, counted), MAX_VARIANCE), is_known, mean.tone_step.copy()
+        )

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fdxd.estimator.combs import Reach, on_every_tone, spread_over, within_channel
-from fdxd.estimator.estimator import Estimator, Learnt, Report
-from fdxd.estimator.pending import Pending
+from fdxd.estimator.estimator import Estimator, Learnt, Prepared, Report
 from fdxd.kernels.rows import Flags
 from fdxd.kernels.threads import side_by_side
 from fdxd.model.channel import Channel
@@ -159,13 +158,15 @@ class KnownChannel:
         estimated = [report.h for report in reports.values() if report and report.h is not None]
         cost = estimated[0].size if len(estimated) == len(WAYS) else 0
 
-        def prepare(way: str) -> Pending:
+        def prepare(way: str) -> Prepared:
             return self._estimators[way].prepare(staged, profile, reports.get(way), renews_all)
 
         up, down = side_by_side(partial(prepare, "up"), partial(prepare, "down"), cost)
         self._live.commit(staged)
         self._profile = profile
-        side_by_side(up.commit, down.commit, cost)
+        side_by_side(
+            partial(self._estimators["up"].commit, up), partial(self._estimators["down"].commit, down), cost
+        )
         return _findings({"up": up, "down": down})
 
     def names_under(self, profile: Profile) -> Collection[str]:
@@ -225,13 +226,13 @@ class KnownChannel:
 
     def is_spoken_for(self, way: str) -> Flags:
         """Say which tones an estimate has spoken for. Those in the gap of a comb are not."""
-        return self._estimators[way].tone_step > 0 if self._estimators else np.ones(self.tones, bool)
+        return self._estimators[way].is_spoken_for if self._estimators else np.ones(self.tones, bool)
 
 
-def _findings(prepared: Mapping[str, Pending]) -> Applied:
+def _findings(prepared: Mapping[str, Prepared]) -> Applied:
     frozen_rows = {way: each.is_frozen for way, each in prepared.items() if each.is_frozen is not None}
     impulses = sum(each.has_impulse for each in prepared.values())
-    bad_tones = sum(int(each.is_bad.sum()) for each in prepared.values() if each.is_bad is not None)
+    bad_tones = sum(int(each.is_bad.sum()) for each in prepared.values())
     return Applied(slice(0), frozen_rows, Flaws(impulses, bad_tones))
 
 

@@ -10,12 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.estimator.combs import Reach
-from fdxd.estimator.spacing import Spacing
 from fdxd.kernels.chance import chance_bound
 from fdxd.kernels.innovation import POOL, Comparison
-from fdxd.kernels.kalman import Rows
 from fdxd.kernels.layout import Indices
-from fdxd.kernels.pools import ByPool, independent_share, usual_steps
+from fdxd.kernels.pools import ByPool, independent_share
 from fdxd.kernels.rows import PAIRS, ByRow
 
 ByBand = NDArray[Any]  # (bands, receiver)
@@ -27,17 +25,14 @@ _RECALLED = 1.25  # a smaller ratio is not worth keeping through a restart
 
 
 class _Sums(NamedTuple):
-    """One measurement of each band and line, or a history of them along a further axis."""
+    """Measurements of each band and line, along a further axis."""
 
     ratio: ByBand  # of each row's step to what the stated variances explain
     rows: ByBand  # in that sum; 0 for no measurement
-    correlation: ByBand  # of each row's step with that of the tone before
+    in_phase: ByBand  # the correlation of each row's step with that of the tone before
+    in_quadrature: ByBand  # its imaginary part
     pairs: ByBand  # in that sum
     spacing: ByBand  # of those pairs, in tone indices
-
-    @classmethod
-    def zeros(cls, *shape: int) -> Self:
-        return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape, complex), *np.zeros((2, *shape)))
 
 
 class Errors(NamedTuple):
@@ -61,14 +56,14 @@ def _believed(history: _Sums, entries: int, spacing: int, expects_impulses: bool
         median = np.where(median > 1, np.take_along_axis(ordered, highest // 4, axis=2), median)
     bound = chance_bound(np.maximum(entries * history.rows, 1))
     agrees = (ratios <= bound * median) & (median <= bound * ratios)
-    rows = np.maximum(history.rows.sum(axis=2, where=agrees), 1)
-    ratio = history.ratio.sum(axis=2, where=agrees) / rows
+    rows = np.maximum(np.vecdot(history.rows, agrees), 1)
+    ratio = np.vecdot(history.ratio, agrees) / rows
 
     is_convincing = count >= _CONVINCING
     is_noise = is_convincing | (ratio < chance_bound(entries * rows))
     agrees &= (history.spacing == spacing) & is_noise[:, :, None]
-    pairs = history.pairs.sum(axis=2, where=agrees)
-    correlation = history.correlation.sum(axis=2, where=agrees) / (pairs + 1)
+    summed = np.vecdot(history.in_phase, agrees) + 1j * np.vecdot(history.in_quadrature, agrees)
+    correlation = summed / (np.vecdot(history.pairs, agrees) + 1)
     # What does not scatter must repeat. So must all, for all that is known before the first measurement.
     is_lacking = ratio * chance_bound(entries * np.maximum(rows * independent_share(correlation), 1)) < 1
     return Errors(
@@ -79,63 +74,53 @@ def _believed(history: _Sums, entries: int, spacing: int, expects_impulses: bool
     )
 
 
-class Steps(NamedTuple):
-    """An estimate's steps from the one before, as sums over each pool; see `_Sums`."""
-
-    ratio: ByPool
-    rows: ByPool
-    correlation: ByPool
-    pairs: ByPool
-    spacing: int
-    entries: int  # in a sketch
-
-    @classmethod
-    def of(cls, seen: Comparison, stated: ByRow, before: Rows, spacing: Spacing, entries: int) -> Self:
-        ratio, rows = usual_steps(seen, stated, before.stated, before.gain, entries)
-        pairs = spacing.pairs(seen.step > 0)
-        return cls(ratio, rows, seen.step_across_tones, pairs, spacing.indices, entries)
-
-
 class Scatter(NamedTuple):
     """The measurements of one direction. It is never written to."""
 
     band: Indices  # for each tone, the number of its band
-    gathered: _Sums  # for the next measurement
-    history: _Sums  # the newest is last
-    errors: Errors  # what follows from that
+    sums: NDArray[np.float64]  # the fields of `_Sums`. The last measurement is still being gathered
+    errors: Errors  # what follows from the others
 
     @classmethod
     def begun(cls, tones: int, lines: int, recalled: ByRow | None = None) -> Self:
         """Begin with nothing measured, or with the ratios (tones, line) from before a restart."""
         bands = max(round(tones * min(lines, PAIRS) / _BAND_ENTRIES), 1)
         band = np.arange(tones) * bands // tones
-        history = _Sums.zeros(bands, lines, _KEPT)
+        sums = np.zeros((len(_Sums._fields), bands, lines, _KEPT + 1))
+        history = _Sums(*sums[..., :-1])
         if recalled is not None:
             ratio = np.array([np.median(recalled[band == each], axis=0) for each in range(bands)])
             rows = (ratio > _RECALLED)[:, :, None] * (tones / bands)
             history.rows[:, :, -_CONVINCING:] = rows
             history.ratio[:, :, -_CONVINCING:] = rows * ratio[:, :, None]
-        return cls(band, _Sums.zeros(bands, lines), history, _believed(history, min(lines, PAIRS), 0, False))
+        return cls(band, sums, _believed(history, min(lines, PAIRS), 0, False))
 
-    def measuring(self, steps: Steps, reach: Reach, expects_impulses: bool) -> Self:
-        """Add an estimate's steps. A measurement is complete once estimates have gone through its band."""
+    def measuring(
+        self,
+        steps: tuple[ByPool, ByPool],
+        seen: Comparison,
+        reach: Reach,
+        entries: int,
+        expects_impulses: bool,
+    ) -> Self:
+        """Add an estimate's `usual_steps`. A measurement is complete once estimates have passed its band."""
         bands, starts = np.unique(self.band[reach.own[::POOL]], return_index=True)
-        gathered = _Sums(*(sums.copy() for sums in self.gathered))
-        by_pool = steps.ratio, steps.rows, steps.correlation, steps.pairs
-        for sums, new in zip(gathered[:-1], by_pool, strict=True):
-            sums[bands] += np.add.reduceat(new, starts)
-        gathered.spacing[bands] = steps.spacing
+        sums = self.sums.copy()
+        gathered = _Sums(*sums[..., -1])
+        correlation, pairs = seen.step_across_tones
+        by_pool = *steps, correlation.real, correlation.imag, pairs.real
+        for field, new in zip(gathered[:-1], by_pool, strict=True):
+            field[bands] += np.add.reduceat(new, starts)
+        gathered.spacing[bands] = reach.spacing
 
         bands_per_tone = len(gathered.rows) / len(self.band)
         bands_passed = (reach.own[-1] + reach.step + 0.5) * bands_per_tone
         is_passed = np.arange(1, len(gathered.rows) + 1) <= bands_passed
         is_complete = reach.step * gathered.rows * bands_per_tone >= np.where(is_passed, 0.5, 1)[:, None]
-        history = _Sums(*(sums.copy() for sums in self.history))
-        for kept, sums in zip(history, gathered, strict=True):
-            kept[is_complete] = np.column_stack([kept[is_complete, 1:], sums[is_complete]])
-            sums[is_complete] = 0
-        errors = _believed(history, steps.entries, steps.spacing, expects_impulses)
-        return self._replace(gathered=gathered, history=history, errors=errors)
+        sums[:, is_complete, :-1] = sums[:, is_complete, 1:]
+        sums[:, is_complete, -1] = 0
+        errors = _believed(_Sums(*sums[..., :-1]), entries, reach.spacing, expects_impulses)
+        return self._replace(sums=sums, errors=errors)
 
     def on(self, by_band: ByBand, at: Indices) -> NDArray[Any]:
         """Look up one of the `errors` on these tones."""

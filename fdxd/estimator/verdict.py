@@ -5,22 +5,15 @@ estimator has got wrong shows up here. What is too much is either a change or th
 change is alike on neighbouring tones, or was there in the last estimate too. Noise is neither.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from fdxd.estimator.spacing import Spacing
 from fdxd.kernels.chance import chance_bound
 from fdxd.kernels.innovation import PERIODOGRAM_POOLS, POOL, Comparison, block_edges
-from fdxd.kernels.pools import (
-    ByPool,
-    Correlations,
-    correlated_share,
-    excess,
-    independent_share,
-    on_tones,
-    pool_sums,
-)
+from fdxd.kernels.kalman import Verdict
+from fdxd.kernels.pools import ByPool, correlated_share, excess, independent_share, on_tones, pool_means
 from fdxd.kernels.rows import ByRow, Flags
 
 _DELAYS_OF_A_FIT = 16  # in a periodogram: the error that a fit leaves is spread over about so many
@@ -34,58 +27,47 @@ class Expectation(NamedTuple):
     noise: ByRow  # of its own error
     counted: ByRow  # of the error of the channel that is being solved
     is_smoothed: bool  # that channel
+    is_blamed: bool  # for an estimate that was in doubt, on some row
+    is_suspect: bool  # the cable has changed on other tones, since these were last estimated
     repeating: ByPool  # the share of `noise` that is the same in each estimate
     correlation: ByPool  # of its error with that of the tone before
-    spacing: Spacing  # of its tones
     entries: int  # in a sketch
 
 
-class Verdict(NamedTuple):
-    """What the innovation holds beyond that. Powers are those of one entry, (tones, receiver)."""
+class _Peaks(NamedTuple):
+    """The periodogram's test. It sees a far weaker change than neighbours do, if that is on many tones."""
 
-    change: ByRow  # by which the cable has moved
-    noise: ByRow  # of this estimate, with what was expected
-    is_surprising: Flags  # the row, or its pool, has too much power
-    may_hide_a_step: Flags  # the row is beside a change of a few tones, and shows little itself
-    has_impulse: bool
+    share: ByPool  # of the innovation's power that lies at one delay
+    is_beyond_chance: ByPool
+    is_of_the_cable: bool  # some is, and on more than a few tones
 
 
-def _peaked_share(seen: Comparison, expected: Expectation, allowed: ByPool) -> ByPool:
-    """Find the share of the innovation's power that lies at one delay, beyond chance.
-
-    It sees a far weaker change than the correlation of neighbours does, if that is alike over many tones.
-    """
+def _peaks(seen: Comparison, expected: Expectation, allowed: ByPool) -> _Peaks:
     edges = block_edges(len(allowed), PERIODOGRAM_POOLS)
-    tones = np.maximum(np.add.reduceat(pool_sums(~seen.is_copy), edges[:-1]), 1)
+    tones = np.maximum(seen.fresh_tones, 1)
     correlation = abs(expected.correlation[(edges[:-1] + edges[1:]) // 2])
     of_noise = (1 + correlation) / (1 - correlation)  # at the delay where it is densest
     of_counted = POOL * np.add.reduceat(allowed, edges[:-1]) / _DELAYS_OF_A_FIT
     is_beyond_chance = seen.peak > tones * (of_noise + of_counted) * chance_bound(expected.entries)
-    return np.where(is_beyond_chance, seen.peak / tones**2, 0).repeat(np.diff(edges), axis=0)
+    return _Peaks(
+        share=(seen.peak / tones**2).repeat(np.diff(edges), axis=0),
+        is_beyond_chance=is_beyond_chance.repeat(np.diff(edges), axis=0),
+        is_of_the_cable=bool(np.any(is_beyond_chance & (tones >= _IMPULSE_POOLS * POOL))),
+    )
 
 
-def _share_of_change(seen: Comparison, expected: Expectation, power: ByRow) -> ByPool:
-    """Find the share of the innovation's `power` that other tones have too, or the last estimate."""
-    rows = np.minimum(len(power) - POOL * np.arange(len(seen.across_tones)), POOL)[:, None]
-    counted = pool_sums(expected.counted / power) / rows
+def _correlated_share(seen: Comparison, expected: Expectation, counted: ByPool, noise: ByPool) -> ByPool:
+    """Find the share of the innovation's power that the next tone has too, or the last estimate.
+
+    `counted` and `noise` are the shares that were expected.
+    """
     entries = np.full(counted.shape, float(expected.entries))
-    across_tones = Correlations(
-        sums=seen.across_tones,
-        coefficients=expected.spacing.pairs(~seen.is_copy),
-        usual=expected.correlation,
-        allowed=counted * expected.is_smoothed,  # a fit's error is smooth, and a mean's as rough as noise
-        entries=entries,
-    )
-    across_estimates = Correlations(
-        # It may be negative by right, as the solved channel holds some of the last one's noise.
-        sums=np.maximum(seen.across_estimates, 0).astype(complex),
-        coefficients=pool_sums(seen.step >= 0),
-        usual=np.zeros(counted.shape, complex),
-        allowed=counted + expected.repeating * expected.noise[::POOL] / power[::POOL],
-        entries=entries * independent_share(expected.correlation),
-    )
-    share = np.maximum(correlated_share(across_tones), correlated_share(across_estimates))
-    return np.maximum(share, _peaked_share(seen, expected, across_tones.allowed))
+    of_a_fit = counted * expected.is_smoothed  # a fit's error is smooth, and a mean's as rough as noise
+    across_tones = correlated_share(seen.across_tones, expected.correlation, of_a_fit, entries)
+    lasting = counted + expected.repeating * noise
+    entries *= independent_share(expected.correlation)
+    across_estimates = correlated_share(seen.across_estimates, 0 * expected.correlation, lasting, entries)
+    return np.maximum(across_tones, across_estimates)
 
 
 def _in_long_runs(is_set: ByPool) -> ByPool:
@@ -108,39 +90,50 @@ def _unseen_beside(is_loud: ByPool, entries: int) -> ByPool:
     return is_near[:, None] * (chance_bound(POOL * entries) - 1)
 
 
-def judge(seen: Comparison, expected: Expectation, may_be_noise: Flags) -> Verdict:
-    """Split what the innovation has too much. On rows that may not be noise, all of it is a change."""
-    tones = len(seen.innovation)
-    power = expected.noise + expected.counted
-    found = excess(seen.innovation, power, expected.correlation, expected.entries)
-    is_surprising = found.narrow > 0
-    has_excess = is_surprising.any() or found.wide.any()
-    too_much = np.maximum(found.narrow, on_tones(found.wide, tones)) if has_excess else found.narrow
-    share = _share_of_change(seen, expected, power * (1 + too_much) if has_excess else power)
-    if not (has_excess or share.any()):
-        return Verdict(too_much, expected.noise, is_surprising, is_surprising, has_impulse=False)
-
-    is_impulse = on_tones(_in_long_runs(found.is_loud & (share == 0)), tones) & may_be_noise
-    share = on_tones(share, tones)
-    is_noise = is_impulse | (may_be_noise & ~is_surprising & (share == 0))
-    change = power * np.maximum(too_much, share) * ~is_noise
-    unseen = expected.noise * on_tones(_unseen_beside(found.is_loud, expected.entries), tones) * ~is_impulse
-    return Verdict(
-        change=np.maximum(change, unseen),
-        noise=expected.noise + power * too_much * is_noise,
-        is_surprising=is_surprising,
-        may_hide_a_step=change + expected.counted < _PLAIN_TO_A_FIT * unseen,
-        has_impulse=bool(is_impulse.any()),
-    )
-
-
-def doubt_of(seen: Comparison, expected: Expectation, verdict: Verdict) -> ByRow:
-    """Bound the error that an estimate may have beyond the noise that the verdict gives it.
+def _doubt(seen: Comparison, expected: Expectation, noise: ByRow) -> ByRow:
+    """Bound the error that an estimate may have beyond the `noise` that the verdict gives it.
 
     There is none where it agrees with the solved channel, with the estimate before, or with the tone before.
     """
     disagreement = np.fmin(seen.innovation, seen.step / 2)
-    too_much = excess(disagreement, verdict.noise, expected.correlation, expected.entries).narrow
-    coefficient = abs(seen.across_tones) / np.maximum(expected.spacing.pairs(~seen.is_copy), 1)
+    too_much = excess(disagreement, noise, 0 * noise, expected.correlation, expected.entries).narrow
+    coefficient = abs(seen.across_tones[0]) / np.maximum(seen.across_tones[1].real, 1)
     rough_share = np.clip((1 - coefficient) / (1 - abs(expected.correlation)), 0, 1)
-    return 2 * verdict.noise * too_much * on_tones(rough_share, len(too_much))  # all of a step may be its own
+    return 2 * noise * too_much * on_tones(rough_share, len(too_much))  # all of a step may be its own
+
+
+def judge(seen: Comparison, expected: Expectation, may_be_noise: Callable[[], Flags]) -> Verdict:
+    """Split what the innovation has too much. On rows that may not be noise, all of it is a change."""
+    tones = len(seen.innovation)
+    found = excess(seen.innovation, expected.noise, expected.counted, expected.correlation, expected.entries)
+    is_surprising = found.narrow > 0
+    has_excess = is_surprising.any() or found.wide.any()
+    too_much = np.maximum(found.narrow, on_tones(found.wide, tones)) if has_excess else found.narrow
+    as_expected = pool_means(1 / (1 + too_much)) if has_excess else 1
+    counted = found.counted * as_expected
+    peaks = _peaks(seen, expected, counted * expected.is_smoothed)
+    share = _correlated_share(seen, expected, counted, as_expected - counted)
+    share = np.maximum(share, peaks.share * peaks.is_beyond_chance)
+    if not (has_excess or share.any() or expected.is_blamed or expected.is_suspect):
+        return Verdict(too_much, expected.noise, expected.noise, too_much, is_surprising, is_surprising)
+
+    power = expected.noise + expected.counted
+    is_allowed = may_be_noise()
+    is_impulse = on_tones(_in_long_runs(found.is_loud & (share == 0)), tones) & is_allowed
+    share = on_tones(share, tones)
+    is_noise = is_impulse | (is_allowed & ~is_surprising & (share == 0))
+    change = power * np.maximum(too_much, share) * ~is_noise
+    noise = expected.noise + power * too_much * is_noise
+    unseen = expected.noise * on_tones(_unseen_beside(found.is_loud, expected.entries), tones) * ~is_impulse
+    # A cable seldom changes in one row or band alone. So then each peak counts, even if it could be chance.
+    hidden = power * on_tones(peaks.share, tones) * (peaks.is_of_the_cable or expected.is_suspect)
+    return Verdict(
+        change=np.maximum(np.maximum(change, unseen), hidden),
+        usual_noise=expected.noise,
+        noise=noise,
+        doubt=_doubt(seen, expected, noise) * expected.is_smoothed,
+        is_surprising=is_surprising,
+        may_hide_a_step=change + expected.counted < _PLAIN_TO_A_FIT * unseen,
+        has_impulse=bool(is_impulse.any()),
+        is_of_the_cable=peaks.is_of_the_cable,
+    )

@@ -26,11 +26,11 @@ from fdxd.kernels.rows import (
     load,
     pair_product,
     pair_total,
+    pairs_of,
     quick_total,
     require_fit,
     require_shape,
     store,
-    times_j,
 )
 from fdxd.kernels.threads import Work, claimed, share
 
@@ -65,24 +65,25 @@ class Last(NamedTuple):
     """What is remembered of each row's last estimate, (tones, receiver). NaN stands for none."""
 
     sketch: NDArray[np.float32]  # with a further axis of `WIDTH` floats
-    gain: ByRow  # the mean power gain of its entries
-    checksum: ByRow  # with the gain, it tells a copy
+    fingerprint: NDArray[np.complex64]  # its energy and a checksum, which together tell a copy
 
 
 class Comparison(NamedTuple):
     """An estimate against the channel that is being solved. Powers are means over a sketch's entries."""
 
     # These are (tones, receiver).
-    gain: ByRow  # as in `Last`
-    checksum: ByRow  # likewise
+    gain: ByRow  # the mean power gain of its entries
+    fingerprint: NDArray[np.complex64]  # as in `Last`
     is_copy: Flags  # the row is the last estimate's again
     innovation: ByRow  # the power of its difference from the channel
     step: ByRow  # the power of its difference from the last estimate; NaN for none, and for a copy
-    # These are (pools, receiver): sums of correlation coefficients, so that no loud tone outweighs the rest.
+    # These are (2, pools, receiver): a sum of correlation coefficients, and how many there are in it.
     across_tones: NDArray[np.complex128]  # of each innovation with that of the tone before
-    across_estimates: NDArray[np.float64]  # of each innovation with that of the last estimate
+    across_estimates: NDArray[np.complex128]  # of each innovation with that of the last estimate
     step_across_tones: NDArray[np.complex128]  # of each step with that of the tone before
-    peak: NDArray[np.float64]  # (blocks, receiver): of the periodogram of the innovations, each of energy one
+    # These are (blocks, receiver).
+    peak: NDArray[np.float64]  # of the periodogram of the innovations, each of energy one
+    fresh_tones: NDArray[np.float64]  # those that are no copies
 
 
 @inline
@@ -109,55 +110,57 @@ def _sketch_row(matrices: Any, k: int, position: int, n: int, rotation: Rotation
     return sketch, innovation, energy, checksum
 
 
-class _Running(NamedTuple):
-    """For each row, lanes that are carried from tone to tone. Innovations and steps are normalised."""
-
-    innovations: Lanes  # [row, tone of the block]
-    step: Lanes  # of the tone before
-    across_tones: Lanes  # these three are as in `Comparison`, for the pool so far
-    across_estimates: Lanes
-    step_across_tones: Lanes
+@inline
+def _read_tone(given: Any, k: int, differences: Lanes, moves: Lanes, out: Comparison) -> None:
+    """Sketch how each row of tone k differs from the solved channel, and from the last estimate."""
+    matrices, at, rotation, columns, last = given
+    lines, position = len(moves), at[k]
+    for n in range(lines):
+        sketch, differences[n], squares, checksum = _sketch_row(matrices, k, position, n, rotation, columns)
+        moves[n] = sketch - real_lanes(last.sketch)[position, n, 0]
+        energy = quick_total(squares)
+        fingerprint = complex(energy, quick_total(checksum))
+        out.gain[k, n] = energy * (1 / lines)
+        out.fingerprint[k, n] = fingerprint
+        out.is_copy[k, n] = fingerprint == last.fingerprint[position, n]
 
 
 @inline
-def _compare_tone(given: Any, k: int, place: int, running: _Running, out: Comparison) -> None:
-    """Compare tone k of the estimate, which has this `place` in its block."""
-    matrices, at, is_adjacent, rotation, columns, last = given
-    lines = out.gain.shape[1]
-    per_entry = 1 / columns.sketch_entries
-    for n in range(lines):
-        sketch, difference, energy, checksum = _sketch_row(matrices, k, at[k], n, rotation, columns)
-        out.gain[k, n] = quick_total(energy) * (1 / lines)
-        out.checksum[k, n] = quick_total(checksum)
-        is_copy = out.gain[k, n] == last.gain[at[k], n] and out.checksum[k, n] == last.checksum[at[k], n]
-        out.is_copy[k, n] = is_copy
-
-        moved = single(np.nan) if is_copy else sketch - real_lanes(last.sketch)[at[k], n, 0]
-        innovation, innovation_energy = _normalised(difference)
+def _compare_pool(read: Any, pool: int, n: int, innovations: Lanes, out: Comparison) -> int:
+    """Compare row n on a pool of tones, keep its normalised `innovations`, and count those of no copy."""
+    differences, moves, is_adjacent, entries = read
+    innovation_before = step_before = across_tones = across_estimates = step_across_tones = single(0.0)
+    was_fresh = had_step = False
+    fresh = pairs = steps = step_pairs = 0
+    for place in range(min(POOL, len(out.gain) - pool * POOL)):
+        k = pool * POOL + place
+        is_fresh = not out.is_copy[k, n]
+        moved = moves[place, n] if is_fresh else single(np.nan)
+        innovation, innovation_energy = _normalised(differences[place, n])
         step, step_energy = _normalised(moved)
-        out.innovation[k, n] = innovation_energy * per_entry
-        out.step[k, n] = step_energy * per_entry
-        if is_copy:
+        out.innovation[k, n] = innovation_energy * (1 / entries)
+        out.step[k, n] = step_energy * (1 / entries)
+        if not is_fresh:
             innovation = single(0.0)
-        running.across_estimates[n] += innovation * _normalised(difference - moved)[0]
-        if is_adjacent[k] and k % POOL:
-            running.across_tones[n] += conjugate_product(innovation, running.innovations[n, place - 1])
-            running.step_across_tones[n] += conjugate_product(step, running.step[n])
-        running.innovations[n, place] = innovation
-        running.step[n] = step
-
-
-@inline
-def _compare_pool(given: Any, pool: int, first_pool: int, running: _Running, out: Comparison) -> None:
-    tones, lines = out.gain.shape
-    for n in range(lines):
-        running.across_tones[n] = running.across_estimates[n] = running.step_across_tones[n] = single(0.0)
-    for k in range(pool * POOL, min((pool + 1) * POOL, tones)):
-        _compare_tone(given, k, k - first_pool * POOL, running, out)
-    for n in range(lines):
-        out.across_tones[pool, n] = pair_total(running.across_tones[n])
-        out.across_estimates[pool, n] = quick_total(running.across_estimates[n])
-        out.step_across_tones[pool, n] = pair_total(running.step_across_tones[n])
+        innovations[place] = innovation
+        fresh += is_fresh
+        across_estimates += innovation * _normalised(differences[place, n] - moved)[0]
+        steps += step_energy >= 0
+        if is_adjacent[k]:
+            across_tones += conjugate_product(innovation, innovation_before)
+            pairs += is_fresh & was_fresh
+            step_across_tones += conjugate_product(step, step_before)
+            step_pairs += (step_energy > 0) & had_step
+        innovation_before, was_fresh = innovation, is_fresh
+        step_before, had_step = step, step_energy > 0
+    out.across_tones[0, pool, n] = pair_total(across_tones)
+    out.across_tones[1, pool, n] = pairs
+    # It may be negative by right, as the solved channel holds some of the last one's noise.
+    out.across_estimates[0, pool, n] = max(quick_total(across_estimates), 0.0)
+    out.across_estimates[1, pool, n] = steps
+    out.step_across_tones[0, pool, n] = pair_total(step_across_tones)
+    out.step_across_tones[1, pool, n] = step_pairs
+    return fresh
 
 
 @inline
@@ -171,12 +174,12 @@ def _periodogram_peak(series: Lanes, tones: int, twiddles: Any) -> float:
     half = size // 2
     while half:
         stride = len(twiddles) // half
-        for start in range(0, size, 2 * half):
-            for k in range(half):
-                twiddle = twiddles[k * stride]
-                difference = series[start + k] - series[start + k + half]
-                series[start + k] += series[start + k + half]
-                series[start + k + half] = difference * twiddle.real + times_j(difference) * twiddle.imag
+        for offset in range(half):
+            twiddle = pairs_of(twiddles[offset * stride])
+            for k in range(offset, size, 2 * half):
+                low, high = series[k], series[k + half]
+                series[k] = low + high
+                series[k + half] = pair_product(low - high, twiddle)
         half //= 2
     peak = 0.0
     for k in range(size):
@@ -185,17 +188,22 @@ def _periodogram_peak(series: Lanes, tones: int, twiddles: Any) -> float:
 
 
 @kernel
-def _compare(work: Work, given: Any, edges: Any, twiddles: Any, out: Any) -> None:
+def _compare(work: Work, given: Any, is_adjacent: Any, edges: Any, twiddles: Any, out: Any) -> None:
     tones, lines = out.gain.shape
     # One lane more, or all rows would compete for the same few lines of the cache.
     innovations = real_scratch(lines, PERIODOGRAM_POOLS * POOL + 1, np.float32)
-    by_row = real_scratch(4, lines, np.float32)
-    running = _Running(innovations, by_row[0], by_row[1], by_row[2], by_row[3])
+    differences = real_scratch(POOL, lines, np.float32)
+    moves = real_scratch(POOL, lines, np.float32)
+    read = differences, moves, is_adjacent, given[3].sketch_entries
     for block in claimed(work):
         first, end = edges[block], edges[block + 1]
-        block_tones = min(end * POOL, tones) - first * POOL
         for pool in range(first, end):
-            _compare_pool(given, pool, first, running, out)
+            for place in range(min(POOL, tones - pool * POOL)):
+                _read_tone(given, pool * POOL + place, differences[place], moves[place], out)
+            for n in range(lines):
+                kept = innovations[n, (pool - first) * POOL :]
+                out.fresh_tones[block, n] += _compare_pool(read, pool, n, kept, out)
+        block_tones = min(end * POOL, tones) - first * POOL
         for n in range(lines):
             out.peak[block, n] = _periodogram_peak(innovations[n], block_tones, twiddles)
 
@@ -210,7 +218,7 @@ def _require_alike(matrices: Matrices, at: Indices, rotation: Rotation, columns:
     tones, lines, _ = matrices.shape
     require_shape((1 if len(rotation.factors) == 1 else len(at), lines), rotation.factors)
     require_shape((-(-lines // PAIRS) * WIDTH,), columns.is_active)
-    require_shape((tones, lines), last.gain, last.checksum)
+    require_shape((tones, lines), last.fingerprint)
     require_shape((tones, lines, WIDTH), last.sketch)
 
 
@@ -235,22 +243,23 @@ def compare(
     _require_alike(solved, at, rotation, columns, last)
     require_shape(at.shape, is_adjacent)
     rows = estimate.shape[:2]
-    pools = -(-len(at) // POOL), solved.shape[1]
-    edges = block_edges(pools[0], PERIODOGRAM_POOLS)
+    pools = -(-len(at) // POOL)
+    edges = block_edges(pools, PERIODOGRAM_POOLS)
     out = Comparison(
         gain=np.empty(rows),
-        checksum=np.empty(rows),
+        fingerprint=np.empty(rows, np.complex64),
         is_copy=np.empty(rows, bool),
         innovation=np.empty(rows),
         step=np.empty(rows),
-        across_tones=np.empty(pools, complex),
-        across_estimates=np.empty(pools),
-        step_across_tones=np.empty(pools, complex),
+        across_tones=np.empty((2, pools, rows[1]), complex),
+        across_estimates=np.empty((2, pools, rows[1]), complex),
+        step_across_tones=np.empty((2, pools, rows[1]), complex),
         peak=np.empty((len(edges) - 1, rows[1])),
+        fresh_tones=np.zeros((len(edges) - 1, rows[1])),
     )
-    arguments = (as_floats(estimate), as_floats(solved)), positions(at), is_adjacent, rotation, columns, last
+    arguments = (as_floats(estimate), as_floats(solved)), positions(at), rotation, columns, last
     cost = PERIODOGRAM_POOLS * _cost_of_a_pool(rows[1])
-    share(_compare, len(out.peak), cost, arguments, edges, _TWIDDLES, out)
+    share(_compare, len(out.peak), cost, arguments, is_adjacent, edges, _TWIDDLES, out)
     return out
 
 
@@ -261,18 +270,19 @@ def _blend(
     _, lines, floats = estimate.shape
     for pool in claimed(work):
         for k in range(pool * POOL, min((pool + 1) * POOL, len(at))):
+            position = at[k]
             for n in range(lines):
-                sketch = single(0.0)
+                sketch, gain = single(0.0), single(kalman_gain[k, n])
                 for i in range(0, floats, WIDTH):
                     value = load(estimate, (k * lines + n) * floats + i, floats - i)
                     value = pair_product(value, factor_pairs(rotation, k, n, i))
                     sketch += load(columns.in_sketch, i, WIDTH) * value
-                    weight = max(1.0 - load(columns.is_active, i, WIDTH), kalman_gain[k, n])
-                    place = (at[k] * lines + n) * floats + i
+                    weight = max(1.0 - load(columns.is_active, i, WIDTH), gain)
+                    place = (position * lines + n) * floats + i
                     # In this form it is exact at both ends.
                     blended = (1.0 - weight) * load(mean, place, floats - i) + weight * value
                     store(mean, place, floats - i, blended)
-                real_lanes(last.sketch)[at[k], n, 0] = sketch
+                real_lanes(last.sketch)[position, n, 0] = sketch
 
 
 def blend(

@@ -7,22 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels.jit import inline, kernel
-from fdxd.kernels.lanes import WIDTH, Lane, single
+from fdxd.kernels.lanes import Lane
 from fdxd.kernels.layout import Indices, positions
 from fdxd.kernels.rows import (
-    ByRow,
-    Matrices,
-    as_floats,
-    conjugate_product,
     load,
-    pair_total,
     pairs_of,
-    require_fit,
     require_shape,
-    store,
 )
 
 ByNt = NDArray[np.complex64]  # (tones, NT)
+
+NEWTON_STEPS = 2
 
 
 class Rotation(NamedTuple):
@@ -62,46 +57,31 @@ def fill_phase_ramp(phase_rad: float, slope_rad: float, tone: Any, out: Any) -> 
 
 
 @kernel
-def _phase_ramps(phases_rad: Any, slopes_rad: Any, tone: Any, out: Any) -> None:
-    for nt in range(len(phases_rad)):
-        fill_phase_ramp(phases_rad[nt], slopes_rad[nt], tone, out[:, nt])
+def _best_ramps(correlation: Any, known_at: Any, slopes_rad: Any, tone: Any, out: Any) -> None:
+    ramp = np.empty(len(known_at), np.complex128)
+    for nt, slope_rad in enumerate(slopes_rad):
+        for step in range(NEWTON_STEPS + 1):
+            fill_phase_ramp(0.0, slope_rad, known_at, ramp)
+            summed = first_moment = second_moment = 0j
+            for k, index in enumerate(known_at):
+                derotated = correlation[k, nt] * ramp[k]
+                summed += derotated
+                first_moment += derotated * float(index)
+                second_moment += derotated * float(index) ** 2
+            if step < NEWTON_STEPS and summed:
+                centre = first_moment / summed
+                spread = (second_moment / summed).real - centre.real**2
+                slope_rad += centre.imag / spread if spread > 0.01 else 0.0  # a single tone has no slope
+        fill_phase_ramp(cmath.phase(summed), slope_rad, tone, out[:, nt])
 
 
-def phase_ramps(phases_rad: NDArray[np.float64], slopes_rad: NDArray[np.float64], tone: Indices) -> ByNt:
-    """Make the factors that take out each NT's phase at tone 0, and its slope for each tone index."""
-    if phases_rad.shape != slopes_rad.shape or not len(tone):
-        raise ValueError("the phases, the slopes and the tones do not fit each other")
-    out = np.empty((len(tone), len(phases_rad)), np.complex64)
-    _phase_ramps(np.array(phases_rad, float), np.array(slopes_rad, float), positions(tone), out)
-    return out
+def best_ramps(correlation: ByNt, known_at: Indices, slopes_rad: NDArray[np.float64], tone: Indices) -> ByNt:
+    """Make the factors, on these tones, that take out the line through each NT's angles.
 
-
-@kernel
-def _correlate(given: Any, rows: Any, known: Any, at: Any, weight: Any, by_row: bool, out: Any) -> None:
-    _, lines, floats = given.shape
-    for k in range(len(rows)):
-        for n in range(lines):
-            summed = single(0.0)
-            for i in range(0, floats, WIDTH):
-                new = load(given, (rows[k] * lines + n) * floats + i, floats - i)
-                old = load(known, (at[k] * lines + n) * floats + i, floats - i)
-                product = conjugate_product(new, old * weight[k, n])
-                if by_row:
-                    summed += product
-                else:
-                    store(out, k * floats + i, floats - i, load(out, k * floats + i, floats - i) + product)
-            if by_row:
-                out[k, n] = pair_total(summed)
-
-
-def correlate(
-    estimate: Matrices, rows: Indices, known: Matrices, at: Indices, weight: ByRow, is_downstream: bool
-) -> ByNt:
-    """Sum `estimate[rows]` times the conjugate of `known[at]` over each NT's paths, with weights by row."""
-    require_fit(estimate[: len(rows)], rows, estimate)
-    require_fit(estimate[: len(rows)], at, known)
-    require_shape((len(rows), known.shape[1]), weight)
-    out = np.zeros(weight.shape, np.complex64)
-    matrices = as_floats(estimate), positions(rows), as_floats(known), positions(at)
-    _correlate(*matrices, weight.astype(np.float32), is_downstream, out)
+    The line maximises the sum of the derotated `correlation`, which is known at some tone indices. Newton's
+    method finds it from these slopes.
+    """
+    require_shape((len(known_at), len(slopes_rad)), correlation)
+    out = np.empty((len(tone), len(slopes_rad)), np.complex64)
+    _best_ramps(correlation, positions(known_at), slopes_rad, positions(tone), out)
     return out

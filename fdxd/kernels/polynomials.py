@@ -6,7 +6,6 @@ tones for the polynomials.
 """
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,40 +37,22 @@ class Fit(NamedTuple):
     paths_keeping: Any  # [term]: the share of the active paths that keep it
 
 
-def new_fits(count: int, tones: int, lines: int) -> Fit:
-    """Take the memory for so many fits at once. Each array has a further first axis; see `one_of`."""
+def new_fit(tones: int, lines: int) -> Fit:
+    """Take the memory for a fit of so many tones at most."""
     tones += -tones % WIDTH
-    by_path = count, -(-2 * lines // WIDTH), tones, WIDTH
-    by_term = count, MOST_TERMS, tones
+    by_path = -(-2 * lines // WIDTH), tones, WIDTH
     return Fit(
-        abscissa=np.zeros((count, tones)),
-        weight=np.zeros((count, tones)),
+        abscissa=np.zeros(tones),
+        weight=np.zeros(tones),
         paths=np.empty(by_path, np.float32),
         fitted=np.empty(by_path, np.float32),
-        residual=np.empty((count, tones)),
-        variance=np.empty((count, tones)),
-        polynomials=np.zeros(by_term),
-        basis=np.zeros(by_term, np.float32),
-        dual_basis=np.zeros(by_term, np.float32),
-        terms=np.empty((count, MOST_TERMS, WIDTH), np.float32),
-        paths_keeping=np.empty((count, MOST_TERMS)),
-    )
-
-
-@partial(inline, allocates=True)  # its views must be counted
-def one_of(fits: Fit, index: int) -> Fit:
-    return Fit(
-        fits.abscissa[index],
-        fits.weight[index],
-        fits.paths[index],
-        fits.fitted[index],
-        fits.residual[index],
-        fits.variance[index],
-        fits.polynomials[index],
-        fits.basis[index],
-        fits.dual_basis[index],
-        fits.terms[index],
-        fits.paths_keeping[index],
+        residual=np.empty(tones),
+        variance=np.empty(tones),
+        polynomials=np.zeros((MOST_TERMS, tones)),
+        basis=np.zeros((MOST_TERMS, tones), np.float32),
+        dual_basis=np.zeros((MOST_TERMS, tones), np.float32),
+        terms=np.empty((MOST_TERMS, WIDTH), np.float32),
+        paths_keeping=np.empty(MOST_TERMS),
     )
 
 

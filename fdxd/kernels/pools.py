@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels.chance import chance_bound, inlined_chance_bound
-from fdxd.kernels.innovation import POOL, Comparison
+from fdxd.kernels.innovation import POOL, Comparison, block_edges
 from fdxd.kernels.jit import inline, kernel
 from fdxd.kernels.rows import ByRow, require_shape
 
@@ -31,29 +31,17 @@ def independent_share(correlation: Any) -> Any:
 _inlined_independent_share = inline(independent_share)
 
 
-@kernel
-def _pool_sums(by_row: Any, out: Any) -> None:
-    for k in range(len(by_row)):
-        for n in range(by_row.shape[1]):
-            out[k // POOL, n] += by_row[k, n]
-
-
-def pool_sums(by_row: NDArray[Any]) -> ByPool:
-    """Sum numbers or flags over each pool. The last may be short."""
-    out = np.zeros((-(-len(by_row) // POOL), by_row.shape[1]))
-    _pool_sums(np.ascontiguousarray(by_row), out)
-    return out
+def pool_means(by_row: ByRow) -> ByPool:
+    """Average over each pool. The last may be short."""
+    starts = np.arange(0, len(by_row), POOL)
+    return np.add.reduceat(by_row, starts) / np.minimum(len(by_row) - starts, POOL)[:, None]
 
 
 def on_tones(by_pool: ByPool, tones: int) -> NDArray[Any]:
     return by_pool.repeat(POOL, axis=0)[:tones]
 
 
-@inline
-def _pools_of(block: int, pools: int, most_pools: int) -> tuple[int, int]:
-    """Find where a block begins and ends, as `block_edges` does. Past the last, it is empty."""
-    blocks = -(-pools // most_pools)
-    return min(block * pools // blocks, pools), min((block + 1) * pools // blocks, pools)
+_inlined_block_edges = inline(block_edges, allocates=True)
 
 
 class Excess(NamedTuple):
@@ -62,20 +50,26 @@ class Excess(NamedTuple):
     narrow: ByRow  # on a tone, or on its pool
     wide: ByPool  # on a block, apart from the pools that are loud
     is_loud: ByPool  # as a whole
+    counted: ByPool  # the share of what was expected that is no noise
 
 
 @kernel
-def _excess(power: Any, expected: Any, correlation: Any, entries: int, pooled: Any, out: Any) -> None:
+def _excess(
+    power: Any, noise: Any, counted: Any, correlation: Any, entries: int, pooled: Any, out: Any
+) -> None:
     tones, lines = power.shape
     bound = inlined_chance_bound(entries)
     for k in range(tones):
+        per_tone = 1 / min(tones - k // POOL * POOL, POOL)
         for n in range(lines):
-            level = power[k, n] / expected[k, n]
+            per_expected = 1 / (noise[k, n] + counted[k, n])
+            level = power[k, n] * per_expected
+            out.counted[k // POOL, n] += counted[k, n] * per_expected * per_tone
             out.narrow[k, n] = level - 1 if level > bound else 0.0
             pooled[k // POOL, n] += min(level, bound)  # what stands out on one tone counts for no more
     for most_pools in _BLOCK_POOLS:
-        for block in range(-(-len(pooled) // most_pools)):
-            first, end = _pools_of(block, len(pooled), most_pools)
+        edges = _inlined_block_edges(len(pooled), most_pools)
+        for first, end in zip(edges[:-1], edges[1:]):  # noqa: B905, RUF007
             rows = min(end * POOL, tones) - first * POOL
             for n in range(lines):
                 summed = share = 0.0
@@ -95,50 +89,14 @@ def _excess(power: Any, expected: Any, correlation: Any, entries: int, pooled: A
                     out.narrow[k, n] = out.narrow[k, n] or summed / rows - 1
 
 
-def excess(power: ByRow, expected: ByRow, correlation: ByPool, entries: int) -> Excess:
-    """Test a power that is a mean of so many `entries`, whose noise has this `correlation` across tones."""
+def excess(power: ByRow, noise: ByRow, counted: ByRow, correlation: ByPool, entries: int) -> Excess:
+    """Test a mean of so many `entries` against the noise, of this `correlation`, plus what is `counted`."""
     pools = -(-len(power) // POOL), power.shape[1]
-    require_shape(power.shape, expected)
+    require_shape(power.shape, noise, counted)
     require_shape(pools, correlation)
-    out = Excess(np.empty(power.shape), np.zeros(pools), np.zeros(pools, bool))
-    _excess(power, expected, correlation, entries, np.zeros(pools), out)
+    out = Excess(np.empty(power.shape), np.zeros(pools), np.zeros(pools, bool), np.zeros(pools))
+    _excess(power, noise, counted, correlation, entries, np.zeros(pools), out)
     return out
-
-
-class Correlations(NamedTuple):
-    """Sums of correlation coefficients, and what noise alone would give."""
-
-    sums: ByPool  # complex
-    coefficients: ByPool  # how many there are in each
-    usual: ByPool  # the coefficient of the noise; complex
-    allowed: ByPool  # the share of the power that may correlate beyond that
-    entries: ByPool  # the independent ones that a coefficient is worth
-
-
-@inline
-def _share_of_block(given: Correlations, first: int, end: int, n: int) -> float:
-    count = allowed = freedom = 0.0
-    coefficient = usual = 0j
-    for pool in range(first, end):
-        weight = given.coefficients[pool, n]
-        count += weight
-        coefficient += given.sums[pool, n]
-        usual += weight * given.usual[pool, n]
-        allowed += weight * given.allowed[pool, n]
-        freedom += weight * given.entries[pool, n]
-    per_count = 1 / max(count, 1.0)
-    coefficient *= per_count
-    usual *= per_count
-    # An impulse may be whiter than the usual noise, so anything between the two is noise.
-    usual *= min(max((coefficient * usual.conjugate()).real / (_power(usual) + 1e-30), 0.0), 1.0)
-    deviation = math.sqrt(_power(coefficient - usual))
-    unexplained = max(deviation - allowed * per_count, 0.0)
-    ratio = unexplained**2 / max(1 - _power(coefficient), _LEAST_UNCORRELATED)
-    # The logarithm of the likelihoods' ratio is below this product, and takes far longer.
-    bound = inlined_chance_bound(1)
-    if (freedom - 1) * ratio <= bound or (freedom - 1) * math.log1p(ratio) <= bound:
-        return 0.0
-    return min(deviation / (1 - abs(usual)), 1.0)
 
 
 @inline
@@ -146,23 +104,49 @@ def _power(value: complex) -> float:
     return value.real**2 + value.imag**2
 
 
+@inline
+def _share_of_block(given: Any, first: int, end: int, n: int) -> float:
+    sums, usual_by_pool, allowed_by_pool, entries = given
+    count = allowed = freedom = 0.0
+    coefficient = usual = 0j
+    for pool in range(first, end):
+        weight = sums[1, pool, n].real
+        count += weight
+        coefficient += sums[0, pool, n]
+        usual += weight * usual_by_pool[pool, n]
+        allowed += weight * allowed_by_pool[pool, n]
+        freedom += weight * entries[pool, n]
+    bound = inlined_chance_bound(1)
+    if freedom * _power(coefficient) <= bound * (count**2 - _power(coefficient)):
+        return 0.0  # as it mostly is, even if nothing were allowed for
+    coefficient /= count
+    usual /= count
+    # An impulse may be whiter than the usual noise, so anything between the two is noise.
+    usual *= min(max((coefficient * usual.conjugate()).real / (_power(usual) + 1e-30), 0.0), 1.0)
+    deviation = abs(coefficient - usual)
+    ratio = max(deviation - allowed / count, 0.0) ** 2 / max(1 - _power(coefficient), _LEAST_UNCORRELATED)
+    return min(deviation / (1 - abs(usual)), 1.0) if (freedom - 1) * math.log1p(ratio) > bound else 0.0
+
+
 @kernel
 def _correlated_share(given: Any, out: Any) -> None:
-    pools, lines = out.shape
     for most_pools in _BLOCK_POOLS:
-        for block in range(-(-pools // most_pools)):
-            first, end = _pools_of(block, pools, most_pools)
-            for n in range(lines):
+        edges = _inlined_block_edges(len(out), most_pools)
+        for first, end in zip(edges[:-1], edges[1:]):  # noqa: B905, RUF007
+            for n in range(out.shape[1]):
                 share = _share_of_block(given, first, end, n)
                 for pool in range(first, end if share else first):
                     out[pool, n] = max(out[pool, n], share)
 
 
-def correlated_share(given: Correlations) -> ByPool:
-    """Find the share of the power that correlates more than noise does; zero if allowed, or chance."""
-    require_shape(given.sums.shape, *given)
-    out = np.zeros(given.sums.shape)
-    _correlated_share(given, out)
+def correlated_share(sums: ByPool, usual: ByPool, allowed: ByPool, entries: ByPool) -> ByPool:
+    """Find the share of the power that correlates more than noise does; zero if `allowed`, or chance.
+
+    `sums` are as in `Comparison`, and `usual` is the noise's coefficient. Each is worth so many `entries`.
+    """
+    require_shape(usual.shape, *sums, allowed, entries)
+    out = np.zeros(usual.shape)
+    _correlated_share((sums, usual, allowed, entries), out)
     return out
 
 
@@ -198,7 +182,7 @@ def usual_steps(
     Those that are plainly more than scatter are left out.
     """
     require_shape(seen.step.shape, stated, stated_before, gain_before)
-    pooled, ratio_sums, rows = np.zeros((3, *seen.across_tones.shape))
+    pooled, ratio_sums, rows = np.zeros((3, *seen.across_tones.shape[1:]))
     bound = 2 * chance_bound(entries)
     _usual_steps(seen, stated, (stated_before, gain_before), bound, pooled, (ratio_sums, rows))
     return ratio_sums, rows

@@ -24,6 +24,7 @@ PAIRS = WIDTH // 2
 
 _LANE = LaneType(32, 1)
 _WORD = ir.IntType(32)
+_WORDS = ir.VectorType(_WORD, WIDTH)
 
 
 def as_floats(matrices: Matrices) -> NDArray[np.float32]:
@@ -32,8 +33,8 @@ def as_floats(matrices: Matrices) -> NDArray[np.float32]:
 
 
 def require_shape(shape: tuple[int, ...], *arrays: NDArray[Any]) -> None:
-    """Raise unless all the arrays have this shape. Kernels check no bounds themselves."""
-    if any(array.shape != shape for array in arrays):
+    """Raise unless the shape of each array begins so. Kernels check no bounds themselves."""
+    if any(array.shape[: len(shape)] != shape for array in arrays):
         raise ValueError("the arrays do not fit each other")
 
 
@@ -48,16 +49,9 @@ def _call(builder: Any, name: str, result: Any, arguments: list[Any], **options:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments, **options)
 
 
-def _place(context: Any, builder: Any, kind: Any, floats: Any, start: Any, count: Any) -> tuple[Any, Any]:
-    """The address of the lanes, and which of them are among the first `count`."""
+def _address(context: Any, builder: Any, kind: Any, floats: Any, start: Any) -> Any:
     data = context.make_array(kind)(context, builder, floats).data
-    address = builder.gep(builder.bitcast(data, ir.FloatType().as_pointer()), [start])
-    words = ir.VectorType(_WORD, WIDTH)
-    limit = builder.insert_element(words(ir.Undefined), builder.trunc(count, _WORD), _WORD(0))
-    inside = builder.icmp_signed(
-        "<", words(list(range(WIDTH))), builder.shuffle_vector(limit, limit, words(None))
-    )
-    return builder.bitcast(address, _LANE.vector.as_pointer()), inside
+    return builder.gep(builder.bitcast(data, ir.FloatType().as_pointer()), [start])
 
 
 @intrinsic
@@ -65,7 +59,10 @@ def load(_: Any, floats: Any, start: Any, count: Any) -> Any:
     """Up to `count` floats from `start` on, as if the array were flat and real; the other lanes are 0."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        address, inside = _place(context, builder, floats, *values)
+        address = builder.bitcast(_address(context, builder, floats, *values[:2]), _LANE.vector.as_pointer())
+        limit = builder.insert_element(_WORDS(ir.Undefined), builder.trunc(values[2], _WORD), _WORD(0))
+        limits = builder.shuffle_vector(limit, limit, _WORDS(None))
+        inside = builder.icmp_signed("<", _WORDS(list(range(WIDTH))), limits)
         arguments = [address, _WORD(4), inside, _LANE.vector(None)]
         lanes = _call(builder, f"llvm.masked.load.v{WIDTH}f32.p0", _LANE.vector, arguments)
         return cgutils.make_anonymous_struct(builder, [lanes])
@@ -75,12 +72,19 @@ def load(_: Any, floats: Any, start: Any, count: Any) -> Any:
 
 @intrinsic
 def store(_: Any, floats: Any, start: Any, count: Any, lanes: Any) -> Any:
-    """The converse of `load`."""
+    """The converse of `load`, for whole pairs. It copies in pieces, as some CPUs are slow to mask a store."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        address, inside = _place(context, builder, floats, *values[:3])
-        arguments = [builder.extract_value(values[3], 0), address, _WORD(4), inside]
-        _call(builder, f"llvm.masked.store.v{WIDTH}f32.p0", ir.VoidType(), arguments)
+        address = _address(context, builder, floats, *values[:2])
+        spilt = builder.bitcast(cgutils.alloca_once_value(builder, values[3]), address.type)
+        size = values[2].type
+        stored = builder.select(builder.icmp_signed("<", values[2], size(WIDTH)), values[2], size(WIDTH))
+        for piece in (16, 8, 4, 2):
+            with builder.if_then(cgutils.is_true(builder, builder.and_(stored, size(piece)))):
+                done = [builder.and_(stored, size(WIDTH - 1 & -2 * piece))]
+                cgutils.raw_memcpy(
+                    builder, builder.gep(address, done), builder.gep(spilt, done), size(piece), 4
+                )
         return context.get_dummy_value()
 
     return types.void(floats, types.intp, types.intp, _LANE), lower
@@ -103,7 +107,7 @@ def _shuffler(order: list[int]) -> Any:
 
     def lower(_context: Any, builder: Any, _: Any, values: Any) -> Any:
         first, second = (builder.extract_value(value, 0) for value in values)
-        picked = builder.shuffle_vector(first, second, ir.VectorType(_WORD, WIDTH)(order))
+        picked = builder.shuffle_vector(first, second, _WORDS(order))
         return cgutils.make_anonymous_struct(builder, [picked])
 
     return intrinsic(lambda _, first, second: (_LANE(_LANE, _LANE), lower))
@@ -122,19 +126,14 @@ def pairs_of(value: complex) -> Lane:
 
 
 @inline
-def times_j(pairs: Lane) -> Lane:
-    return _imag_real(0.0 - pairs, pairs)
-
-
-@inline
 def pair_product(a: Lane, b: Lane) -> Lane:
-    return a * _real_real(b, b) + times_j(a) * _imag_imag(b, b)
+    return a * _real_real(b, b) + _imag_real(a, a) * (_imag_imag(b, b) * pairs_of(-1 + 1j))
 
 
 @inline
 def conjugate_product(a: Lane, b: Lane) -> Lane:
     """Multiply each pair of `a` by the conjugate of `b`'s."""
-    return a * _real_real(b, b) - times_j(a) * _imag_imag(b, b)
+    return a * _real_real(b, b) + _imag_real(a, a) * (_imag_imag(b, b) * pairs_of(1 - 1j))
 
 
 @inline

@@ -7,21 +7,30 @@ it reaches a margin beyond its window. Nothing here takes memory, so nothing fai
 
 import cmath
 import math
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fdxd.kernels.chance import inlined_chance_bound
 from fdxd.kernels.innovation import POOL, Columns
 from fdxd.kernels.jit import inline, kernel
+from fdxd.kernels.kalman import Mean
 from fdxd.kernels.lanes import WIDTH, Lane, real_lanes, single
 from fdxd.kernels.layout import Indices
 from fdxd.kernels.phases import Rotation, factor_pairs, fill_phase_ramp
-from fdxd.kernels.polynomials import Fit, fit_paths, new_fits, one_of
-from fdxd.kernels.rows import ByRow, Flags, conjugate_product, load, pair_product, quick_total, store
-from fdxd.kernels.threads import Work, claimed, most_threads, own_thread, share, using_threads
+from fdxd.kernels.polynomials import Fit, fit_paths, new_fit
+from fdxd.kernels.rows import (
+    ByRow,
+    Flags,
+    Matrices,
+    conjugate_product,
+    load,
+    pair_product,
+    quick_total,
+    require_shape,
+    store,
+)
+from fdxd.kernels.threads import Work, claimed, share
 from fdxd.model.checks import MAX_VARIANCE
 
 WINDOW = 96  # tones
@@ -29,38 +38,27 @@ MARGIN = 16  # samples on each side
 _NOISE_KEPT = 1.5  # times what the leverage says, since the terms were chosen by the same noise
 _MISFIT_KEPT = 2.0  # times what the residual has too much, since some of that is in the fit too
 _LEAST_FREEDOM = 1e-3  # of a sample; where a fit leaves it less, its residual is mere rounding
+# A window is renewed when the variance of its mean has moved by such a factor, either way.
+_AT_ONCE = 0.6  # as by its second, fourth and seventh estimate
+_AT_AN_AUDIT = 0.9
 _ROBUST_PASSES = 3  # of fitting again without the outliers, and of averaging without them
 
 
-class Due(IntEnum):
-    """What is to be done for one row of one window."""
+class Counted(NamedTuple):
+    """The books on the channel that is solved, (tones, receiver)."""
 
-    NOTHING = 0
-    AUDIT = 1  # renew it only if the channel that is solved has fallen behind
-    RENEWAL = 2
-
-
-class Mean(NamedTuple):
-    """What is known of one direction. Arrays are (tones, receiver), unless they say otherwise."""
-
-    floats: NDArray[np.float32]  # the matrices, (tones, receiver, float)
-    variance: ByRow  # of each entry's error; infinite where the mean is not known
-    doubt: ByRow  # by so much at most that may be too low; infinite if the row was never compared
-    is_raw: Flags  # the row is not to be smoothed
+    variance: ByRow  # of its error, for estimates as they were stated
     restated: ByRow  # the variance that is stated now, over that stated with the last estimate
-    tone: Indices  # (tones,)
-    tone_step: Indices  # (tones,): of the last estimate that spoke for the tone; 0 if none has
+    made_from: ByRow  # the mean's variance when it was renewed
 
 
 class Solved(NamedTuple):
-    """What is given out, and the books on that. Arrays are (tones, receiver), unless they say otherwise."""
+    """What is given out."""
 
-    floats: NDArray[np.float32]  # the matrices, (tones, receiver, float)
+    h: Matrices
     error: ByRow  # the variance that is counted
-    variance: ByRow  # the same, but not restated
-    blame: ByRow  # the part of that which is doubt that the fit could not dispel
-    made_from: ByRow  # the mean's variance at the time
-    is_renewed: Flags  # (tones,)
+    is_renewed: Flags  # (tones,): `h` has changed
+    is_recounted: Flags  # (tones,): `error` has
     is_bad: Flags  # (tones,): some row is an outlier that no second estimate has confirmed
 
 
@@ -77,17 +75,19 @@ _MEAN, _FIT, _UNCHANGED = range(3)
 
 
 class Scratch(NamedTuple):
-    """Working memory. The first axis of each array is the thread's."""
+    """One thread's working memory."""
 
-    fits: Fit
-    choices: _Choice
-    derotation: NDArray[np.complex64]  # [thread, tone, NT]: takes each NT's delay out
+    fit: Fit
+    choice: _Choice
+    derotation: Rotation  # takes each NT's delay out
+    is_due: Flags  # (receiver,)
 
 
-def new_scratch(lines: int, most_tone_step: int) -> Scratch:
-    shape = most_threads(), WINDOW + 2 * MARGIN * most_tone_step
-    choices = _Choice(np.empty(shape, np.int8), np.empty(shape), np.empty(shape), np.empty(shape))
-    return Scratch(new_fits(*shape, lines), choices, np.empty((*shape, lines), np.complex64))
+def new_scratch(lines: int, most_tone_step: int, is_downstream: bool) -> Scratch:
+    tones = WINDOW + 2 * MARGIN * most_tone_step
+    choice = _Choice(np.empty(tones, np.int8), np.empty(tones), np.empty(tones), np.empty(tones))
+    derotation = Rotation(np.empty((tones, lines), np.complex64), is_downstream)
+    return Scratch(new_fit(tones, lines), choice, derotation, np.empty(lines, bool))
 
 
 class _Row(NamedTuple):
@@ -101,7 +101,7 @@ class _Row(NamedTuple):
 
 
 @inline
-def _delay_slope_rad(mean: Mean, row: _Row) -> float:
+def _delay_slope_rad(mean: Mean, tone: Indices, row: _Row) -> float:
     """Measure how far the row's direct path turns from one tone index to the next, by the closest samples.
 
     Samples far apart leave that open by whole turns. A cable only delays, so the turn is mostly backwards.
@@ -112,8 +112,8 @@ def _delay_slope_rad(mean: Mean, row: _Row) -> float:
     for k in range(row.first, row.first + row.tones):
         if mean.variance[k, n] == np.inf:
             continue
-        direct = complex(mean.floats[k, n, 2 * n], mean.floats[k, n, 2 * n + 1])
-        spacing = mean.tone[k] - mean.tone[before] if before >= 0 else -1
+        direct = complex(mean.h[k, n, n])
+        spacing = tone[k] - tone[before] if before >= 0 else -1
         if closest < 0 or spacing < closest:
             closest = spacing
             product = 0j
@@ -126,9 +126,16 @@ def _delay_slope_rad(mean: Mean, row: _Row) -> float:
 
 
 @inline
-def _entries(floats: Any, row: _Row, k: int, lane: int) -> Lane:
-    _, lines, count = floats.shape
-    return load(floats, ((row.first + k) * lines + row.receiver) * count + lane * WIDTH, count - lane * WIDTH)
+def _place(h: Matrices, position: int, n: int, lane: int) -> tuple[int, int]:
+    """Say where a lane of row n begins among the floats, and how many of the row are left."""
+    floats = 2 * h.shape[1]
+    return (position * h.shape[1] + n) * floats + lane * WIDTH, floats - lane * WIDTH
+
+
+@inline
+def _entries(h: Matrices, position: int, n: int, lane: int) -> Lane:
+    start, count = _place(h, position, n, lane)
+    return load(h, start, count)
 
 
 @inline
@@ -192,16 +199,17 @@ def _misfit(fit: Fit, first: int, end: int) -> _Misfit:
 
 
 @inline
-def _fit_row(working: Any, mean: Mean, row: _Row, columns: Columns) -> None:
+def _fit_row(scratch: Scratch, mean: Mean, row: _Row, columns: Columns) -> None:
     """Fit the row's paths without their delay, and then again without the outliers."""
-    fit, choice, derotation = working
+    fit, choice, derotation, _ = scratch
     variance = mean.variance[row.first :, row.receiver]
     for k in range(len(fit.weight)):
         fit.weight[k] = 1 / variance[k] if k < row.tones else 0.0
     for k in range(row.tones):
         for lane in range(len(fit.paths)):
             factors = factor_pairs(derotation, k, row.receiver, lane * WIDTH)
-            real_lanes(fit.paths)[lane, k, 0] = pair_product(_entries(mean.floats, row, k, lane), factors)
+            entries = _entries(mean.h, row.first + k, row.receiver, lane)
+            real_lanes(fit.paths)[lane, k, 0] = pair_product(entries, factors)
     bound = inlined_chance_bound(columns.active_lines)
     for passes in range(1 + _ROBUST_PASSES):
         fit_paths(fit, row.tones, columns.is_active, columns.active_lines)
@@ -211,13 +219,13 @@ def _fit_row(working: Any, mean: Mean, row: _Row, columns: Columns) -> None:
 
 
 @inline
-def _worst_outlier_near(fit: Fit, mean: Mean, row: _Row, k: int) -> float:
+def _worst_outlier_near(fit: Fit, mean: Mean, tone: Indices, row: _Row, k: int) -> float:
     """Find the largest residual of the outliers that speak for a tone; -1 if no sample does."""
     position = row.first + k
     step = mean.tone_step[position]
     worst = -1.0
     for other in range(max(k - step + 1, 0), min(k + step, row.tones)):
-        is_near = abs(mean.tone[row.first + other] - mean.tone[position]) < step
+        is_near = abs(tone[row.first + other] - tone[position]) < step
         if is_near and mean.variance[row.first + other, row.receiver] < np.inf:
             worst = max(worst, 0.0 if fit.weight[other] else fit.residual[other])
     return worst
@@ -232,7 +240,7 @@ def _choose_means(choice: _Choice, mean: Mean, row: _Row) -> None:
 
 
 @inline
-def _choose_fits(fit: Fit, choice: _Choice, mean: Mean, row: _Row, lines: int) -> None:
+def _choose_fits(fit: Fit, choice: _Choice, mean: Mean, tone: Indices, row: _Row, lines: int) -> None:
     """Choose the fit wherever it has less error than the mean. Elsewhere, the doubt counts too."""
     of_window = _misfit(fit, 0, row.tones)
     # What the residual lacks of the variance is error that is smooth itself, so the fit has kept it.
@@ -248,7 +256,7 @@ def _choose_fits(fit: Fit, choice: _Choice, mean: Mean, row: _Row, lines: int) -
         noise_kept = _NOISE_KEPT * fit.variance[k] * (1 + misfit * most_weight)
         variance = noise_kept + _MISFIT_KEPT * misfit + lacking
         if choice.source[k] == _UNCHANGED:
-            outlier = _worst_outlier_near(fit, mean, row, k)
+            outlier = _worst_outlier_near(fit, mean, tone, row, k)
             if outlier >= 0:  # what looks like a bad sample may be a narrow notch, which reaches further
                 choice.source[k] = _FIT
                 choice.variance[k] = variance + outlier if variance + outlier < MAX_VARIANCE else MAX_VARIANCE
@@ -265,131 +273,133 @@ def _choose_fits(fit: Fit, choice: _Choice, mean: Mean, row: _Row, lines: int) -
 
 
 @inline
-def _chosen(working: Any, mean: Mean, row: _Row, k: int, lane: int) -> Lane:
-    fit, choice, derotation = working
-    if choice.source[k] == _MEAN:
-        return _entries(mean.floats, row, k, lane)
-    if choice.variance[k] == MAX_VARIANCE:  # the fit may not even be a number
-        return single(0.0)
-    factors = factor_pairs(derotation, k, row.receiver, lane * WIDTH)
-    return conjugate_product(real_lanes(fit.fitted)[lane, k, 0], factors)
-
-
-@inline
-def _has_fallen_behind(working: Any, mean: Mean, row: _Row, columns: Columns, solved: Solved) -> bool:
-    """Say whether the new choice lies further from what is solved than the errors of the two explain."""
-    fit, choice, _ = working
-    distance = tones = freedom = 0.0
-    for k in range(row.start, row.end):
-        if choice.source[k] == _UNCHANGED:
-            continue
-        squares = single(0.0)
-        for lane in range(len(fit.paths)):
-            apart = _chosen(working, mean, row, k, lane) - _entries(solved.floats, row, k, lane)
-            squares += apart * apart * real_lanes(columns.is_active)[lane]
-        distance += quick_total(squares) / (2 * solved.variance[row.first + k, row.receiver])
-        tones += 1
-        freedom += fit.weight[k] * fit.variance[k] if choice.source[k] == _FIT else 1.0
-    lines = columns.active_lines
-    return distance > lines * tones * inlined_chance_bound(lines * max(freedom, 1.0))
-
-
-@inline
-def _give_out(working: Any, mean: Mean, row: _Row, solved: Solved) -> None:
-    fit, choice, _ = working
-    _, lines, floats = solved.floats.shape
+def _give_out(scratch: Scratch, mean: Mean, row: _Row, counted: Counted, solved: Solved) -> None:
+    fit, choice, derotation, _ = scratch
     n = row.receiver
     for k in range(row.start, row.end):
         position = row.first + k
-        solved.made_from[position, n] = mean.variance[position, n]
+        counted.made_from[position, n] = mean.variance[position, n]
         if choice.source[k] == _UNCHANGED:
             continue
         for lane in range(len(fit.paths)):
-            place = (position * lines + n) * floats + lane * WIDTH
-            store(solved.floats, place, floats - lane * WIDTH, _chosen(working, mean, row, k, lane))
-        solved.variance[position, n] = choice.variance[k]
-        solved.error[position, n] = min(choice.variance[k] * mean.restated[position, n], MAX_VARIANCE)
-        solved.blame[position, n] = choice.blame[k]
+            if choice.source[k] == _MEAN:
+                value = _entries(mean.h, position, n, lane)
+            elif choice.variance[k] == MAX_VARIANCE:  # the fit may not even be a number
+                value = single(0.0)
+            else:
+                factors = factor_pairs(derotation, k, n, lane * WIDTH)
+                value = conjugate_product(real_lanes(fit.fitted)[lane, k, 0], factors)
+            start, count = _place(solved.h, position, n, lane)
+            store(solved.h, start, count, value)
+        mean.blame[position, n] = choice.blame[k]
+        counted.variance[position, n] = choice.variance[k]
         solved.is_renewed[position] = True
         solved.is_bad[position] |= choice.blame[k] > 0 and not fit.weight[k]
 
 
 @inline
+def _has_fallen_behind(mean: Mean, row: _Row, columns: Columns, counted: Counted, solved: Solved) -> bool:
+    """Say whether the mean lies further from what is solved than the errors of the two explain."""
+    n = row.receiver
+    distance = single(0.0)
+    entries = 0
+    for position in range(row.first + row.start, row.first + row.end):
+        weight = 1 / (mean.variance[position, n] + counted.variance[position, n])
+        entries += columns.active_lines * (weight > 0)
+        for lane in range(len(columns.is_active) // WIDTH):
+            apart = _entries(mean.h, position, n, lane) - _entries(solved.h, position, n, lane)
+            distance += apart * weight * apart * real_lanes(columns.is_active)[lane]
+    return quick_total(distance) > entries * inlined_chance_bound(max(entries, 1))
+
+
+@inline
+def _note_dues(mean: Mean, span: _Row, counted: Counted, factor: float, smooths: bool, is_due: Flags) -> None:
+    """Find the rows whose variance has moved by the factor, or whose fit reaches news."""
+    start, end = span.first + span.start, span.first + span.end
+    reach = MARGIN * max(mean.tone_step[start:end]) * smooths
+    for n in range(len(is_due)):
+        is_due[n] = False
+    for position in range(max(start - reach, 0), min(end + reach, len(mean.h))):
+        for n in range(len(is_due)):
+            is_due[n] |= mean.has_news[position, n]
+    for position in range(start, end):
+        for n in range(len(is_due)):
+            now, then = mean.variance[position, n], counted.made_from[position, n]
+            is_due[n] |= (now < factor * then) | (then < factor * now)
+
+
+@inline
 def _first_row(mean: Mean, window: int) -> _Row:
     start = window * WINDOW
-    end = min(start + WINDOW, len(mean.tone))
+    end = min(start + WINDOW, len(mean.h))
     margin = MARGIN * max(mean.tone_step[start:end])
     # At an end of the channel, the other margin makes up for the one that is missing.
-    tones = min(WINDOW + 2 * margin, len(mean.tone))
-    first = min(max(start - margin, 0), len(mean.tone) - tones)
+    tones = min(WINDOW + 2 * margin, len(mean.h))
+    first = min(max(start - margin, 0), len(mean.h) - tones)
     return _Row(0, first, tones, start - first, end - first)
 
 
 @inline
-def _lay_out(fit: Fit, derotation: Rotation, mean: Mean, span: _Row) -> None:
+def _lay_out(scratch: Scratch, mean: Mean, tone: Indices, span: _Row) -> None:
     """Set what all rows of a window share: the abscissa, and the factors that take out each NT's delay."""
-    tone = mean.tone[span.first : span.first + span.tones]
+    own = tone[span.first : span.first + span.tones]
     for k in range(span.tones):
-        fit.abscissa[k] = (2 * tone[k] - tone[0] - tone[-1]) / max(tone[-1] - tone[0], 1)
-    for nt in range(derotation.factors.shape[1]):
-        slope_rad = _delay_slope_rad(mean, _Row(nt, *span[1:]))
-        fill_phase_ramp(0.0, slope_rad, tone, derotation.factors[:, nt])
+        scratch.fit.abscissa[k] = (2 * own[k] - own[0] - own[-1]) / max(own[-1] - own[0], 1)
+    for nt in range(len(scratch.is_due)):
+        slope_rad = _delay_slope_rad(mean, tone, _Row(nt, *span[1:]))
+        fill_phase_ramp(0.0, slope_rad, own, scratch.derotation.factors[:, nt])
 
 
 @kernel
-def _renew(work: Work, windows: Any, due: Any, mean: Any, how: Any, scratch: Any, solved: Any) -> None:
-    columns, is_downstream, smooths = how
-    thread = own_thread(work)
-    fit = one_of(scratch.fits, thread)
-    choices = scratch.choices
-    choice = _Choice(
-        choices.source[thread], choices.variance[thread], choices.blame[thread], choices.surprise[thread]
-    )
-    derotation = Rotation(scratch.derotation[thread], is_downstream)
-    working = fit, choice, derotation
+def _renew(work: Work, plan: Any, mean: Any, tone: Any, counted: Any, solved: Any, scratch: Any) -> None:
+    is_due = scratch.is_due
     for index in claimed(work):
-        window = windows[index]
-        span = _first_row(mean, window)
-        if smooths:
-            _lay_out(fit, derotation, mean, span)
-        for n in range(due.shape[1]):
-            if due[window, n] == Due.NOTHING:
-                continue
+        span = _first_row(mean, plan.windows[index])
+        is_audited = plan.is_audited[plan.windows[index]]
+        _note_dues(mean, span, counted, _AT_AN_AUDIT if is_audited else _AT_ONCE, plan.smooths, is_due)
+        is_laid_out = False
+        for n in range(len(is_due)):
             row = _Row(n, *span[1:])
-            _choose_means(choice, mean, row)
-            if smooths and mean.variance[row.first : row.first + row.tones, n].min() < np.inf:
-                _fit_row(working, mean, row, columns)
-                _choose_fits(fit, choice, mean, row, columns.active_lines)
-            if due[window, n] == Due.RENEWAL or _has_fallen_behind(working, mean, row, columns, solved):
-                _give_out(working, mean, row, solved)
+            if not (
+                is_due[n] or (is_audited and _has_fallen_behind(mean, row, plan.columns, counted, solved))
+            ):
+                continue
+            _choose_means(scratch.choice, mean, row)
+            if plan.smooths and mean.variance[row.first : row.first + row.tones, n].min() < np.inf:
+                if not is_laid_out:
+                    _lay_out(scratch, mean, tone, span)
+                    is_laid_out = True
+                _fit_row(scratch, mean, row, plan.columns)
+                _choose_fits(scratch.fit, scratch.choice, mean, tone, row, plan.columns.active_lines)
+            _give_out(scratch, mean, row, counted, solved)
+        for position in range(span.first + span.start, span.first + span.end):
+            has_changed = solved.is_renewed[position]
+            for n in range(len(is_due)):
+                error = min(counted.variance[position, n] * counted.restated[position, n], MAX_VARIANCE)
+                has_changed |= error != solved.error[position, n]
+                solved.error[position, n] = error
+            solved.is_recounted[position] |= has_changed
+
+
+class Renewal(NamedTuple):
+    """What an update calls for."""
+
+    windows: Indices  # that it may concern
+    is_audited: Flags  # for each of the channel's windows
+    columns: Columns
+    smooths: bool
 
 
 def renew(
-    due: NDArray[np.int8],
-    mean: Mean,
-    columns: Columns,
-    is_downstream: bool,
-    smooths: bool,
-    scratch: Scratch,
-    solved: Solved,
+    plan: Renewal, mean: Mean, tone: Indices, counted: Counted, solved: Solved, scratches: list[Scratch]
 ) -> None:
-    """Do what is `due`, (windows, receiver), and write the results to `solved`."""
-    tones, lines, _ = mean.floats.shape
-    threads, most_tones, scratch_lines = scratch.derotation.shape
-    by_row = *mean[1:5], *solved[1:5]
-    by_tone = *mean[5:], *solved[5:]
-    if not (
-        solved.floats.shape == mean.floats.shape
-        and all(array.shape == (tones, lines) for array in by_row)
-        and all(array.shape == (tones,) for array in by_tone)
-        and due.shape == (-(-tones // WINDOW), lines)
-        and len(columns.is_active) == WIDTH * scratch.fits.paths.shape[1]
-        and scratch_lines == lines
-        and most_tones >= WINDOW + 2 * MARGIN * mean.tone_step.max()
-    ):
-        raise ValueError("the arrays do not fit the channel")
-    windows = np.flatnonzero(due.any(axis=1))
-    cost = (4 if smooths else 1) * WINDOW * lines**2
-    how = columns, is_downstream, smooths
-    with using_threads(threads):
-        share(_renew, len(windows), cost, windows, due, mean, how, scratch, solved)
+    """Bring the solved channel up to date, where that is due. There is a scratch for each thread."""
+    tones, lines, _ = mean.h.shape
+    require_shape((tones,), tone, *mean, *solved)
+    require_shape((tones, lines), solved.h, solved.error, *counted)
+    require_shape((-(-tones // WINDOW),), plan.is_audited)
+    most_tones, scratch_lines = scratches[0].derotation.factors.shape
+    if scratch_lines != lines or most_tones < WINDOW + 2 * MARGIN * mean.tone_step.max():
+        raise ValueError("the working memory does not fit the channel")
+    share(_renew, len(plan.windows), WINDOW * lines**2, plan, mean, tone, counted, solved, own=scratches)
+    mean.has_news[:] = False

@@ -4,7 +4,7 @@ Each thread starts on a region of its own and then steals from the others. So th
 helper that a socket thread has pushed off its core, and no thread spins between kernels.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -16,7 +16,6 @@ from numba.core.imputils import RefType, impl_ret_borrowed, iternext_impl
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from fdxd.kernels.helpers import cores, offer
-from fdxd.kernels.jit import inline
 
 # Every region's (next block, end), and this thread's own region; or no regions, and all the blocks there are.
 Work = tuple[Any, int]
@@ -55,22 +54,21 @@ def most_threads() -> int:
     return min(_threads.get() or len(cores()), _MAX_THREADS)
 
 
-@inline
-def own_thread(work: Work) -> int:
-    """In a kernel: give this thread's number, which is below `most_threads`."""
-    regions, own = work
-    return own if len(regions) else 0
+def share(compiled: Any, blocks: int, cost_per_block: int, *arguments: Any, own: Sequence[Any] = ()) -> None:
+    """Call `compiled(work, *arguments)` on several threads; it takes its blocks from `claimed(work)`.
 
-
-def share(compiled: Any, blocks: int, cost_per_block: int, *arguments: Any) -> None:
-    """Call `compiled(work, *arguments)` on several threads; it takes its blocks from `claimed(work)`."""
+    With `own`, there is a thread for each of those at most, and it gets that as its last argument.
+    """
     if (worthwhile := blocks * cost_per_block // _MIN_COST_PER_THREAD) < 2:
-        return compiled((_NO_REGIONS, blocks), *arguments)
-    threads = max(1, min(most_threads(), blocks, worthwhile))
+        return compiled((_NO_REGIONS, blocks), *arguments, *own[:1])
+    threads = max(1, min(len(own) or most_threads(), blocks, worthwhile))
     regions = _regions(blocks, threads).copy()
-    offers = [offer(region, compiled, ((regions, region), *arguments)) for region in range(1, threads)]
+    offers = [
+        offer(region, compiled, ((regions, region), *arguments, *own[region : region + 1]))
+        for region in range(1, threads)
+    ]
     try:
-        compiled((regions, 0), *arguments)
+        compiled((regions, 0), *arguments, *own[:1])
     finally:
         for offered in offers:
             offered.finish()

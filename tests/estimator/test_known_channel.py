@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fdxd import Averager, Channel, InputError, Profile
-from fdxd.estimator import estimator, renewal
+from fdxd.estimator import estimator
 from fdxd.estimator.known_channel import Flaws, KnownChannel, as_solved
 from fdxd.model.checks import WAYS
 from fdxd_tools.synthetic.binder import Binder
@@ -311,11 +311,10 @@ def test_a_row_that_repeats_is_frozen_unless_it_is_exact(profile, tone_step):
     assert not frozen_rows["down"].any()
 
 
-@pytest.mark.parametrize("failing", ["weigh", "new_scratch"])
+@pytest.mark.parametrize("failing", ["judge", "Renewal"])
 def test_an_update_that_runs_out_of_memory_leaves_no_trace(monkeypatch, failing):
     dpu, undisturbed = Dpu(count=4), Dpu(count=4)
-    module = estimator if failing == "weigh" else renewal
-    calls = iter([getattr(module, failing)])
+    calls = iter([getattr(estimator, failing)])
 
     def second_runs_out(*arguments):
         for call in calls:
@@ -323,7 +322,7 @@ def test_an_update_that_runs_out_of_memory_leaves_no_trace(monkeypatch, failing)
         raise MemoryError
 
     with monkeypatch.context() as patched, pytest.raises(MemoryError):
-        patched.setattr(module, failing, second_runs_out)
+        patched.setattr(estimator, failing, second_runs_out)
         dpu.patch(estimated(WIRED, 64, -40, 99).arrays(), [True, False, True])
     after = dpu.report(4).live.current().arrays()
     for name, array in undisturbed.report(4).live.current().arrays().items():
@@ -369,3 +368,19 @@ def test_an_update_changes_only_its_own_windows_and_nothing_that_was_handed_out(
     moved = np.flatnonzero((after.h_up != kept).any(axis=(1, 2)))
     assert np.array_equal(before.h_up, kept) and changes.keys() == {"h_up", "error_up"}
     assert 400 in moved and set(moved) <= set(changes["h_up"]) and len(changes["h_up"]) < 300
+
+
+@pytest.mark.parametrize("width", [len(TONE), 128])
+def test_a_change_that_shows_in_one_row_and_band_is_counted_where_it_hides(width):
+    dpu = Dpu(profile=msgspec.structs.replace(ALL, align_phases=False), count=32)
+    # Over one estimate's variance: plain in the last band of row 0, and below chance elsewhere.
+    power = np.full((len(TONE), TRUE.lines), 6 / min(width, 256))
+    power[-128:, 0] = 4
+    echo = np.sqrt(power * dpu.stated[1])[:, :, None] * TRUE.h_down / abs(TRUE.h_down)
+    moved = altered(TRUE, h_down=(TRUE.h_down + echo).astype("F"))
+    for seed in range(1 + (width < len(TONE))):  # the bands before it learn of it with their next estimate
+        fresh = estimated(moved, 64, -40, 99 + seed)
+        for first in range(0, len(TONE), width):
+            dpu.patch({"tone": TONE[first : first + width], "h_down": fresh.h_down[first : first + width]})
+    error = (abs(dpu.live.current().h_down - moved.h_down) ** 2).mean(axis=2)
+    assert (error / dpu.counted[1]).mean(axis=0).max() < 3

@@ -21,10 +21,10 @@ from estimator.twin_fit import renew
 from estimator.twin_kalman import blend, least_variance, weigh
 from estimator.twin_scatter import Scatter, usual_steps
 from estimator.twin_verdict import doubt_of, independent_share, judge
-from fdxd.estimator.estimator import _EMPHASIS_UNDER_SMOOTHING, _WHOLE
-from fdxd.estimator.renewal import _AT_AN_AUDIT, _AT_ONCE, _AUDIT_EVERY
+from fdxd.estimator.estimator import _AUDIT_EVERY, _WHOLE
 from fdxd.kernels.innovation import POOL
-from fdxd.kernels.smoothing import MARGIN, WINDOW, Due
+from fdxd.kernels.kalman import _EMPHASIS_UNDER_SMOOTHING
+from fdxd.kernels.smoothing import WINDOW
 from fdxd.model.channel import noise_psd
 from fdxd.model.checks import MAX_VARIANCE
 from fdxd.model.estimates import error_variance
@@ -74,6 +74,7 @@ class Twin:
             variance=np.where(is_known, stated, np.inf),
             doubt=np.where(is_exact, 0, np.inf),
             is_raw=is_exact,
+            has_news=np.ones(shape, bool),
             gain=gain,
             stated=stated,
         )
@@ -86,11 +87,11 @@ class Twin:
             is_renewed=np.zeros(tones, bool),
             is_bad=np.zeros(tones, bool),
         )
-        self.restated = np.ones(shape)
         self.windows = int(np.ceil(tones / WINDOW))
         self.tones_since_audit = np.arange(self.windows) % _AUDIT_EVERY * WINDOW  # the windows take turns
         self.impulses = 0
-        self._renew(self._everywhere(Due.RENEWAL))
+        self.is_suspect = np.zeros(tones, bool)
+        self._renew(np.zeros(self.windows, bool))
 
     @property
     def h(self):
@@ -98,18 +99,19 @@ class Twin:
 
     @property
     def error(self):
-        return np.minimum(self.solved.variance * self.restated, MAX_VARIANCE)
+        return self.solved.variance
 
     def update(self, tone=None, h=None, active=None, tone_step=1):
         """Take an estimate on these increasing tones, or which lines are active, or both."""
         has_returned = active is not None and self._take_lines(np.asarray(active))
-        due = self._everywhere(Due.NOTHING)
+        is_audited = np.zeros(self.windows, bool)
         if h is not None:
             is_inside = np.isin(tone, self.tone)  # a comb may rotate past the end
-            due = self._take_estimate(
+            is_audited = self._take_estimate(
                 h[is_inside].astype(complex), _reach(self.tone, tone[is_inside], tone_step)
             )
-        self._renew(self._everywhere(Due.RENEWAL) if has_returned else due)
+        self.rows.has_news |= has_returned
+        self._renew(is_audited)
 
     def _take_lines(self, active):
         """Say whether a line has returned. Nothing has checked its paths, so the mean starts afresh."""
@@ -124,7 +126,7 @@ class Twin:
         return has_returned
 
     def _take_estimate(self, sent, reach):
-        """Derotate, compare, judge, weigh and blend. Returns what is then due of the solved channel."""
+        """Derotate, compare, judge, weigh and blend. Returns the windows that are due an audit."""
         own = reach.own
         h = self._aligned(sent, reach) if self.profile.align_phases else sent
         is_copy = np.all(sent == self.last_sent[own], axis=2)
@@ -144,8 +146,13 @@ class Twin:
         self.tone_step[reach.spoken] = reach.step
         self.passed_over[reach.spoken] += 1
         self.passed_over[own] = 0
-        self._restate(self._stated(seen.gain[reach.nearest], reach.spoken), reach.spoken)
-        return self._due_after(weighed, reach)
+        self.is_suspect[reach.spoken] = False
+        is_fresh = np.any(~is_copy, axis=1) | (self.profile.averaging == 1)
+        self.tones_since_audit += np.bincount(
+            reach.spoken[is_fresh[reach.nearest]] // WINDOW, None, self.windows
+        )
+        audits, self.tones_since_audit = np.divmod(self.tones_since_audit, _AUDIT_EVERY * WINDOW)
+        return audits > 0
 
     def _stated(self, gain, at):
         return np.maximum(error_variance(self.profile, None, gain, self.noise_w_hz[at]), least_variance(gain))
@@ -178,6 +185,7 @@ class Twin:
             noise=np.minimum(stated * self.scatter.believed("scale", own), MAX_VARIANCE),
             counted=self.solved.variance[own],
             is_smoothed=smooths,
+            is_suspect=self.is_suspect[own].any(),
             repeating=self.scatter.believed("repeating", own[::POOL]),
             correlation=self.scatter.believed("correlation", own[::POOL]),
             is_adjacent=adjacency(self.tone[own])[1],
@@ -186,11 +194,11 @@ class Twin:
         is_exact = expected.noise <= 2 * least_variance(seen.gain)
         verdict = judge(seen, expected, may_be_noise=~is_exact & ~seen.is_copy & (smooths and most > 1))
         self.impulses += verdict.has_impulse
+        self.is_suspect |= verdict.is_of_the_cable
 
         old = SimpleNamespace(**{name: values[own] for name, values in vars(self.rows).items()})
         blame = self.solved.blame[own]
         is_afresh = self.passed_over[own] + 1 >= most
-        may_jump = verdict.change.any() or blame.any() or is_afresh.any() or np.isinf(old.scattered).any()
         new = SimpleNamespace(
             gain=seen.gain,
             stated=stated,
@@ -198,7 +206,7 @@ class Twin:
             noise=verdict.noise,
             repeating=expected.repeating,
             change=verdict.change,
-            doubt=doubt_of(seen, expected, verdict) if may_jump and smooths else 0,
+            doubt=doubt_of(seen, expected, verdict) if smooths else 0,
             blame=blame,
             is_old=seen.is_copy & ~verdict.is_surprising,
             is_exact=is_exact,
@@ -216,40 +224,11 @@ class Twin:
         for variance in self.rows.scattered, self.rows.variance:
             variance[between] = np.where(is_too_old | has_changed, np.inf, variance[between])
         self.last[between] = np.where(has_changed[:, :, None], np.nan, self.last[between])
+        self.rows.has_news[between] = weighed.rows["has_news"][nearest]
         self.rows.gain[between] = weighed.rows["gain"][nearest]
         self.rows.stated[between] = self._stated(seen.gain[nearest], between)
 
-    def _restate(self, stated, at):
-        """A larger variance is believed of the mean too, but a smaller one only while nothing is measured."""
-        least = np.where(self.scatter.believed("is_measured", at), 1, 0)
-        self.restated[at] = np.maximum(stated / self.rows.stated[at], least)
-
-    def _everywhere(self, due):
-        return np.full((self.windows, len(self.active)), due)
-
-    def _due_after(self, weighed, reach):
-        """Audit each window in its turn. Renew a row whose variance has moved, or whose fit reaches news."""
-        is_taken = weighed.kalman_gain > 0
-        is_doubted = (weighed.rows["doubt"] > 0) | (self.solved.blame[reach.own] > 0)
-        is_news = (weighed.has_jumped | (is_taken & is_doubted))[reach.nearest]
-        is_new = is_taken.any(axis=1)[reach.nearest]
-        margin = MARGIN * reach.step if self.profile.smoothing else 0
-        reached = np.clip((reach.spoken[:, None] + [-margin, 0, margin]) // WINDOW, 0, self.windows - 1)
-
-        due = self._everywhere(Due.NOTHING)
-        for window in range(self.windows):
-            is_inside = reach.spoken // WINDOW == window
-            tones = self.tones_since_audit[window] + np.count_nonzero(is_new & is_inside)
-            is_audited, self.tones_since_audit[window] = divmod(tones, _AUDIT_EVERY * WINDOW)
-            factor = _AT_AN_AUDIT if is_audited else _AT_ONCE
-            now = self.rows.variance[reach.spoken[is_inside]]
-            then = self.solved.made_from[reach.spoken[is_inside]]
-            variance_has_moved = np.any((now < factor * then) | (then < factor * now), axis=0)
-            has_news = is_news[np.any(reached == window, axis=1)].any(axis=0)
-            due[window] = Due.AUDIT if is_audited else Due.NOTHING
-            due[window, variance_has_moved | has_news] = Due.RENEWAL
-        return due
-
-    def _renew(self, due):
+    def _renew(self, is_audited):
         mean = SimpleNamespace(h=self.mean, tone=self.tone, tone_step=self.tone_step, **vars(self.rows))
-        renew(due, mean, self.active, self.is_downstream, self.profile.smoothing, self.solved)
+        renew(is_audited, mean, self.active, self.is_downstream, self.profile.smoothing, self.solved)
+        self.rows.has_news[:] = False

@@ -5,8 +5,9 @@ from types import SimpleNamespace
 import numpy as np
 
 from estimator.twin_verdict import blocks_of, chance_bound, pool_sums
-from fdxd.estimator.alignment import _BINS, _ENOUGH_TONES, _NEWTON_STEPS, _PADDING
+from fdxd.estimator.alignment import _BINS, _ENOUGH_TONES, _PADDING
 from fdxd.kernels.innovation import PERIODOGRAM_POOLS, POOL
+from fdxd.kernels.phases import NEWTON_STEPS
 from fdxd.kernels.rows import PAIRS
 
 
@@ -37,7 +38,7 @@ def _phase_and_slope_rad(correlation, offset):
     if len(offset) == 1 or not correlation.any():
         return np.angle(correlation.sum()), 0.0
     slope = _rough_slope_rad(correlation, offset)
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(NEWTON_STEPS):
         derotated = correlation * np.exp(-1j * slope * offset)
         centre = np.average(offset, weights=derotated)
         spread = np.average(offset**2, weights=derotated).real - centre.real**2

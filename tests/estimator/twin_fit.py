@@ -1,6 +1,6 @@
 """The twin's renewal of the solved channel: a robust polynomial fit of each row, where it beats the mean.
 
-`mean` has the fields of the kernel's `Mean`, and `solved` those of its `Solved`, with matrices `h`.
+`mean` has the fields of the kernel's `Mean`, and `solved` those of its `Solved` and `Counted`.
 """
 
 from types import SimpleNamespace
@@ -13,13 +13,14 @@ from estimator.twin_verdict import chance_bound
 from fdxd.kernels.innovation import POOL
 from fdxd.kernels.polynomials import _TERM_PENALTY, MOST_TERMS
 from fdxd.kernels.smoothing import (
+    _AT_AN_AUDIT,
+    _AT_ONCE,
     _LEAST_FREEDOM,
     _MISFIT_KEPT,
     _NOISE_KEPT,
     _ROBUST_PASSES,
     MARGIN,
     WINDOW,
-    Due,
 )
 from fdxd.model.checks import MAX_VARIANCE
 
@@ -109,7 +110,6 @@ def _means(row):
         variance=row.variance,
         blame=np.zeros(len(row.tone)),
         is_bad=np.zeros(len(row.tone), bool),
-        freedom=np.ones(len(row.tone)),
     )
 
 
@@ -140,7 +140,6 @@ def _fits_or_means(row, factors, active):
         variance=np.minimum(variance, MAX_VARIANCE),
         blame=blame,
         is_bad=is_outlier & (blame > 0),
-        freedom=np.where(is_fitted, fit.weight * fit.variance, 1),
     )
 
 
@@ -167,15 +166,25 @@ def _with_margins(mean, window):
     return np.clip(window * WINDOW - margin, 0, len(mean.tone) - tones) + np.arange(tones)
 
 
-def _has_fallen_behind(new, paths, variance, active):
-    if not len(paths):
-        return False
-    distance = _over_active(abs(new.paths - paths) ** 2, active) / (2 * variance)
-    return distance.mean() > chance_bound(max(active.sum(), 1) * max(new.freedom.sum(), 1))
+def _is_due(mean, window, n, is_audited, active, smooths, solved):
+    """Renew a row whose fit reaches news, whose variance has moved, or that an audit finds behind."""
+    place = np.arange(len(mean.tone))
+    inside = place[place // WINDOW == window]
+    margin = MARGIN * mean.tone_step[inside].max() * smooths
+    has_news = mean.has_news[max(inside[0] - margin, 0) : inside[-1] + 1 + margin, n].any()
+    now, then = mean.variance[inside, n], solved.made_from[inside, n]
+    factor = _AT_AN_AUDIT if is_audited else _AT_ONCE
+    has_moved = np.any((now < factor * then) | (then < factor * now))
+    known = inside[np.isfinite(now)]
+    distance = abs(mean.h[known, n] - solved.h[known, n])[:, active] ** 2
+    level = distance / (mean.variance[known, n] + solved.variance[known, n])[:, None]
+    return has_news or has_moved or (is_audited and level.sum() > level.size * chance_bound(level.size or 1))
 
 
-def renew(due, mean, active, is_downstream, smooths, solved):
-    for window, n in np.argwhere(due != Due.NOTHING):
+def renew(is_audited, mean, active, is_downstream, smooths, solved):
+    for window, n in np.ndindex(len(is_audited), len(active)):
+        if not _is_due(mean, window, n, is_audited[window], active, smooths, solved):
+            continue
         at = _with_margins(mean, window)
         row = SimpleNamespace(
             tone=mean.tone[at],
@@ -193,11 +202,9 @@ def renew(due, mean, active, is_downstream, smooths, solved):
         is_given = is_inside & choice.is_given
         new = SimpleNamespace(**{name: values[is_given] for name, values in vars(choice).items()})
         given = at[is_given]
-        is_behind = _has_fallen_behind(new, solved.h[given, n], solved.variance[given, n], active)
-        if due[window, n] == Due.RENEWAL or is_behind:
-            solved.made_from[at[is_inside], n] = row.variance[is_inside]
-            solved.h[given, n] = new.paths
-            solved.variance[given, n] = new.variance
-            solved.blame[given, n] = new.blame
-            solved.is_renewed[given] = True
-            solved.is_bad[given] |= new.is_bad
+        solved.made_from[at[is_inside], n] = row.variance[is_inside]
+        solved.h[given, n] = new.paths
+        solved.variance[given, n] = new.variance
+        solved.blame[given, n] = new.blame
+        solved.is_renewed[given] = True
+        solved.is_bad[given] |= new.is_bad

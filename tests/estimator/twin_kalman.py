@@ -1,4 +1,4 @@
-"""The twin's Kalman filter. `old` and `new` have the fields of the kernel's `Rows` and `Evidence`."""
+"""The twin's Kalman filter. `old` has the fields of the kernel's `Mean`, and `new` those of an estimate."""
 
 from types import SimpleNamespace
 
@@ -27,21 +27,24 @@ def weigh(old, new, most, emphasis):
     scattered = (1 - gain) ** 2 * prior + gain**2 * new.noise
     repeated = (1 - gain) * old.repeated + gain * new.stated
     stays_raw = old.is_raw & (most * scattered > 2 * new.usual_noise) & (new.blame < new.usual_noise)
+    is_afresh = new.is_afresh[:, None]
+    has_jumped = (new.change > 0) | is_afresh | new.is_exact
+    doubt = np.where(new.is_exact, 0, gain**2 * new.doubt)
     rows = {
         "scattered": scattered,
         "repeated": repeated,
         "variance": scattered + on_tones(new.repeating, len(gain)) * np.maximum(repeated - scattered, 0),
-        "doubt": np.where(new.is_exact, 0, gain**2 * new.doubt),
+        "doubt": doubt,
+        "has_news": has_jumped | (doubt > 0) | (new.blame > 0),
         "is_raw": new.is_exact | new.may_hide_a_step | stays_raw,
         "gain": new.gain,
         "stated": new.stated,
     }
-    is_afresh = new.is_afresh[:, None]
     is_ignored = new.is_old & ~is_afresh & np.isfinite(old.scattered)
     return SimpleNamespace(
         rows={name: np.where(is_ignored, getattr(old, name), values) for name, values in rows.items()},
         kalman_gain=np.where(is_ignored, 0, gain),
-        has_jumped=~is_ignored & ((new.change > 0) | is_afresh | new.is_exact),
+        has_jumped=~is_ignored & has_jumped,
     )
 
 

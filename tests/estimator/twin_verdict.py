@@ -96,21 +96,24 @@ def correlated_share(sums, count, usual, allowed, entries):
 
 
 def _peaked_share(seen, expected, allowed):
-    """Find the share of the power that lies at one delay."""
-    share = np.zeros(allowed.shape)
+    """Find the share of the power that lies at one delay, and the tones on which that is beyond chance."""
+    share, tones_beyond_chance = np.zeros((2, *allowed.shape))
     for block, peak in zip(blocks_of(len(share), PERIODOGRAM_POOLS), seen.peak, strict=True):
         tones = np.maximum(pool_sums(~seen.is_copy)[block].sum(axis=0), 1)
         correlation = abs(expected.correlation[(block.start + block.stop) // 2])
         of_noise = (1 + correlation) / (1 - correlation)
         of_counted = POOL * allowed[block].sum(axis=0) / _DELAYS_OF_A_FIT
         bound = tones * (of_noise + of_counted) * chance_bound(expected.entries)
-        share[block] = np.where(peak > bound, peak / tones**2, 0)
-    return share
+        share[block] = peak / tones**2
+        tones_beyond_chance[block] = tones * (peak > bound)
+    return share, tones_beyond_chance
 
 
-def _share_of_change(seen, expected, power):
+def _share_of_change(seen, expected, too_much):
     """A change is alike on neighbouring tones, or was in the last estimate too, or lies at one delay."""
-    counted = pool_sums(expected.counted / power) / pool_sums(np.ones(power.shape))
+    tones = pool_sums(np.ones(too_much.shape))
+    as_expected = pool_sums(1 / (1 + too_much)) / tones
+    counted = as_expected * pool_sums(expected.counted / (expected.counted + expected.noise)) / tones
     of_a_fit = counted * expected.is_smoothed
     entries = np.full(counted.shape, expected.entries)
     across_tones = correlated_share(
@@ -124,10 +127,12 @@ def _share_of_change(seen, expected, power):
         sums=np.maximum(seen.across_estimates, 0),
         count=pool_sums(~np.isnan(seen.step)),
         usual=np.zeros(counted.shape),
-        allowed=counted + expected.repeating * (expected.noise / power)[::POOL],
+        allowed=counted + expected.repeating * (as_expected - counted),
         entries=entries * independent_share(expected.correlation),
     )
-    return np.max([across_tones, across_estimates, _peaked_share(seen, expected, of_a_fit)], axis=0)
+    peaked, tones_beyond_chance = _peaked_share(seen, expected, of_a_fit)
+    share = np.max([across_tones, across_estimates, peaked * (tones_beyond_chance > 0)], axis=0)
+    return share, peaked, tones_beyond_chance.max() >= _IMPULSE_POOLS * POOL
 
 
 def _in_long_runs(is_set):
@@ -149,7 +154,7 @@ def judge(seen, expected, may_be_noise):
     power = expected.noise + expected.counted
     found = excess(seen.innovation, power, expected.correlation, expected.entries)
     too_much = np.maximum(found.narrow, on_tones(found.wide, tones))
-    share = _share_of_change(seen, expected, power * (1 + too_much))
+    share, peaked, is_of_the_cable = _share_of_change(seen, expected, too_much)
 
     is_surprising = found.narrow > 0
     is_impulse = may_be_noise & on_tones(_in_long_runs(found.is_loud & (share == 0)), tones)
@@ -158,8 +163,10 @@ def judge(seen, expected, may_be_noise):
 
     may_hide = on_tones(_is_beside_a_short_run(found.is_loud), tones) & ~is_impulse
     unseen = np.where(may_hide, expected.noise * (chance_bound(POOL * expected.entries) - 1), 0)
+    hidden = power * on_tones(peaked, tones) * (is_of_the_cable or expected.is_suspect)
     return SimpleNamespace(
-        change=np.maximum(change, unseen),
+        change=np.max([change, unseen, hidden], axis=0),
+        is_of_the_cable=is_of_the_cable,
         noise=expected.noise + np.where(is_noise, power * too_much, 0),
         is_surprising=is_surprising,
         may_hide_a_step=change + expected.counted < _PLAIN_TO_A_FIT * unseen,

@@ -11,12 +11,12 @@ from scipy.stats import chi2
 from estimator import twin_comparison, twin_fit, twin_kalman, twin_scatter, twin_verdict
 from fdxd.kernels.chance import chance_bound
 from fdxd.kernels.innovation import POOL, Last, blend, columns_of, compare
-from fdxd.kernels.kalman import Evidence, Rows, weigh
+from fdxd.kernels.kalman import _EMPHASIS_UNDER_SMOOTHING, Evidence, Mean, Verdict, weigh
 from fdxd.kernels.lanes import WIDTH
-from fdxd.kernels.phases import Rotation, correlate, no_rotation, phase_ramps
-from fdxd.kernels.pools import Correlations, correlated_share, excess, pool_sums, usual_steps
+from fdxd.kernels.phases import Rotation, best_ramps, no_rotation
+from fdxd.kernels.pools import correlated_share, excess, usual_steps
 from fdxd.kernels.rows import PAIRS
-from fdxd.kernels.smoothing import WINDOW, Due, Mean, Solved, new_scratch, renew
+from fdxd.kernels.smoothing import WINDOW, Counted, Renewal, Solved, new_scratch, renew
 from fdxd.model.checks import MAX_VARIANCE
 from support import complex_normal
 
@@ -50,7 +50,7 @@ class Case:
 
     def nothing_remembered(self):
         shape = self.channel_tones, self.lines
-        return Last(np.full((*shape, WIDTH), np.nan, np.float32), *np.full((2, *shape), np.nan))
+        return Last(np.full((*shape, WIDTH), np.nan, np.float32), np.full(shape, np.nan, np.complex64))
 
     def compared(self, estimate, rotation, last, solved):
         is_adjacent = twin_comparison.adjacency(self.tone)[1]
@@ -77,21 +77,13 @@ def test_chance_passes_the_bound_about_once_in_a_hundred_million(entries):
     assert chance_bound(entries) == pytest.approx(twin_verdict.chance_bound(entries))
 
 
-def test_phase_ramps(case):
+def test_best_ramps(case):
     phases_rad, slopes_rad = case.rng.normal(size=(2, case.lines))
-    expected = twin_comparison.phase_ramps(phases_rad, slopes_rad, case.tone)
-    assert_allclose(phase_ramps(phases_rad, slopes_rad, case.tone), expected, atol=1e-6)
-
-
-@both_ways
-def test_correlate(case, is_downstream):
-    estimate, known = case.matrices(case.tones), case.matrices(case.channel_tones)
-    rows = np.arange(0, case.tones, 2)
-    weight = case.positive()[rows]
-    expected = twin_comparison.correlate(estimate[rows], known[case.at[rows]], weight, is_downstream)
-    assert_allclose(
-        correlate(estimate, rows, known, case.at[rows], weight, is_downstream), expected, atol=1e-4
-    )
+    offset = case.tone - case.tone[0]
+    expected = twin_comparison.phase_ramps(phases_rad, slopes_rad, offset)
+    correlation = (case.positive() / expected).astype(np.complex64)
+    found = best_ramps(correlation, offset, slopes_rad + 0.3 / case.tone[-1], offset)
+    assert_allclose(found, expected, atol=1e-5)
 
 
 @both_ways
@@ -104,7 +96,7 @@ def test_compare(case, is_downstream):
     assert np.isnan(first.step).all()
     assert not first.is_copy.any()
 
-    last.gain[case.at], last.checksum[case.at] = first.gain, first.checksum
+    last.fingerprint[case.at] = first.fingerprint
     blend(before, case.at, rotation, columns_of(case.active), np.zeros(case.rows), last, solved.copy())
     is_forgotten, is_copy = case.flags(0.1), case.flags(0.1)
     last.sketch[case.at] = np.where(is_forgotten[:, :, None], np.nan, last.sketch[case.at])
@@ -119,6 +111,14 @@ def test_compare(case, is_downstream):
         is_adjacent=twin_comparison.adjacency(case.tone)[1],
         active=case.active,
     )
+    is_adjacent = twin_comparison.adjacency(case.tone)[1]
+    expected.across_tones = expected.across_tones, twin_verdict.pairs(~is_copy, is_adjacent)
+    expected.step_across_tones = expected.step_across_tones, twin_verdict.pairs(seen.step > 0, is_adjacent)
+    expected.across_estimates = (
+        np.maximum(expected.across_estimates, 0),
+        twin_verdict.pool_sums(seen.step >= 0),
+    )
+    assert_array_equal(seen.fresh_tones.sum(axis=0), np.sum(~is_copy, axis=0))
     for name, values in vars(expected).items():
         assert_allclose(getattr(seen, name), values, rtol=1e-4, atol=1e-4, err_msg=name)
 
@@ -140,11 +140,6 @@ def test_blend(case, is_downstream):
     assert_allclose(last.sketch.view(np.complex64), expected_sketch, atol=1e-5)
 
 
-def test_pool_sums(case):
-    for by_row in case.positive(), case.flags(0.5):
-        assert_allclose(pool_sums(by_row), twin_verdict.pool_sums(by_row))
-
-
 @pytest.mark.parametrize("entries", [1, 8])
 def test_excess(case, entries):
     of_receiver = np.resize([1.6, 1, 1.2], case.lines)
@@ -153,7 +148,8 @@ def test_excess(case, entries):
     expected = case.positive()
     power = expected * of_receiver * of_pool * of_tone * case.rng.gamma(entries, 1 / entries, case.rows)
     correlation = 0.2 * complex_normal(case.rng, *case.pools)
-    found = excess(power, expected, correlation, entries)
+    found = excess(power, 0.75 * expected, 0.25 * expected, correlation, entries)
+    assert_allclose(found.counted, 0.25)
     for name, values in vars(twin_verdict.excess(power, expected, correlation, entries)).items():
         assert_allclose(getattr(found, name), values, err_msg=name)
 
@@ -161,18 +157,15 @@ def test_excess(case, entries):
 def correlations(case):
     count = case.rng.integers(0, POOL, case.pools).astype(float)
     coefficient = case.rng.random(case.pools) ** 2 * np.exp(0.5j * case.rng.normal(size=case.pools))
-    return Correlations(
-        sums=count * coefficient,
-        coefficients=count,
-        usual=np.resize([0, 0.2 + 0.1j, -0.3, 0.7], case.lines) * np.ones(case.pools),
-        allowed=0.1 * case.positive(case.pools),
-        entries=4 * case.positive(case.pools),
-    )
+    usual = np.resize([0, 0.2 + 0.1j, -0.3, 0.7], case.lines) * np.ones(case.pools)
+    allowed = 0.1 * case.positive(case.pools)
+    return np.array([count * coefficient, count]), usual, allowed, 4 * case.positive(case.pools)
 
 
 def test_correlated_share(case):
-    given = correlations(case)
-    assert_allclose(correlated_share(given), twin_verdict.correlated_share(*given))
+    sums, *others = correlations(case)
+    expected = twin_verdict.correlated_share(sums[0], sums[1].real, *others)
+    assert_allclose(correlated_share(sums, *others), expected)
 
 
 def test_usual_steps(case):
@@ -187,43 +180,58 @@ def test_usual_steps(case):
     assert_allclose(usual_steps(*arguments), twin_scatter.usual_steps(*arguments))
 
 
-def rows_and_evidence(case):
+def any_mean(case, **given):
     scattered = np.where(case.flags(0.1), np.inf, 10 ** case.rng.uniform(-2, 0, case.rows))
-    old = Rows(
+    drawn = Mean(
+        h=case.matrices(case.tones),
         scattered=scattered,
         repeated=case.positive(),
         variance=scattered * 1.5,
         doubt=case.positive(),
-        is_raw=case.flags(0.5),
-        gain=case.positive(),
-        stated=case.positive(),
-    )
-    new = Evidence(
-        gain=case.positive(),
-        stated=case.positive(),
-        usual_noise=case.positive(),
-        noise=2 * case.positive(),
-        repeating=case.rng.random(case.pools),
-        change=case.positive() * case.flags(0.2),
-        doubt=case.positive(),
         blame=case.positive() * case.flags(0.2),
-        is_old=case.flags(0.2),
-        is_exact=case.flags(0.1),
-        may_hide_a_step=case.flags(0.1),
-        is_afresh=case.flags(0.1, case.tones),
+        is_raw=case.flags(0.5),
+        has_news=np.zeros(case.rows, bool),
+        gain=case.positive(),
+        stated=case.positive(),
+        tone_step=np.ones(case.tones, int),
+        passed_over=np.where(case.flags(0.1, case.tones), np.inf, 0),
     )
-    return old, new
+    return drawn._replace(**given)
 
 
-@pytest.mark.parametrize(("most", "emphasis"), [(2, 1.0), (32, 16.0)])
-def test_weigh(case, most, emphasis):
-    old, new = rows_and_evidence(case)
-    weighed = weigh(old, new, most, emphasis)
-    expected = twin_kalman.weigh(old, new, most, emphasis)
-    assert_allclose(weighed.kalman_gain, expected.kalman_gain)
-    assert_array_equal(weighed.has_jumped, expected.has_jumped)
-    for name, values in weighed.rows._asdict().items():
-        assert_allclose(values, expected.rows[name], err_msg=name)
+def any_evidence(case):
+    """It is of every tone. The test of the whole against its twin has the combs."""
+    verdict = Verdict(
+        change=case.positive() * case.flags(0.2),
+        usual_noise=case.positive() * np.where(case.flags(0.1), 1e-20, 1),
+        noise=2 * case.positive(),
+        doubt=case.positive(),
+        is_surprising=case.flags(0.2),
+        may_hide_a_step=case.flags(0.1),
+    )
+    seen = case.comparison()._replace(is_copy=case.flags(0.2))
+    own, edges = np.arange(case.tones), np.arange(case.tones + 1)
+    return Evidence(own, own, edges, 1, seen, verdict, case.positive(), case.rng.random(case.pools))
+
+
+@pytest.mark.parametrize(("most", "smooths"), [(2, False), (32, True)])
+def test_weigh(case, most, smooths):
+    mean, new, kalman_gain = any_mean(case), any_evidence(case), np.empty(case.rows)
+    for_the_twin = SimpleNamespace(
+        **new.verdict._asdict(),
+        gain=new.seen.gain,
+        stated=new.stated,
+        repeating=new.repeating,
+        blame=mean.blame,
+        is_old=new.seen.is_copy & ~new.verdict.is_surprising,
+        is_exact=new.verdict.usual_noise < 1e-10,
+        is_afresh=np.isinf(mean.passed_over),
+    )
+    expected = twin_kalman.weigh(mean, for_the_twin, most, _EMPHASIS_UNDER_SMOOTHING if smooths else 1)
+    weigh(mean, case.nothing_remembered(), new, most, smooths, kalman_gain)
+    assert_allclose(kalman_gain, expected.kalman_gain)
+    for name, values in expected.rows.items():
+        assert_allclose(getattr(mean, name), values, err_msg=name)
 
 
 def noisy_mean(case, tone_step):
@@ -236,92 +244,72 @@ def noisy_mean(case, tone_step):
     place = np.arange(case.tones)
     is_in_gap = (place >= 300) & (place < 310)
     is_known = (place % tone_step == 0) & ~is_in_gap
-    return SimpleNamespace(
+    return any_mean(
+        case,
         h=(true + deviation[:, :, None] * case.matrices(case.tones)).astype(np.complex64),
         variance=np.where(is_known[:, None], variance, np.inf),
         doubt=case.rng.choice([0, 1e-3, np.inf], case.rows),
         is_raw=case.flags(0.1),
-        restated=case.positive(),
-        tone=case.tone,
+        has_news=case.flags(0.003),
         tone_step=np.where(is_in_gap, 0, tone_step),
     )
 
 
-def solved_before(case, mean):
-    """Every other receiver has fallen far behind the mean."""
-    is_behind = np.arange(case.lines) % 2 == 0
-    return SimpleNamespace(
-        h=mean.h + is_behind[:, None].astype(np.float32),
-        error=np.full(case.rows, 0.01),
-        variance=np.full(case.rows, 0.01),
-        blame=case.positive(),
-        made_from=case.positive(),
-        is_renewed=np.zeros(case.tones, bool),
-        is_bad=np.zeros(case.tones, bool),
-    )
-
-
-def for_the_kernel(kind, arrays):
-    """The arrays are shared, so the kernel writes to them."""
-    return kind(arrays.h.view(np.float32), *(getattr(arrays, name) for name in kind._fields[1:]))
+def renewal(case, mean, smooths=True):
+    """Give the arguments of `renew` but its scratch. Every other receiver has fallen far behind the mean."""
+    windows = np.arange(-(-case.tones // WINDOW))
+    plan = Renewal(windows, windows % 3 != 1, columns_of(case.active), smooths)
+    made_from = mean.variance * np.resize([1, 1, 1.2, 2, 1], case.lines)
+    counted = Counted(np.full(case.rows, 0.01), case.positive(), made_from)
+    h = mean.h + np.resize(np.float32([1, 0]), (case.lines, 1))
+    return plan, mean, case.tone, counted, Solved(h, np.zeros(case.rows), *np.zeros((3, case.tones), bool))
 
 
 @pytest.mark.parametrize(
     ("smooths", "tone_step", "is_downstream"), [(False, 2, True), (True, 1, False), (True, 3, True)]
 )
 def test_renew(case, smooths, tone_step, is_downstream):
-    mean = noisy_mean(case, tone_step)
-    solved = solved_before(case, mean)
-    expected = deepcopy(solved)
-    due = np.resize(np.int8([Due.RENEWAL, Due.AUDIT, Due.AUDIT, Due.NOTHING, Due.RENEWAL]), windows_of(case))
-    twin_fit.renew(due, mean, case.active, is_downstream, smooths, expected)
-    how = columns_of(case.active), is_downstream, smooths, new_scratch(case.lines, tone_step)
-    renew(due, for_the_kernel(Mean, mean), *how, for_the_kernel(Solved, solved))
+    plan, mean, tone, counted, solved = renewal(case, noisy_mean(case, tone_step), smooths)
+    expected = deepcopy(SimpleNamespace(**counted._asdict(), **solved._asdict(), blame=mean.blame))
+    for_the_twin = SimpleNamespace(**mean._asdict(), tone=tone)
+    twin_fit.renew(plan.is_audited, for_the_twin, case.active, is_downstream, smooths, expected)
+    renew(plan, mean, tone, counted, solved, [new_scratch(case.lines, tone_step, is_downstream)])
 
     distance = np.mean(abs(solved.h - expected.h) ** 2, axis=2)
     assert (distance < 1e-4 * expected.variance).all()
+    found = counted._asdict() | solved._asdict() | {"blame": mean.blame}
     for name in "variance", "blame", "made_from", "is_renewed", "is_bad":
-        assert_allclose(getattr(solved, name), getattr(expected, name), rtol=1e-3, err_msg=name)
-    is_renewed = expected.variance != 0.01
-    error = np.minimum(solved.variance * mean.restated, MAX_VARIANCE)
-    assert_allclose(solved.error, np.where(is_renewed, error, 0.01))
-
-
-def windows_of(case):
-    return -(-case.tones // WINDOW), case.lines
+        assert_allclose(found[name], getattr(expected, name), rtol=1e-3, err_msg=name)
+    assert_allclose(solved.error, np.minimum(counted.variance * counted.restated, MAX_VARIANCE))
+    assert solved.is_recounted.all()
 
 
 def fitting_arguments(case):
     """For each wrapper, give arguments that it takes."""
     estimate, known = case.matrices(case.tones), case.matrices(case.channel_tones)
     rotation, columns, last = case.rotation(True), columns_of(case.active), case.nothing_remembered()
-    mean = noisy_mean(case, 1)
-    renewed = for_the_kernel(Solved, solved_before(case, mean))
-    due = np.full(windows_of(case), Due.RENEWAL, np.int8)
     return {
-        phase_ramps: (np.zeros(case.lines), np.zeros(case.lines), case.tone),
-        correlate: (estimate, np.arange(case.tones), known, case.at, case.positive(), True),
+        best_ramps: (rotation.factors, case.tone, np.zeros(case.lines), case.tone),
         compare: (estimate, case.at, np.ones(case.tones, bool), rotation, columns, last, known),
         blend: (estimate, case.at, rotation, columns, case.positive(), last, known),
-        excess: (case.positive(), case.positive(), np.zeros(case.pools, complex), 8),
-        correlated_share: (correlations(case),),
+        excess: (case.positive(), case.positive(), case.positive(), np.zeros(case.pools, complex), 8),
+        correlated_share: correlations(case),
         usual_steps: (case.comparison(), case.positive(), case.positive(), case.positive(), 8),
-        weigh: (*rows_and_evidence(case), 32, 1.0),
-        renew: (due, for_the_kernel(Mean, mean), columns, True, True, new_scratch(case.lines, 1), renewed),
+        weigh: (any_mean(case), last, any_evidence(case), 32, True, case.positive()),
+        renew: (*renewal(case, noisy_mean(case, 1)), [new_scratch(case.lines, 1, True)]),
     }
 
 
 # The place of an argument, and those of its fields that must fit too.
 MUST_FIT = {
-    phase_ramps: {0: (), 1: ()},
-    correlate: {0: (), 1: (), 2: (), 3: (), 4: ()},
+    best_ramps: {0: (), 1: (), 2: ()},
     compare: {0: (), 1: (), 2: (), 3: ("factors",), 4: ("is_active",), 5: Last._fields, 6: ()},
     blend: {0: (), 1: (), 2: ("factors",), 3: ("is_active",), 4: (), 5: Last._fields, 6: ()},
-    excess: {0: (), 1: (), 2: ()},
-    correlated_share: {0: Correlations._fields},
+    excess: {0: (), 1: (), 2: (), 3: ()},
+    correlated_share: {1: (), 2: (), 3: ()},
     usual_steps: {0: ("step",), 1: (), 2: (), 3: ()},
-    weigh: {0: Rows._fields, 1: Evidence._fields},
-    renew: {0: (), 1: Mean._fields, 2: ("is_active",), 6: Solved._fields},
+    weigh: {0: Mean._fields, 2: ("own", "spoken", "stated"), 5: ()},
+    renew: {0: ("is_audited",), 1: Mean._fields, 2: (), 3: Counted._fields, 4: Solved._fields},
 }
 
 
@@ -351,6 +339,6 @@ def test_a_wrapper_refuses_positions_outside_the_channel(wrapper, shift):
 
 @pytest.mark.parametrize(("lines", "most_tone_step"), [(8, 1), (9, 0)])
 def test_renew_refuses_working_memory_that_is_too_small(lines, most_tone_step):
-    *others, _, solved = fitting_arguments(Case(99, 9))[renew]
-    with pytest.raises(ValueError, match="do not fit"):
-        renew(*others, new_scratch(lines, most_tone_step), solved)
+    *others, _ = fitting_arguments(Case(99, 9))[renew]
+    with pytest.raises(ValueError, match="does not fit"):
+        renew(*others, [new_scratch(lines, most_tone_step, True)])
