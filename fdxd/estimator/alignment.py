@@ -20,7 +20,8 @@ _PADDING = 4  # the spectrum's peak is then so near that Newton's method goes on
 def _correlation(estimate: Matrices, known: Matrices, weight: ByRow, is_downstream: bool) -> ByNt:
     """Sum the estimate times the conjugate of what is known over each NT's paths, with weights by row."""
     weighted = known * weight.astype(np.float32)[:, :, None]
-    return np.asarray(np.linalg.vecdot(weighted, estimate, axis=2 if is_downstream else 1), np.complex64)
+    paths = (weighted, estimate) if is_downstream else (weighted.mT, estimate.mT)
+    return np.asarray(np.vecdot(*paths), np.complex64)
 
 
 def _rough_slopes_rad(correlation: ByNt, offset: Indices) -> ByLine:

@@ -18,6 +18,7 @@ from fdxd.kernels.rows import ByRow, Flags
 
 _DELAYS_OF_A_FIT = 16  # in a periodogram: the error that a fit leaves is spread over about so many
 _IMPULSE_POOLS = 4  # in a row; noise on fewer may as well be a change of a few tones
+_PLAIN_PEAK = 1.25  # times the bound for chance, since a false alarm here would renew every row
 _PLAIN_TO_A_FIT = 4.0  # times the least change that a pool shows: so large a step stands out of a residual
 
 
@@ -39,7 +40,7 @@ class _Peaks(NamedTuple):
 
     share: ByPool  # of the innovation's power that lies at one delay
     is_beyond_chance: ByPool
-    is_of_the_cable: bool  # some is, and on more than a few tones
+    is_of_the_cable: bool  # some is plainly, and on more than a few tones
 
 
 def _peaks(seen: Comparison, expected: Expectation, allowed: ByPool) -> _Peaks:
@@ -48,11 +49,11 @@ def _peaks(seen: Comparison, expected: Expectation, allowed: ByPool) -> _Peaks:
     correlation = abs(expected.correlation[(edges[:-1] + edges[1:]) // 2])
     of_noise = (1 + correlation) / (1 - correlation)  # at the delay where it is densest
     of_counted = POOL * np.add.reduceat(allowed, edges[:-1]) / _DELAYS_OF_A_FIT
-    is_beyond_chance = seen.peak > tones * (of_noise + of_counted) * chance_bound(expected.entries)
+    level = seen.peak / (tones * (of_noise + of_counted) * chance_bound(expected.entries))
     return _Peaks(
         share=(seen.peak / tones**2).repeat(np.diff(edges), axis=0),
-        is_beyond_chance=is_beyond_chance.repeat(np.diff(edges), axis=0),
-        is_of_the_cable=bool(np.any(is_beyond_chance & (tones >= _IMPULSE_POOLS * POOL))),
+        is_beyond_chance=(level > 1).repeat(np.diff(edges), axis=0),
+        is_of_the_cable=bool(np.any((level > _PLAIN_PEAK) & (tones >= _IMPULSE_POOLS * POOL))),
     )
 
 

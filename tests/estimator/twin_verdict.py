@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from fdxd.estimator.verdict import _DELAYS_OF_A_FIT, _IMPULSE_POOLS, _PLAIN_TO_A_FIT
+from fdxd.estimator.verdict import _DELAYS_OF_A_FIT, _IMPULSE_POOLS, _PLAIN_PEAK, _PLAIN_TO_A_FIT
 from fdxd.kernels.chance import _STANDARD_DEVIATIONS
 from fdxd.kernels.innovation import PERIODOGRAM_POOLS, POOL
 from fdxd.kernels.pools import _BLOCK_POOLS, _LEAST_UNCORRELATED
@@ -96,8 +96,8 @@ def correlated_share(sums, count, usual, allowed, entries):
 
 
 def _peaked_share(seen, expected, allowed):
-    """Find the share of the power that lies at one delay, and the tones on which that is beyond chance."""
-    share, tones_beyond_chance = np.zeros((2, *allowed.shape))
+    """Find the share of the power that lies at one delay, how far beyond chance, and on how many tones."""
+    share, level, block_tones = np.zeros((3, *allowed.shape))
     for block, peak in zip(blocks_of(len(share), PERIODOGRAM_POOLS), seen.peak, strict=True):
         tones = np.maximum(pool_sums(~seen.is_copy)[block].sum(axis=0), 1)
         correlation = abs(expected.correlation[(block.start + block.stop) // 2])
@@ -105,8 +105,9 @@ def _peaked_share(seen, expected, allowed):
         of_counted = POOL * allowed[block].sum(axis=0) / _DELAYS_OF_A_FIT
         bound = tones * (of_noise + of_counted) * chance_bound(expected.entries)
         share[block] = peak / tones**2
-        tones_beyond_chance[block] = tones * (peak > bound)
-    return share, tones_beyond_chance
+        level[block] = peak / bound
+        block_tones[block] = tones
+    return share, level, block_tones
 
 
 def _share_of_change(seen, expected, too_much):
@@ -130,9 +131,9 @@ def _share_of_change(seen, expected, too_much):
         allowed=counted + expected.repeating * (as_expected - counted),
         entries=entries * independent_share(expected.correlation),
     )
-    peaked, tones_beyond_chance = _peaked_share(seen, expected, of_a_fit)
-    share = np.max([across_tones, across_estimates, peaked * (tones_beyond_chance > 0)], axis=0)
-    return share, peaked, tones_beyond_chance.max() >= _IMPULSE_POOLS * POOL
+    peaked, level, block_tones = _peaked_share(seen, expected, of_a_fit)
+    share = np.max([across_tones, across_estimates, peaked * (level > 1)], axis=0)
+    return share, peaked, np.any((level > _PLAIN_PEAK) & (block_tones >= _IMPULSE_POOLS * POOL))
 
 
 def _in_long_runs(is_set):
