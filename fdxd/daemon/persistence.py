@@ -51,7 +51,7 @@ def restore(store: StateStore, intake: Intake, config: LiveConfig) -> Restored:
 
 def _fitting_allocation(state: State) -> Allocation | None:
     """The saved allocation, unless it is for other lines or tones than the saved channel."""
-    if state.checkpoint is None or state.allocation is None:
+    if state.checkpoint is None or not isinstance(state.allocation, Allocation):
         return None
     has_same_lines = len(state.allocation.order_up) == state.checkpoint.channel.lines
     has_same_tones = np.array_equal(state.allocation.tone, state.checkpoint.channel.tone)

@@ -16,6 +16,7 @@ from fdxd.daemon.store.probation import Probation
 from fdxd.daemon.worker import Failure, Success
 from fdxd.loop.revision import Revision
 from fdxd.model.allocation import Allocation
+from fdxd.problem.frozen_tables import FrozenTables
 from fdxd.wire.codec import Header
 
 if TYPE_CHECKING:
@@ -74,9 +75,8 @@ class Publisher:
         """Whether the latest allocation, or a failure after it, is for this revision."""
         return revision == self.answered or (self._failure is not None and revision == self._failure.revision)
 
-    def allocation_to_save(self) -> Allocation | None:
-        latest = self._outlet.tables
-        return latest.whole().allocation if latest else self._restored_allocation
+    def allocation_to_save(self) -> Allocation | FrozenTables | None:
+        return self._outlet.tables or self._restored_allocation
 
     def deliver(self, result: Success | Failure) -> None:
         self.lock.notify()

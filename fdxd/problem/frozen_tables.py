@@ -1,7 +1,8 @@
 """Tables that are never written to, and that share their unchanged tones with those before."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -100,6 +101,16 @@ def _own(array: NDArray[Any]) -> NDArray[Any]:
     return array if array.base is None else array.copy()
 
 
+class _Deferred:
+    """One array of the tables, which is gathered each time that NumPy reads it."""
+
+    def __init__(self, gather: Callable[[], NDArray[Any]]) -> None:
+        self._gather = gather
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.array(self._gather(), dtype, copy=copy)
+
+
 class FrozenTables:
     """One version of the tables. All that it hands out is read-only, and stays as it is for ever.
 
@@ -161,6 +172,12 @@ class FrozenTables:
         if len(self._shelf.pieces) > 1:
             self._shelf = self._shelf.merged(tones)
         return self.rows(tones)
+
+    def arrays(self) -> dict[str, Any]:
+        """Give all arrays by name. A writer that reads them in turn holds only one whole at a time."""
+        tones = np.arange(len(self.tone))
+        deferred = {name: _Deferred(partial(self.values, name, tones)) for name in self.names}
+        return {"tone": self.tone, "order_up": self.order_up, "order_down": self.order_down} | deferred
 
     def differences_from(self, older: "FrozenTables") -> Positions | None:
         """Find the tones that differ from another version; None if that has other tones or lines."""

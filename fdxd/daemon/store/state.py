@@ -14,6 +14,7 @@ from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.checks import MAX_TONE_STEP, WAYS, check_arrays, check_tone_step
 from fdxd.model.errors import InputError
+from fdxd.problem.frozen_tables import FrozenTables
 
 FORMAT_VERSION = 1
 # The arrays whose ages are kept. NEXT and echo are left out, since a DPU may measure them only once.
@@ -56,7 +57,7 @@ class Checkpoint(NamedTuple):
 class State(NamedTuple):
     overrides: dict[str, Override]  # by [solver] key
     checkpoint: Checkpoint | None = None  # None without a channel
-    allocation: Allocation | None = None  # to start from: it may be for an earlier channel
+    allocation: Allocation | FrozenTables | None = None  # to start from: it may be for an earlier channel
 
 
 def packed(state: State) -> dict[str, Any]:
