@@ -219,7 +219,11 @@ class Solver:
         """Move the weights, and end the sweep once they and the rate stand still."""
         steering = self.problem.steering
         steering.note_lead(bits.loaded - self.selector.in_force.totals.bits)
+        was_on_appeal = steering.is_on_appeal
         must_restart = steering.adapt(step.problem, bits.loaded, bits.carried)
+        if steering.is_on_appeal and not was_on_appeal:
+            self.problem.ordering.call_for_trial()
+            driver.improver.note_news(self.problem.setup.settings.search)
         has_converged = False
         if must_restart:
             self._make_mode(is_warm=False)
@@ -274,6 +278,9 @@ class Solver:
 
     def rest_if_done(self) -> None:
         """After any piece of work. The look for a storm's end counts as improving."""
+        if not self.may_improve and self.machine.state.stage is Stage.IMPROVING:
+            self.problem.steering.note_nothing_to_improve()
+            self._sweep_if_weights_must_move()
         if not self.may_improve and not self._storms.is_due:
             self.machine.report(Event.NOTHING_TO_IMPROVE)
 

@@ -106,6 +106,10 @@ class Ordering:
         """Hold no trial of the present orders until a change questions them."""
         self._is_trial_due = False
 
+    def call_for_trial(self) -> None:
+        """Hold a trial of orders at the next chance, as the weights have moved far."""
+        self._is_trial_due = True
+
     def configure(self, problem: Problem, setup: Setup) -> None:
         """Take a new plan, or other lines."""
         settings = setup.settings

@@ -12,7 +12,9 @@ from fdxd.problem.setup import Setup
 
 _LEAST_WEIGHT = 1e-5  # of a line that has a minimum and no weight
 _FIRST_WEIGHT = 1e-2  # that such a line begins with
-_PATIENCE = 5  # iterations at the highest weight before a minimum is given up
+_PATIENCE = 5  # iterations that show a minimum to be out of reach, before it is given up
+_NEAR_MISS = 1.05  # an overreach up to this may be the fault of a local optimum
+_MOST_APPEALS = 3  # for one set of minimums
 _RETRY_CHANGE = 0.05  # of a line's ceiling; after such a rise, a minimum that was given up is tried again
 
 
@@ -44,6 +46,8 @@ class Steering:
         self._ceilings_then: ByUser | None = None  # each line's ceiling when a minimum was last given up
         self._has_pushed = False  # whether users were pushed aside for a minimum that is now given up
         self._is_screened = False  # whether the minimums were held against the ceilings since the last update
+        self._appeals = 0  # times that the weights have waited for a better optimum, after a near miss
+        self.is_on_appeal = False  # they are waiting now
         self._lead = np.zeros((2, lines))  # see `note_lead`
 
     def configure(self, problem: Problem, setup: Setup) -> None:
@@ -65,6 +69,8 @@ class Steering:
             self._asked = asked
             self._pursued = asked > 0
             self._ceilings_then = None
+            self._appeals = 0
+        self.is_on_appeal = False
         self._aim()
         self.note_update()
 
@@ -102,7 +108,7 @@ class Steering:
 
     def check(self, in_force: ByUser) -> None:
         """See whether the weights can stay, after a step on a few tones. That moves no weight."""
-        if self.is_steady and not self._is_plain:
+        if self.is_steady and not (self._is_plain or self.is_on_appeal):
             bits = np.maximum(in_force + self._lead, 0)
             is_off = self._weights.are_off(self._targets, bits) | (in_force < self._targets.minimum)
             self.is_steady = not is_off.any()
@@ -116,7 +122,7 @@ class Steering:
 
         Returns whether to start cold, for the sake of users who were pushed aside in vain.
         """
-        if self._is_plain:
+        if self._is_plain or self.is_on_appeal:
             self.is_steady = True
             return False
         bits = np.maximum(bits, 0)  # reckoned with an older step's rounding, a dead line's can be negative
@@ -125,7 +131,11 @@ class Steering:
         self.is_steady = not (has_moved or has_new_targets)
         if not self.is_steady:
             self.version += 1
-        if self._weights.futile.max() >= _PATIENCE:
+        is_futile = self._weights.futile.max() >= _PATIENCE
+        if is_futile and self._weights.overreach < _NEAR_MISS and self._appeals < _MOST_APPEALS:
+            self._appeals += 1
+            self.is_on_appeal = True
+        elif is_futile:
             # One at a time, the furthest from its minimum first: without it the others may fit.
             share = np.where(self._weights.futile > 0, bits / np.maximum(self._asked, 1e-30), np.inf)
             self._pursued.flat[share.argmin()] = False
@@ -136,6 +146,13 @@ class Steering:
             return False
         self._has_pushed = False
         return True
+
+    def note_nothing_to_improve(self) -> None:
+        """Let the weights move on, if they have waited for the search and the trials of orders."""
+        if self.is_on_appeal:
+            self.is_on_appeal = False
+            self._weights.futile[:] = 0
+            self.is_steady = False
 
     def _give_up(self) -> None:
         self._weights.log_factor[(self._asked > 0) & ~self._pursued] = 0

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.problem.problem import ByUser, UtilityCurve
+from fdxd.problem.problem import ByUser, UtilityCurve, weighted
 
 Users = NDArray[np.bool_]  # (direction, line)
 
@@ -28,8 +28,10 @@ _GAINS = 1e-3, 1e3  # the least and the most
 _LARGEST_MOVE = 1.2
 # By the error. A small one gets a small move, as a few percent of weight can flip every tone's direction.
 _LARGEST_MOVES = (0.004, 0.04, 0.3, 1.2), (0.03, 0.3, 0.3, _LARGEST_MOVE)
-_HIGHEST = np.log(50.0)  # of a weight, against the largest that is configured
-_LOWEST = np.log(1e-10)  # likewise
+# Logarithms of a weight, against the largest that is configured.
+_HIGHEST = np.log(5000.0)
+_HEAVY = np.log(50.0)  # fairness asks for no more, and below it no minimum is judged
+_LOWEST = np.log(1e-10)
 _STILL = 1e-4  # a smaller move is none
 _EAGER_MOVES = 120  # rates can swing, so after so many only unmet minimums move a weight
 _MOST_MOVES = 300  # and after so many those are given up
@@ -61,7 +63,10 @@ class Weights:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.log_factor = np.zeros(shape)  # the logarithm of each factor
-        self.futile = np.zeros(shape, int)  # moves in a row that missed a minimum at the highest weight
+        self.futile = np.zeros(shape, int)  # moves in a row that showed its minimum to be out of reach
+        # The minimums' weighted sum, over that of the last bits. Those have the highest that a mode can find,
+        # so above one, no allocation that it can find meets all the minimums.
+        self.overreach = 0.0
         self.curve: UtilityCurve | None = None  # of the utility near the targets; None before the first move
         self._gain = np.full(shape, _FIRST_GAIN)  # the move for a unit of error at a kink
         self._kink_error = np.zeros(shape)  # that the last move answered
@@ -77,7 +82,7 @@ class Weights:
     def _errors(self, targets: Targets, bits: ByUser) -> _Errors:
         rate = bits + 0.5
         mean = (targets.base * rate)[targets.served].sum() / (targets.base[targets.served].sum() + 1e-300)
-        free = np.minimum(np.log(mean / rate), _HIGHEST) if targets.fair else 0.0
+        free = np.minimum(np.log(mean / rate), _HEAVY) if targets.fair else 0.0
 
         def to_kink(kink: ByUser) -> ByUser:
             return np.asarray(np.log((kink * (1 + _ABOVE_A_KINK) + targets.grain + 0.5) / rate))
@@ -109,13 +114,16 @@ class Weights:
             return False
         errors = self._errors(targets, bits)
         move, at_least, at_most = self._move(targets, errors, is_off)
+        weights = np.where(targets.served, targets.base * np.exp(self.log_factor), 0)
+        self.overreach = weighted(weights, targets.minimum) / (weighted(weights, bits) or 1)
+        is_out_of_reach = (weights >= np.exp(_HEAVY)) & (self.overreach > 1)
 
         lowest = _LOWEST - np.log(targets.base)
         highest = np.maximum(_HIGHEST - np.log(targets.base), self.log_factor + errors.to_free)
         self.log_factor = np.where(targets.served, np.clip(self.log_factor + move, lowest, highest), 0)
         self._moves += 1
         is_short = bits < targets.minimum
-        is_hopeless = (self.log_factor >= highest) | (self._moves > _MOST_MOVES)
+        is_hopeless = is_out_of_reach | (self.log_factor >= highest) | (self._moves > _MOST_MOVES)
         self.futile[is_hopeless] += 1
         self.futile[~is_short] = 0
 
