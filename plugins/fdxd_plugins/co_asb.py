@@ -7,8 +7,11 @@ import numpy as np
 
 from fdxd import InputError
 from fdxd.kernels import Spectrum, couple, crosstalk, take_tones
-from fdxd.modes import ModeSettings, Problem, Proposal, aim
+from fdxd.modes import Iterate, ModeSettings, Problem, Proposal, aim, separated
 from fdxd_plugins.constant_prices import Aim, ConstantPrices
+from fdxd_plugins.tone_division import ToneDivision
+
+_QUIET = 1e-4  # of the flat upstream PSD
 
 
 class CoAsbSettings(ModeSettings, frozen=True):
@@ -31,6 +34,13 @@ class CoAsb(ConstantPrices):
         super().__init__(problem, settings, previous)
         self._updates = 0
         self._freeze()
+
+    def cold_start(self) -> Iterate:
+        """Zero-forcing, with the upstream nearly silent on the tones that the downstream needs more."""
+        state = Iterate.zero_forcing(separated(self.problem))
+        state.psd_up[:, ToneDivision(self.problem, state).choose(self.problem).nonzero()[0]] *= _QUIET
+        state.listen(self.problem)
+        return state
 
     def _freeze(self) -> None:
         self._reference = self.state.take(np.arange(self.problem.tones))
@@ -69,6 +79,10 @@ class CoAsb(ConstantPrices):
 
     def admit(self, before: Problem) -> None:
         super().admit(before)
+        is_new = ~(before.weights_up > 0).any(axis=0)  # tones, which begin as in a cold start
+        if is_new[: before.tones].any():
+            self.state.psd_up = np.where(is_new, self.cold_start().psd_up, self.state.psd_up)
+            self.state.listen(self.problem)
         self._freeze()
 
     def _refresh_is_due(self) -> bool:

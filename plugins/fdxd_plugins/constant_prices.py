@@ -13,12 +13,14 @@ from typing import Any, Self
 import numpy as np
 
 from fdxd.kernels import Filters, Spectrum, take_tones
-from fdxd.modes import Iterate, IterateMode, Problem, Proposal, hold, separated
+from fdxd.modes import Iterate, IterateMode, Problem, Proposal, Scouted, hold
 
 Aim = Callable[[Spectrum], Filters]
 
 _MOVED = 0.1  # as a share, weighted by power
-_FEXT_MEMORY = 0.65  # answering the latest FEXT alone, many lines fall silent and return by turns
+_FEXT_MEMORY = (
+    0.65  # answering the latest FEXT alone, users of either direction fall silent and return by turns
+)
 
 
 def _moved(now: Spectrum, then: Spectrum, weight: Spectrum | None = None) -> bool:
@@ -28,18 +30,23 @@ def _moved(now: Spectrum, then: Spectrum, weight: Spectrum | None = None) -> boo
     return bool(moved > _MOVED * whole)
 
 
-class ConstantPrices(IterateMode):
+class ConstantPrices(IterateMode, Scouted):
     settling_steps = 1  # under constant prices, one step already gives a tone the best beams and spectra
     keeps_vectors = False  # the next step on all tones makes new ones anyway
     price_up: Spectrum
 
     def __init__(self, problem: Problem, settings: Any, previous: Proposal | None) -> None:
         super().__init__(problem, settings, previous)
-        self.state = Iterate.start(problem if previous else separated(problem), previous)
+        self.state = Iterate.resume(problem, previous) if previous else self.cold_start()
         self._aimed_at: Spectrum | None = None  # the multipliers for which the beams are the best
         self._held: Aim | None = None
         self._heard = self._filters_follow()
         self._stamp_down = problem.paths.down.stamp
+        self._stamp = problem.paths.stamp("any")
+
+    @abstractmethod
+    def cold_start(self) -> Iterate:
+        """Make the state to begin with, if there is no allocation to take over."""
 
     @abstractmethod
     def best_beams(self) -> Aim:
@@ -61,8 +68,11 @@ class ConstantPrices(IterateMode):
 
     def update(self, problem: Problem, tones: Any) -> None:
         reordered = (problem.down.disturbers != self.problem.down.disturbers).any()
+        is_reordered_up = (problem.up.disturbers != self.problem.up.disturbers).any()
         super().update(problem, tones)
-        self._listen()
+        if len(tones) or is_reordered_up or problem.paths.stamp("any") is not self._stamp:
+            self._stamp = problem.paths.stamp("any")
+            self._listen()
         if reordered or problem.paths.down.stamp != self._stamp_down:
             self._stamp_down = problem.paths.down.stamp
             self.forget_beams()
@@ -81,6 +91,10 @@ class ConstantPrices(IterateMode):
     def admit(self, before: Problem) -> None:
         super().admit(before)
         self.forget_beams()
+
+    def follow(self, scout: Self, nearest: Any) -> None:
+        self.state.level_up, self.state.level_down = scout.state.level_up, scout.state.level_down
+        self.state.diagonal = take_tones(scout.state.diagonal, nearest, padding=1)
 
     def step(self) -> Proposal:
         problem, state = self.problem, self.state
@@ -101,5 +115,7 @@ class ConstantPrices(IterateMode):
         if echo_moved or _moved(state.psd_up, self._heard[0]):
             self._listen()
         elif not self.is_narrow:  # else there is no next step before they listen again
+            gain_before = state.gain_up
             state.listen_as_before(problem)
+            state.gain_up = state.gain_up + _FEXT_MEMORY * (gain_before - state.gain_up)
         return state.proposal

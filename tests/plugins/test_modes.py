@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec import structs
 from numpy.testing import assert_allclose
 
 import fdxd
@@ -14,13 +15,25 @@ from fdxd.dsb.iterate import Iterate
 from fdxd.kernels import Vectors, disturbers, spectrum
 from fdxd.loop.api import results
 from fdxd.loop.loop import Loop
+from fdxd.model.live import LiveChannel
 from fdxd.problem.paths import Paths
 from fdxd.problem.problem import Problem
 from fdxd.problem.setup import Setup
 from fdxd_plugins import grid_search
 from fdxd_plugins.duality import to_downstream, to_dual
 from fdxd_tools.reference import naive
-from support import PROFILE, altered, assert_feasible, binder, complex_normal, profile, with_alien_noise
+from fdxd_tools.synthetic.binder import thinned
+from support import (
+    PROFILE,
+    ROOT,
+    altered,
+    answer,
+    assert_feasible,
+    binder,
+    complex_normal,
+    profile,
+    with_alien_noise,
+)
 
 TRANSCEIVERS = ["linear", "nonlinear"]
 
@@ -195,3 +208,59 @@ def test_users_who_cannot_be_separated_are_dropped(transceiver, apart, alike):
         result = solve(channel, mode, transceiver=transceiver)
         assert_feasible(channel, result.tables, PROFILE, transceiver)
         assert result.weighted_rate_bps > 0.8 * best.weighted_rate_bps, mode
+
+
+def fair_solve(name, channel, **solver):
+    config = fdxd.load_config(ROOT / f"config/{name}.toml", **solver)
+    exact = structs.replace(thinned(config.profile, 32), probes=0, error_floor_db=-np.inf)
+    return fdxd.solve(channel, exact, config.settings, modes=config.modes)
+
+
+@pytest.mark.parametrize(("name", "least_share"), [("fdxd", 0.88), ("gfast", 0.95)])
+@pytest.mark.parametrize("lengths_m", [(30, 32, 35, 40, 45), (30, 80, 160, 220)])
+def test_with_a_shipped_file_the_fast_modes_keep_most_of_the_fair_rate(name, least_share, lengths_m):
+    channel = binder(lengths_m, every=32)
+    best_bps = fair_solve(name, channel, search=False).fair_rate_bps
+    for mode in ("iwf", "co-asb"):
+        result = fair_solve(name, channel, mode=mode)
+        assert result.status == "converged" and result.fair_rate_bps > least_share * best_bps
+
+
+@pytest.mark.parametrize("transceiver", TRANSCEIVERS)
+def test_vectored_iwf_nulls_fext_and_leaves_tones_to_the_downstream_as_the_weights_say(transceiver):
+    channel, shares = binder((30, 35, 40), next_db=10), []
+    for weights_down in (0.2, 1, 5):
+        keys = {
+            "transceiver": transceiver,
+            "order": "index",
+            "objective": "fair",
+            "weights_down": weights_down,
+        }
+        allocation = solve(channel, "iwf", table={"vectored": True}, **keys).allocation
+        assert_feasible(channel, allocation, transceiver=transceiver)
+        shares.append(np.mean(~allocation.psd_up.any(axis=1)))
+        received = abs(channel.h_down @ allocation.precoder) ** 2 * allocation.psd_down[:, None]
+        fext = np.triu(received, 1).sum(axis=2) * (allocation.bits_down > 0)
+        assert np.median(fext / channel.noise_down) < 0.01
+    assert shares[0] < shares[1] < shares[2] and shares[2] > 0.6
+
+
+def test_vectored_iwf_follows_changes_of_a_few_tones_and_of_the_lines():
+    live, loop = LiveChannel(channel := binder()), Loop()
+    setup = Setup.of(PROFILE, SolverSettings(mode="iwf", objective="fair"), {"iwf": {"vectored": True}})
+    moved = {"tone": channel.tone[5:12], "h_down": channel.h_down[5:12] * [1, 1j, -1, 0.5]}
+    rates_bps = []
+    for update in (
+        {"active": [True] * 4},
+        {"arrays": moved},
+        {"active": [True, False] * 2},
+        {"active": [True] * 4},
+    ):
+        live.patch(update.get("arrays", {}), update.get("active"))
+        result = answer(loop, live, setup)
+        while not loop.resting:
+            assert_feasible(live.channel, result.allocation)
+            result = loop.step() or result
+        assert not result.fault
+        rates_bps.append(result.fair_rate_bps)
+    assert min(rates_bps) > 0.95 * rates_bps[0]
