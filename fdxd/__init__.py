@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fdxd.config import load_config
     from fdxd.connecting import connect
     from fdxd.estimator.averager import Averager
     from fdxd.loop.api import iterate, solve
@@ -36,12 +37,14 @@ __all__ = [
     "Tables",
     "connect",
     "iterate",
+    "load_config",
     "solve",
 ]
 
 # Imported on first use, so that a client never pays for Numba.
 _HOMES = {
     "estimator.averager": ("Averager",),
+    "config": ("load_config",),
     "connecting": ("connect",),
     "model.allocation": ("Allocation",),
     "model.channel": ("Channel",),

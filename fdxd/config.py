@@ -5,7 +5,7 @@ import tomllib
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import msgspec
 
@@ -165,7 +165,11 @@ class Config:
             raise InputError(f"{path}: {error}") from None
 
     def with_solver(self, **changes: Any) -> Self:
-        return replace(self, solver=msgspec.structs.replace(self.solver, **changes))
+        """Change these `[solver]` keys. None leaves a key as it is."""
+        given = {key: value for key, value in changes.items() if value is not None}
+        return replace(
+            self, solver=convert(msgspec.structs.asdict(self.solver) | given, SolverSettings, "solver")
+        )
 
     @property
     def access(self) -> Access:
@@ -188,3 +192,17 @@ class Config:
             return Setup.of(self.profile, self.solver, self.modes)
         except InputError as error:
             raise InputError(f"{self.path}: {error}" if self.path else str(error)) from None
+
+
+class SolverConfig(NamedTuple):
+    """What a configuration file tells the solver, as the arguments of `solve`."""
+
+    profile: Profile
+    settings: SolverSettings
+    modes: dict[str, dict[str, Any]]  # the `[modes.NAME]` tables
+
+
+def load_config(path: Path | str, /, **solver: Any) -> SolverConfig:
+    """Read a configuration file, with these `[solver]` keys changed. A mistake raises `InputError`."""
+    config = Config.load(path).with_solver(**solver)
+    return SolverConfig(config.profile, config.solver, config.modes)

@@ -8,7 +8,7 @@ from fdxd.config import Config
 from fdxd.connecting import load_access
 from fdxd.dsb.pd_dsb import PdDsbSettings
 from fdxd_tools.reference.audit import audit
-from fdxd_tools.rig.shipped import DEPLOYED
+from fdxd_tools.rig.shipped import DEPLOYED, GFAST
 from fdxd_tools.synthetic.binder import thinned
 from support import EVERY, ROOT, assert_feasible, binder, fdxd
 
@@ -80,7 +80,9 @@ def test_every_key_is_documented(table):
 
 
 def test_the_demo_runs_the_installed_configuration():
-    assert Config.from_tables(DEPLOYED).setup() == Config.load(ROOT / "config/fdxd.toml").setup()
+    for name, tables in (("fdxd", DEPLOYED), ("gfast", GFAST)):
+        shipped = Config.load(ROOT / f"config/{name}.toml")
+        assert Config.from_tables(tables).setup() == shipped.setup() and tables["modes"] == shipped.modes
 
 
 @pytest.mark.parametrize("lines", [1, 3, 12])

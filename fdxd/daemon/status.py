@@ -73,6 +73,7 @@ class Status:
             "seq": self.publisher.seq,
             "iteration": latest.get("iteration", 0),
             "weighted_rate_bps": latest.get("weighted_rate_bps", 0.0),
+            "fair_rate_bps": latest.get("fair_rate_bps", 0.0),
             "fault": failure.cause if failure else latest.get("fault"),
             "out_of_memory": failure is not None and failure.is_out_of_memory,
             "faults": self.publisher.faults,

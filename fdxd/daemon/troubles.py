@@ -91,7 +91,9 @@ class Troubles:
             yield _trouble("waiting", "no channel", "have the DPU send a snapshot")
         yield from _stale(status)
         if status["fault"]:
-            yield _trouble("fault", f"fault: {status['fault']}", "if it lasts, try `fdxd set mode=zf`")
+            # Either goes on from the allocation in force, and so keeps the service.
+            other = "pd-dsb" if status["mode"] == "co-asb" else "co-asb"
+            yield _trouble("fault", f"fault: {status['fault']}", f"if it lasts, try `fdxd set mode={other}`")
         yield from _unmet(status)
         setup, known, _ = self.intake.situation
         if known:

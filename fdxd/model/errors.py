@@ -10,6 +10,8 @@ from typing import Any, TypeVar, get_args, get_type_hints
 
 import msgspec
 
+from fdxd.model.plain import plain
+
 T = TypeVar("T")
 
 
@@ -31,7 +33,7 @@ def require_within(key: str, value: float, low: float, high: float = math.inf) -
 def convert(table: Any, kind: type[T], name: str) -> T:
     """A table from TOML or a message as a struct. An error names the key as `name.key`."""
     try:
-        return msgspec.convert(table, kind)
+        return msgspec.convert(plain(table), kind)
     except (msgspec.ValidationError, OverflowError) as error:
         cause, _, where = str(error).partition(" - at `$")
         if unknown := re.fullmatch("Object contains unknown field `(.*)`", cause, re.DOTALL):

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fdxd.model.errors import InputError, require_within
+from fdxd.model.plain import make_plain
 from fdxd.model.standards import MASK_212, band_hz, preset_values
 
 Pairs = tuple[tuple[float, float], ...]
@@ -92,6 +93,7 @@ class Group(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=Tru
     min_margin_db: float | None = None
 
     def __post_init__(self) -> None:
+        make_plain(self)
         for line in self.lines:
             require_within("lines: each counts from 0, so it", line, 0)
         if self.preset is not None:
@@ -139,6 +141,7 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
     efficiency: float = 1.0  # the share of a rate that is left after framing and coding
 
     def __post_init__(self) -> None:
+        make_plain(self)
         require_within("tone_spacing_hz", self.tone_spacing_hz, 1e-3, 1e10)
         require_within("symbol_rate_hz", self.symbol_rate_hz, 1e-3, 1e10)
         require_within("snr_gap_db", self.snr_gap_db, 0, 60)

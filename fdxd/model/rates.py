@@ -60,6 +60,12 @@ def net_rates_bps(allocation: Allocation, profile: Profile) -> ByUser:
     return payload_sums(loadings, profile.trellis) * bps_per_bit(profile)
 
 
+def fair_rate_bps(rates_bps: ByUser, weights: ByUser) -> float:
+    """The weighted geometric mean of these rates, each taken as 1 bit/s at least; 0 if none has a weight."""
+    total = weights.sum()
+    return math.exp(weights.ravel() @ np.log(np.maximum(rates_bps, 1)).ravel() / total) if total else 0.0
+
+
 def is_silent(rate_bps: float, max_rate_bps: float | None = None) -> bool:
     """Whether there is no rate to speak of. Under a very low maximum, half of that is a rate."""
     return not rate_bps or rate_bps < min(_NO_RATE_BPS, (max_rate_bps or math.inf) / 2)

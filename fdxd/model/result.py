@@ -32,6 +32,7 @@ class Result:
     transceiver: Literal["nonlinear", "linear"] = "nonlinear"
     modulo: bool = False  # whether the power that the precoder's modulo adds is counted
     tables: Tables | None = None  # the allocation with its gains and feedback; the solver always gives them
+    fair_rate_bps: float = 0.0  # the weighted geometric mean of the active lines' rates
 
     def header(self) -> dict[str, Any]:
         """Everything but the arrays."""

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.model.errors import InputError, require_within
+from fdxd.model.plain import make_plain
 
 PerLine = float | tuple[float, ...]
 
@@ -57,6 +58,7 @@ class SolverSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
     max_rate_down_bps: PerLine = math.inf
 
     def __post_init__(self) -> None:
+        make_plain(self)
         if self.transceiver not in ("nonlinear", "linear"):
             raise InputError(f"transceiver must be nonlinear or linear, not {self.transceiver!r}")
         if self.order not in ("auto", "index"):

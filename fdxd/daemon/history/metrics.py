@@ -23,6 +23,10 @@ _COUNTERS = {
     "bad_tones": "Tones that lay far from their neighbours, in each estimate and direction.",
     "tones_rewritten": "Tones that differed from the allocation before.",
 }
+_OBJECTIVES = {
+    "weighted_rate": "The sum of the weights times the rates.",
+    "fair_rate": "The weighted geometric mean of the active lines' rates.",
+}
 _AGES = {
     "channel_age_s": "Since the last update.",
     "matrices_age_s": "Since the oldest tone's matrices were last reported.",
@@ -78,6 +82,8 @@ def _families(status: Header) -> Iterator[Metric]:
     yield GaugeMetricFamily("fdxd_settled", "1 once the rate has stopped climbing.", int(status["settled"]))
     yield GaugeMetricFamily("fdxd_stale", "1 while the matrices are too old.", int(status["stale"]))
     yield GaugeMetricFamily("fdxd_lines", "Lines in the channel; 0 until there is one.", status["lines"])
+    for name, meaning in _OBJECTIVES.items():
+        yield GaugeMetricFamily(f"fdxd_{name}_bits_per_second", meaning, status[f"{name}_bps"])
     for key, meaning in _AGES.items():
         if status[key] is not None:
             yield GaugeMetricFamily(f"fdxd_{key.removesuffix('_s')}_seconds", meaning, status[key])
@@ -93,6 +99,7 @@ class _StatusCollector(Collector):
     def describe(self) -> Iterator[Metric]:
         """A filtered scrape finds only the names given here, so give those that need a channel too."""
         numbers: Header = dict.fromkeys([*_COUNTERS, *_AGES, "settled", "stale", "lines"], 0)
+        numbers |= {f"{name}_bps": 0 for name in _OBJECTIVES}
         return _families(numbers | {"unmet": [], "troubles": [], "limits": {}})
 
     def collect(self) -> Iterator[Metric]:

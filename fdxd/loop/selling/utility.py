@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from fdxd.model.checks import WAYS
-from fdxd.model.rates import bits_within, bps_per_bit
+from fdxd.model.rates import bits_within, bps_per_bit, fair_rate_bps
 from fdxd.problem.capping import most_that_fits
 from fdxd.problem.problem import ByUser, Problem, weighted
 from fdxd.problem.setup import Setup
@@ -100,5 +100,6 @@ class Utility(NamedTuple):
             "rate_up_bps": tuple(up_bps),
             "rate_down_bps": tuple(down_bps),
             "weighted_rate_bps": weighted(self.configured, rates_bps),
+            "fair_rate_bps": fair_rate_bps(rates_bps, self.configured * (self.base > 0)),
             "unmet": tuple(f"{WAYS[way]}:{line}" for way, line in short),
         }

@@ -12,7 +12,7 @@ from fdxd.loop.loop import Loop
 from fdxd.model.live import LiveChannel
 from fdxd.model.profile import dbm_to_w
 from fdxd.problem.setup import Setup
-from support import PROFILE, answer, assert_feasible, binder, running, settle
+from support import PROFILE, altered, answer, assert_feasible, binder, running, settle
 
 DENSE = binder((30, 30, 32, 35, 35, 40), next_db=10)
 INF = np.inf
@@ -146,3 +146,29 @@ def test_maximums_follow_frequent_sets_and_survive_a_restart():
             assert client.status()["limits"]["max_rate_down_bps"] == [3e6, 4e6, None, 5e6]
             assert np.delete(header["rate_down_bps"], 2) == pytest.approx([3e6, 4e6, 5e6], rel=0.03)
             assert header["rate_down_bps"][2] > 6e6 and min(header["rate_up_bps"]) > 3e6
+
+
+@pytest.mark.parametrize("objective", ["sum", "fair"])
+@pytest.mark.parametrize("share", [0.9, 0.97])
+def test_minimums_that_a_solve_has_shown_to_be_possible_are_met(objective, share):
+    channel = binder((26, 120, 140))
+    for weights in ({"weights_up": (1, 1, 20)}, {"weights_up": (2, 0.5, 1), "weights_down": (3, 1, 6)}):
+        shown = solve(channel, objective="fair", **weights)
+        least = share * rates(shown) * (1 if "weights_down" in weights else [[0, 0, 1], [0, 0, 0]])
+        limits = {"min_rate_up_bps": least[0], "min_rate_down_bps": least[1]}
+        assert not solve(channel, objective=objective, weights_down=4, **limits).unmet
+
+
+def test_a_hopeless_minimum_is_given_up_soon_and_costs_nobody():
+    channel = binder((26, 120, 140))
+    free = solve(channel, objective="fair")
+    most_bps = solve(channel, weights_up=(0, 0, 1), weights_down=0).rate_up_bps[2]
+    result = solve(channel, objective="fair", min_rate_up_bps=(0, 0, 1.15 * most_bps))
+    assert result.unmet == ("up:2",) and result.iteration < free.iteration + 40
+    assert result.fair_rate_bps > 0.99 * free.fair_rate_bps
+
+
+def test_the_fair_rate_is_the_weighted_geometric_mean_of_the_active_lines():
+    result = solve(altered(DENSE, [True] * 5 + [False]), weights_down=3)
+    up, down = np.log(np.maximum(rates(result)[:, :5], 1)).mean(axis=1)
+    assert result.fair_rate_bps == pytest.approx(np.exp((up + 3 * down) / 4))

@@ -1,4 +1,4 @@
-"""The KEY=VALUE arguments of `fdxd set`, as changes to the `[solver]` table."""
+"""The KEY=VALUE arguments of `fdxd set` and of `--set`, as changes to the `[solver]` table."""
 
 import math
 import re
@@ -9,9 +9,11 @@ from typing import Any
 
 import click
 
+from fdxd.config import Config
 from fdxd.model.errors import InputError
 from fdxd.model.settings import require_for_one_line, require_line
 from fdxd.wire.codec import Header
+from fdxd_tools.commands.options import warn
 
 _RATE_KEYS = tuple(f"{bound}_rate_{way}_bps" for bound in ("min", "max") for way in ("up", "down"))
 _PREFIXED = re.compile(r"(?<![\w.])(\d+\.?\d*|\.\d+) ?([kMG])(?![\w.])")
@@ -51,6 +53,23 @@ def unit_warnings(changes: Mapping[str, Any]) -> Iterator[str]:
         rates = (value if isinstance(value, list) else [value]) if key in _RATE_KEYS else []
         if small := [rate for rate in rates if type(rate) in (int, float) and 0 < rate < _LEAST_LIKELY_BPS]:
             yield f"{key} is in bit/s; for {small[0]:g} Mbit/s, write {small[0]:g}M"
+
+
+def with_assignments(config: Config, assignments: Iterable[str]) -> Config:
+    """Apply the arguments of `--set`."""
+    changes = changes_of(assignments)
+    for warning in unit_warnings(changes):
+        warn(warning)
+    return config.with_solver(**changes)
+
+
+set_option = click.option(
+    "--set",
+    "assignments",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="A [solver] key, as for `fdxd set`. May repeat.",
+)
 
 
 def _each_line(value: Any, lines: int) -> list[Any]:

@@ -50,8 +50,8 @@ def _spread_ms(samples_s: list[float]) -> str:
 @click.option("--threads", type=click.IntRange(0, 1024), default=0, help="0 is one for each core.")
 @click.option(
     "--only",
-    type=click.Choice(["stream", "whole", "live"]),
-    help="Only the table for a DPU's stream, for whole allocations, or for changes of a few tones.",
+    type=click.Choice(["stream", "rest", "whole", "live"]),
+    help="Only the table for a DPU's stream, a cold start, whole allocations, or changes of a few tones.",
 )
 def bench(
     sizes: Sizes | None,
@@ -67,7 +67,7 @@ def bench(
     estimate of every tone each 384 ms.
     """
     from fdxd.problem.setup import load_mode
-    from fdxd_tools.commands.bench_stream import report_stream
+    from fdxd_tools.commands.bench_stream import report_rest, report_stream
 
     for mode in modes or ():
         load_mode(mode)
@@ -75,6 +75,8 @@ def bench(
         duplexes = ("full", "tdd") if tdd else ("full",)
         stream_s = 40 if seconds is None else seconds
         report_stream(sizes or _STREAM_SIZES, modes or _MODES[:1], duplexes, stream_s, threads)
+    if only in (None, "rest"):
+        report_rest(sizes or _STREAM_SIZES[::2], modes or _MODES, threads)
     for name, report in (("whole", _whole), ("live", _live)):
         if only in (None, name):
             report(sizes or _SIZES, modes or _MODES, 4 if seconds is None else seconds, threads)

@@ -1,9 +1,10 @@
-"""The first table of `fdxd bench`: the shipped configuration on a DPU's stream."""
+"""The tables of `fdxd bench` for the shipped configurations: on a DPU's stream, and on a snapshot alone."""
 
 import numpy as np
 
 from fdxd_tools.commands.layout import PlainTable
 from fdxd_tools.commands.options import notices, results
+from fdxd_tools.rig.shipped import DEPLOYED, GFAST, varied
 from fdxd_tools.rig.stream_bench import DRIFT_DEG_S, LENGTHS_M, STREAM, StreamBench, StreamRun
 
 _ON_TIME = 1.05  # periods: the longest mean interval that still counts as the DPU's pace
@@ -54,7 +55,7 @@ def _columns(
             runs[mode] = [bench.run(mode, seconds, duplex, drift) for drift in (0, DRIFT_DEG_S)]
     with notices.status(f"{size}: a bare subscriber, and the resting rate"):
         reception_s = bench.reception_s()
-        resting_bps, has_rested = bench.resting_rate_bps(_REST_PATIENCE_S, duplex)
+        resting_bps, _, has_rested = bench.rest(varied(DEPLOYED, {"duplex": duplex}), _REST_PATIENCE_S)
     if not has_rested:
         notes.append(f"{size}: the solver had not rested after {_REST_PATIENCE_S} s; its rate then is used.")
     return {
@@ -98,3 +99,23 @@ def report_stream(
         *notes,
         sep="\n",
     )
+
+
+def report_rest(sizes: tuple[tuple[int, int], ...], modes: tuple[str, ...], threads: int) -> None:
+    """Set each mode's rate and CPU time beside those of `pd-dsb`, under both shipped files."""
+    choices: dict[str, dict[str, object]] = {"pd-dsb": {}, "pd-dsb, no search": {"search": False}}
+    choices |= {mode: {"mode": mode} for mode in modes if mode != "pd-dsb"}
+    table = PlainTable("size", "file", "mode", "Mbit/s", "share", "CPU, s", "share", "at rest")
+    for lines, tones in sizes:
+        bench, size = StreamBench(lines, tones, threads), f"{lines}x{tones}"
+        for file, tables in (("fdxd.toml", DEPLOYED), ("gfast.toml", GFAST)):
+            first = None
+            for name, keys in choices.items():
+                with notices.status(f"{size}: {file}, {name}"):
+                    rest = bench.rest(varied(tables, {}, **keys), _REST_PATIENCE_S)
+                first = first or rest
+                rates = f"{rest.fair_rate_bps / 1e6:.1f}", f"{rest.fair_rate_bps / first.fair_rate_bps:.1%}"
+                times = f"{rest.cpu_s:.2f}", f"{rest.cpu_s / first.cpu_s:.2f}"
+                table.add_row(size, file, name, *rates, *times, "yes" if rest.has_rested else "no")
+    results.print(table)
+    results.print("The fair rate at rest, and the CPU time from a snapshot until then. share: of pd-dsb's.")

@@ -1,11 +1,13 @@
 """`fdxd solve` and `fdxd convert`."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import click
 
 from fdxd.daemon.line_limits import line_limits
 from fdxd.wire.files import replacing, save_arrays
+from fdxd_tools.commands.assignments import set_option, with_assignments
 from fdxd_tools.commands.options import FILE, NEW_FILE, notices, require_other_file, results
 from fdxd_tools.commands.reading import reading_options, tone_step_option
 from fdxd_tools.commands.tables import TEXT_FORMATS, line_table, weights_of
@@ -26,12 +28,21 @@ from fdxd_tools.readers.reading import Reading
 @click.option(
     "--format", "form", type=click.Choice(["table", *TEXT_FORMATS]), default="table", help="To print."
 )
+@set_option
 @tone_step_option
 @reading_options
-def solve(channel_file: Path, outs: tuple[Path, ...], form: str, tone_step: int, reading: Reading) -> None:
+def solve(
+    channel_file: Path,
+    outs: tuple[Path, ...],
+    form: str,
+    assignments: tuple[str, ...],
+    tone_step: int,
+    reading: Reading,
+) -> None:
     """Solve one channel file, offline."""
     for out in outs:
         require_other_file(out, channel_file)
+    reading = replace(reading, config=with_assignments(reading.config, assignments))
     channel = read_as_solved(channel_file, reading, tone_step)
     from fdxd_tools.commands.offline import solve_showing_progress
 

@@ -117,6 +117,8 @@ def _closing(header: Mapping[str, Any]) -> str:
     if header["status"] == "running":
         text += ", settled" if header["settled"] else ", not settled"
     text += f", weighted rate {header['weighted_rate_bps'] / 1e6:.1f} Mbit/s"
+    if "fair_rate_bps" in header:  # a daemon that has not been restarted since an upgrade gives none
+        text += f", fair rate {header['fair_rate_bps'] / 1e6:.1f} Mbit/s"
     if bound_bps := header.get("details", {}).get("dual_bound_bps"):
         text += f", dual bound {bound_bps / 1e6:.1f} Mbit/s"
     return text

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import zmq
@@ -20,8 +20,7 @@ from fdxd.wire.codec import Header, unpack_map
 from fdxd.wire.update import TOPIC, Update
 from fdxd_tools.rig.bench import grid_of
 from fdxd_tools.rig.private_daemon import PrivateDaemon
-from fdxd_tools.rig.shipped import DEPLOYED
-from fdxd_tools.studies.objective import objective_bps
+from fdxd_tools.rig.shipped import DEPLOYED, Tables, varied
 from fdxd_tools.synthetic.binder import Binder, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
 from fdxd_tools.synthetic.stream import Stream
@@ -51,6 +50,14 @@ class StreamRun:
         return next((seconds for seconds, rate in self.rates_bps if rate >= rate_bps), None)
 
 
+class Rest(NamedTuple):
+    """What a daemon makes of a snapshot alone."""
+
+    fair_rate_bps: float
+    cpu_s: float  # from the snapshot on
+    has_rested: bool  # or else these are the figures when patience ran out
+
+
 class _Listener:
     """A subscriber to `changes` that notes what comes, and when."""
 
@@ -59,6 +66,7 @@ class _Listener:
         self._socket.connect(daemon.config.daemon.allocations)
         self._socket.subscribe(b"changes")
         self._began_s = time.monotonic()
+        self.cpu_before_s = daemon.cpu_s()
         self.latest: Header = {"update_seq": 0, "status": "running"}
         self.rates_bps: list[tuple[float, float]] = []
         self.tones_rewritten = 0
@@ -69,8 +77,7 @@ class _Listener:
             return None
         frames, came_s = self._socket.recv_multipart(copy=False), time.monotonic()
         self.latest = header = unpack_map(frames[1].buffer, "header")
-        rates = np.array([header["rate_up_bps"], header["rate_down_bps"]])
-        self.rates_bps.append((came_s - self._began_s, objective_bps(rates, self._daemon.config.solver)))
+        self.rates_bps.append((came_s - self._began_s, header["fair_rate_bps"]))
         self.tones_rewritten += sum(each["shape"][0] for each in header["arrays"] if each["name"] == "tone")
         return came_s
 
@@ -128,13 +135,10 @@ class StreamBench:
 
     @contextmanager
     def _started(
-        self, mode: str, duplex: str, snapshot: Update
+        self, tables: Tables, snapshot: Update
     ) -> Iterator[tuple["zmq.Socket[bytes]", PrivateDaemon, _Listener]]:
         """A daemon that has answered the snapshot, with a socket to its `updates` and a subscriber."""
-        tables = {
-            "profile": DEPLOYED["profile"] | {"tone_spacing_hz": self._spacing_hz, "duplex": duplex},
-            "solver": DEPLOYED["solver"] | {"mode": mode, "threads": self._threads},
-        }
+        tables = varied(tables, {"tone_spacing_hz": self._spacing_hz}, threads=self._threads)
         with (
             PrivateDaemon(tables) as daemon,
             _sockets() as context,
@@ -164,13 +168,14 @@ class StreamBench:
                     bare.kill()
         return float(np.median(times_s))
 
-    def resting_rate_bps(self, patience_s: float, duplex: str = "full") -> tuple[float, bool]:
-        """The fair rate that `pd-dsb` reaches on the snapshot alone, and whether it came to rest in time."""
-        with self._started("pd-dsb", duplex, next(self._updates())) as (_, _, listener):
+    def rest(self, tables: Tables, patience_s: float) -> Rest:
+        """Send a daemon with this configuration the snapshot alone, and wait for it to rest."""
+        with self._started(tables, next(self._updates())) as (_, daemon, listener):
             until_s = time.monotonic() + patience_s
             while listener.latest["status"] == "running" and time.monotonic() < until_s:
                 listener.receive(until_s)
-            return listener.rates_bps[-1][1], listener.latest["status"] != "running"
+            cpu_s = daemon.cpu_s() - listener.cpu_before_s
+            return Rest(listener.rates_bps[-1][1], cpu_s, listener.latest["status"] != "running")
 
     def run(self, mode: str, seconds: float, duplex: str = "full", drift_deg_s: float = 0.0) -> StreamRun:
         """Each estimate goes out a period after the last, but not before that is answered: none is queued.
@@ -180,7 +185,11 @@ class StreamBench:
         count = max(STREAM.estimates_in(seconds) - 1, _LEAST_ESTIMATES)
         updates = self._updates(Stream(STREAM.estimator, drift_deg_s, (count + 1) * STREAM.period_s))
         answer_s, marks = [], []
-        with self._started(mode, duplex, next(updates)) as (socket, daemon, listener):
+        with self._started(varied(DEPLOYED, {"duplex": duplex}, mode=mode), next(updates)) as (
+            socket,
+            daemon,
+            listener,
+        ):
             due_s = time.monotonic() + STREAM.period_s
             for update in islice(updates, count):
                 frames = update.frames()

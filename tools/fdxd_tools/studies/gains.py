@@ -1,4 +1,4 @@
-"""What the defaults gain over the paper's algorithm and over zero-forcing."""
+"""What the defaults gain over the paper's algorithm, over zero-forcing, and over the vectored IWF."""
 
 from dataclasses import replace
 from typing import Any
@@ -30,10 +30,12 @@ def gains(scale: Scale) -> str:
     cases = [Case.of(_binder(seed), 256 if scale.quick else 16) for seed in range(2 if scale.quick else 40)]
     rows = []
     for name, service in _SERVICES.items():
-        ours, papers, zf, whole, rounded = np.transpose([_objectives_bps(case, service) for case in cases])
+        ours, papers, zf, whole, iwf, rounded = np.transpose(
+            [_objectives_bps(case, service) for case in cases]
+        )
         spreads = (
             ", ".join(f"{100 * (pick(ratio) - 1):+.2f}%" for pick in (np.median, min, max))
-            for ratio in (ours / papers, ours / zf)
+            for ratio in (ours / papers, ours / zf, ours / iwf)
         )
         rows.append(
             [name, *spreads, f"{np.median(whole / ours):.1%} against {np.median(rounded / ours):.1%}"]
@@ -42,6 +44,7 @@ def gains(scale: Scale) -> str:
         f"{len(cases)} binders",
         "over the paper's algorithm",
         "over `zf`",
+        "over vectored `iwf`",
         "whole bits keep, against rounding down",
     ]
     return markdown(header, rows)
@@ -54,7 +57,8 @@ def _objectives_bps(case: Case, service: dict[str, Any]) -> list[float]:
     )
     best = ours.allocation
     floored = replace(best, bits_up=np.floor(best.bits_up), bits_down=np.floor(best.bits_down))
-    rates = [rates_of(ours), *map(rates_of, others), net_rates_bps(floored, case.profile)]
+    iwf = case.solve({"vectored": True}, **service, mode="iwf")
+    rates = [rates_of(ours), *map(rates_of, others), rates_of(iwf), net_rates_bps(floored, case.profile)]
     return [objective_bps(each, fdxd.SolverSettings(**service)) for each in rates]
 
 

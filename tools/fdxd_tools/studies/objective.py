@@ -3,12 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from fdxd.model.rates import fair_rate_bps
 from fdxd.model.result import Result
 from fdxd.model.settings import SolverSettings
 
 Rates = NDArray[np.float64]  # (direction, line) in bit/s, upstream first
-
-_LEAST_BPS = 1e3  # one dead line would make every geometric mean zero
 
 
 def rates_of(result: Result) -> Rates:
@@ -18,6 +17,4 @@ def rates_of(result: Result) -> Rates:
 def objective_bps(rates: Rates, settings: SolverSettings) -> float:
     """The weighted sum of the rates, or under the fair objective their weighted geometric mean."""
     weights = settings.both_ways("weights_{}", rates.shape[1])
-    if settings.objective == "sum" or not weights.any():
-        return float((weights * rates).sum())
-    return float(np.exp(np.average(np.log(np.maximum(rates, _LEAST_BPS)), weights=weights)))
+    return fair_rate_bps(rates, weights) if settings.objective == "fair" else float((weights * rates).sum())
