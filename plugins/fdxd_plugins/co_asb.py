@@ -79,7 +79,7 @@ class CoAsb(ConstantPrices):
 
     def admit(self, before: Problem) -> None:
         super().admit(before)
-        is_new = ~(before.weights_up > 0).any(axis=0)  # tones, which begin as in a cold start
+        is_new = np.all(before.weights_up == 0, axis=0)  # tones, which begin as in a cold start
         if is_new[: before.tones].any():
             self.state.psd_up = np.where(is_new, self.cold_start().psd_up, self.state.psd_up)
             self.state.listen(self.problem)
