@@ -43,6 +43,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Updates keep going missing. Check the publisher's queue and its source name.
+      - alert: FdxdReplayedChannel  # needs daemon.replay_guard_s
+        expr: fdxd_trouble{kind="replayed"} > 0
+        labels: {severity: critical}
+        annotations:
+          summary: The DPU's updates are being applied to a replayed channel. Have it send a snapshot.
       - alert: FdxdFaulty
         expr: fdxd_trouble{kind="fault"} > 0
         for: 5m

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fdxd.model.settings import SolverSettings
     from fdxd.model.tables import Tables
     from fdxd.wire.client import Client, DaemonError
+    from fdxd.wire.playlist import read_recording
 
 __all__ = [
     "Allocation",
@@ -38,6 +39,7 @@ __all__ = [
     "connect",
     "iterate",
     "load_config",
+    "read_recording",
     "solve",
 ]
 
@@ -56,6 +58,7 @@ _HOMES = {
     "model.tables": ("Tables",),
     "loop.api": ("iterate", "solve"),
     "wire.client": ("Client", "DaemonError"),
+    "wire.playlist": ("read_recording",),
 }
 
 

@@ -61,6 +61,8 @@ class DaemonSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
     stale_after_s: float = 0.0
     record: str = ""
     record_max_mb: float = 1000.0
+    incidents: str = ""
+    replay_guard_s: float = 0.0
     max_lines: int = 48
     max_tones: int = 8192
     log_level: Literal["debug", "info", "warning", "error"] = "info"
@@ -72,7 +74,7 @@ class DaemonSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
     allow_insecure_tcp: bool = False
 
     def __post_init__(self) -> None:
-        _expand_homes(self, "state_dir", "record", "key_file")
+        _expand_homes(self, "state_dir", "record", "incidents", "key_file")
         _expand_homes(self, *Endpoints._fields, prefix="ipc://")
         for key, endpoint in self.endpoints._asdict().items():
             require_endpoint(key, endpoint)
@@ -80,14 +82,17 @@ class DaemonSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw
             raise InputError("updates, allocations and control must be three different endpoints")
         require_within("state_interval_s", self.state_interval_s, 0, 1e9)
         require_within("stale_after_s (0 for never)", self.stale_after_s, 0, 1e9)
+        require_within("replay_guard_s (0 for none)", self.replay_guard_s, 0, 1e9)
         require_within("max_lines", self.max_lines, 1, 1024)
         require_within("max_tones", self.max_tones, 1, 2**20)
         require_within("record_max_mb", self.record_max_mb, 0.01, 1e12)
         require_within("metrics_port (0 for none)", self.metrics_port, 0, 65535)
-        if "\0" in self.state_dir + self.record + self.key_file or (
+        if "\0" in self.state_dir + self.record + self.incidents + self.key_file or (
             self.record and not Path(self.record).name
         ):
-            raise InputError("state_dir, record and key_file must be paths, and record a file's")
+            raise InputError("state_dir, record, incidents and key_file must be paths, and record a file's")
+        if self.incidents and not self.record:
+            raise InputError("incidents are copies of the recording, so they need record too")
         if bool(self.key_file) != bool(self.allowed_clients):
             raise InputError("key_file and allowed_clients go together: give both or neither")
         for key in self.allowed_clients:

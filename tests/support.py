@@ -13,9 +13,11 @@ import pytest
 import zmq
 from click.testing import CliRunner
 
-from fdxd import Channel, Profile
+from fdxd import Channel, Profile, read_recording
 from fdxd.wire.codec import decode
+from fdxd.wire.update import Update
 from fdxd_tools.cli import main
+from fdxd_tools.playback import Playback, Settings
 from fdxd_tools.reference.audit import violations
 from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.synthetic.binder import Binder, thinned, tones_of
@@ -162,3 +164,15 @@ def answer(loop, live, setup):
     while (result := loop.step()) is None:
         pass
     return result
+
+
+def recorded_updates(*paths):
+    entries = (entry for entry in read_recording(*paths) if entry.topic == "update")
+    return [Update.from_message(entry.header, entry.arrays) for entry in entries]
+
+
+def replayed_rates(path, config):
+    """The time of each update, and the rates that answer it: (updates, direction, line)."""
+    answers = list(Playback(Settings(config, True), print).play(read_recording(path)))
+    rates = [[answer.header[f"rate_{way}_bps"] for way in ("up", "down")] for answer in answers]
+    return [answer.time_s for answer in answers], np.array(rates)

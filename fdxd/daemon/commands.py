@@ -10,10 +10,12 @@ from fdxd.daemon.net.control import Command
 from fdxd.daemon.net.outlet import Outlet
 from fdxd.daemon.publisher import Publisher
 from fdxd.daemon.status import Status
+from fdxd.daemon.store.incidents import Incidents
 from fdxd.model.errors import InputError
 from fdxd.wire.codec import Arrays, Header, brief
 
 _EXPORT_PATIENCE_S = 3.0  # how long updates wait while `export` does
+_KEEP_PATIENCE_S = 8.0  # how long the reply to `keep` waits for the disk; less than a client's timeout
 
 Reply = tuple[Header, Arrays]
 
@@ -29,6 +31,7 @@ class Commands:
     configurator: Configurator  # does `set` and `reload`
     status: Status  # answers `status`
     history: History  # answers `history`
+    incidents: Incidents | None  # does `keep`
 
     def by_name(self) -> dict[str, Command]:
         return {
@@ -38,6 +41,7 @@ class Commands:
             "channel": self._channel,
             "export": self._export,
             "history": self._history,
+            "keep": self._keep,
             "set": self._set,
             "reload": self._reload,
         }
@@ -97,6 +101,15 @@ class Commands:
 
     def _history(self, _request: Header) -> Reply:
         return self.history.reply()
+
+    def _keep(self, _request: Header) -> Reply:
+        if self.incidents is None:
+            raise InputError("keep needs daemon.record and daemon.incidents")
+        saved = self.incidents.save("keep")
+        self.configurator.await_disk(lambda: not saved.done(), _KEEP_PATIENCE_S)
+        if not saved.done():  # it will appear in there
+            return {"folder": self.configurator.config.file.daemon.incidents, "saved": False}, {}
+        return {"folder": str(saved.result()), "saved": True}, {}
 
     def _set(self, request: Header) -> Reply:
         return self.configurator.set(request.get("solver"), request.get("line")), {}

@@ -16,6 +16,7 @@ from fdxd.daemon.live_config import LiveConfig, assignments
 from fdxd.daemon.profile_watch import ProfileWatch
 from fdxd.daemon.publisher import Publisher
 from fdxd.daemon.store.override_store import OverrideStore
+from fdxd.daemon.store.recorder import Recorder
 from fdxd.daemon.worker import Worker
 from fdxd.model.errors import InputError
 from fdxd.model.settings import require_line
@@ -41,6 +42,7 @@ class Configurator:
     history: History  # hears of each change
     profile_watch: ProfileWatch  # warns of a reloaded file's doubtful settings
     receive_updates: Callable[[], None]  # called while a reply waits for the disk
+    recorder: Recorder | None  # hears of the settings in force
     override_changes: int = 0  # how often the overrides have changed since the start
     refusal: str | None = None  # why the file was refused, until a reload succeeds
 
@@ -58,7 +60,7 @@ class Configurator:
             self._adopt(self.config.with_set_for(self._checked_line(line), table))
             log.info("set", line=line, **table)
         self.history.note("set", assignments(table), line)
-        self._await_disk()
+        self.await_disk(lambda: self.override_store.writer.is_busy, _DISK_PATIENCE_S)
         reply = {"overrides": self.changed_keys, "durable": True}
         cause = self.override_store.why_not_durable()
         if cause:
@@ -100,6 +102,8 @@ class Configurator:
         if config.overrides != self.config.overrides:
             self.override_changes += 1
         self.config = config
+        if self.recorder:
+            self.recorder.note_settings(config.recorded())
         self.override_store.keep(config.overrides)
         # After the reply, nothing from the old settings should go out; but an answer under way must,
         # or a stream of settings would keep an unsafe allocation in force.
@@ -109,9 +113,9 @@ class Configurator:
         revision = self.worker.revision
         return revision.setups != self.intake.revision.setups and not self.publisher.has_dealt_with(revision)
 
-    def _await_disk(self) -> None:
-        """Wait until the overrides are written. Updates and their answers go on meanwhile."""
-        until_s = time.monotonic() + _DISK_PATIENCE_S
-        while self.override_store.writer.is_busy and time.monotonic() < until_s:
+    def await_disk(self, is_busy: Callable[[], bool], patience_s: float) -> None:
+        """Wait for a write. Updates and their answers go on meanwhile."""
+        until_s = time.monotonic() + patience_s
+        while is_busy() and time.monotonic() < until_s:
             self.receive_updates()
             self.lock.wait(_DISK_POLL_S)

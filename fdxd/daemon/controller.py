@@ -9,10 +9,13 @@ The `Worker` and the `Publisher` run on the solver's thread, and all else on the
 """
 
 import threading
+import uuid
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from fdxd.config import Config, DaemonSettings
+from fdxd.config import Config
 from fdxd.daemon.commands import Commands
 from fdxd.daemon.configurator import Configurator
 from fdxd.daemon.events import Events
@@ -29,7 +32,9 @@ from fdxd.daemon.publisher import Publisher
 from fdxd.daemon.receipts import Receipts
 from fdxd.daemon.receiver import Receiver
 from fdxd.daemon.status import Status
+from fdxd.daemon.store.incidents import Incidents
 from fdxd.daemon.store.recorder import Recorder
+from fdxd.daemon.store.state import State, packed
 from fdxd.daemon.store.state_store import StateStore
 from fdxd.daemon.tally import Tally
 from fdxd.daemon.troubles import Troubles
@@ -38,11 +43,19 @@ from fdxd.loop.loop import Loop
 from fdxd.model.errors import import_extra
 
 
-def _recorder(stack: ExitStack, settings: DaemonSettings) -> Recorder | None:
+def _recorder(
+    stack: ExitStack, config: LiveConfig, run_id: str, intake: Intake, tally: Tally
+) -> Recorder | None:
+    settings = config.file.daemon
     if not settings.record:
         return None
-    recorder = Recorder(Path(settings.record), int(settings.record_max_mb * 1e6))
+
+    def state() -> dict[str, Any]:
+        return packed(State({}, intake.checkpoint(tally.counters())))
+
+    recorder = Recorder(Path(settings.record), int(settings.record_max_mb * 1e6), run_id, state)
     stack.callback(recorder.close)
+    recorder.note_settings(config.recorded())
     return recorder
 
 
@@ -58,8 +71,8 @@ class Controller:
         wakeup: Wakeup,
     ) -> None:
         self.lock = threading.Condition()  # the lock that the two threads share
-        config.setup()  # so that an error in it names the file
-        self.intake = Intake(LiveConfig(config).setup, config.daemon)  # owns the channel and the setup
+        first_setup = config.setup()  # until `restore` has added the saved settings
+        self.intake = Intake(lambda _: first_setup, config.daemon)  # owns the channel and the setup
 
         store = StateStore(stack, config.daemon.state_dir)
         live_config, restored_allocation, counters = restore(store, self.intake, LiveConfig(config))
@@ -74,7 +87,14 @@ class Controller:
         profile_watch = ProfileWatch()
         profile_watch.check(self.intake.setup, self.intake.channel())
 
-        recorder = _recorder(stack, config.daemon)
+        run_id = uuid.uuid4().hex
+        recorder = _recorder(stack, live_config, run_id, self.intake, tally)
+        self.recorder = recorder  # if `record` is set
+        self.incidents = None  # saves the recording when it matters, if `incidents` is set
+        if recorder:
+            self.history.listener = partial(recorder.note, "event")
+        if recorder and config.daemon.incidents:
+            self.incidents = Incidents(Path(config.daemon.incidents), recorder)
         self.receiver = Receiver(  # takes updates
             inlet=inlet,
             intake=self.intake,
@@ -86,6 +106,7 @@ class Controller:
             probation=self.probation,
         )
         publisher = Publisher(
+            run_id=run_id,
             lock=self.lock,
             intake=self.intake,
             outlet=outlet,
@@ -93,6 +114,7 @@ class Controller:
             events=events,
             probation=self.probation,
             profile_watch=profile_watch,
+            recorder=recorder,
             restored_allocation=restored_allocation,
         )
         self.worker = Worker(self.intake, Loop(restored_allocation), publisher, wakeup)  # the solver's thread
@@ -106,6 +128,7 @@ class Controller:
             history=self.history,
             profile_watch=profile_watch,
             receive_updates=self.receiver.receive_waiting,
+            recorder=recorder,
         )
         self.persistence = Persistence(  # decides when to save
             store=store,
@@ -115,7 +138,9 @@ class Controller:
             publisher=publisher,
             configurator=self.configurator,
         )
-        writers = [each.writer for each in (store, store.overrides, self.history, recorder) if each]
+        writers = [
+            each.writer for each in (store, store.overrides, self.history, recorder, self.incidents) if each
+        ]
         self.status = Status(  # reports on all of them
             intake=self.intake,
             outlet=outlet,
@@ -123,6 +148,7 @@ class Controller:
             configurator=self.configurator,
             tally=tally,
             receipts=receipts,
+            recorder=recorder,
             troubles=Troubles(self.intake, tally, self.configurator, writers, self.crashes),
         )
         self.commands = Commands(  # what the control socket answers, by name
@@ -133,6 +159,7 @@ class Controller:
             configurator=self.configurator,
             status=self.status,
             history=self.history,
+            incidents=self.incidents,
         ).by_name()
         if config.daemon.metrics_port:
             metrics = import_extra("fdxd.daemon.history.metrics", "metrics")

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from fdxd.config import DaemonSettings
 from fdxd.daemon.freshness import Freshness, from_unix_time, to_unix_time
 from fdxd.daemon.host.boot import boot_id
+from fdxd.daemon.origin import Origin
 from fdxd.daemon.room import Room
 from fdxd.daemon.store.state import Checkpoint, Progress
 from fdxd.estimator.known_channel import Flaws, KnownChannel
@@ -41,6 +42,7 @@ class Intake:
         self.situation = Situation(setup_for(0))  # as it is now
         self.revision = Revision()  # names that
         self.room = Room(limits)  # says what fits
+        self.origin = Origin()  # of the channel
         self._setup_for = setup_for  # gives the setup for a snapshot with another number of lines
         self._untaken_snapshot: Channel | None = None  # the latest, until `take_snapshot`
         # These are on the monotonic clock.
@@ -101,7 +103,7 @@ class Intake:
         return applied.flaws
 
     def restore(self, saved: Checkpoint) -> None:
-        """Begin with a saved channel. A mean counts as one estimate, for the cable may have moved."""
+        """Go on from a checkpoint."""
         channel, progress = saved.channel, saved.progress
         extent = self.room.for_saved(channel, self.setup)
         setup = self._setup_for(channel.lines)
@@ -112,9 +114,9 @@ class Intake:
         freshness = Freshness(known, from_unix_time(reported_at, progress.boot_id), updated_s)
         with self.changed:
             self.situation = Situation(setup, known, freshness)
-            self._announce(
-                Revision(1, self.revision.setups, progress.update_seq, True, progress.update_source)
-            )
+            self.origin = Origin(progress.is_replayed)
+            updates, setups, *_ = self.revision
+            self._announce(Revision(updates + 1, setups, progress.update_seq, True, progress.update_source))
         self.room.extent = extent
 
     def set_setup(self, setup_for: SetupFor) -> None:
@@ -141,6 +143,7 @@ class Intake:
     def _announce_update(self, update: Update, arrived_s: float) -> None:
         if self._waiting_since_s is None:
             self._waiting_since_s = arrived_s
+        self.origin.note(update)
         updates, setups, *_ = self.revision
         self._announce(Revision(updates + 1, setups, update.seq, update_source=update.source))
 
@@ -161,6 +164,7 @@ class Intake:
                 counters=dict(counters),
                 update_source=self.revision.update_source,
                 boot_id=boot_id(),
+                is_replayed=self.origin.is_replayed,
             )
             return Checkpoint(progress, known.as_stated(), known.learnt(), freshness.reported_at())
 

@@ -12,7 +12,7 @@ from fdxd.model.settings import PER_LINE_KEYS, SolverSettings, require_for_one_l
 from fdxd.problem.setup import Setup
 from fdxd.wire.codec import brief
 
-_RELOADABLE = ("log_level", "log_format", "state_interval_s", "stale_after_s")
+_RELOADABLE = ("log_level", "log_format", "state_interval_s", "stale_after_s", "replay_guard_s")
 
 
 def _plain(settings: SolverSettings) -> dict[str, Any]:
@@ -91,6 +91,19 @@ class LiveConfig:
         """All that the solver is told, as `Config.from_tables` takes it."""
         tables = {"profile": self.file.profile, "solver": self._solver_table(lines), "modes": self.file.modes}
         return msgspec.to_builtins(tables)
+
+    def recorded(self) -> dict[str, Any]:
+        """All that a recording keeps of it: the file's tables, and the overrides."""
+        file = self.file
+        limits = {"max_lines": file.daemon.max_lines, "max_tones": file.daemon.max_tones}
+        tables = {"profile": file.profile, "solver": file.solver, "modes": file.modes, "daemon": limits}
+        return dict(msgspec.to_builtins({"config": tables, "overrides": self.overrides}))
+
+    @classmethod
+    def from_recorded(cls, recorded: dict[str, Any]) -> Self:
+        """The converse of `recorded`."""
+        overrides = convert(recorded.get("overrides", {}), dict[str, Override], "overrides")
+        return cls(Config.from_tables(recorded.get("config", {})), overrides)
 
     def setup(self, lines: int) -> Setup:
         """For a channel of so many lines, or with 0 for none."""

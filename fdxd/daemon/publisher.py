@@ -2,7 +2,6 @@
 
 import threading
 import time
-import uuid
 from typing import TYPE_CHECKING
 
 import structlog
@@ -13,6 +12,7 @@ from fdxd.daemon.net.outlet import Outlet
 from fdxd.daemon.net.wakeup import Wakeup
 from fdxd.daemon.profile_watch import ProfileWatch
 from fdxd.daemon.store.probation import Probation
+from fdxd.daemon.store.recorder import Recorder
 from fdxd.daemon.worker import Failure, Success
 from fdxd.loop.revision import Revision
 from fdxd.model.allocation import Allocation
@@ -34,6 +34,7 @@ class Publisher:
     def __init__(
         self,
         *,
+        run_id: str,
         lock: threading.Condition,
         intake: Intake,
         outlet: Outlet,
@@ -41,10 +42,11 @@ class Publisher:
         events: Events,
         probation: Probation,
         profile_watch: ProfileWatch,
+        recorder: Recorder | None,
         restored_allocation: Allocation | None,
     ) -> None:
         self.lock = lock  # notified at each delivery
-        self.run_id = uuid.uuid4().hex  # names this start of the daemon
+        self.run_id = run_id  # names this start of the daemon
         self.seq = 0  # of the latest allocation, counted from 1
         self.faults = 0  # failures of the mode or the solver since the start
         self.answered = Revision()  # that the latest allocation was gated on
@@ -56,6 +58,7 @@ class Publisher:
         self._wakeup = wakeup  # has the main thread save the state
         self._events = events  # hears of faults
         self._probation = probation  # ends when the solver rests
+        self._recorder = recorder  # keeps each header
         self._profile_watch = profile_watch  # holds the settings against each snapshot
 
     @property
@@ -105,6 +108,8 @@ class Publisher:
         self._outlet.publish(label | header, tables)
         if self._outlet.sent_bytes > _LARGE_MESSAGE_BYTES:
             self._intake.expect(self._outlet.sent_bytes)
+        if self._recorder:
+            self._recorder.note("summary", self._outlet.header)
         self.answered = revision
         self._failure = None
         self._restored_allocation = None

@@ -14,9 +14,7 @@ from fdxd.daemon.receipts import Receipts
 from fdxd.daemon.store.probation import Probation
 from fdxd.daemon.store.recorder import Recorder
 from fdxd.daemon.tally import Tally
-from fdxd.estimator.combs import within_channel
 from fdxd.model.errors import InputError
-from fdxd.model.live import LiveChannel
 from fdxd.wire.codec import Frames, Header, brief, unpack_map
 from fdxd.wire.update import TOPIC, Label, Update
 
@@ -63,13 +61,13 @@ class Receiver:
             return
         gap = self.tally.note_applied(update, flaws)
         self.receipts.note(Label(update.seq, update.source, update.receipt))
+        if self.recorder:
+            self.recorder.record(frames, update.snapshot)
         if update.snapshot and self.intake.shape:
             tones, lines = self.intake.shape
             self.history.note("snapshot", f"{lines} lines, {tones} tones")
         if gap:
             self.events.announce("gap", gap)
-        if self.recorder:
-            self.recorder.record(frames, lambda: frames if update.snapshot else self._as_snapshot(update))
 
     def _reject(self, frames: Frames, cause: str) -> None:
         header: Header = {}
@@ -79,14 +77,3 @@ class Receiver:
         self.tally.note_rejected(label, header.get("snapshot") is True, cause)
         self.receipts.note(label, cause)
         self.events.announce("rejected", cause)
-
-    def _as_snapshot(self, update: Update) -> Frames:
-        """The whole channel after this update, with the update's own estimates as they were sent."""
-        checkpoint = self.intake.checkpoint(self.tally.counters())
-        assert checkpoint is not None
-        channel = checkpoint.channel
-        if self.intake.setup.profile.averaging > 1:
-            unaveraged = LiveChannel(channel)
-            unaveraged.patch(within_channel(update.arrays, channel.tone, update.tone_step), update.active)
-            channel = unaveraged.current()
-        return Update.of(channel, update.seq, update.source).frames()

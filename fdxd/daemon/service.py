@@ -122,6 +122,7 @@ class Service:
         log.info("stopping")
         controller.worker.stop()
         with controller.lock:
+            controller.status_watch.check(controller.status.report())  # the last second's events
             controller.persistence.save_now()
         controller.history.close()
         controller.worker.join(_WORKER_PATIENCE_S)
@@ -173,6 +174,10 @@ class Service:
         self._outlet.send(b"status", status)
         self._scatter_watch.check(status)
         self._controller.status_watch.check(status)
+        if self._controller.recorder:
+            self._controller.recorder.flush_notes()
+        if self._controller.incidents:
+            self._controller.incidents.check(status)
         notify(f"STATUS={_status_line(status)}")
 
     def _obey_signals(self, signals: int) -> None:

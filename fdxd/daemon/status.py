@@ -8,6 +8,7 @@ from fdxd.daemon.line_limits import line_limits
 from fdxd.daemon.net.outlet import Outlet
 from fdxd.daemon.publisher import Publisher
 from fdxd.daemon.receipts import Receipts
+from fdxd.daemon.store.recorder import Recorder
 from fdxd.daemon.tally import Tally
 from fdxd.daemon.troubles import Troubles
 from fdxd.wire.codec import Header
@@ -26,6 +27,7 @@ _NO_CHANNEL: Header = {
     "scatter_up_db": [],
     "scatter_down_db": [],
 }
+_NO_RECORDING = dict.fromkeys(("recording_s", "recording_bytes_per_s"))
 _PER_LINE_KEYS = (
     "rate_up_bps",
     "rate_down_bps",
@@ -47,18 +49,22 @@ class Status:
     publisher: Publisher  # for what is pending or has failed
     configurator: Configurator  # for the overrides
     receipts: Receipts  # for each publisher's counts
+    recorder: Recorder | None  # for how far back it reaches
     troubles: Troubles  # finds what is wrong in the rest
 
     def report(self, receipt: object = None) -> Header:
         """With `receipt`, it lists that one alone."""
         latest = self.outlet.header
+        daemon = self.configurator.config.file.daemon
         status = {
             "ok": True,
             **self._solver(latest),
             **self._settings(),
-            **channel_status(self.intake.situation, self.configurator.config.file.daemon.stale_after_s),
+            **channel_status(self.intake.situation, daemon.stale_after_s),
             **self._updates(),
             **self.receipts.report(receipt),
+            **self.intake.origin.report(daemon.replay_guard_s),
+            **(self.recorder.report() if self.recorder else _NO_RECORDING),
             **{key: latest.get(key, ()) for key in _PER_LINE_KEYS},
         }
         return status | {"troubles": self.troubles.report(status)}

@@ -94,6 +94,9 @@ class Troubles:
             # Either goes on from the allocation in force, and so keeps the service.
             other = "pd-dsb" if status["mode"] == "co-asb" else "co-asb"
             yield _trouble("fault", f"fault: {status['fault']}", f"if it lasts, try `fdxd set mode={other}`")
+        if status["replay_guard_s"] and self.intake.origin.is_mixed:
+            cause = "replayed channel: a publisher's updates are being applied to one that `fdxd replay` sent"
+            yield _trouble("replayed", cause, "have the DPU send a snapshot")
         yield from _unmet(status)
         setup, known, _ = self.intake.situation
         if known:

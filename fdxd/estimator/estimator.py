@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from fdxd.estimator.alignment import Band, alignment
 from fdxd.estimator.combs import Reach
+from fdxd.estimator.learnt import Kept, Learnt
 from fdxd.estimator.scatter import Scatter
 from fdxd.estimator.verdict import Expectation, judge
 from fdxd.kernels.innovation import POOL, Columns, Comparison, Last, blend, columns_of, compare
@@ -35,14 +36,6 @@ from fdxd.model.profile import Profile
 
 _WHOLE = 0.9  # of the tones; an estimate that speaks for fewer is one of a band
 _AUDIT_EVERY = 8  # estimates; the windows take turns
-
-
-class Learnt(NamedTuple):
-    """What an estimator begins with, beside the mean."""
-
-    variance: ByRow | None  # of one estimate, as it was measured before a restart
-    is_known: Flags  # (tones, receiver): the rows that hold an estimate
-    tone_step: Indices  # (tones,): of the last estimate that spoke for the tone; 0 if none has
 
 
 class Report(NamedTuple):
@@ -89,7 +82,7 @@ class Estimator:
     """Keeps the mean of one direction, and writes its `h_` and `error_` in the channel that is solved."""
 
     def __init__(self, way: str, first: Channel, profile: Profile, learnt: Learnt) -> None:
-        """`first` holds the mean, which counts as one estimate, and the variances as they were reported."""
+        """`first` holds the mean, and the variances as they were reported."""
         shape = first.tones, first.lines
         h = np.array(getattr(first, f"h_{way}"), np.complex64, order="C")
         reported = getattr(first, f"error_{way}")
@@ -127,8 +120,21 @@ class Estimator:
             is_suspect=np.zeros(first.tones, bool),
             unaudited=np.arange(-(-first.tones // WINDOW)) % _AUDIT_EVERY * WINDOW,
         )
-        if learnt.variance is None and not first.smoothed:  # else it is no estimate as the DPU makes them
+        if learnt.kept:
+            self._take_up(learnt.kept)
+        elif learnt.variance is None and not first.smoothed:  # else it is no estimate as the DPU makes them
             self._remember_first(learnt.is_known)
+
+    def _take_up(self, kept: Kept) -> None:
+        state = self._state
+        state.mean.scattered[:] = kept.scattered
+        state.mean.variance[:] = self._counted.made_from[:] = kept.variance
+        state.mean.blame[:] = state.mean.doubt[:] = kept.blame
+        state.mean.is_raw[:] = kept.is_raw
+        self._counted.variance[:] = kept.counted
+        state.scatter = state.scatter.resumed(
+            kept.scatter, state.columns.sketch_entries, state.profile.smoothing
+        )
 
     def _remember_first(self, is_known: Flags) -> None:
         h, columns, last = self._state.mean.h, self._state.columns, self._state.last
@@ -139,9 +145,10 @@ class Estimator:
         last.sketch[~is_known] = np.nan
         last.fingerprint[is_known] = seen.fingerprint[is_known]
 
-    def first_solved(self) -> tuple[Matrices, ByRow]:
+    def first_solved(self, kept: Kept | None) -> tuple[Matrices, ByRow]:
         """Make the matrices and the variances that the solved channel begins with."""
-        return self._state.mean.h * self.is_spoken_for[:, None, None], self._counted.variance.copy()
+        h = np.array(kept.solved) if kept else self._state.mean.h * self.is_spoken_for[:, None, None]
+        return h, self._counted.variance.copy()
 
     def prepare(self, staged: Staged, profile: Profile, report: Report | None, renews_all: bool) -> Prepared:
         """Work out all that an update does. Nothing changes until that is committed."""
@@ -317,12 +324,16 @@ class Estimator:
         """Copy the mean out. Where that is not known, take the solved channel."""
         return np.where(np.isinf(self._state.mean.variance)[:, :, None], solved, self._state.mean.h)
 
-    def learnt(self) -> Learnt:
-        """Copy out what to begin with after a restart."""
-        mean, scatter = self._state.mean, self._state.scatter
-        is_known = np.isfinite(mean.variance)
-        measured = mean.stated * scatter.errors.scale[scatter.band]
-        counted = np.where(is_known, mean.variance + mean.blame, self._counted.variance)
-        return Learnt(
-            np.minimum(np.maximum(measured, counted), MAX_VARIANCE), is_known, mean.tone_step.copy()
+    def learnt(self, solved: Matrices) -> Learnt:
+        """Copy out what to go on from. A larger variance that was stated since an estimate is taken in."""
+        mean, restated = self._state.mean, self._counted.restated
+        kept = Kept(
+            solved=solved.copy(),
+            counted=np.minimum(self._counted.variance * restated, MAX_VARIANCE),
+            scattered=mean.scattered * restated,
+            variance=mean.variance * restated,
+            blame=mean.blame.copy(),
+            is_raw=mean.is_raw.copy(),
+            scatter=self._state.scatter.sums,
         )
+        return Learnt(None, np.isfinite(mean.variance), mean.tone_step.copy(), kept)

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fdxd.estimator.combs import Reach, on_every_tone, spread_over, within_channel
-from fdxd.estimator.estimator import Estimator, Learnt, Prepared, Report
+from fdxd.estimator.estimator import Estimator, Prepared, Report
+from fdxd.estimator.learnt import Learnt
 from fdxd.kernels.rows import Flags
 from fdxd.kernels.threads import side_by_side
 from fdxd.model.channel import Channel
@@ -88,10 +89,11 @@ class KnownChannel:
         whole = learnt_of_a_comb(first, np.arange(first.tones), 1)
         solved: Arrays = {}
         for way in WAYS:
-            self._estimators[way] = Estimator(way, first, self._profile, learnt.get(way, whole))
-            solved[f"h_{way}"], solved[f"error_{way}"] = self._estimators[way].first_solved()
+            own = learnt.get(way, whole)
+            self._estimators[way] = Estimator(way, first, self._profile, own)
+            solved[f"h_{way}"], solved[f"error_{way}"] = self._estimators[way].first_solved(own.kept)
         self._live = LiveChannel(altered(first, smoothed=False, **solved), own=solved)
-        if not first.smoothed:
+        if not (first.smoothed or any(each.kept for each in learnt.values())):
             staged = self._live.stage({}, slice(0), None, lent=solved)
             self.first_flaws = self._apply(staged, self._profile, {}, renews_all=True).flaws
 
@@ -201,8 +203,11 @@ class KnownChannel:
         return altered(channel, **copies)
 
     def learnt(self) -> dict[str, Learnt]:
-        """Copy out, by direction, what a restart needs beside the channel `as_stated`."""
-        return {way: estimator.learnt() for way, estimator in self._estimators.items()}
+        """Copy out, by direction, what it takes to go on, beside the channel `as_stated`."""
+        solved = self._live.channel
+        return {
+            way: estimator.learnt(getattr(solved, f"h_{way}")) for way, estimator in self._estimators.items()
+        }
 
     def current(self) -> Channel:
         """Give the channel to solve, with the variances to count, in arrays that are never written again."""

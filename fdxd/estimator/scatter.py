@@ -15,6 +15,7 @@ from fdxd.kernels.innovation import POOL, Comparison
 from fdxd.kernels.layout import Indices
 from fdxd.kernels.pools import ByPool, independent_share
 from fdxd.kernels.rows import PAIRS, ByRow
+from fdxd.model.errors import InputError
 
 ByBand = NDArray[Any]  # (bands, receiver)
 
@@ -94,6 +95,14 @@ class Scatter(NamedTuple):
             history.rows[:, :, -_CONVINCING:] = rows
             history.ratio[:, :, -_CONVINCING:] = rows * ratio[:, :, None]
         return cls(band, sums, _believed(history, min(lines, PAIRS), 0, False))
+
+    def resumed(self, sums: NDArray[np.float64], entries: int, expects_impulses: bool) -> Self:
+        """Go on from the `sums` of an earlier one."""
+        if sums.shape != self.sums.shape:
+            raise InputError("the measured scatter does not fit the channel")
+        history = _Sums(*sums[..., :-1])
+        errors = _believed(history, entries, int(history.spacing[..., -1].max()), expects_impulses)
+        return self._replace(sums=sums, errors=errors)
 
     def measuring(
         self,

@@ -37,7 +37,10 @@ class Loop:
     It turns the failure of a piece of work into a safe allocation. If anything else raises, make a new loop.
     """
 
-    def __init__(self, start: Allocation | None = None) -> None:
+    def __init__(
+        self, start: Allocation | None = None, clock_s: Callable[[], float] = time.perf_counter
+    ) -> None:
+        self._clock_s = clock_s  # times the pieces of work, for the scheduler
         self.progress: Callable[[float], None] = lambda share: None  # see `Mode.progress`
         self._start = start  # for the first channel to go on from
         self._solver: Solver | None = None  # lasts as long as the tones and lines do
@@ -92,7 +95,7 @@ class Loop:
         solver = self._solver
         assert solver is not None
         settings = solver.problem.setup.settings
-        began_s = time.perf_counter()
+        began_s = self._clock_s()
         with using_threads(settings.threads):
             solver.watch_storms()
             # A step that is under way would overwrite what improving finds.
@@ -106,7 +109,7 @@ class Loop:
             self._scheduler.note_rest()
         else:
             improve_share = settings.improve_share if solver.may_improve else None
-            self._scheduler.book(work, time.perf_counter() - began_s, improve_share, solver.steps)
+            self._scheduler.book(work, self._clock_s() - began_s, improve_share, solver.steps)
         return published
 
     def _do(self, solver: Solver, work: Work) -> Published | None:

@@ -154,6 +154,10 @@ class Client:
     def reload(self) -> Header:
         return self._command("reload")
 
+    def keep(self) -> str:
+        """Have the daemon save its recording as an incident. Returns the folder, on the daemon's machine."""
+        return str(self._command("keep")["folder"])
+
     def allocation(self) -> tuple[Header, Allocation] | None:
         """The latest allocation, or None before the first."""
         header, arrays = self._ask("allocation")

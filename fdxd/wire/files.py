@@ -58,8 +58,14 @@ def _write_array(file: IO[bytes], array: NDArray[Any]) -> None:
 
 
 def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """As `write_arrays`, whole or not at all."""
+    with replacing(path) as partial:
+        write_arrays(partial, arrays)
+
+
+def write_arrays(file: Path | IO[bytes], arrays: dict[str, Any]) -> None:
     """As an .npz. It empties `arrays` as it goes, so that each can be freed once it is written."""
-    with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+    with zipfile.ZipFile(file, "w") as archive:
         for name in list(arrays):
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 _write_array(member, np.asarray(arrays.pop(name)))

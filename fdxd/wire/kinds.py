@@ -1,3 +1,14 @@
 """The kinds of trouble that a status can name."""
 
-TROUBLES = ("waiting", "stale", "fault", "unmet", "silent", "config", "rejected", "disk", "crashing")
+TROUBLES = (
+    "waiting",
+    "stale",
+    "fault",
+    "unmet",
+    "silent",
+    "config",
+    "rejected",
+    "replayed",
+    "disk",
+    "crashing",
+)

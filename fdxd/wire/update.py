@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from fdxd.model.channel import Channel
 from fdxd.model.checks import check_tone_step
 from fdxd.model.errors import InputError
-from fdxd.wire.codec import Frames, Header, brief, decode, encode
+from fdxd.wire.codec import Arrays, Frames, Header, brief, decode, encode
 
 TOPIC = b"update"
 _MAX_NAME_LENGTH = 200
+_FLAGS = ("smoothed", "replay")  # header keys that are false unless they are given
 
 
 def _name(value: object) -> str | None:
@@ -49,6 +50,7 @@ class Update:
     receipt: str = ""  # the name under which the daemon counts it for its sender
     tone_step: int = 1  # the arrays hold every so many tones, and speak for those between
     smoothed: bool = False  # as `Channel.smoothed`, for a snapshot
+    replay: bool = False  # it is sent by `fdxd replay`, and is no news of a real line
 
     @classmethod
     def of(cls, channel: Channel, seq: int, source: str = "", tone_step: int = 1) -> Self:
@@ -58,7 +60,10 @@ class Update:
     @classmethod
     def from_frames(cls, frames: Frames) -> Self:
         """From the frames after the topic."""
-        header, arrays = decode(frames)
+        return cls.from_message(*decode(frames))
+
+    @classmethod
+    def from_message(cls, header: Header, arrays: Arrays) -> Self:
         (seq, source, receipt), snapshot = Label.of(header), header.get("snapshot")
         if seq is None:
             raise InputError(f"seq must be a whole number, not {brief(header.get('seq'))}")
@@ -68,8 +73,8 @@ class Update:
             raise InputError(f"source must be a name of up to {_MAX_NAME_LENGTH} characters")
         tone_step = header.get("tone_step")
         tone_step = 1 if tone_step is None else check_tone_step(tone_step)
-        smoothed = header.get("smoothed") is True
-        return cls(seq, snapshot, arrays, header.get("active"), source, receipt or "", tone_step, smoothed)
+        flags = {key: header.get(key) is True for key in _FLAGS}
+        return cls(seq, snapshot, arrays, header.get("active"), source, receipt or "", tone_step, **flags)
 
     def channel(self) -> Channel:
         """A snapshot's arrays, checked. For a comb they are on its own tones."""
@@ -85,6 +90,5 @@ class Update:
             header["receipt"] = self.receipt
         if self.tone_step != 1:
             header["tone_step"] = check_tone_step(self.tone_step)
-        if self.smoothed:
-            header["smoothed"] = True
+        header |= {key: True for key in _FLAGS if getattr(self, key)}
         return encode(header, self.arrays)

@@ -16,11 +16,10 @@ from fdxd.config import Config
 from fdxd.daemon.host import memory
 from fdxd.daemon.intake import Intake
 from fdxd.daemon.store.state import load_state
-from fdxd.wire.recording import Recording
 from fdxd.wire.update import Update
 from fdxd_tools.synthetic.estimate import Estimator
 from fdxd_tools.synthetic.stream import Stream
-from support import ROOT, assert_feasible, binder, eventually, settle, tables
+from support import ROOT, assert_feasible, binder, eventually, recorded_updates, settle, tables
 
 TRUE = binder()
 AVERAGING = {"averaging": 32, "margin_db": 6, "min_margin_db": 5}
@@ -112,7 +111,7 @@ def test_an_understated_error_is_warned_of_and_shown():
     }
 
 
-def test_a_restart_claims_no_more_certainty_than_there_was():
+def test_a_restart_claims_just_the_certainty_that_there_was():
     states = np.array([1, 1, 0.01, 0.01])  # by line
     *updates, last = stream(13, states=states)
     with serving(profile=AVERAGING) as (daemon, client):
@@ -123,11 +122,9 @@ def test_a_restart_claims_no_more_certainty_than_there_was():
         restored = client.channel()[1]
         assert assert_rests_feasibly(daemon, client)["restored"]
         after = send(client, [last])
-    # The mean is saved, and what was solved may have lagged it.
-    assert ((abs(restored.h_down - before.h_down) ** 2).mean(axis=2) / before.error_down).mean() < 1
+    assert np.array_equal(restored.h_down, before.h_down)
     for name in ERRORS:
-        assert (getattr(restored, name) >= np.maximum(getattr(before, name), updates[-1].arrays[name])).all()
-        assert (np.mean(getattr(restored, name) / (last.arrays[name] / states), axis=0) > 0.85).all()
+        assert np.allclose(getattr(restored, name), getattr(before, name), rtol=1e-6, atol=0)
     real = (abs(after.h_down - TRUE.h_down) ** 2).mean(axis=2)
     assert (np.mean(real / after.error_down, axis=0) < 1.2).all()
 
@@ -160,15 +157,16 @@ def test_reloads_turn_averaging_on_and_off_and_change_the_probes():
         assert np.array_equal(send(client, updates[17:]).h_up, updates[17].arrays["h_up"])
 
 
-def test_a_recording_keeps_the_estimates_as_sent_in_every_file(tmp_path):
-    updates, record = stream(12), {"record": str(tmp_path / "day.mcap"), "record_max_mb": 0.5}
+def test_a_recording_keeps_the_estimates_as_sent_over_all_its_files(tmp_path):
+    updates, record = stream(12), {"record": str(tmp_path / "day.mcap"), "record_max_mb": 0.9}
     with serving(profile=AVERAGING, daemon=record) as (daemon, client):
         send(client, updates)
         daemon.stop()
-    files = [[entry.update for entry in Recording(path)] for path in tmp_path.glob("*.mcap")]
+    files = [recorded_updates(path) for path in tmp_path.glob("*.mcap")]
     assert len(files) > 1 and all(file[0].snapshot for file in files)
-    assert sorted(update.seq for file in files for update in file) == list(range(1, 13))
-    for update in (update for file in files for update in file):
+    recorded = recorded_updates(*tmp_path.glob("*.mcap"))
+    assert [update.seq for update in recorded] == list(range(1, 13))
+    for update in recorded:
         for name, array in updates[update.seq - 1].arrays.items():
             assert np.array_equal(update.arrays[name], array)
 

@@ -9,13 +9,12 @@ import pytest
 
 from daemon_support import serving
 from fdxd import Averager, InputError
-from fdxd.wire.recording import Recording
 from fdxd_tools.readers import read_channel
 from fdxd_tools.synthetic.binder import Binder
 from fdxd_tools.synthetic.estimate import Estimator
 from fdxd_tools.synthetic.receivers import Receivers
 from fdxd_tools.synthetic.stream import Stream
-from support import assert_feasible, fdxd, settle, tables
+from support import assert_feasible, fdxd, recorded_updates, settle, tables
 
 TRUE = Binder((30, 60, 120), fext_db=8).channel(np.arange(1000, 1257, dtype=np.int32))
 PROFILE = {"margin_db": 6, "min_margin_db": 5, "averaging": 32, "smoothing": True, "align_phases": True}
@@ -101,6 +100,6 @@ def test_a_simulated_recording_keeps_its_step(tmp_path):
     path = tmp_path / "comb.mcap"
     faults = "--tone-step", 8, "--rotate", "--jitter-ps", 100, "--stubs", 1
     fdxd("simulate", "--stream", "--lengths", "30,50", "--seconds", 0.5, *faults, "--out", path)
-    first, second = (recorded.update for recorded in Recording(path))
+    first, second = recorded_updates(path)
     assert first.tone_step == second.tone_step == 8
     assert second.arrays["tone"][0] == first.arrays["tone"][0] + 1

@@ -9,10 +9,9 @@ from rich.console import Console
 
 from fdxd import Group, SolverSettings, solve
 from fdxd.config import Config
-from fdxd_tools.commands.offline import rates_over_time
 from fdxd_tools.pictures import plots
 from fdxd_tools.studies import comparison
-from support import PROFILE, altered, binder, fdxd, profile
+from support import PROFILE, altered, binder, fdxd, profile, replayed_rates
 
 
 @pytest.fixture(params=[pytest.param("30", marks=pytest.mark.slow), "30,40,60"])
@@ -95,7 +94,7 @@ def test_back_off_is_drawn_from_the_allocations_own_channel(channel_file, tmp_pa
 
 def test_a_recordings_rates_show_the_line_that_leaves(tmp_path):
     fdxd("simulate", "--lengths", "30,40,50", "--every", 64, "--seconds", 5, "--out", tmp_path / "day.mcap")
-    times_s, rates = rates_over_time(tmp_path / "day.mcap", Config(), Console(quiet=True))
+    times_s, rates = replayed_rates(tmp_path / "day.mcap", Config())
     assert times_s[-1] == pytest.approx(5, abs=0.3) and rates[[0, -1]].all()
     assert np.count_nonzero(rates[len(rates) // 2].sum(axis=0)) == 2
 

@@ -5,19 +5,16 @@ from itertools import islice
 
 import numpy as np
 import pytest
-from rich.console import Console
 
-from fdxd import Channel
+from fdxd import Channel, read_recording
 from fdxd.config import Config
 from fdxd.model.live import LiveChannel
-from fdxd.wire.recording import Recording
-from fdxd_tools.commands.offline import rates_over_time
 from fdxd_tools.studies.common import Scale
 from fdxd_tools.studies.faults import faults
 from fdxd_tools.studies.learning import learning
 from fdxd_tools.synthetic.estimate import Estimator
 from fdxd_tools.synthetic.stream import Stream
-from support import ROOT, binder, fdxd, fdxd_process
+from support import ROOT, binder, fdxd, fdxd_process, replayed_rates
 
 TRUE = binder(every=8)
 SMALL = "--stream", "--lengths", "30,50,80", "--every", 32
@@ -69,14 +66,14 @@ def test_the_recording_and_its_truth_keep_step(tmp_path, monkeypatch, motion):
         fdxd(
             "simulate", *SMALL, *motion, "--probes", 50, "--seconds", 3, "--out", "e.mcap", "--true-out", name
         )
-    sent, truth = (list(Recording(tmp_path / name)) for name in ("e.mcap", "t.mcap"))
+    sent, truth = (list(read_recording(tmp_path / name)) for name in ("e.mcap", "t.mcap"))
     for recording in (sent, truth):
-        times = [(each.time_ns, each.update.seq, each.update.snapshot) for each in recording]
+        times = [(each.time_ns, each.header["seq"], each.header["snapshot"]) for each in recording]
         assert times == [(index * 300_000_000, index + 1, not index) for index in range(11)]
-    live = LiveChannel(Channel.from_arrays(truth[0].update.arrays))
+    live = LiveChannel(Channel.from_arrays(truth[0].arrays))
     for estimate, true in zip(sent[1:], truth[1:], strict=True):
-        live.patch(true.update.arrays, true.update.active)
-        errors = scaled_errors(estimate.update.arrays, live.current())
+        live.patch(true.arrays, true.header.get("active"))
+        errors = scaled_errors(estimate.arrays, live.current())
         assert (abs(errors) ** 2).mean() == pytest.approx(1, abs=0.1)
     assert np.array_equal(np.load("t.npz")["h_up"], live.current().h_up)
 
@@ -104,7 +101,7 @@ def test_the_rates_that_are_plotted_climb_only_with_averaging(tmp_path):
     gains = []
     for averaging in (1, 32):
         config = Config.from_tables({"profile": {"averaging": averaging, "margin_db": 6}})
-        totals = rates_over_time(path, config, Console(quiet=True))[1].sum(axis=(1, 2))
+        totals = replayed_rates(path, config)[1].sum(axis=(1, 2))
         gains.append(totals[-1] / totals[0])
     assert gains[0] == pytest.approx(1, abs=0.02) and gains[1] > 1.05
 

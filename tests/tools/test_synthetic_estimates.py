@@ -8,10 +8,9 @@ import pytest
 from fdxd import Channel, InputError
 from fdxd.daemon.store.state import load_state
 from fdxd.model.live import LiveChannel
-from fdxd.wire.recording import Recording
 from fdxd_tools.studies.common import Scale
 from fdxd_tools.studies.estimates import estimates
-from support import assert_feasible, binder, estimated, fdxd, fdxd_process, running, settle
+from support import assert_feasible, binder, estimated, fdxd, fdxd_process, recorded_updates, running, settle
 
 OPTIONS = "--lengths", "30,50,80", "--every", 16, "--probes", 32, "--error-floor-db", -40
 
@@ -36,7 +35,7 @@ def test_the_two_recordings_keep_step(tmp_path):
     fdxd("simulate", *OPTIONS, "--out", tmp_path / "e.mcap", "--true-out", tmp_path / "t.mcap")
     seqs, last = [], []
     for name in ("e.mcap", "t.mcap"):
-        first, *rest = (entry.update for entry in Recording(tmp_path / name))
+        first, *rest = recorded_updates(tmp_path / name)
         live = LiveChannel(Channel.from_arrays(first.arrays))
         for update in rest:
             live.patch(update.arrays, update.active)
@@ -85,7 +84,7 @@ def test_a_daemon_applies_rejects_records_and_saves_errors(tmp_path):
     assert np.array_equal(state.checkpoint.channel.error_up, channel.error_up)
     assert np.array_equal(state.checkpoint.channel.error_down, channel.error_down)
     assert_feasible(channel, state.allocation)
-    snapshot, patch = (entry.update.arrays for entry in Recording(tmp_path / "r.mcap"))
+    snapshot, patch = (update.arrays for update in recorded_updates(tmp_path / "r.mcap"))
     assert np.array_equal(snapshot["error_down"], channel.error_down)
     assert np.array_equal(patch["error_up"], channel.error_up[:5])
 

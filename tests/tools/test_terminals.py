@@ -82,7 +82,7 @@ def test_each_time_has_its_own_zone(monkeypatch):
     with monkeypatch.context() as patched:
         patched.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3")
         time.tzset()
-        labels = [history._local(unix_s) for unix_s in (1792888200, 1792891800)]
+        labels = [history.local_time(unix_s) for unix_s in (1792888200, 1792891800)]
     time.tzset()
     assert labels == ["2026-10-25 02:30:00 CEST", "2026-10-25 02:30:00 CET"]
 

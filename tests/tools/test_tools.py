@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from fdxd import Allocation, Channel, Profile
-from fdxd.wire.recording import Recorded, Recording
+from fdxd.wire.playlist import Entry
 from fdxd_tools.commands import pacing
 from fdxd_tools.synthetic.binder import SCENARIOS
-from support import assert_feasible, binder, fdxd, fdxd_process, running
+from support import assert_feasible, binder, fdxd, fdxd_process, recorded_updates, running
 
 
 def test_help_does_not_import_numba():
@@ -45,7 +45,7 @@ def test_closer_nts_have_more_next():
 
 def test_a_simulated_recording_has_every_kind_of_event(tmp_path):
     fdxd("simulate", "--every", 64, "--out", tmp_path / "r.mcap")
-    first, *rest = (entry.update for entry in Recording(tmp_path / "r.mcap"))
+    first, *rest = recorded_updates(tmp_path / "r.mcap")
     assert first.snapshot and {name for update in rest for name in update.arrays} >= {"h_down", "noise_down"}
     assert [sum(update.active) for update in rest if update.active] == [9, 10]
 
@@ -68,7 +68,7 @@ def test_replay_keeps_the_recorded_pace(monkeypatch):
     monkeypatch.setattr(
         pacing, "time", type("Clock", (), {"monotonic": lambda: sum(waits), "sleep": waits.append})
     )
-    list(pacing.paced([Recorded(seconds * 10**9, None, 0) for seconds in (50, 52, 40, 46)], speed=2))
+    list(pacing.paced([Entry(seconds * 10**9, "update", {}, {}) for seconds in (50, 52, 40, 46)], speed=2))
     assert waits == [1, 0, 3]
 
 

@@ -56,7 +56,8 @@ class EventLog:
         self._runs: dict[str, dict[int | str, _Run]] = defaultdict(dict)  # by kind and topic
         self._unsaved: set[int] = set()  # the ids that are new or counted up since `take_unsaved`
 
-    def add(self, time: float, kind: str, text: str, line: int | None = None) -> None:
+    def add(self, time: float, kind: str, text: str, line: int | None = None) -> Event:
+        """Returns the new event, or the one that it is counted in."""
         text = printable(text[:_MAX_TEXT_LENGTH])[:_MAX_TEXT_LENGTH]
         runs = self._runs[kind]
         topic = _topic(text, line)
@@ -73,6 +74,7 @@ class EventLog:
         self._events[event.id] = event
         self._topics[event.id] = topic
         self._unsaved.add(event.id)
+        return event
 
     def _joins(self, run: _Run, text: str) -> bool:
         """Whether an event is counted in the run's latest. Only a flood's may pass over other events."""

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import msgspec
 
-from fdxd.daemon.history.event_log import EventLog
+from fdxd.daemon.history.event_log import Event, EventLog
 from fdxd.daemon.history.history_store import Entry, HistoryStore
 from fdxd.daemon.history.rate_log import PERIOD_S, RateLog
 from fdxd.daemon.host.boot import since_boot_s
@@ -32,6 +32,7 @@ class History:
     ) -> None:
         self._store = HistoryStore(folder)  # keeps the file
         self.writer = self._store.writer  # knows whether the last save worked
+        self.listener: Callable[[Event], None] = lambda event: None  # hears of events, and of their counts
         self._wall_s = wall_s  # the clock that gives Unix time, and may step
         self._steady_s = steady_s  # a clock that never steps
         self._offset_s = wall_s() - steady_s()  # from the steady clock to the history's times
@@ -48,7 +49,9 @@ class History:
 
     def note(self, kind: str, text: str, line: int | None = None) -> None:
         with self._lock:
-            self._events.add(self._now(), kind, text, line)
+            event = self._events.add(self._now(), kind, text, line)
+        if event.count.bit_count() == 1:  # a flood is passed on ever more seldom
+            self.listener(event)
 
     def tick(self, up_bps: Sequence[float], down_bps: Sequence[float]) -> None:
         """Take this second's rates, if there are any, and save if that is due."""

@@ -1,4 +1,4 @@
-"""The state file: an .npz of the channel, the allocation, and one JSON record."""
+"""The state, and a recording's checkpoint: an .npz of the channel, the allocation, and one JSON record."""
 
 import json
 from collections.abc import Mapping
@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from fdxd.estimator.estimator import Learnt
 from fdxd.estimator.known_channel import learnt_of_a_comb
+from fdxd.estimator.learnt import Kept, Learnt
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.checks import MAX_TONE_STEP, WAYS, check_arrays, check_tone_step
@@ -37,6 +37,7 @@ class Progress(msgspec.Struct, frozen=True):
     counters: dict[str, int]  # the last seq of each source
     update_source: str = ""  # of the last update
     boot_id: str = ""  # of the machine when it was saved; earlier releases saved none
+    is_replayed: bool = False  # the last snapshot came from `fdxd replay`
 
 
 class _Record(msgspec.Struct):
@@ -80,8 +81,8 @@ def _packed_checkpoint(checkpoint: Checkpoint) -> dict[str, Any]:
     if checkpoint.reported_at is not None:
         arrays["reported_at"] = checkpoint.reported_at
     for way, learnt in checkpoint.learnt.items():
-        if learnt.variance is not None:
-            arrays[f"doubt.{way}"] = learnt.variance
+        if learnt.kept:
+            arrays |= {f"kept.{way}.{name}": array for name, array in learnt.kept._asdict().items()}
         arrays[f"is_known.{way}"] = learnt.is_known
         arrays[f"tone_step.{way}"] = learnt.tone_step
     return arrays
@@ -92,12 +93,13 @@ def load_state(path: Path) -> State:
     with path.open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file) as saved:
-                return _parse(dict(saved))
+                return parse_state(dict(saved))
         except Exception as error:  # damaged bytes raise all sorts of things in zipfile and NumPy
             raise InputError(str(error) or type(error).__name__) from None
 
 
-def _parse(arrays: dict[str, Any]) -> State:
+def parse_state(arrays: dict[str, Any]) -> State:
+    """The converse of `packed`."""
     fields = json.loads(arrays["record"].tobytes())
     if fields["version"] != FORMAT_VERSION:
         raise InputError(f"state format {fields['version']} needs a newer fdxd")
@@ -115,7 +117,7 @@ def _parse(arrays: dict[str, Any]) -> State:
         has_shape = reported_at.shape == (len(REPORTED), channel.tones)
         if not has_shape or not np.isfinite(reported_at).all():
             raise InputError("reported_at does not fit the channel")
-    has_learnt = group("doubt.") or group("comb.")
+    has_learnt = group("kept.") or group("doubt.") or group("comb.")
     learnt = {way: _learnt(arrays, way, channel) for way in WAYS} if has_learnt else {}
     return State(record.overrides, Checkpoint(record.progress, channel, learnt, reported_at), allocation)
 
@@ -130,7 +132,20 @@ def _learnt(arrays: dict[str, Any], way: str, channel: Channel) -> Learnt:
     has_shapes = (is_known.shape, tone_step.shape) == ((channel.tones, channel.lines), (channel.tones,))
     if not (has_shapes and is_known.dtype == bool and np.isin(tone_step, range(MAX_TONE_STEP + 1)).all()):
         raise InputError("what was learnt does not fit the channel")
-    return Learnt(variance, is_known, tone_step)
+    return Learnt(variance, is_known, tone_step, _kept(arrays, way, channel))
+
+
+def _kept(arrays: dict[str, Any], way: str, channel: Channel) -> Kept | None:
+    if f"kept.{way}.solved" not in arrays:
+        return None
+    kept = Kept(*(arrays[f"kept.{way}.{name}"] for name in Kept._fields))
+    check_arrays({f"h_{way}": kept.solved, f"error_{way}": kept.counted}, channel.tone, channel.lines)
+    by_row = kept.scattered, kept.variance, kept.blame, kept.is_raw
+    if kept.solved.dtype != np.complex64 or not all(
+        each.shape == kept.counted.shape and (each >= 0).all() for each in by_row
+    ):
+        raise InputError("what was learnt does not fit the channel")
+    return kept
 
 
 def _learnt_by_0_4(arrays: dict[str, Any], channel: Channel) -> Learnt:

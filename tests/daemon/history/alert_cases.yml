@@ -82,6 +82,16 @@ tests:
             exp_annotations:
               summary: The solver keeps failing. fdxd health names the cause.
   - interval: 1m
+    input_series: [{series: 'fdxd_trouble{job="fdxd", kind="replayed"}', values: 0 0 1x5}]
+    alert_rule_test:
+      - {alertname: FdxdReplayedChannel, eval_time: 1m, exp_alerts: []}
+      - alertname: FdxdReplayedChannel
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {job: fdxd, kind: replayed, severity: critical}
+            exp_annotations:
+              summary: The DPU's updates are being applied to a replayed channel. Have it send a snapshot.
+  - interval: 1m
     input_series: [{series: 'fdxd_trouble{job="fdxd", kind="silent"}', values: 0 1 0 0 0 1x20}]
     alert_rule_test:
       - {alertname: FdxdSilentLine, eval_time: 2m, exp_alerts: []}

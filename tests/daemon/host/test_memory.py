@@ -16,7 +16,6 @@ from fdxd.daemon.intake import Intake
 from fdxd.daemon.store.probation import MAX_DEATHS, Probation
 from fdxd.daemon.store.recorder import Recorder
 from fdxd.daemon.store.state import load_state
-from fdxd.wire.recording import Recording
 from fdxd.wire.update import Update
 from support import (
     assert_feasible,
@@ -25,6 +24,7 @@ from support import (
     fdxd,
     install_plugin,
     raw_socket,
+    recorded_updates,
     running,
     settle,
     with_alien_noise,
@@ -211,10 +211,11 @@ def test_power_cuts_do_not_count_against_the_state(tmp_path):
 
 def test_the_recorder_outlives_any_error(tmp_path, monkeypatch):
     monkeypatch.setattr("fdxd.daemon.store.writer._RETRY_S", 0)
-    recorder, frames = Recorder(tmp_path / "day.mcap", 10**7), Update.of(binder(), 1).frames()
+    recorder, frames = Recorder(tmp_path / "day.mcap", 10**7, "run", dict), Update.of(binder(), 1).frames()
+    recorder.note_settings({})
     with capture_logs() as logged:
-        recorder.record(frames, lambda: [np.zeros(1)])  # msgpack raises a TypeError for it
+        recorder.record([np.zeros(1)], True)  # msgpack raises a TypeError for it
         eventually(lambda: any("TypeError" in entry.get("error", "") for entry in logged))
-        recorder.record(frames, lambda: frames)
+        recorder.record(frames, True)
         recorder.close()
-    assert [entry.update.seq for entry in Recording(tmp_path / "day.mcap")] == [1]
+    assert [update.seq for update in recorded_updates(tmp_path / "day.mcap")] == [1]

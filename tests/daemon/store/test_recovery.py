@@ -12,9 +12,18 @@ from fdxd.daemon.store import state
 from fdxd.daemon.store.state import State, load_state, packed
 from fdxd.model.live import LiveChannel
 from fdxd.wire.files import save_arrays
-from fdxd.wire.recording import Recording
 from fdxd.wire.update import Update
-from support import ROOT, altered, assert_feasible, binder, eventually, fdxd, running, settle
+from support import (
+    ROOT,
+    altered,
+    assert_feasible,
+    binder,
+    eventually,
+    fdxd,
+    recorded_updates,
+    running,
+    settle,
+)
 
 CHANNEL = binder(echo_db=40)
 ACTIVE = [True, True, False, True]
@@ -101,7 +110,7 @@ def test_files_of_format_1_still_open(tmp_path):
             [True, False],
             {"weights_up": 0.5},
         )
-    first, second = (entry.update for entry in Recording(ROOT / "tests/formats/recording-1.mcap"))
+    first, second = recorded_updates(ROOT / "tests/formats/recording-1.mcap")
     assert first.arrays["h_up"].shape == (4, 2, 2) and second.active == [True, False]
 
 
@@ -118,7 +127,7 @@ def test_recordings_rotate_within_their_limit_and_each_stands_alone(tmp_path):
     assert path.read_text() == "somebody's" and len(files) > 2 and files[0].name != "day.1.mcap"
     assert sum(file.stat().st_size for file in files) <= 250_000
     for file in files:
-        first, *rest = (entry.update for entry in Recording(file))
+        first, *rest = recorded_updates(file)
         live = LiveChannel(altered(channel, **first.arrays))
         for update in rest:
             live.patch(update.arrays)

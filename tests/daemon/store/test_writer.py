@@ -10,17 +10,18 @@ import numpy as np
 import pytest
 from structlog.testing import capture_logs
 
+from fdxd.config import Config, DaemonSettings
+from fdxd.daemon.intake import Intake
 from fdxd.daemon.store import recorder as recorder_module
 from fdxd.daemon.store import state_store
 from fdxd.daemon.store import writer as writer_module
 from fdxd.daemon.store.override_store import OverrideStore, load_overrides
 from fdxd.daemon.store.recorder import Recorder
-from fdxd.daemon.store.state import Override, State
+from fdxd.daemon.store.state import Override, State, packed
 from fdxd.daemon.store.state_store import StateStore
 from fdxd.daemon.store.writer import Skipped, Writer
-from fdxd.wire.recording import Recording
 from fdxd.wire.update import Update
-from support import binder
+from support import binder, recorded_updates
 
 OVERRIDES = {"weights_up": Override(2.0, 1.0)}
 FULL = OSError(errno.ENOSPC, "No space left on device")
@@ -122,10 +123,15 @@ def test_overrides_are_tried_again_after_a_pause(tmp_path, monkeypatch):
 
 
 def test_a_recording_that_falls_behind_pauses_and_goes_on_in_a_new_file(tmp_path, monkeypatch):
-    recorder, go = Recorder(tmp_path / "day.mcap", 10**7), threading.Event()
+    intake = Intake(lambda lines: Config().setup(), DaemonSettings())
+    recorder = Recorder(tmp_path / "day.mcap", 10**7, "run", lambda: packed(State({}, intake.checkpoint({}))))
+    recorder.note_settings({})
+    go = threading.Event()
 
     def record(seq):
-        recorder.record(Update(seq, False, active=[True] * 4).frames(), Update.of(binder(), seq).frames)
+        update = Update.of(binder(), seq) if seq == 1 else Update(seq, False, active=[True] * 4)
+        intake.apply(update)
+        recorder.record(update.frames(), update.snapshot)
 
     monkeypatch.setattr(recorder_module, "_BACKLOG_BYTES", 0)
     monkeypatch.setattr(writer_module, "_RETRY_S", 3600)
@@ -140,6 +146,7 @@ def test_a_recording_that_falls_behind_pauses_and_goes_on_in_a_new_file(tmp_path
     assert recorder.writer.wait(30) and recorder.writer.failure is None
     record(5)
     recorder.close()
-    files = [Recording(tmp_path / name) for name in ("day.mcap", "day.1.mcap")]
-    found = [[(entry.update.seq, entry.update.snapshot) for entry in file] for file in files]
-    assert found == [[(1, True)], [(4, True), (5, False)]]
+    with pytest.warns(match="some updates were not recorded before .*day.1.mcap"):
+        updates = recorded_updates(*tmp_path.glob("*.mcap"))
+    found = [(update.seq, update.snapshot) for update in updates]
+    assert found == [(1, True), (4, True), (5, False)]

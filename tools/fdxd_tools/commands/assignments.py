@@ -9,7 +9,6 @@ from typing import Any
 
 import click
 
-from fdxd.config import Config
 from fdxd.model.errors import InputError
 from fdxd.model.settings import require_for_one_line, require_line
 from fdxd.wire.codec import Header
@@ -55,12 +54,12 @@ def unit_warnings(changes: Mapping[str, Any]) -> Iterator[str]:
             yield f"{key} is in bit/s; for {small[0]:g} Mbit/s, write {small[0]:g}M"
 
 
-def with_assignments(config: Config, assignments: Iterable[str]) -> Config:
-    """Apply the arguments of `--set`."""
+def checked_changes(assignments: Iterable[str]) -> dict[str, Any]:
+    """As `changes_of`, with a warning for each rate that looks like one in Mbit/s."""
     changes = changes_of(assignments)
     for warning in unit_warnings(changes):
         warn(warning)
-    return config.with_solver(**changes)
+    return changes
 
 
 set_option = click.option(

@@ -1,4 +1,4 @@
-"""`fdxd status`, `set`, `reload` and `wait`."""
+"""`fdxd status`, `set`, `reload`, `keep` and `wait`."""
 
 import time
 
@@ -8,7 +8,7 @@ from fdxd.model.errors import require_within
 from fdxd.wire.client import DaemonError
 from fdxd.wire.codec import Header
 from fdxd.wire.text import printable
-from fdxd_tools.commands.assignments import changes_of, for_one_line, unit_warnings
+from fdxd_tools.commands.assignments import checked_changes, for_one_line
 from fdxd_tools.commands.options import Target, daemon_option, results, warn
 from fdxd_tools.commands.status_view import full_status, overrides_note, totals
 from fdxd_tools.commands.tables import strict_json
@@ -52,9 +52,7 @@ def set_keys(
     """
     if as_json and not dry_run:
         raise click.UsageError("--json goes with --dry-run")
-    changes = changes_of(assignments)
-    for warning in unit_warnings(changes):
-        warn(warning)
+    changes = checked_changes(assignments)
     with daemon.client() as client:
         if dry_run:
             from fdxd_tools.commands.dry_run import trial_table, try_changes
@@ -84,6 +82,14 @@ def reload(daemon: Target) -> None:
             hint = "If it is running, a change of daemon.control or of its key needs a restart"
             raise DaemonError(f"{error}. {hint}") from None
     results.print(f"reloaded; {overrides_note(reply)}")
+
+
+@click.command()
+@daemon_option
+def keep(daemon: Target) -> None:
+    """Have the daemon save its recording as an incident."""
+    with daemon.client() as client:
+        results.print(printable(client.keep()), soft_wrap=True)
 
 
 @click.command()

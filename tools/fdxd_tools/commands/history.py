@@ -19,16 +19,16 @@ _CLOCK_SLACK_S = 3600  # by which a remote daemon's clock may be ahead
 _DRAWN_S = 30 * 86400  # what lies further from the latest entry was kept by another clock, or long ago
 
 
-def _local(unix_s: float) -> str:
+def local_time(unix_s: float) -> str:
     """With its own zone, since summer time may have begun or ended since."""
     return time.strftime("%Y-%m-%d %H:%M:%S %Z", time.localtime(unix_s))
 
 
-def _event_line(event: Header) -> str:
+def event_line(event: Header) -> str:
     whose = f"line {event['line']}: " if "line" in event else ""
-    text = f"{_local(event['time'])}  {event['kind']:8}  {whose}{event['text']}"
+    text = f"{local_time(event['time'])}  {event['kind']:8}  {whose}{event['text']}"
     if "last_time" in event:
-        text += f" (the last of {event['count']}, at {_local(event['last_time'])})"
+        text += f" (the last of {event['count']}, at {local_time(event['last_time'])})"
     return printable(text)
 
 
@@ -46,9 +46,9 @@ def _rate_table(arrays: Arrays) -> PlainTable:
 
 
 def _print(events: list[Header], arrays: Arrays) -> None:
-    results.print("\n".join(map(_event_line, events)) or "no events")
+    results.print("\n".join(map(event_line, events)) or "no events")
     if len(times := arrays["time"]):
-        results.print(f"\nrates from {_local(times[0])} to {_local(times[-1])}")
+        results.print(f"\nrates from {local_time(times[0])} to {local_time(times[-1])}")
         results.print(_rate_table(arrays))
 
 

@@ -3,10 +3,10 @@
 import time
 from collections.abc import Iterable, Iterator
 
-from fdxd.wire.recording import Recorded
+from fdxd.wire.playlist import Entry
 
 
-def paced(recording: Iterable[Recorded], speed: float) -> Iterator[Recorded]:
+def paced(recording: Iterable[Entry], speed: float) -> Iterator[Entry]:
     """Each update when it is due, `speed` times faster than it was recorded; with 0, at once."""
     due_s, previous_ns = 0.0, None
     for recorded in recording:

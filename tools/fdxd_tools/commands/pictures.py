@@ -7,6 +7,7 @@ import click
 from fdxd.model.errors import InputError, import_extra
 from fdxd.wire.recording import is_recording
 from fdxd_tools.commands.options import FILE, NEW_FILE, notices, require_other_file, results
+from fdxd_tools.commands.playing import playback_under, with_progress
 from fdxd_tools.commands.reading import reading_options
 from fdxd_tools.readers import read_as_solved
 from fdxd_tools.readers.allocation import read_allocation
@@ -20,7 +21,7 @@ def picture_path(_context: click.Context, _option: click.Parameter, path: Path |
 
 
 @click.command()
-@click.argument("file", type=FILE)
+@click.argument("files", metavar="FILE...", type=FILE, nargs=-1, required=True)
 @click.option(
     "--out",
     type=NEW_FILE,
@@ -29,14 +30,21 @@ def picture_path(_context: click.Context, _option: click.Parameter, path: Path |
 )
 @click.option("--channel", "channel_file", type=FILE, help="An allocation's channel, to draw its back-off.")
 @reading_options
-def plot(file: Path, out: Path | None, channel_file: Path | None, reading: Reading) -> None:
-    """Draw a channel, an allocation, or the rates over a recording."""
+def plot(files: tuple[Path, ...], out: Path | None, channel_file: Path | None, reading: Reading) -> None:
+    """Draw a channel, an allocation, or the rates over a recording's files."""
     plots, config = import_extra("fdxd_tools.pictures.plots", "plot"), reading.config
-    require_other_file(out := out or Path(f"{file.stem}.png"), file)
-    if is_recording(file):
-        from fdxd_tools.commands.offline import rates_over_time
+    file = files[0]
+    out = out or Path(f"{file.stem}.png")
+    for each in files:
+        require_other_file(out, each)
+    if len(files) > 1 or is_recording(file):
+        from fdxd_tools.pictures.rates import course_of
 
-        figure = plots.recording(file.name, *rates_over_time(file, config, notices), config.solver)
+        playback = playback_under(config, "config", {})
+        with with_progress(files, "replaying") as entries:
+            course = course_of(entries, playback)
+        name = file.name + (f" and {len(files) - 1} more" if len(files) > 1 else "")
+        figure = plots.recording(name, *course, playback.intake.setup.settings)
     elif allocation := read_allocation(file, config):
         solved = read_as_solved(channel_file, reading) if channel_file else None
         if solved and (solved.lines, solved.tone.tolist()) != (

@@ -7,7 +7,7 @@ import click
 
 from fdxd.daemon.line_limits import line_limits
 from fdxd.wire.files import replacing, save_arrays
-from fdxd_tools.commands.assignments import set_option, with_assignments
+from fdxd_tools.commands.assignments import checked_changes, set_option
 from fdxd_tools.commands.options import FILE, NEW_FILE, notices, require_other_file, results
 from fdxd_tools.commands.reading import reading_options, tone_step_option
 from fdxd_tools.commands.tables import TEXT_FORMATS, line_table, weights_of
@@ -42,7 +42,7 @@ def solve(
     """Solve one channel file, offline."""
     for out in outs:
         require_other_file(out, channel_file)
-    reading = replace(reading, config=with_assignments(reading.config, assignments))
+    reading = replace(reading, config=reading.config.with_solver(**checked_changes(assignments)))
     channel = read_as_solved(channel_file, reading, tone_step)
     from fdxd_tools.commands.offline import solve_showing_progress
 

@@ -61,6 +61,9 @@ def _notes(reply: Header, in_full: bool) -> list[str]:
         if known := [(db, n) for n, db in enumerate(reply[f"scatter_{way}_db"]) if db is not None]:
             ends = (f"{db:+z.1f} dB (line {line})" for db, line in (min(known), max(known)))
             notes.append(f"scatter {way}, over the stated variance: {' to '.join(ends)}")
+    if in_full and reply.get("recording_s") is not None:
+        mb_per_s = reply["recording_bytes_per_s"] / 1e6
+        notes.append(f"recording: reaches back {reply['recording_s']:.0f} s, at {mb_per_s:.2f} MB/s")
     if reply["last_rejection"]:
         notes.append(f"last rejection: {reply['last_rejection']}")
     # The watch's table shows each line's own.

@@ -1,5 +1,6 @@
 """The picture of a daemon's history."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -47,12 +48,15 @@ def _draw_rates(panel: Any, arrays: Arrays, way: str) -> None:
     panel.set_ylim(bottom=0)
 
 
-def _draw_events(panel: Any, events: list[Header]) -> None:
+def draw_events(panel: Any, events: list[Header], on_the_axis: Callable[[Any], Any]) -> None:
     """A row for each kind. A bar spans events that were counted as one."""
+    if not events:
+        say_none(panel, "no events")
+        return
     kinds = list(dict.fromkeys(event["kind"] for event in events))
     for row, kind in enumerate(kinds):
         spans = [(e["time"], e.get("last_time", e["time"])) for e in events if e["kind"] == kind]
-        (first, last), colour = _days(spans).T, "C3" if kind in _TROUBLE else "0.3"
+        (first, last), colour = on_the_axis(spans).T, "C3" if kind in _TROUBLE else "0.3"
         panel.plot(first, np.full(len(first), row), "|", color=colour, ms=9, mew=1.5)
         panel.hlines(np.full(len(first), row), first, last, color=colour, lw=4)
     panel.set_yticks(range(len(kinds)), kinds, parse_math=False)
@@ -69,10 +73,7 @@ def save(events: list[Header], arrays: Arrays, path: Path) -> None:
             _draw_rates(panel, arrays, way)
         else:
             say_none(panel, "no rates")
-    if events:
-        _draw_events(below, events)
-    else:
-        say_none(below, "no events")
+    draw_events(below, events, _days)
     if len(times := arrays["time"]):
         legend_below(figure, rates[0])
         if times.max() - times.min() > 3600:  # events can be far older, and would squeeze the rates

@@ -16,8 +16,11 @@ from fdxd.model.limits import Limits
 from fdxd.model.profile import Profile, w_to_dbm
 from fdxd.model.rates import net_rates_bps
 from fdxd.model.settings import SolverSettings
+from fdxd.wire.codec import Header
 from fdxd_tools.commands.tables import line_runs
 from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure, say_none
+from fdxd_tools.pictures.history import draw_events
+from fdxd_tools.pictures.rates import Rates
 
 if TYPE_CHECKING:
     from fdxd_tools.studies.comparison import Scheme
@@ -211,12 +214,23 @@ def allocation(name: str, given: Allocation, config: Config, solved: Channel | N
     return figure
 
 
-def recording(name: str, times_s: Array, rates_bps: Array, settings: SolverSettings) -> Figure:
-    """`rates_bps` is (time, direction, line)."""
-    figure, axes = new_figure(f"Rates over {name}, solved anew", 1, 2)
-    lines = rates_bps.shape[2]
+def recording(
+    name: str, replayed: Rates, published: Rates, events: list[Header], settings: SolverSettings
+) -> Figure:
+    """The rates of an offline replay beside those that were published, above the events. Times are in s."""
+    figure, (*axes, below) = new_figure(f"Rates over {name}", 3, sharex=True, height_ratios=[3, 3, 1.5])
+    figure.set_size_inches(11, 8)
+    lines = replayed.by_line_bps().shape[2]
     for index, (panel, way) in enumerate(zip(axes, ("upstream", "downstream"), strict=True)):
-        _each_line(panel, times_s, rates_bps[:, index] / 1e6, drawstyle="steps-post")
+        rates_mbps = replayed.by_line_bps()[:, index] / 1e6
+        _each_line(panel, np.array(replayed.times_s), rates_mbps, drawstyle="steps-post")
+        for line, rates_bps in enumerate(published.by_line_bps()[:, index].T):
+            colour = _colour(line, max(lines, line + 1))
+            panel.step(
+                published.times_s, rates_bps / 1e6, where="post", color=colour, linewidth=5, alpha=0.25
+            )
+        if published.times_s:
+            panel.plot([], [], color="grey", linewidth=5, alpha=0.25, label="as published")
         bounds = zip(("minimum", "maximum"), (":", "--"), _rate_bounds_mbps(settings, lines), strict=True)
         for label, style, both_ways in bounds:
             for line in np.flatnonzero(np.isfinite(both_ways[index])).tolist():
@@ -225,7 +239,9 @@ def recording(name: str, times_s: Array, rates_bps: Array, settings: SolverSetti
                 )
             if np.isfinite(both_ways).any():
                 panel.plot([], [], style, color="grey", label=label)
-        panel.set(title=way, xlabel="s", ylabel="Mbit/s", ylim=(0, None))
+        panel.set(ylabel=f"{way}, Mbit/s", ylim=(0, None))
+    draw_events(below, events, np.asarray)
+    below.set_xlabel("s since the first update")
     legend_below(figure, axes[0])
     return figure
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fdxd.model.channel import Channel
 from fdxd.wire.files import replacing
-from fdxd.wire.recording import RecordingWriter
+from fdxd.wire.recording import RecordingWriter, packed_update
 from fdxd.wire.update import Update
 
 _BAND_SHARE = 0.05  # of the tones, in one update
@@ -55,6 +55,6 @@ def save_recording(path: Path, updates: Iterator[tuple[float, Update]]) -> int:
     with replacing(path) as partial:
         writer = RecordingWriter(partial)
         for seconds, update in updates:
-            writer.write(round(seconds * 1e9), update.frames())
+            writer.write(round(seconds * 1e9), "update", packed_update(update.frames()))
         writer.close()
     return update.seq

@@ -1,0 +1,30 @@
+"""What an estimator goes on from, beside the mean: after a restart, or in a recording's next file."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdxd.kernels.layout import Indices
+from fdxd.kernels.rows import ByRow, Flags, Matrices
+
+
+class Kept(NamedTuple):
+    """The books, so that nothing need be learnt again. Arrays are (tones, receiver), unless noted."""
+
+    solved: Matrices
+    counted: ByRow  # the variance of its error
+    scattered: ByRow  # these four are as in `Mean`
+    variance: ByRow
+    blame: ByRow
+    is_raw: Flags
+    scatter: NDArray[np.float64]  # the `sums` of a `Scatter`
+
+
+class Learnt(NamedTuple):
+    """Without the books, which versions up to 0.4 did not keep, the mean counts as one estimate."""
+
+    variance: ByRow | None  # of that estimate, as it was measured
+    is_known: Flags  # (tones, receiver): the rows that hold an estimate
+    tone_step: Indices  # (tones,): of the last estimate that spoke for the tone; 0 if none has
+    kept: Kept | None = None
