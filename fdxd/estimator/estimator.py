@@ -128,7 +128,8 @@ class Estimator:
     def _take_up(self, kept: Kept) -> None:
         state = self._state
         state.mean.scattered[:] = kept.scattered
-        state.mean.variance[:] = self._counted.made_from[:] = kept.variance
+        state.mean.variance[:] = kept.variance
+        self._counted.made_from[:] = kept.made_from
         state.mean.blame[:] = state.mean.doubt[:] = kept.blame
         state.mean.is_raw[:] = kept.is_raw
         self._counted.variance[:] = kept.counted
@@ -330,6 +331,7 @@ class Estimator:
         kept = Kept(
             solved=solved.copy(),
             counted=np.minimum(self._counted.variance * restated, MAX_VARIANCE),
+            made_from=self._counted.made_from * restated,
             scattered=mean.scattered * restated,
             variance=mean.variance * restated,
             blame=mean.blame.copy(),

@@ -14,6 +14,7 @@ class Kept(NamedTuple):
 
     solved: Matrices
     counted: ByRow  # the variance of its error
+    made_from: ByRow  # the mean's variance when that was handed on
     scattered: ByRow  # these four are as in `Mean`
     variance: ByRow
     blame: ByRow

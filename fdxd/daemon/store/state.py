@@ -140,7 +140,7 @@ def _kept(arrays: dict[str, Any], way: str, channel: Channel) -> Kept | None:
         return None
     kept = Kept(*(arrays[f"kept.{way}.{name}"] for name in Kept._fields))
     check_arrays({f"h_{way}": kept.solved, f"error_{way}": kept.counted}, channel.tone, channel.lines)
-    by_row = kept.scattered, kept.variance, kept.blame, kept.is_raw
+    by_row = kept.made_from, kept.scattered, kept.variance, kept.blame, kept.is_raw
     if kept.solved.dtype != np.complex64 or not all(
         each.shape == kept.counted.shape and (each >= 0).all() for each in by_row
     ):
