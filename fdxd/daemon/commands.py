@@ -3,6 +3,8 @@
 import threading
 from dataclasses import dataclass
 
+import numpy as np
+
 from fdxd.daemon.configurator import Configurator
 from fdxd.daemon.history.history import History
 from fdxd.daemon.intake import Intake
@@ -11,6 +13,7 @@ from fdxd.daemon.net.outlet import Outlet
 from fdxd.daemon.publisher import Publisher
 from fdxd.daemon.status import Status
 from fdxd.daemon.store.incidents import Incidents
+from fdxd.model.checks import WAYS
 from fdxd.model.errors import InputError
 from fdxd.wire.codec import Arrays, Header, brief
 
@@ -39,6 +42,7 @@ class Commands:
             "allocation": self._allocation,
             "tables": self._tables,
             "channel": self._channel,
+            "noise": self._noise,
             "export": self._export,
             "history": self._history,
             "keep": self._keep,
@@ -81,6 +85,18 @@ class Commands:
             "smoothed": channel.smoothed,
         }
         return header, channel.arrays()
+
+    def _noise(self, _request: Header) -> Reply:
+        known = self.intake.situation.known
+        if known is None:
+            raise InputError("there is no channel yet")
+        arrays: Arrays = {"tone": known.tone}
+        for way in WAYS:
+            books = known.noise_books(way)
+            arrays |= {
+                f"{part}_{way}": np.array(getattr(books, part)) for part in ("reported", "lacking", "held")
+            }
+        return {"update_seq": self.intake.revision.update_seq}, arrays
 
     def _export(self, request: Header) -> Reply:
         """The allocation, or with `tables` the tables, and the channel and settings that it was gated on.

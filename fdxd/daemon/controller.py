@@ -104,6 +104,8 @@ class Controller:
             events=events,
             history=self.history,
             probation=self.probation,
+            run_id=run_id,
+            rewrites=outlet.rewrites,
         )
         publisher = Publisher(
             run_id=run_id,

@@ -11,7 +11,8 @@ from fdxd.daemon.host.boot import boot_id
 from fdxd.daemon.origin import Origin
 from fdxd.daemon.room import Room
 from fdxd.daemon.store.state import Checkpoint, Progress
-from fdxd.estimator.known_channel import Flaws, KnownChannel
+from fdxd.estimator.known_channel import Applied, KnownChannel
+from fdxd.estimator.noise.stage import InForce
 from fdxd.kernels.threads import using_threads
 from fdxd.loop.loop import Loop
 from fdxd.loop.revision import Revision
@@ -37,7 +38,10 @@ class Situation(NamedTuple):
 class Intake:
     """The main thread writes and the worker reads, under `changed`."""
 
-    def __init__(self, setup_for: SetupFor, limits: DaemonSettings) -> None:
+    def __init__(
+        self, setup_for: SetupFor, limits: DaemonSettings, clock_s: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._clock_s = clock_s  # times the hold of noise
         self.changed = threading.Condition()  # guards the channel and the setup, and announces each revision
         self.situation = Situation(setup_for(0))  # as it is now
         self.revision = Revision()  # names that
@@ -69,11 +73,13 @@ class Intake:
         """Note that so many bytes have begun to arrive or to leave, which the solver should give way to."""
         self.expected_until_s = max(self.expected_until_s, time.monotonic() + size_bytes / _LOCAL_BYTES_PER_S)
 
-    def apply(self, update: Update) -> Flaws:
-        """Apply an update, and return the flaws of its estimates. If it raises, nothing has changed."""
-        return (self._replace_channel if update.snapshot else self._patch_channel)(update, time.monotonic())
+    def apply(self, update: Update, in_force: InForce | None = None) -> Applied:
+        """Apply an update. Its SNRs need the tables `in_force`. If it raises, nothing has changed."""
+        if update.snapshot:
+            return self._replace_channel(update, time.monotonic())
+        return self._patch_channel(update, time.monotonic(), in_force)
 
-    def _replace_channel(self, snapshot: Update, arrived_s: float) -> Flaws:
+    def _replace_channel(self, snapshot: Update, arrived_s: float) -> Applied:
         extent = self.room.for_snapshot(snapshot, self.setup)  # before the checks, which make copies
         channel = snapshot.channel()
         setup = self.setup if channel.lines == self.lines else self._setup_for(channel.lines)
@@ -86,9 +92,9 @@ class Intake:
             self._untaken_snapshot = channel
             self._announce_update(snapshot, arrived_s)
         self.room.extent = extent
-        return known.first_flaws
+        return Applied(slice(None), flaws=known.first_flaws)
 
-    def _patch_channel(self, update: Update, arrived_s: float) -> Flaws:
+    def _patch_channel(self, update: Update, arrived_s: float, in_force: InForce | None) -> Applied:
         setup, known, freshness = self.situation
         if known is None or freshness is None:
             raise InputError("there is no channel yet: the first update must be a snapshot")
@@ -96,11 +102,11 @@ class Intake:
             setup.require_fit(known.lines, known.tones, update.arrays)
         extent = self.room.for_update(update, setup)
         with self.changed, using_threads(setup.settings.threads):
-            applied = known.patch(update.arrays, update.active, update.tone_step)
+            applied = known.patch(update.arrays, update.active, update.tone_step, self._clock_s(), in_force)
             self._announce_update(update, arrived_s)
         freshness.note(update.arrays, applied, arrived_s)
         self.room.extent = extent
-        return applied.flaws
+        return applied
 
     def restore(self, saved: Checkpoint) -> None:
         """Go on from a checkpoint."""
@@ -108,7 +114,8 @@ class Intake:
         extent = self.room.for_saved(channel, self.setup)
         setup = self._setup_for(channel.lines)
         setup.require_fit(channel.lines, channel.tones, channel.arrays())
-        known = KnownChannel(channel, setup.profile, learnt=saved.learnt)
+        noise = {way: books.later_by(self._clock_s()) for way, books in saved.noise.items()}
+        known = KnownChannel(channel, setup.profile, learnt=saved.learnt, noise=noise)
         reported_at = progress.updated_at if saved.reported_at is None else saved.reported_at
         updated_s = float(from_unix_time(progress.updated_at, progress.boot_id))
         freshness = Freshness(known, from_unix_time(reported_at, progress.boot_id), updated_s)
@@ -166,7 +173,8 @@ class Intake:
                 boot_id=boot_id(),
                 is_replayed=self.origin.is_replayed,
             )
-            return Checkpoint(progress, known.as_stated(), known.learnt(), freshness.reported_at())
+            noise = {way: books.later_by(-self._clock_s()) for way, books in known.noise.items()}
+            return Checkpoint(progress, known.as_stated(), known.learnt(), freshness.reported_at(), noise)
 
     def take_snapshot(self) -> Channel | None:
         """The latest snapshot, once."""

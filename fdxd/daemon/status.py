@@ -26,6 +26,8 @@ _NO_CHANNEL: Header = {
     "stale_lines": [],
     "scatter_up_db": [],
     "scatter_down_db": [],
+    "shortfall_up_db": [],
+    "shortfall_down_db": [],
 }
 _NO_RECORDING = dict.fromkeys(("recording_s", "recording_bytes_per_s"))
 _PER_LINE_KEYS = (
@@ -114,4 +116,6 @@ def channel_status(situation: Situation, stale_after_s: float) -> Header:
         **freshness.report(known.line_is_active, stale_after_s),
         "scatter_up_db": known.scatter_db("up"),
         "scatter_down_db": known.scatter_db("down"),
+        "shortfall_up_db": known.shortfall_db("up"),
+        "shortfall_down_db": known.shortfall_db("down"),
     }

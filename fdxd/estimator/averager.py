@@ -1,5 +1,6 @@
 """The daemon's view of a stream of estimates, for notebooks and scripts."""
 
+import time
 from collections.abc import Mapping
 
 from numpy.typing import ArrayLike
@@ -24,12 +25,14 @@ class Averager:
         arrays: Mapping[str, ArrayLike] | None = None,
         active: ArrayLike | None = None,
         tone_step: int = 1,
+        time_s: float | None = None,
     ) -> None:
         """Take `arrays` for the tones in `arrays["tone"]`, or which lines are active, or both.
 
+        `time_s` times `noise_hold_s`: give it with every update, or never for the present time.
         A bad update raises `InputError`, and changes nothing.
         """
-        self._known.patch(arrays or {}, active, tone_step)
+        self._known.patch(arrays or {}, active, tone_step, time.monotonic() if time_s is None else time_s)
 
     def channel(self) -> Channel:
         """Return what the solver would work on, with the error variances that it counts. It never changes."""

@@ -95,6 +95,12 @@ def spread(name: str, values: NDArray[Any], comb: Tones, tone: Tones) -> NDArray
     return np.concatenate([values, between])[np.where(below == above, below, below + len(comb))]
 
 
+def spread_from(whole: NDArray[Any], tone: Tones, reach: Reach) -> NDArray[Any]:
+    """Give each spoken tone the larger of its two neighbours' entries among the own tones of `whole`."""
+    own = whole[span(reach.own)]
+    return own if reach.step == 1 else spread("", own, tone[reach.own], tone[reach.spoken])
+
+
 def spread_over(
     channel: Channel, arrays: Mapping[str, NDArray[Any]], comb: Tones, step: int, tone: Tones
 ) -> dict[str, NDArray[Any]]:

@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 from fdxd.estimator.combs import Reach, on_every_tone, spread_over, within_channel
 from fdxd.estimator.estimator import Estimator, Prepared, Report
 from fdxd.estimator.learnt import Learnt
+from fdxd.estimator.noise.books import Clock, NoiseBooks
+from fdxd.estimator.noise.stage import Books, InForce, books_of, find_lacking, take_report, with_psd
 from fdxd.kernels.rows import Flags
 from fdxd.kernels.threads import side_by_side
-from fdxd.model.channel import Channel
-from fdxd.model.checks import ERRORS, ESTIMATED, WAYS, check_tone_step
+from fdxd.model.channel import Channel, noise_psd
+from fdxd.model.checks import ERRORS, ESTIMATED, LACKING, SNRS, WAYS, check_measured, check_tone_step
 from fdxd.model.errors import InputError
 from fdxd.model.estimates import with_errors
 from fdxd.model.frozen import altered
@@ -37,6 +39,7 @@ class Applied(NamedTuple):
     positions: slice | Positions  # of the tones that it is news of
     frozen_rows: Mapping[str, Flags] = {}  # by direction, on those tones: copies of the last estimate
     flaws: Flaws = Flaws()
+    lacking: Mapping[str, NDArray[Any]] = {}  # by the names in `LACKING`: what its SNRs showed, on its tones
 
 
 def _needs_estimators(profile: Profile) -> bool:
@@ -72,10 +75,12 @@ class KnownChannel:
         profile: Profile,
         tone_step: int = 1,
         learnt: Mapping[str, Learnt] | None = None,
+        noise: Books | None = None,
     ) -> None:
         """The snapshot holds every `tone_step`th tone. Or it is one `as_stated`, with what was `learnt`."""
         self._profile = profile  # says what is averaged, smoothed and aligned, and derives variances
         self._estimators: dict[str, Estimator] = {}  # by direction
+        self.noise: Books = noise or {}  # replaced whole, so any thread may read it
         self._live = LiveChannel(snapshot)  # the channel that is solved
         self.first_flaws = Flaws()  # of the snapshot
         if _checked_step(tone_step, profile) > 1:
@@ -114,38 +119,112 @@ class KnownChannel:
         return self._live.channel.line_is_active
 
     def patch(
-        self, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None, tone_step: int = 1
+        self,
+        arrays: Mapping[str, ArrayLike],
+        active: ArrayLike | None = None,
+        tone_step: int = 1,
+        now_s: float = 0.0,
+        in_force: InForce | None = None,
     ) -> Applied:
-        """Apply an update that holds every `tone_step`th tone."""
+        """Apply an update that holds every `tone_step`th tone. Its SNRs count only with tables `in_force`."""
         step = _checked_step(tone_step, self._profile)
-        if not self._estimators:
-            return Applied(self._live.patch(arrays, active))
+        arrays = within_channel(arrays, self.tone, step)
+        unchecked = {name: array for name, array in arrays.items() if name in (*SNRS, *LACKING)}
+        others = {name: array for name, array in arrays.items() if name not in unchecked}
+        own = self._live.positions_of(arrays) if unchecked else np.arange(0)
+        measured = check_measured(unchecked, self.tone[own], self.lines)
+        noise_before = self.noise
+        is_measured_alone = measured and others.keys() == {"tone"} and active is None
+        applied = Applied(slice(0)) if is_measured_alone else self._take_reports(others, active, step, now_s)
+        if measured:
+            applied = applied._replace(lacking=self._take_measured(own, step, measured, now_s, in_force))
+        clock = Clock(now_s, self._profile.noise_hold_s)
+        self.noise = {way: books.expired(clock) for way, books in self.noise.items()}
+        for way, books in self.noise.items():
+            if books is not noise_before.get(way):
+                self._hand_on(way, books)
+        return applied
+
+    def _take_reports(
+        self, arrays: Mapping[str, ArrayLike], active: ArrayLike | None, step: int, now_s: float
+    ) -> Applied:
         # An estimator checks its matrices as it reads them.
-        at, values = self._live.checked(within_channel(arrays, self.tone, step), active, unread=ESTIMATED)
-        reports: dict[str, Report | None] = dict.fromkeys(WAYS)
-        if values:
-            reach, values = self._on_spoken_tones(at, values, step)
-            reports = {way: self._report(way, reach, values) for way in WAYS}
-            at = span(reach.spoken)
+        at, values = self._live.checked(arrays, active, unread=ESTIMATED if self._estimators else ())
+        noise = dict(self.noise)
+        ways = [
+            way for way in WAYS if f"noise_{way}" in values and (way in noise or self._profile.tracks_noise)
+        ]
+        if not (values and (self._estimators or ways)):
+            return self._write(values, at, active, None)
+        reach, own = self._in_order(at, values, step)
+        values = own | self._spread(reach, own)
+        channel, spoken = self._live.channel, span(reach.spoken)
+        for way in ways:
+            name = f"noise_{way}"
+            report = (own if own[name].ndim == 2 else values)[name]
+            noise[way] = take_report(noise, channel, way, reach, report, self._profile, now_s)
+            values[name] = with_psd(values[name], noise[way].counted(spoken))
+            if np.array_equal(values[name], getattr(channel, name)[spoken]):
+                del values[name]
+        applied = self._write(values, spoken, active, reach)
+        self.noise = noise
+        return applied
+
+    def _write(
+        self, values: Arrays, at: slice | Positions, active: ArrayLike | None, reach: Reach | None
+    ) -> Applied:
+        if not self._estimators or not (values or active is not None):
+            self._live.commit(self._live.stage(values, at, active))
+            return Applied(at)
+        reports = {way: self._report(way, reach, values) if reach else None for way in WAYS}
         plain = {name: array for name, array in values.items() if name not in (*ESTIMATED, *ERRORS)}
         touched = [way for way in WAYS if active is not None or reports[way]]
         lent = [f"{kind}_{way}" for way in touched for kind in ("h", "error")]
         staged = self._live.stage(plain, at, active, lent)
         return self._apply(staged, self._profile, reports)._replace(positions=at)
 
-    def _on_spoken_tones(self, at: slice | Positions, values: Arrays, step: int) -> tuple[Reach, Arrays]:
-        """Sort an update by tone, and spread all but its estimates over the tones that it speaks for."""
+    def _in_order(self, at: slice | Positions, values: Arrays, step: int) -> tuple[Reach, Arrays]:
+        """Sort an update by tone."""
         own = np.arange(self.tones)[at]
         if (own[1:] < own[:-1]).any():
             order = np.argsort(own)
             own = own[order]
             values = {name: array[order] for name, array in values.items()}
-        reach = Reach.of(self.tone, own, step)
-        if step > 1:
-            others = {name: array for name, array in values.items() if name not in ESTIMATED}
-            stated = self._with_reported_errors(self._live.channel)
-            values = values | spread_over(stated, others, self.tone[own], step, self.tone[reach.spoken])
-        return reach, values
+        return Reach.of(self.tone, own, step), values
+
+    def _spread(self, reach: Reach, values: Arrays) -> Arrays:
+        """Spread all of a comb but its estimates over the tones that it speaks for."""
+        if reach.step == 1:
+            return {}
+        others = {name: array for name, array in values.items() if name not in ESTIMATED}
+        stated = self._with_reported_errors(self._live.channel)
+        return spread_over(stated, others, self.tone[reach.own], reach.step, self.tone[reach.spoken])
+
+    def _take_measured(
+        self, own: Positions, step: int, measured: Arrays, now_s: float, in_force: InForce | None
+    ) -> Arrays:
+        """Book what the SNRs show, or what a recording says that they showed. Returns that."""
+        reach, measured = self._in_order(own, measured, step)
+        channel, profile = self._live.channel, self._profile
+        found = {}
+        for way, snr_name, name in zip(WAYS, SNRS, LACKING, strict=True):
+            books = books_of(self.noise, channel, way)
+            lacking = measured.get(name)
+            if in_force and snr_name in measured:
+                lacking = find_lacking(books, channel, way, reach.own, measured[snr_name], in_force, profile)
+            if lacking is not None:
+                found[name] = lacking[np.searchsorted(reach.own, own)]
+                books = books.with_lacking(self.tone, reach, lacking, Clock(now_s, profile.noise_hold_s))
+                self.noise = {**self.noise, way: books}
+        return found
+
+    def _hand_on(self, way: str, books: NoiseBooks) -> None:
+        """Write the noise to count, on the tones where the channel has another."""
+        noise, counted = getattr(self._live.channel, f"noise_{way}"), books.counted()
+        at = (counted != noise_psd(noise)).any(axis=1).nonzero()[0]
+        if len(at):
+            values = {f"noise_{way}": with_psd(noise[at], counted[at])}
+            self._write(values, span(at), None, Reach.of(self.tone, at, 1))
 
     def _report(self, way: str, reach: Reach, values: Arrays) -> Report | None:
         h, error = values.get(f"h_{way}"), values.get(f"error_{way}")
@@ -183,7 +262,7 @@ class KnownChannel:
     def under(self, profile: Profile) -> "KnownChannel":
         """Go on under a new profile, in this object or a new one. No error that was found is forgotten."""
         if not (self._estimators and (_needs_estimators(profile) or self._counts_more_than_is_stated())):
-            return KnownChannel(self.as_stated(), profile)
+            return KnownChannel(self.as_stated(), profile, noise=self.noise)
         everywhere = Report(Reach.of(self.tone, np.arange(self.tones), 1))
         staged = self._live.stage({}, slice(0), None, lent=(*ESTIMATED, *ERRORS))
         renews_all = profile.smoothing != self._profile.smoothing
@@ -228,6 +307,14 @@ class KnownChannel:
         """For each line, give the variance measured between estimates over that stated; None if unknown."""
         is_measured = self._estimators and self._profile.averaging > 1
         return self._estimators[way].scatter_db() if is_measured else [None] * self.lines
+
+    def noise_books(self, way: str) -> NoiseBooks:
+        return books_of(self.noise, self._live.channel, way)
+
+    def shortfall_db(self, way: str) -> list[float]:
+        """For each line, give the noise that is counted over that reported, as a mean over the tones."""
+        books = self.noise.get(way)
+        return books.shortfall_db() if books else [0.0] * self.lines
 
     def is_spoken_for(self, way: str) -> Flags:
         """Say which tones an estimate has spoken for. Those in the gap of a comb are not."""

@@ -15,8 +15,11 @@ NOISES = ("noise_up", "noise_down")
 ERRORS = ("error_up", "error_down")
 ARRAYS = ("tone", *MATRICES, *NOISES, *ERRORS)
 OPTIONAL = ("h_echo", *ERRORS)
+SNRS = ("snr_up_db", "snr_down_db")  # an update may hold these too
+LACKING = ("lacking_up", "lacking_down")  # and a recorded one these: the noise that its SNRs showed, in W/Hz
 
 MAX_TONE_STEP = 8
+_SNR_RANGE_DB = (-50.0, 150.0)
 _SINGLE = np.dtype(np.complex64)
 _MAX_TRANSFER = 1e6  # far above any passive cable, far below where single precision overflows
 MAX_VARIANCE = _MAX_TRANSFER**2  # of an estimate's error; so much counts as infinite
@@ -106,6 +109,23 @@ def _check_psd(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDAr
             raise InputError(f"{name} is negative and looks like dBm/Hz; give W/Hz, 10**(dBm / 10 - 3)")
         _refuse(name, psd <= 0, tone, "must be positive (W/Hz, not dBm/Hz), but is not")
     return psd
+
+
+def check_measured(
+    arrays: Mapping[str, ArrayLike], tone: NDArray[np.int32], lines: int
+) -> dict[str, NDArray[np.float64]]:
+    """Check the arrays in `SNRS` and `LACKING`. NaN stands for no measurement."""
+    checked = {}
+    for name, given in arrays.items():
+        values = _numbers(name, given)
+        if values.shape != (len(tone), lines):
+            raise InputError(f"{name} must have the shape {(len(tone), lines)}, not {values.shape}")
+        checked[name] = values = _real(name, values, tone)
+        low, high = _SNR_RANGE_DB if name in SNRS else (0.0, MAX_VARIANCE)
+        unit = "dB" if name in SNRS else "W/Hz"
+        cause = f"must be from {low:g} to {high:g} {unit}, or NaN for none, but is not"
+        _refuse(name, (values < low) | (values > high), tone, cause)
+    return checked
 
 
 def cholesky(covariance: NDArray[np.complex128]) -> NDArray[np.complex128]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fdxd.model.channel import Channel
-from fdxd.model.checks import check_active, check_arrays, check_tones, require_known
+from fdxd.model.checks import NOISES, check_active, check_arrays, check_tones, require_known
 from fdxd.model.errors import InputError
 from fdxd.model.frozen import altered, cached
 from fdxd.model.positions import Positions
@@ -81,10 +81,12 @@ class LiveChannel:
             raise InputError("the update holds neither channel arrays nor active")
         if not arrays:
             return slice(0), {}
-        if "tone" not in arrays:
-            raise InputError("tone is missing: it says which tones the arrays are for")
-        tone, at = self._find(arrays["tone"])
+        tone, at = self._find(arrays)
         return at, check_arrays(values, tone, self._channel.lines, unread)
+
+    def positions_of(self, arrays: Mapping[str, ArrayLike]) -> Positions:
+        """Find the positions of an update's tones, in its own order."""
+        return np.arange(self._channel.tones)[self._find(arrays)[1]]
 
     def stage(
         self,
@@ -105,7 +107,9 @@ class LiveChannel:
         for name in (*values, *lent):
             marks[name] = marks[name].copy() if name in marks else np.zeros(before.tones, bool)
         for name in values:
-            marks[name][at] = True
+            # Each report of noise covers many tones, and once it is averaged few of them have changed.
+            is_compared = name in NOISES and fitting[name].ndim == 2
+            marks[name][at] |= (fitting[name] != fields[name][at]).any(axis=1) if is_compared else True
         has_new_form = self._has_new_form or not _has_same_form(before, after, fields)
         return Staged(after, fitting, at, marks, {*self._own, *values, *lent}, has_new_form)
 
@@ -118,9 +122,11 @@ class LiveChannel:
         self._own = staged.own
         self._has_new_form = staged.has_new_form
 
-    def _find(self, given: ArrayLike) -> tuple[NDArray[np.int32], slice | Positions]:
-        """The tones, checked, and the quickest index for their positions."""
-        known, listed = self._channel.tone, np.asarray(given)
+    def _find(self, arrays: Mapping[str, ArrayLike]) -> tuple[NDArray[np.int32], slice | Positions]:
+        """An update's tones, checked, and the quickest index for their positions."""
+        if "tone" not in arrays:
+            raise InputError("tone is missing: it says which tones the arrays are for")
+        known, listed = self._channel.tone, np.asarray(arrays["tone"])
         if listed.dtype.kind == "i" and listed.ndim == 1 and len(listed):
             # Mostly they are a stretch, which needs no further check.
             at = slice(first := self._position.get(listed.item(0), 0), first + len(listed))

@@ -139,6 +139,8 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
     downstream_symbols: int = 28  # of those; the upstream has all but one of the rest
     trellis: bool = False  # a trellis code takes a quarter of each tone's first two bits
     efficiency: float = 1.0  # the share of a rate that is left after framing and coding
+    noise_averaging: int = 1  # a tone's noise is averaged over about so many reports at most
+    noise_hold_s: float = 0.0  # noise that comes back within this time is counted until it has stayed away
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -148,6 +150,8 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
         if self.coefficient_bits:
             require_within("coefficient_bits (0 for any number)", self.coefficient_bits, 2, 32)
         require_within("averaging (1 for none)", self.averaging, 1, 1e6)
+        require_within("noise_averaging (1 for none)", self.noise_averaging, 1, 1e6)
+        require_within("noise_hold_s (0 for none)", self.noise_hold_s, 0, 1e9)
         require_within("probes", self.probes, 0, 1e9)
         require_within("probe_dbm_hz", self.probe_dbm_hz, -200, 60)
         if self.error_floor_db != -math.inf:
@@ -169,6 +173,10 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
     def preset(cls, name: str, **overrides: Any) -> Self:
         """`106a`, `106b`, `106c`, `212a`, `212c` or `paper`, with any fields changed."""
         return cls(**preset_values(name) | overrides)
+
+    @property
+    def tracks_noise(self) -> bool:
+        return self.noise_averaging > 1 or self.noise_hold_s > 0
 
     @property
     def derives_errors(self) -> bool:

@@ -198,6 +198,14 @@ class Client:
         channel = {name: array for name, array in arrays.items() if name in ARRAYS}
         return header, Channel.from_arrays(channel, header["active"], header["smoothed"]), arrays
 
+    def noise(self) -> Arrays | None:
+        """Give the parts of the noise that is counted: `tone`, and `reported_up`, `lacking_up` and so on.
+
+        It is None before the first snapshot. docs/noise.md says what the parts are.
+        """
+        header, arrays = self._ask("noise")
+        return arrays if header["ok"] else None
+
     def history(self) -> tuple[list[Header], Arrays]:
         """The events, oldest first, and the arrays `time` (T), `rate_up_bps` and `rate_down_bps` (T, N).
 
@@ -218,9 +226,16 @@ class Client:
         arrays: Mapping[str, ArrayLike] | None = None,
         active: ArrayLike | None = None,
         tone_step: int = 1,
+        tables_seq: int | None = None,
+        run_id: str = "",
     ) -> None:
-        """Change `arrays` on the tones in `arrays["tone"]`, or which lines are active, or both."""
-        self.send(Update(self.seq + 1, False, arrays or {}, active, self._source, tone_step=tone_step))
+        """Change `arrays` on the tones in `arrays["tone"]`, or which lines are active, or both.
+
+        `snr_up_db` and `snr_down_db` need `tables_seq`: the `seq` of the allocation that they were measured
+        under. Give its `run_id` too, in case the daemon has restarted since.
+        """
+        update = Update(self.seq + 1, False, arrays or {}, active, self._source, tone_step=tone_step)
+        self.send(replace(update, tables_seq=tables_seq, run_id=run_id))
 
     def send(self, update: Update) -> None:
         """Waits when the daemon is behind, rather than drop. The arrays are copied."""

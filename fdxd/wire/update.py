@@ -1,14 +1,14 @@
 """The `update` message."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fdxd.model.channel import Channel
-from fdxd.model.checks import check_tone_step
+from fdxd.model.checks import SNRS, check_tone_step
 from fdxd.model.errors import InputError
 from fdxd.wire.codec import Arrays, Frames, Header, brief, decode, encode
 
@@ -51,6 +51,8 @@ class Update:
     tone_step: int = 1  # the arrays hold every so many tones, and speak for those between
     smoothed: bool = False  # as `Channel.smoothed`, for a snapshot
     replay: bool = False  # it is sent by `fdxd replay`, and is no news of a real line
+    tables_seq: int | None = None  # of the allocation under which its SNRs were measured
+    run_id: str = ""  # of that allocation; empty for the present run
 
     @classmethod
     def of(cls, channel: Channel, seq: int, source: str = "", tone_step: int = 1) -> Self:
@@ -73,8 +75,26 @@ class Update:
             raise InputError(f"source must be a name of up to {_MAX_NAME_LENGTH} characters")
         tone_step = header.get("tone_step")
         tone_step = 1 if tone_step is None else check_tone_step(tone_step)
-        flags = {key: header.get(key) is True for key in _FLAGS}
-        return cls(seq, snapshot, arrays, header.get("active"), source, receipt or "", tone_step, **flags)
+        flags: dict[str, Any] = {key: header.get(key) is True for key in _FLAGS}
+        update = cls(seq, snapshot, arrays, header.get("active"), source, receipt or "", tone_step, **flags)
+        return update._under_tables(header) if update.has_snrs else update
+
+    def _under_tables(self, header: Header) -> Self:
+        tables_seq, run_id = header.get("tables_seq"), _name(header.get("run_id"))
+        if self.snapshot:
+            raise InputError("a snapshot cannot hold SNRs: send them in an update of their own")
+        if type(tables_seq) is not int or tables_seq < 1:
+            raise InputError(
+                "SNRs need tables_seq, the seq of the allocation that they were measured under, "
+                f"not {brief(tables_seq)}"
+            )
+        if run_id is None:
+            raise InputError(f"run_id must be the name of a run, not {brief(header['run_id'])}")
+        return replace(self, tables_seq=tables_seq, run_id=run_id)
+
+    @property
+    def has_snrs(self) -> bool:
+        return not self.arrays.keys().isdisjoint(SNRS)
 
     def channel(self) -> Channel:
         """A snapshot's arrays, checked. For a comb they are on its own tones."""
@@ -90,5 +110,9 @@ class Update:
             header["receipt"] = self.receipt
         if self.tone_step != 1:
             header["tone_step"] = check_tone_step(self.tone_step)
+        if self.tables_seq is not None:
+            header["tables_seq"] = int(self.tables_seq)
+        if self.run_id:
+            header["run_id"] = self.run_id
         header |= {key: True for key in _FLAGS if getattr(self, key)}
         return encode(header, self.arrays)

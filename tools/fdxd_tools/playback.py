@@ -96,7 +96,7 @@ class Playback:
     def _take_update(self, entry: Entry) -> None:
         if self._intake is None:
             self.start_ns = entry.time_ns
-            self._intake = Intake(self.config.setup, self.config.file.daemon)
+            self._intake = Intake(self.config.setup, self.config.file.daemon, lambda: self._now_s)
             if not (self._has_recorded_settings or self._settings.is_binding):
                 taken = self._settings.config.path or "the defaults; give the daemon's with --config"
                 self._notice(f"the recording holds no settings, so it is played under {taken}")

@@ -41,6 +41,7 @@ _PER_LINE = (
     ("max_power_watts", "Each line's limit on that power.", "max_power_{}_w"),
     ("margin_decibels", "The least margin of a line's tones that carry a bit or more.", "margin_{}_db"),
     ("scatter_decibels", "The variance between estimates, over the one stated.", "scatter_{}_db"),
+    ("shortfall_decibels", "The noise that is counted, over that reported.", "shortfall_{}_db"),
     ("target_margin_decibels", "The margin that a new loading keeps.", "margin_db"),
     ("min_margin_decibels", "The margin that every allocation keeps.", "min_margin_db"),
     ("mask_low_hertz", "Where each line's mask begins.", "mask_low_{}_hz"),

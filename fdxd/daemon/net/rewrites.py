@@ -11,6 +11,7 @@ class Rewrites:
 
     def __init__(self) -> None:
         self.tables: FrozenTables | None = None  # the latest; None before the first
+        self.seq = 0  # of those
         self.count = 0  # tones that differed from the allocation before, summed since the start
         self.same_tones_from = 0  # the `seq` of the first allocation that had these tones and lines
         self.same_arrays_from = 0  # and of the first that also had this transceiver
@@ -30,6 +31,7 @@ class Rewrites:
             if tables.names != before.names:
                 self.same_arrays_from = seq
             self.count += len(changed)
+        self.seq = seq
         self.tables = tables
 
     def after(self, seq: int) -> Positions:

@@ -10,6 +10,7 @@ import numpy as np
 
 from fdxd.estimator.known_channel import learnt_of_a_comb
 from fdxd.estimator.learnt import Kept, Learnt
+from fdxd.estimator.noise.books import NoiseBooks
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.checks import MAX_TONE_STEP, WAYS, check_arrays, check_tone_step
@@ -53,6 +54,7 @@ class Checkpoint(NamedTuple):
     channel: Channel  # the mean, with the error variances that were reported
     learnt: Mapping[str, Learnt]  # by the estimators, by direction
     reported_at: Any  # Unix times, [array, tone]; None in the state of early releases
+    noise: Mapping[str, NoiseBooks] = {}  # by direction, on a clock that was 0 when it was saved
 
 
 class State(NamedTuple):
@@ -85,6 +87,8 @@ def _packed_checkpoint(checkpoint: Checkpoint) -> dict[str, Any]:
             arrays |= {f"kept.{way}.{name}": array for name, array in learnt.kept._asdict().items()}
         arrays[f"is_known.{way}"] = learnt.is_known
         arrays[f"tone_step.{way}"] = learnt.tone_step
+    for way, books in checkpoint.noise.items():
+        arrays |= {f"noise.{way}.{name}": array for name, array in books._asdict().items()}
     return arrays
 
 
@@ -119,7 +123,19 @@ def parse_state(arrays: dict[str, Any]) -> State:
             raise InputError("reported_at does not fit the channel")
     has_learnt = group("kept.") or group("doubt.") or group("comb.")
     learnt = {way: _learnt(arrays, way, channel) for way in WAYS} if has_learnt else {}
-    return State(record.overrides, Checkpoint(record.progress, channel, learnt, reported_at), allocation)
+    noise = {way: _noise(group(f"noise.{way}."), channel) for way in WAYS if group(f"noise.{way}.")}
+    checkpoint = Checkpoint(record.progress, channel, learnt, reported_at, noise)
+    return State(record.overrides, checkpoint, allocation)
+
+
+def _noise(arrays: dict[str, Any], channel: Channel) -> NoiseBooks:
+    books = NoiseBooks(**arrays)
+    shapes = {array.shape for name, array in arrays.items() if name != "scatter_db"}
+    if shapes != {(channel.tones, channel.lines)} or books.scatter_db.shape != (channel.lines,):
+        raise InputError("what was learnt of the noise does not fit the channel")
+    for psd in (books.mean, books.reported, books.counted()):
+        check_arrays({"noise_down": psd}, channel.tone, channel.lines)
+    return books
 
 
 def _learnt(arrays: dict[str, Any], way: str, channel: Channel) -> Learnt:

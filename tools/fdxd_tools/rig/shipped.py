@@ -15,6 +15,8 @@ DEPLOYED: Tables = {
         "smoothing": True,
         "align_phases": True,
         "modulo": True,
+        "noise_averaging": 16,
+        "noise_hold_s": 600,
     },
     "solver": {"objective": "fair", "weights_down": 4, "whole_bits": True},
     "modes": {"iwf": {"vectored": True}},
