@@ -284,3 +284,13 @@ def test_a_gap_or_a_message_that_does_not_fit_writes_nothing(start):
         assert [load.seq for load in c_client.loads()] == [1, 4]
         _, expected = decode(made_up(4, None, bits_up=np.array([[1, 1], [1, 1], [4, 4]], "<f4")))
         assert c_client.copy() == as_bytes(expected)
+
+
+def test_a_measured_snr_lowers_the_bits_of_its_tone(rig):
+    daemon, client, c_client = rig
+    before = assert_same_tables(daemon, c_client)
+    c_client.process.stdin.write(f"snr {FIRST_TONE + 5} 10\n")
+    c_client.process.stdin.flush()
+    after = assert_same_tables(daemon, c_client, updates=2)
+    assert after["bits_down"][5].sum() < before["bits_down"][5].sum()
+    assert max(client.status()["shortfall_down_db"]) > 0

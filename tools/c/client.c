@@ -22,22 +22,19 @@ static float complex h[TONES][LINES][LINES];       // voltage transfer [tone, re
 static float complex h_next[TONES][LINES][LINES];  // likewise, from NT to NT
 static float noise_w_hz[TONES][LINES];             // PSD at either end
 
-// Sends `tones` rows of the channel from the row `first`. All rows make a snapshot.
-static void send_channel(int first, int tones) {
-    const struct { const char *name, *dtype; int axes; const void *data; size_t row_bytes; } arrays[] = {
-        {"tone", "<i4", 1, &tone[first], sizeof *tone},
-        {"h_up", "<c8", 3, &h[first], sizeof *h},
-        {"h_down", "<c8", 3, &h[first], sizeof *h},
-        {"h_next", "<c8", 3, &h_next[first], sizeof *h_next},
-        {"noise_up", "<f4", 2, &noise_w_hz[first], sizeof *noise_w_hz},
-        {"noise_down", "<f4", 2, &noise_w_hz[first], sizeof *noise_w_hz},
-    };
-    const int count = sizeof arrays / sizeof *arrays;
-    const bool is_snapshot = tones == TONES;
+typedef struct {
+    const char *name, *dtype;
+    int axes;
+    const void *data;
+    size_t row_bytes;
+} Outgoing;
+
+// Sends `tones` rows of each array. SNRs need to say under which tables they were measured: those in the copy.
+static void send_update(const Outgoing *arrays, int count, int tones, bool is_snapshot, bool has_snrs) {
     update_seq = is_snapshot ? 1 : update_seq + 1;
     msgpack_sbuffer header = {0};
     msgpack_packer packer = {.data = &header, .callback = msgpack_sbuffer_write};
-    msgpack_pack_map(&packer, 5);
+    msgpack_pack_map(&packer, has_snrs ? 7 : 5);
     pack_text(&packer, "v");
     msgpack_pack_int(&packer, 1);
     pack_text(&packer, "source");
@@ -47,6 +44,12 @@ static void send_channel(int first, int tones) {
     pack_text(&packer, "snapshot");
     if (is_snapshot) msgpack_pack_true(&packer);
     else msgpack_pack_false(&packer);
+    if (has_snrs) {
+        pack_text(&packer, "tables_seq");
+        msgpack_pack_uint64(&packer, copy.seq);
+        pack_text(&packer, "run_id");
+        pack_text(&packer, copy.run_id);
+    }
     pack_text(&packer, "arrays");
     msgpack_pack_array(&packer, count);
     for (int i = 0; i < count; i++) pack_entry(&packer, arrays[i].name, arrays[i].dtype, arrays[i].axes, tones, LINES);
@@ -55,6 +58,30 @@ static void send_channel(int first, int tones) {
     for (int i = 0; i < count; i++)
         zmq_send(updates, arrays[i].data, tones * arrays[i].row_bytes, i + 1 < count ? ZMQ_SNDMORE : 0);
     msgpack_sbuffer_destroy(&header);
+}
+
+// Sends `tones` rows of the channel from the row `first`. All rows make a snapshot.
+static void send_channel(int first, int tones) {
+    const Outgoing arrays[] = {
+        {"tone", "<i4", 1, &tone[first], sizeof *tone},
+        {"h_up", "<c8", 3, &h[first], sizeof *h},
+        {"h_down", "<c8", 3, &h[first], sizeof *h},
+        {"h_next", "<c8", 3, &h_next[first], sizeof *h_next},
+        {"noise_up", "<f4", 2, &noise_w_hz[first], sizeof *noise_w_hz},
+        {"noise_down", "<f4", 2, &noise_w_hz[first], sizeof *noise_w_hz},
+    };
+    send_update(arrays, sizeof arrays / sizeof *arrays, tones, tones == TONES, false);
+}
+
+// Sends the SNR that every NT has measured on one tone. NAN would stand for an NT that has none.
+static void send_snr(int row, float snr_db) {
+    float by_line_db[LINES];
+    for (int n = 0; n < LINES; n++) by_line_db[n] = snr_db;
+    const Outgoing arrays[] = {
+        {"tone", "<i4", 1, &tone[row], sizeof *tone},
+        {"snr_down_db", "<f4", 2, by_line_db, sizeof by_line_db},
+    };
+    send_update(arrays, sizeof arrays / sizeof *arrays, 1, false, true);
 }
 
 // Makes up a binder, whose loss and crosstalk grow with the tone.
@@ -72,18 +99,22 @@ static void measure_channel(void) {
     }
 }
 
-// Reads a line "TONE DBM_PER_HZ", and sends that noise as an update. False at the end of the input.
+// Reads a line "TONE DBM_PER_HZ" or "snr TONE DB", and sends it as an update. False at the end of the input.
 static bool measure_noise(void) {
     char line[80];
     int index;
-    float dbm_hz;
+    float level;
     if (!fgets(line, sizeof line, stdin)) return false;
-    if (sscanf(line, "%9d %f", &index, &dbm_hz) != 2 || index < FIRST_TONE || index >= FIRST_TONE + TONES) {
+    const bool is_snr = strncmp(line, "snr", strlen("snr")) == 0;
+    const bool is_read = sscanf(is_snr ? line + strlen("snr") : line, "%9d %f", &index, &level) == 2;
+    if (!is_read || index < FIRST_TONE || index >= FIRST_TONE + TONES) {
         fprintf(stderr, "give a tone from %d to %d, and its noise in dBm/Hz\n", FIRST_TONE, FIRST_TONE + TONES - 1);
-        return true;
+    } else if (is_snr) {
+        send_snr(index - FIRST_TONE, level);
+    } else {
+        for (int n = 0; n < LINES; n++) noise_w_hz[index - FIRST_TONE][n] = 1e-3f * powf(10, level / 10);
+        send_channel(index - FIRST_TONE, 1);
     }
-    for (int n = 0; n < LINES; n++) noise_w_hz[index - FIRST_TONE][n] = 1e-3f * powf(10, dbm_hz / 10);
-    send_channel(index - FIRST_TONE, 1);
     return true;
 }
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.estimator.combs import Reach, spread_from
-from fdxd.estimator.noise.scatter import ByTone, decibels, is_beyond_chance, scatter_db
+from fdxd.estimator.noise.scatter import ByTone, beyond_chance, decibels, scatter_db
 from fdxd.model.positions import Positions, span
 
 _MOST_LAG_DB = 0.5  # the mean is handed on once it has moved so far, or by its scatter if that is less
@@ -105,7 +105,7 @@ class NoiseBooks(NamedTuple):
                 blended_db = remembered_db + (spread_db - remembered_db) / _SCATTER_MEMORY
                 remembered_db = np.where(remembered_db > 0, blended_db, spread_db)
             spread_db = remembered_db if spread_db is None else np.maximum(spread_db, remembered_db)
-            is_change = is_beyond_chance(innovation_db, spread_db, np.ones(report.shape, bool))
+            is_change = beyond_chance(innovation_db, spread_db, np.ones(report.shape, bool)) != 0
             reports = np.where(is_change, 1, np.minimum(count + 1, most))
             mean = np.where(
                 is_change, report, before * 10 ** (np.where(is_change, 0, step_db) / reports / 10)

@@ -42,17 +42,20 @@ def _pooled(values: NDArray[Any], tones: int) -> NDArray[Any]:
     return np.asarray(sums[tones:] - sums[:-tones])
 
 
-def is_beyond_chance(
+def beyond_chance(
     innovation_db: ByTone, spread_db: NDArray[np.float64], is_measured: NDArray[np.bool_]
-) -> NDArray[np.bool_]:
-    """Find the entries that differ by more than a scatter of `spread_db`, by line, alone or with neighbours.
+) -> ByTone:
+    """Give 1 for a rise and -1 for a fall that a scatter of `spread_db`, by line, does not explain; else 0.
 
+    Each entry is tested alone, and then with its neighbours.
     Those that a narrow pool has found stay out of the wider ones, so that a change does not spill over.
     """
     symbols = (_ONE_SYMBOL_DB / np.maximum(spread_db, 1e-9)) ** 2
-    is_left = is_measured.copy()
+    signs = np.zeros(innovation_db.shape)
     for tones in _POOLS:
         # The bound is taken for a whole pool. One with gaps has a smaller sum, and so is only more cautious.
         bound_db = decibels(chance_bound(tones * symbols))
-        is_left &= abs(_pooled(innovation_db * is_left, tones)) <= tones * bound_db
-    return is_measured & ~is_left
+        is_left = is_measured & (signs == 0)
+        pooled_db = _pooled(innovation_db * is_left, tones)
+        np.copysign(1, pooled_db, out=signs, where=is_left & (abs(pooled_db) > tones * bound_db))
+    return signs

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.estimator.noise.books import NoiseBooks
-from fdxd.estimator.noise.scatter import ByTone, decibels, is_beyond_chance, scatter_db
+from fdxd.estimator.noise.scatter import ByTone, beyond_chance, decibels, scatter_db
 from fdxd.model.channel import Channel, noise_psd
 from fdxd.model.positions import Positions
 from fdxd.model.tables import Tables
 
 _LEAST_SCATTER_DB = 0.31  # of an SNR from 256 symbols, in steps of half a dB
 _MOST_STEP = 10.0  # one report raises a detector's disturbance by 10 dB at most
+_HEARD_SHARE = 0.01  # of a detector's disturbance
 _FIT_ROUNDS = 20
 _TINY = np.finfo(float).tiny
 
@@ -91,9 +92,10 @@ def _at_the_receivers(hearing: NDArray[Any], plain: ByTone, lack: ByTone) -> ByT
     def gathered(by_detector: ByTone) -> ByTone:
         return np.einsum("kni,kn->ki", hearing, by_detector)
 
-    # It begins with no more at a receiver than the detector that hears it best allows.
+    # Each receiver begins with what would fit best alone. One that is hardly heard must not begin higher.
     noise = gathered(lack) / np.maximum((hearing**2).sum(axis=1), _TINY)
-    noise *= hearing.max(axis=1) > 0
+    has_detector = hearing.any(axis=2)
+    noise = np.minimum(noise, (noise * has_detector).max(axis=1, keepdims=True))
     for _ in range(_FIT_ROUNDS):
         expected = plain + np.einsum("kni,ki->kn", hearing, noise)
         noise *= gathered(expected**-2.0) / np.maximum(gathered(1 / expected), _TINY)
@@ -117,9 +119,10 @@ def lacking(
     # A better SNR than predicted says nothing, so it must not offset a worse one beside it.
     spread_db = scatter_db(np.maximum(over_present_db, -1))
     spread_db = np.maximum(_LEAST_SCATTER_DB, np.zeros(plain.shape[1]) if spread_db is None else spread_db)
-    is_short = is_beyond_chance(np.maximum(over_plain_db, -1), spread_db, is_measured) & (over_plain_db > 0)
+    is_short = beyond_chance(np.maximum(over_plain_db, -1), spread_db, is_measured) > 0
+    is_short &= over_plain_db > 0
     is_over = is_measured & ~is_short & (present > plain) & (abs(over_plain_db) < abs(over_present_db))
-    is_news = is_over | (is_short & is_beyond_chance(over_present_db, spread_db, is_measured))
+    is_news = is_over | (is_short & (beyond_chance(over_present_db, spread_db, is_measured) != 0))
     lack = np.where(is_short, np.minimum(measured, _MOST_STEP * present) - plain, 0)
     if predicted.hearing is None:
         return np.where(is_measured, np.where(is_news, lack, counted), np.nan)
@@ -127,4 +130,8 @@ def lacking(
     tones = is_news.any(axis=1)
     hearing = predicted.hearing[tones] * is_measured[tones, :, None]
     found[tones] = _at_the_receivers(hearing, plain[tones], lack[tones])
-    return np.where(is_measured | (found > counted), found, np.nan)
+    # A receiver whose own line is silent is still measured, if another's detector hears its noise.
+    is_heard = np.zeros_like(is_measured)
+    noise = np.maximum(found, counted)[tones, None, :]
+    is_heard[tones] = (hearing * noise > _HEARD_SHARE * plain[tones, :, None]).any(axis=1)
+    return np.where(is_measured | is_heard, found, np.nan)

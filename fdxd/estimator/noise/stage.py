@@ -1,7 +1,7 @@
 """The stage between an update's noise and SNRs, and the noise in the channel that is solved."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,17 +15,28 @@ from fdxd.model.duplex import as_heard
 from fdxd.model.estimates import counted_variance
 from fdxd.model.positions import Positions, span
 from fdxd.model.profile import Profile
-from fdxd.problem.frozen_tables import FrozenTables
+from fdxd.model.tables import Tables
 
 Books = Mapping[str, NoiseBooks]  # by direction; one that has none counts its reports as they come
 
 _BLOCK_ENTRIES = 2**19  # of the matrices for which the SNRs are predicted at a time
 
 
+class _TablesByTone(Protocol):
+    """As the daemon keeps them."""
+
+    tone: NDArray[np.int32]
+    shape: tuple[int, ...]  # tones and lines
+
+    def values(self, name: str, positions: Positions) -> NDArray[Any]: ...
+
+    def rows(self, positions: Positions) -> Tables: ...
+
+
 class InForce(NamedTuple):
     """The tables under which SNRs were measured, as far as they still stand."""
 
-    tables: FrozenTables
+    tables: _TablesByTone
     rewritten: Positions  # the tones that have changed since
 
 

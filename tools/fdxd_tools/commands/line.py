@@ -25,7 +25,7 @@ from fdxd_tools.commands.options import (
 )
 from fdxd_tools.commands.pictures import picture_path
 from fdxd_tools.diagnosis import QUIETER_DB, Diagnosis, diagnose
-from fdxd_tools.findings import Finding, in_the_channel, in_the_daemon
+from fdxd_tools.findings import Finding, beyond_the_reports, in_the_channel, in_the_daemon
 from fdxd_tools.readers import read_as_solved
 from fdxd_tools.readers.allocation import read_allocation
 from fdxd_tools.readers.reading import Reading
@@ -142,6 +142,7 @@ def line(
         raise click.UsageError("give --json or --csv, not both")
     picture = out and import_extra("fdxd_tools.pictures.line", "plot")
     live_findings: list[Finding] = []
+    noise = None
     if channel_file and allocation_file:
         if out:
             require_other_file(out, channel_file)
@@ -154,6 +155,7 @@ def line(
         with find_daemon(config_file).client() as client:
             header, channel, allocation = client.export_tables()
             live_findings += in_the_daemon(header, client.status(), number)
+            noise = client.noise()
         config = Config.from_tables(header["config"])
     if number >= channel.lines:
         raise InputError(f"there is no line {number}: the channel's lines are 0 to {channel.lines - 1}")
@@ -161,10 +163,14 @@ def line(
     found = {way: diagnose(channel, allocation, config, number, way) for way in WAYS}
     findings = in_the_channel(channel, config.profile, number) + live_findings
     columns = tone_report(channel, allocation, config, number)
+    reported_dbm_hz = {}
+    if noise and noise["reported_up"].shape == (channel.tones, channel.lines):  # a snapshot may have come
+        findings += beyond_the_reports(noise, number)
+        reported_dbm_hz = {way: 10 * np.log10(noise[f"reported_{way}"][:, number]) + 30 for way in WAYS}
     lists = {name: [None if math.isnan(v) else v for v in array.tolist()] for name, array in columns.items()}
     if picture:
         hz = channel.tone * config.profile.tone_spacing_hz
-        picture.save(f"Line {number}", hz, columns, found, findings, out)
+        picture.save(f"Line {number}", hz, columns, reported_dbm_hz, found, findings, out)
     if as_json:
         up, down = (_summary(*each) for each in found.items())
         click.echo(json.dumps({"line": number, "findings": findings} | up | down | lists))

@@ -1,6 +1,7 @@
 """`fdxd simulate`."""
 
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -18,8 +19,9 @@ from fdxd_tools.commands.options import NEW_FILE, listed, offline_config_option,
 from fdxd_tools.commands.receivers import receiver_options
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder, tones_of
 from fdxd_tools.synthetic.cable import CABLES
+from fdxd_tools.synthetic.noises import Noises
 from fdxd_tools.synthetic.receivers import Receivers
-from fdxd_tools.synthetic.stream import Stream, true_updates
+from fdxd_tools.synthetic.stream import Moment, Stream, true_updates
 from fdxd_tools.synthetic.timeline import save_recording, timeline
 
 
@@ -29,6 +31,8 @@ def _check_stream_options(is_stream: bool, receivers: Receivers, out: Path) -> N
 
     if not is_stream and (is_given("drift_deg_s") or is_given("disturbed_at_s")):
         raise click.UsageError("--drift and --disturb-at need --stream")
+    if not is_stream and any(map(is_given, ("noise_scatter_db", "burst_db", "unreported_db"))):
+        raise click.UsageError("--noise-scatter-db, --burst-db and --unreported-db need --stream")
     if not is_stream and receivers != Receivers():
         raise click.UsageError("the receivers' faults, such as --jitter-ps and --tone-step, need --stream")
     if is_stream and is_given("rate_hz"):
@@ -38,9 +42,19 @@ def _check_stream_options(is_stream: bool, receivers: Receivers, out: Path) -> N
 
 
 def _save_stream(
-    stream: Stream, receivers: Receivers, channel: Channel, seconds: float, out: Path, true_out: Path | None
+    stream: Stream,
+    noises: Noises,
+    receivers: Receivers,
+    channel: Channel,
+    seconds: float,
+    out: Path,
+    true_out: Path | None,
 ) -> None:
     count = stream.estimates_in(seconds)
+
+    def moments() -> Iterator[Moment]:
+        return noises.moments(islice(stream.moments(channel), count))
+
     if (
         stream.disturbed_at_s is not None
         and stream.disturbed_at_s > (last_s := (count - 1) * stream.period_s) + 1e-9
@@ -48,17 +62,16 @@ def _save_stream(
         raise click.BadParameter(f"is after the last estimate, at {last_s:g} s", param_hint="--disturb-at")
     save_recording(
         out,
-        ((each.seconds, each.update) for each in receivers.moments(islice(stream.moments(channel), count))),
+        ((each.seconds, each.update) for each in receivers.moments(moments())),
     )
     what = f"a synthetic binder of {channel.lines} lines and {channel.tones} tones"
     results.print(f"{out}: {count} estimates, {1e3 * stream.period_s:g} ms apart, of {what}", soft_wrap=True)
     if true_out:
-        moments = islice(stream.moments(channel), count)
         if true_out.suffix.lower() == ".npz":
-            save_arrays(true_out, deque(moments, maxlen=1)[0].true.arrays())
+            save_arrays(true_out, deque(moments(), maxlen=1)[0].true.arrays())
             results.print(f"{true_out}: the true channel at the last estimate", soft_wrap=True)
         else:
-            save_recording(true_out, true_updates(moments))
+            save_recording(true_out, true_updates(moments()))
             results.print(f"{true_out}: the true channel at each estimate", soft_wrap=True)
 
 
@@ -88,6 +101,11 @@ def _save_stream(
 @click.option(
     "--disturb-at", "disturbed_at_s", type=float, help="The second of a stream at which a pair is moved."
 )
+@click.option("--noise-scatter-db", default=0.0, help="A stream reports its noise with this scatter, as 0.8.")
+@click.option("--burst-db", default=0.0, help="Noise hits a stream's last line every 3 s, as 15.")
+@click.option(
+    "--unreported-db", default=0.0, help="From 1 s on, its first line has more noise than reported."
+)
 @receiver_options
 @probes_option
 @floor_option
@@ -102,6 +120,9 @@ def simulate(
     is_stream: bool,
     drift_deg_s: float,
     disturbed_at_s: float | None,
+    noise_scatter_db: float,
+    burst_db: float,
+    unreported_db: float,
     receivers: Receivers,
     probes: int | None,
     error_floor_db: float | None,
@@ -143,8 +164,9 @@ def simulate(
         if receivers.tone_step > 1 and every > 1:
             raise click.UsageError("give --tone-step or --every, not both")
         receivers = replace(receivers, tone_spacing_hz=config.profile.tone_spacing_hz, seed=binder.seed)
+        noises = Noises(noise_scatter_db, burst_db, unreported_db, binder.seed)
         _save_stream(
-            Stream(estimator, drift_deg_s, disturbed_at_s), receivers, channel, seconds, out, true_out
+            Stream(estimator, drift_deg_s, disturbed_at_s), noises, receivers, channel, seconds, out, true_out
         )
         return
     for path, seen_by in [(out, estimator), *([(true_out, None)] if true_out else [])]:

@@ -26,6 +26,7 @@ _RATE_BACK = 0.98  # the least share after a storm
 )
 @click.option("--slow-reader", is_flag=True, help="The subscriber stops reading for seconds at a time.")
 @click.option("--storms", default=0, type=click.IntRange(0), help="In the first half. They add to the time.")
+@click.option("--unreported-db", default=0.0, help="Noise on one line that only the measured SNRs show.")
 @probes_option
 @floor_option
 @click.option(
@@ -38,6 +39,7 @@ def soak(
     topic: str,
     slow_reader: bool,
     storms: int,
+    unreported_db: float,
     probes: int | None,
     error_floor_db: float | None,
     path: Path | None,
@@ -48,7 +50,9 @@ def soak(
     require_within("--minutes", minutes, 0.05, 10**5)
     config = Config.load(path)
     estimator = estimator_for(probes, error_floor_db, config.profile, seed)
-    report = Soak(60 * minutes, kills, seed, config, estimator, topic, slow_reader, storms).run()
+    report = Soak(
+        60 * minutes, kills, seed, config, estimator, topic, slow_reader, storms, unreported_db
+    ).run()
     click.echo(json.dumps(report, indent=2))
     allocations, memory_mb = report["allocations"], report["MB in each quarter of the last half"]
     if (

@@ -47,7 +47,8 @@ def study(name: str, out: Path, quick: bool) -> None:
 
     data-path: the error rate of QAM symbols sent with a daemon's tables, and what the modulo costs.
 
-    estimates: rate, overloaded and rewritten tones against the number of estimates, and their error.
+    estimates: rate, overloaded and rewritten tones against the number of estimates, their error, and
+    the faults of receivers and of their reports of noise.
 
     findings: the cuts, taps and ingress that `fdxd line` misses, and its false alarms.
 

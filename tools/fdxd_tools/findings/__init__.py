@@ -6,10 +6,11 @@ from fdxd.model.channel import Channel
 from fdxd.model.profile import Profile
 from fdxd.wire.codec import Header
 from fdxd_tools.findings.ingress import ingress
+from fdxd_tools.findings.noise import beyond_the_reports
 from fdxd_tools.findings.pair import Finding, Pair, cut
 from fdxd_tools.findings.taps import taps
 
-__all__ = ["Finding", "in_the_channel", "in_the_daemon"]
+__all__ = ["Finding", "beyond_the_reports", "in_the_channel", "in_the_daemon"]
 
 
 def in_the_channel(channel: Channel, profile: Profile, line: int) -> list[Finding]:

@@ -35,11 +35,12 @@ def save(
     title: str,
     hz: NDArray[Any],
     columns: Mapping[str, NDArray[Any]],
+    reported_dbm_hz: Mapping[str, NDArray[Any]],
     found: Mapping[str, Diagnosis],
     findings: Sequence[Finding],
     path: Path,
 ) -> None:
-    """A column for each direction, and a row for each figure by tone."""
+    """A column for each direction, and a row for each figure by tone. Noise is drawn as it is counted."""
     kinds = dict.fromkeys(finding["kind"] for finding in findings)
     title += f": {', '.join(kinds)}" if kinds else ""
     figure, axes = new_figure(title, len(_ROWS), 2, sharex=True, sharey="row")
@@ -52,6 +53,9 @@ def save(
             panel.set_ylabel("" if index else _ROWS[name])
             if not shown.any():
                 say_none(panel)
+        if way in reported_dbm_hz and not np.allclose(reported_dbm_hz[way], columns[f"qln_{way}"], atol=0.1):
+            panels[1].lines[0].set_label("as counted")
+            panels[1].plot(hz / 1e6, reported_dbm_hz[way], ".", c="grey", ms=2, label="as reported")
         for finding in findings:
             _mark(finding, panels[0], panels[1], hz)
         for panel in panels[:2]:

@@ -28,6 +28,7 @@ from fdxd_tools.rig.watcher import Watcher
 from fdxd_tools.studies.objective import objective_bps
 from fdxd_tools.synthetic.binder import SCENARIOS, thinned, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
+from fdxd_tools.synthetic.noises import Noises, measured_snrs
 from fdxd_tools.synthetic.receivers import Receivers
 from fdxd_tools.synthetic.storms import KINDS, calm, storm
 from fdxd_tools.synthetic.timeline import timeline
@@ -37,6 +38,8 @@ _UPDATES_PER_S = 20
 _WHOLE_EVERY = 8  # updates; with averaging, so often there is also an estimate of every tone
 _BINDER = SCENARIOS["building-short"]
 _STORM_S = 3.0  # a storm passes when the daemon rests, or after this long
+_MOST_HOLD_S = 2.0  # so that held noise also ends, again and again
+_NOISE_SCATTER_DB = 0.5  # with `noise_averaging`
 _MOST_ESTIMATES = 256  # that are sent at once; the publisher queues 1000
 _PATIENCE_S = 60.0  # for the daemon to rest before and after a storm
 _RATE_KEYS = ("min_rate_up_bps", "min_rate_down_bps", "max_rate_up_bps", "max_rate_down_bps")
@@ -49,14 +52,16 @@ def _table(struct: Any) -> dict[str, Any]:
 
 
 def _thinned(config: Config) -> Config:
-    """Powers and rates for one tone in `_EVERY`."""
+    """Powers and rates for one tone in `_EVERY`, and a short hold."""
     rates = {key: np.divide(getattr(config.solver, key), _EVERY).tolist() for key in _RATE_KEYS}
-    return replace(config.with_solver(**rates), profile=thinned(config.profile, _EVERY))
+    hold_s = min(config.profile.noise_hold_s, _MOST_HOLD_S)
+    profile = msgspec.structs.replace(thinned(config.profile, _EVERY), noise_hold_s=hold_s)
+    return replace(config.with_solver(**rates), profile=profile)
 
 
 def _damaged(update: Update, rng: np.random.Generator) -> list[Any]:
     frames = [bytes(frame) for frame in update.frames()]
-    poisoned = {name: a if name == "tone" else np.asarray(a) * np.nan for name, a in update.arrays.items()}
+    poisoned = {name: a if name == "tone" else np.full_like(a, np.inf) for name, a in update.arrays.items()}
     return [
         frames[:-1],
         [*frames[:-1], frames[-1][:-3]],
@@ -97,6 +102,7 @@ class Soak:
         topic: str = "tables",
         slow_reader: bool = False,
         storms: int = 0,
+        unreported_db: float = 0.0,
     ) -> None:
         """With an `estimator`, the daemon gets only estimates. The soak sets the weights itself.
 
@@ -117,7 +123,10 @@ class Soak:
         self._came_back: list[tuple[float, str]] = []  # the share of the objective, and after which storm
         self._seq = 0
         self._actual, self._sent = LiveChannel(self._true), LiveChannel(sent)
-        self._known = Averager(sent, profile)  # what the daemon makes of what was sent
+        # What the daemon makes of what was sent. Its hold and the SNRs can only add noise to that.
+        self._unheld = msgspec.structs.replace(profile, noise_hold_s=0)
+        self._known = Averager(sent, self._unheld)
+        self._noises = Noises(_NOISE_SCATTER_DB * (profile.noise_averaging > 1), unreported_db=unreported_db)
         self._is_learning = estimator is not None and profile.averaging > 1
         self._receivers = _receivers(profile, seed)  # they make the whole estimates
         self._weights: dict[str, Any] = {}
@@ -176,7 +185,7 @@ class Soak:
         """`update` under the next `seq`, once the auditor knows of it. `change` is what truly happened."""
         if update.snapshot:
             snapshot = Channel.from_arrays(update.arrays, update.active)
-            self._sent, self._known = LiveChannel(snapshot), Averager(snapshot, self._config.profile)
+            self._sent, self._known = LiveChannel(snapshot), Averager(snapshot, self._unheld)
         else:
             self._actual.patch(change.arrays, change.active)
             self._sent.patch(update.arrays, update.active)
@@ -184,11 +193,29 @@ class Soak:
                 arrays = {name: np.asarray(array) for name, array in update.arrays.items()}
                 rng = np.random.default_rng([self._seed, self._seq])
                 update = replace(update, arrays=self._receivers.spoiled(arrays, self._actual.current(), rng))
+                if self._noises.scatter_db:
+                    update = replace(
+                        update, arrays={**update.arrays, **self._noises.report(self._sent.channel, rng)}
+                    )
             self._known.update(update.arrays, update.active)
         self._seq += 1
-        true = self._actual.current() if self._estimator else None
+        true = self._with_all_noise() if self._estimator or self._noises.unreported_db else None
         self._auditor.expect(self._seq, self._known.channel(), true)
         return replace(update, seq=self._seq)
+
+    def _with_all_noise(self) -> Channel:
+        return self._noises.with_unreported(self._actual.current(), self._seq / _UPDATES_PER_S)
+
+    def _snrs(self) -> Iterator[Update]:
+        """The modems' answer to the latest tables, if any have come."""
+        if self._auditor.latest:
+            header, tables = self._auditor.latest
+            true = self._with_all_noise()
+            snrs = measured_snrs(true, tables, self._config.profile, header["transceiver"], self._rng)
+            self._counts["reports of SNRs"] += 1
+            no_change = Update(0, False, active=true.line_is_active)
+            seq = self._announced(no_change, no_change).seq
+            yield Update(seq, False, snrs, tables_seq=header["seq"], run_id=header["run_id"])
 
     def _whole_estimate(self) -> Update:
         assert self._estimator is not None
@@ -206,6 +233,9 @@ class Soak:
             yield self._announced(change, update)
             if self._is_learning and update.seq % _WHOLE_EVERY == 0:
                 yield self._whole_estimate()
+            measures = self._config.profile.tracks_noise or self._noises.unreported_db
+            if measures and update.seq % _WHOLE_EVERY == _WHOLE_EVERY // 2:
+                yield from self._snrs()
 
     def _at_rest(self, patience_s: float) -> Header:
         """The status once the daemon rests on the last update with no fault, or when patience ends."""
@@ -233,11 +263,18 @@ class Soak:
                 publisher.send_multipart([TOPIC, *self._whole_estimate().frames()])
             return self._at_rest(_PATIENCE_S)
 
-        before = at_rest()
+        def outlast_the_hold() -> None:
+            if self._config.profile.noise_hold_s:
+                time.sleep(self._config.profile.noise_hold_s)
+                send([calm(channel, kind) for channel in channels])
+
         channels = self._actual.current(), self._sent.current()
+        outlast_the_hold()
+        before = at_rest()
         send([storm(channel, line, kind) for channel in channels])
         self._at_rest(_STORM_S)
         send([calm(channel, kind) for channel in channels])
+        outlast_the_hold()
         after = at_rest()
         solver = self._config.with_solver(**self._weights).solver
         was_bps, is_bps = (
@@ -304,7 +341,7 @@ class Soak:
             "waited for the audit s": round(self._auditor.waited_s, 1),
             "allocations": dict(self._auditor.counts),
             "violations": dict(self._auditor.violations),
-            **(on_true if self._estimator else {}),
+            **(on_true if self._estimator or self._noises.unreported_db else {}),
             **({"storms": self._storm_report()} if self._came_back else {}),
             "MB in each quarter of the last half": [round(float(np.median(part)), 1) for part in quarters],
             "exit status": status,

@@ -1,5 +1,6 @@
 """A subscriber that audits every allocation of a daemon."""
 
+import copy
 import threading
 import time
 from collections import Counter
@@ -26,6 +27,7 @@ class Watcher(threading.Thread):
         self.violations: Counter[str] = Counter()
         self.stopping = False
         self.waited_s = 0.0
+        self.latest: tuple[dict[str, Any], Allocation] | None = None  # that was audited
         self._expected_seq = self._caught_up_seq = 0
         self._channels: dict[int, tuple[Channel, Channel | None]] = {}
         self._restored: dict[str, Channel | None] = {}  # by `run_id`, the channel that a start took from disk
@@ -49,7 +51,7 @@ class Watcher(threading.Thread):
         self._expected_seq = update_seq
 
     def expect_restored(self, run_id: str, channel: Channel | None) -> None:
-        """What this run made of its saved state. A saved mean is smoothed anew, as one estimate."""
+        """What this run made of its saved state."""
         self._restored[run_id] = channel
 
     def _restored_channel(self, run_id: str) -> Channel | None:
@@ -99,6 +101,7 @@ class Watcher(threading.Thread):
             found = audit(true, profile, solver.transceiver, allocation, is_true=True)
             self._loaded += int(found.loaded.sum())
             self._overloaded += int(found.overloaded.sum())
+        self.latest = header, copy.deepcopy(allocation)  # the subscription writes into its own
         self.violations.update(faults)
         self.counts["audited"] += 1
         self.counts["restored"] += header["restored"]

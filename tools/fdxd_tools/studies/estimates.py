@@ -13,6 +13,7 @@ from fdxd_tools.reference.audit import audit
 from fdxd_tools.studies.common import Scale, markdown
 from fdxd_tools.studies.faults import faults
 from fdxd_tools.studies.learning import learning
+from fdxd_tools.studies.noise import noise
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder, thinned, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
 
@@ -92,4 +93,4 @@ def estimates(scale: Scale) -> str:
     return f"{table}\n\nThe exact channel carries {exact_gbps:.1f} Gbit/s."
 
 
-STUDIES = (learning, estimates, faults)
+STUDIES = (learning, estimates, faults, noise)

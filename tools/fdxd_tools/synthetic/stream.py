@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.model.channel import Channel
-from fdxd.model.checks import WAYS
+from fdxd.model.checks import ESTIMATED, NOISES, WAYS
 from fdxd.model.errors import require_within
 from fdxd.model.frozen import altered
 from fdxd.wire.update import Update
@@ -106,8 +106,6 @@ def true_updates(moments: Iterable[Moment]) -> Iterator[tuple[float, Update]]:
         elif true is before:
             yield seconds, Update(sent.seq, False, active=true.line_is_active)
         else:
-            yield (
-                seconds,
-                Update(sent.seq, False, {"tone": true.tone, "h_up": true.h_up, "h_down": true.h_down}),
-            )
+            moved = {name: getattr(true, name) for name in ("tone", *ESTIMATED, *NOISES)}
+            yield seconds, Update(sent.seq, False, moved)
         before = true
