@@ -15,8 +15,8 @@ from fdxd.daemon.receipts import Receipts
 from fdxd.daemon.store.probation import Probation
 from fdxd.daemon.store.recorder import Recorder
 from fdxd.daemon.tally import Tally
-from fdxd.estimator.combs import within_channel
 from fdxd.estimator.noise.stage import InForce
+from fdxd.model.combs import within_channel
 from fdxd.model.errors import InputError
 from fdxd.wire.codec import Frames, Header, brief, unpack_map
 from fdxd.wire.update import TOPIC, Label, Update

@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.estimator.alignment import Band, alignment
-from fdxd.estimator.combs import Reach
 from fdxd.estimator.learnt import Kept, Learnt
 from fdxd.estimator.scatter import Scatter
 from fdxd.estimator.verdict import Expectation, judge
@@ -29,6 +28,7 @@ from fdxd.kernels.smoothing import MARGIN, WINDOW, Counted, Renewal, Solved, new
 from fdxd.kernels.threads import most_threads
 from fdxd.model.channel import Channel, noise_psd
 from fdxd.model.checks import MAX_TONE_STEP, MAX_VARIANCE, check_arrays
+from fdxd.model.combs import Reach
 from fdxd.model.estimates import error_variance, mean_gain
 from fdxd.model.live import Staged
 from fdxd.model.positions import span

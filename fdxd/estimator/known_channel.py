@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fdxd.estimator.combs import Reach, on_every_tone, spread_over, within_channel
 from fdxd.estimator.estimator import Estimator, Prepared, Report
 from fdxd.estimator.learnt import Learnt
 from fdxd.estimator.noise.books import Clock, NoiseBooks
@@ -16,6 +15,7 @@ from fdxd.kernels.rows import Flags
 from fdxd.kernels.threads import side_by_side
 from fdxd.model.channel import Channel, noise_psd
 from fdxd.model.checks import ERRORS, ESTIMATED, LACKING, SNRS, WAYS, check_measured, check_tone_step
+from fdxd.model.combs import Reach, on_every_tone, spread_over, within_channel
 from fdxd.model.errors import InputError
 from fdxd.model.estimates import with_errors
 from fdxd.model.frozen import altered

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.estimator.combs import Reach
 from fdxd.kernels.chance import chance_bound
 from fdxd.kernels.innovation import POOL, Comparison
 from fdxd.kernels.layout import Indices
 from fdxd.kernels.pools import ByPool, independent_share
 from fdxd.kernels.rows import PAIRS, ByRow
+from fdxd.model.combs import Reach
 from fdxd.model.errors import InputError
 
 ByBand = NDArray[Any]  # (bands, receiver)

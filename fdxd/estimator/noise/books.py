@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.estimator.combs import Reach, spread_from
 from fdxd.estimator.noise.scatter import ByTone, beyond_chance, decibels, scatter_db
+from fdxd.model.combs import Reach, spread_from
 from fdxd.model.positions import Positions, span
 
 _MOST_LAG_DB = 0.5  # the mean is handed on once it has moved so far, or by its scatter if that is less

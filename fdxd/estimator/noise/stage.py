@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd.estimator.combs import Reach
 from fdxd.estimator.noise.books import Clock, NoiseBooks
 from fdxd.estimator.noise.scatter import ByTone
 from fdxd.estimator.noise.shortfall import Predicted, lacking, predict
 from fdxd.model.channel import Channel, noise_psd
+from fdxd.model.combs import Reach
 from fdxd.model.duplex import as_heard
 from fdxd.model.estimates import counted_variance
 from fdxd.model.positions import Positions, span
