@@ -82,6 +82,7 @@ class Commands:
         header = {
             "update_seq": self.intake.revision.update_seq,
             "active": channel.line_is_active.tolist(),
+            "training": channel.line_is_training.tolist(),
             "smoothed": channel.smoothed,
         }
         return header, channel.arrays()

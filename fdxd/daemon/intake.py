@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from fdxd.config import DaemonSettings
@@ -76,8 +77,21 @@ class Intake:
     def apply(self, update: Update, in_force: InForce | None = None) -> Applied:
         """Apply an update. Its SNRs need the tables `in_force`. If it raises, nothing has changed."""
         if update.snapshot:
-            return self._replace_channel(update, time.monotonic())
+            return (self._resume if update.resume else self._replace_channel)(update, time.monotonic())
         return self._patch_channel(update, time.monotonic(), in_force)
+
+    def _resume(self, snapshot: Update, arrived_s: float) -> Applied:
+        """Take a snapshot as one more estimate, if it is one of this channel."""
+        known = self.situation.known
+        self.room.for_snapshot(snapshot, self.setup)  # before the checks, which make copies
+        channel = snapshot.channel()
+        if known is None or self.origin.is_replayed or not known.is_like(channel, snapshot.tone_step):
+            return self._replace_channel(snapshot, arrived_s)
+        whole = replace(snapshot, active=channel.line_is_active, training=channel.line_is_training)
+        with self.changed:  # so that the solver takes nothing in between
+            applied = self._patch_channel(whole, arrived_s, None)
+            # What looks like an impulse may as well be a cable that has moved while nobody was watching.
+            return self._replace_channel(snapshot, arrived_s) if applied.flaws.impulses else applied
 
     def _replace_channel(self, snapshot: Update, arrived_s: float) -> Applied:
         extent = self.room.for_snapshot(snapshot, self.setup)  # before the checks, which make copies
@@ -102,7 +116,9 @@ class Intake:
             setup.require_fit(known.lines, known.tones, update.arrays)
         extent = self.room.for_update(update, setup)
         with self.changed, using_threads(setup.settings.threads):
-            applied = known.patch(update.arrays, update.active, update.tone_step, self._clock_s(), in_force)
+            applied = known.patch(
+                update.arrays, update.active, update.tone_step, self._clock_s(), in_force, update.training
+            )
             self._announce_update(update, arrived_s)
         freshness.note(update.arrays, applied, arrived_s)
         self.room.extent = extent

@@ -20,6 +20,7 @@ from fdxd.model.errors import InputError
 
 log = structlog.get_logger()
 
+_LINES_INTERVAL_S = 4.0  # between saves after a line has come or gone, so that a crash forgets no customer
 _OVERRIDES_PATIENCE_S = 3.0  # how long a stop waits for the overrides to be written
 
 
@@ -78,6 +79,7 @@ class Persistence:
         self._publisher = publisher  # has the allocation, or the solver's failure
         self._configurator = configurator  # has the overrides, and `state_interval_s`
         self._settled_at_s = time.monotonic()  # when the rate was last seen not to be climbing
+        self._saved_lines = self._lines()  # in the last save
         store.mark_saved(self._version())
         store.overrides.keep(configurator.config.overrides)  # some of the saved ones may have lapsed
 
@@ -91,6 +93,8 @@ class Persistence:
         if self._publisher.present_failure:
             return
         interval_s = self._configurator.config.file.daemon.state_interval_s
+        if self._lines() != self._saved_lines:
+            interval_s = min(interval_s, _LINES_INTERVAL_S)
         if self._outlet.header.get("settled", True):
             self._settled_at_s = time.monotonic()
         elif time.monotonic() - self._settled_at_s <= interval_s:
@@ -106,10 +110,16 @@ class Persistence:
         if not self._publisher.present_failure:
             self._store.save_now(self._version(), self._state)
 
+    def _lines(self) -> object:
+        """Which lines are active and which train; None without a channel."""
+        known = self._intake.situation.known
+        return known and (known.line_is_active.tolist(), known.line_is_training.tolist())
+
     def _version(self) -> object:
         """Differs whenever the state does."""
         return self._tally.applied, self._publisher.seq, self._configurator.override_changes
 
     def _state(self) -> State:
+        self._saved_lines = self._lines()
         checkpoint = self._intake.checkpoint(self._tally.counters())
         return State(self._configurator.config.overrides, checkpoint, self._publisher.allocation_to_save())

@@ -73,7 +73,7 @@ class Receiver:
             ):  # a replay has other tables, so it needs what the SNRs showed under these
                 arrays = {**within_channel(update.arrays, known.tone, update.tone_step), **applied.lacking}
                 frames = replace(update, arrays=arrays, run_id=update.run_id or self.run_id).frames()
-            self.recorder.record(frames, update.snapshot)
+            self.recorder.record(frames, update.snapshot and not update.resume)
         if update.snapshot and self.intake.shape:
             tones, lines = self.intake.shape
             self.history.note("snapshot", f"{lines} lines, {tones} tones")

@@ -45,14 +45,19 @@ def _stale(status: Header) -> Iterator[Header]:
             yield _trouble("stale", f"stale estimates of line {line}", "check its NT's reports", line)
 
 
+def _is_in_service(status: Header, line: int) -> bool:
+    return line < status["lines"] and status["active"][line] and not status["training"][line]
+
+
 def _unmet(status: Header) -> Iterator[Header]:
     names_by_line: dict[int, list[str]] = {}
     for name in status["unmet"]:
         names_by_line.setdefault(int(name.partition(":")[2]), []).append(name)
     for line, names in sorted(names_by_line.items()):
-        yield _trouble(
-            "unmet", f"minimum rate unmet: {', '.join(names)}", f"`fdxd line {line}` says why", line
-        )
+        if _is_in_service(status, line):
+            has_plan = any(status["limits"][f"min_rate_{name.partition(':')[0]}_bps"][line] for name in names)
+            cause = f"{'minimum rate' if has_plan else 'min_bits'} unmet: {', '.join(names)}"
+            yield _trouble("unmet", cause, f"`fdxd line {line}` says why", line)
 
 
 def _silent(status: Header, is_allowed: Sequence[Sequence[bool]]) -> Iterator[Header]:
@@ -67,7 +72,7 @@ def _silent(status: Header, is_allowed: Sequence[Sequence[bool]]) -> Iterator[He
             if is_allowed[index][line]
             and is_silent(status[f"rate_{way}_bps"][line], status["limits"][f"max_rate_{way}_bps"][line])
         ]
-        if ways and status["active"][line]:
+        if ways and _is_in_service(status, line):
             cause = f"line {line} is silent {' and '.join(ways)}"
             yield _trouble("silent", cause, f"`fdxd line {line}` says why", line)
 

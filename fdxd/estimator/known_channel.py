@@ -14,7 +14,17 @@ from fdxd.estimator.noise.stage import Books, InForce, books_of, find_lacking, t
 from fdxd.kernels.rows import Flags
 from fdxd.kernels.threads import side_by_side
 from fdxd.model.channel import Channel, noise_psd
-from fdxd.model.checks import ERRORS, ESTIMATED, LACKING, SNRS, WAYS, check_measured, check_tone_step
+from fdxd.model.checks import (
+    ERRORS,
+    ESTIMATED,
+    LACKING,
+    OPTIONAL,
+    SNRS,
+    WAYS,
+    check_active,
+    check_measured,
+    check_tone_step,
+)
 from fdxd.model.combs import Reach, on_every_tone, spread_over, within_channel
 from fdxd.model.errors import InputError
 from fdxd.model.estimates import with_errors
@@ -22,6 +32,7 @@ from fdxd.model.frozen import altered
 from fdxd.model.live import ChangedTones, LiveChannel, Staged
 from fdxd.model.positions import Positions, span
 from fdxd.model.profile import Profile
+from fdxd.model.training import with_stand_ins
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -78,6 +89,10 @@ class KnownChannel:
         noise: Books | None = None,
     ) -> None:
         """The snapshot holds every `tone_step`th tone. Or it is one `as_stated`, with what was `learnt`."""
+        if snapshot.training is not None:
+            snapshot = altered(
+                snapshot, h_down=with_stand_ins(snapshot.h_down, snapshot.h_up, snapshot.training)
+            )
         self._profile = profile  # says what is averaged, smoothed and aligned, and derives variances
         self._estimators: dict[str, Estimator] = {}  # by direction
         self.noise: Books = noise or {}  # replaced whole, so any thread may read it
@@ -118,6 +133,20 @@ class KnownChannel:
     def line_is_active(self) -> Flags:
         return self._live.channel.line_is_active
 
+    @property
+    def line_is_training(self) -> Flags:
+        return self._live.channel.line_is_training
+
+    def is_like(self, snapshot: Channel, tone_step: int) -> bool:
+        """Say whether a snapshot has this channel's tones, lines and arrays, as one more estimate must."""
+        channel = self._with_reported_errors(self._live.channel)
+        tone = snapshot.tone if tone_step == 1 else np.arange(snapshot.tone[0], snapshot.tone[-1] + 1)
+        has_all = all(
+            getattr(snapshot, name) is not None or getattr(channel, name) is None for name in OPTIONAL
+        )
+        has_form = snapshot.lines == self.lines and snapshot.noise_up.ndim == channel.noise_up.ndim
+        return has_all and has_form and not snapshot.smoothed and np.array_equal(tone, self.tone)
+
     def patch(
         self,
         arrays: Mapping[str, ArrayLike],
@@ -125,6 +154,7 @@ class KnownChannel:
         tone_step: int = 1,
         now_s: float = 0.0,
         in_force: InForce | None = None,
+        training: ArrayLike | None = None,
     ) -> Applied:
         """Apply an update that holds every `tone_step`th tone. Its SNRs count only with tables `in_force`."""
         step = _checked_step(tone_step, self._profile)
@@ -134,8 +164,15 @@ class KnownChannel:
         own = self._live.positions_of(arrays) if unchecked else np.arange(0)
         measured = check_measured(unchecked, self.tone[own], self.lines)
         noise_before = self.noise
-        is_measured_alone = measured and others.keys() == {"tone"} and active is None
-        applied = Applied(slice(0)) if is_measured_alone else self._take_reports(others, active, step, now_s)
+        is_training = None if training is None else check_active(training, self.lines, "training")
+        has_no_reports = (
+            (measured or is_training is not None) and others.keys() <= {"tone"} and active is None
+        )
+        applied = Applied(slice(0))
+        if not has_no_reports:
+            applied = self._take_reports(others, active, step, now_s, is_training)
+        if is_training is not None:
+            self._live.set_training(is_training)
         if measured:
             applied = applied._replace(lacking=self._take_measured(own, step, measured, now_s, in_force))
         clock = Clock(now_s, self._profile.noise_hold_s)
@@ -146,10 +183,20 @@ class KnownChannel:
         return applied
 
     def _take_reports(
-        self, arrays: Mapping[str, ArrayLike], active: ArrayLike | None, step: int, now_s: float
+        self,
+        arrays: Mapping[str, ArrayLike],
+        active: ArrayLike | None,
+        step: int,
+        now_s: float,
+        training: Flags | None,
     ) -> Applied:
         # An estimator checks its matrices as it reads them.
         at, values = self._live.checked(arrays, active, unread=ESTIMATED if self._estimators else ())
+        channel = self._live.channel
+        training = channel.training if training is None else training
+        if training is not None and "h_down" in values:
+            h_up = values["h_up"] if "h_up" in values else channel.h_up[at]
+            values["h_down"] = with_stand_ins(values["h_down"], h_up, training)
         noise = dict(self.noise)
         ways = [
             way for way in WAYS if f"noise_{way}" in values and (way in noise or self._profile.tracks_noise)
@@ -158,7 +205,7 @@ class KnownChannel:
             return self._write(values, at, active, None)
         reach, own = self._in_order(at, values, step)
         values = own | self._spread(reach, own)
-        channel, spoken = self._live.channel, span(reach.spoken)
+        spoken = span(reach.spoken)
         for way in ways:
             name = f"noise_{way}"
             report = (own if own[name].ndim == 2 else values)[name]

@@ -65,19 +65,21 @@ class Loop:
             setup.require_fit(channel.lines, channel.tones, channel.arrays())
         with np.errstate(all="ignore"), using_threads(setup.settings.threads):
             if solver is None:
-                self._begin(channel, setup)
+                self._begin(channel, setup, revision.restored)
             else:
                 solver.take_in(channel, setup, changes)
         self._scheduler.note_news()
         self._revision = revision
         self._iteration = 0
 
-    def _begin(self, channel: Channel, setup: Setup) -> None:
+    def _begin(self, channel: Channel, setup: Setup, is_restored: bool) -> None:
         start = self._start
         self._start = None
         self._solver = None  # so that its memory is free for the next
         self._solver = Solver(channel, setup, start, self.progress)
         self._scheduler = Scheduler()
+        if is_restored:
+            self._solver.resume()
 
     def keep_orders(self) -> None:
         """Take the present orders as tried, as a loop at rest does, until a change questions them."""

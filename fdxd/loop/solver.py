@@ -76,6 +76,13 @@ class Solver:
         """The mode's own figures."""
         return self._driver.details if self._driver else {}
 
+    def resume(self) -> None:
+        """Take the starting tables as those that the data path holds, so that few tones are rewritten."""
+        if self.selector.resume():
+            self.problem.steering.take_up(self.selector.in_force.totals.bits)
+            self.problem.ordering.take_as_tried()
+            self.machine.report(Event.RESUMED)
+
     def take_in(self, channel: Channel, setup: Setup, changes: ChangedTones | None) -> None:
         """Copy in what has changed, and mark the tones that it concerns as unsafe."""
         self.watch_storms()  # if there was no time since the last answer, before that channel is gone
@@ -303,9 +310,9 @@ class Solver:
     def figures(self) -> dict[str, Any]:
         """Those of what is in force, as in a `Result`."""
         in_force = self.selector.in_force
-        return in_force.figures(self.problem.setup.profile) | self.problem.steering.utility.figures(
-            in_force.totals.bits
-        )
+        lacks_bits = in_force.users_lacking_bits(self.problem.configured)
+        rates = self.problem.steering.utility.figures(in_force.totals.bits, lacks_bits)
+        return in_force.figures(self.problem.setup.profile) | rates
 
     def note_published(self, weighted_rate_bps: float, is_answer: bool, has_failed: bool) -> None:
         """Follow the rate that goes out, and begin to hold tones once it is level."""

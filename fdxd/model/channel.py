@@ -35,6 +35,10 @@ class Channel:
     error_up: NDArray[np.float64] | None = None
     error_down: NDArray[np.float64] | None = None
     smoothed: bool = False  # its matrices are a fit across tones already, and its variances that fit's
+    training: NDArray[np.bool_] | None = None  # (N,): the lines that are being initialised; None means none
+    # (K, N): the bits that each line's tone must keep, as for its management channel
+    min_bits_up: NDArray[np.int32] | None = None
+    min_bits_down: NDArray[np.int32] | None = None
 
     def __post_init__(self) -> None:
         tone = check_tones(self.tone)
@@ -47,17 +51,23 @@ class Channel:
         fields = check_arrays(given, tone, shape[1]) | {"tone": tone}
         if self.active is not None:
             fields["active"] = check_active(self.active, shape[1])
+        if self.training is not None:
+            fields["training"] = check_active(self.training, shape[1], "training")
         vars(self).update(fields)
 
     @classmethod
     def from_arrays(
-        cls, arrays: Mapping[str, ArrayLike], active: ArrayLike | None = None, smoothed: bool = False
+        cls,
+        arrays: Mapping[str, ArrayLike],
+        active: ArrayLike | None = None,
+        smoothed: bool = False,
+        training: ArrayLike | None = None,
     ) -> Self:
         """From arrays by name; a missing or unknown one is an `InputError`."""
         require_known(arrays)
         if missing := [name for name in ARRAYS if name not in arrays and name not in OPTIONAL]:
             raise InputError(f"a whole channel needs {', '.join(missing)}")
-        fields: dict[str, Any] = {**arrays, "active": active, "smoothed": smoothed}
+        fields: dict[str, Any] = {**arrays, "active": active, "smoothed": smoothed, "training": training}
         return cls(**fields)
 
     def arrays(self) -> dict[str, NDArray[Any]]:
@@ -75,6 +85,23 @@ class Channel:
     @property
     def line_is_active(self) -> NDArray[np.bool_]:
         return np.ones(self.lines, bool) if self.active is None else self.active
+
+    @property
+    def line_is_training(self) -> NDArray[np.bool_]:
+        """Only an active line trains."""
+        return np.zeros(self.lines, bool) if self.training is None else self.training & self.line_is_active
+
+    @property
+    def min_bits(self) -> NDArray[np.int32] | None:
+        """Those of the lines that are active and do not train, (direction, K, N); None if there are none."""
+        given = self.min_bits_up, self.min_bits_down
+        if all(each is None for each in given):
+            return None
+        bits = np.array(
+            [np.zeros(self.noise_down.shape, np.int32) if each is None else each for each in given]
+        )
+        bits[:, :, ~self.line_is_active | self.line_is_training] = 0
+        return bits if bits.any() else None
 
     @property
     def is_estimate(self) -> bool:

@@ -13,12 +13,15 @@ MATRICES = ("h_up", "h_down", "h_next", "h_echo")
 ESTIMATED = ("h_up", "h_down")  # the matrices that have errors
 NOISES = ("noise_up", "noise_down")
 ERRORS = ("error_up", "error_down")
-ARRAYS = ("tone", *MATRICES, *NOISES, *ERRORS)
-OPTIONAL = ("h_echo", *ERRORS)
+MIN_BITS = ("min_bits_up", "min_bits_down")
+ARRAYS = ("tone", *MATRICES, *NOISES, *ERRORS, *MIN_BITS)
+OPTIONAL = ("h_echo", *ERRORS, *MIN_BITS)
 SNRS = ("snr_up_db", "snr_down_db")  # an update may hold these too
 LACKING = ("lacking_up", "lacking_down")  # and a recorded one these: the noise that its SNRs showed, in W/Hz
 
 MAX_TONE_STEP = 8
+TRAINING_BITS = 2  # on each tone of a line that is being initialised
+_MOST_MIN_BITS = 15  # no DSL loads more
 _SNR_RANGE_DB = (-50.0, 150.0)
 _SINGLE = np.dtype(np.complex64)
 _MAX_TRANSFER = 1e6  # far above any passive cable, far below where single precision overflows
@@ -57,11 +60,12 @@ def check_tones(values: ArrayLike) -> NDArray[np.int32]:
     return tone.astype(np.int32)
 
 
-def check_active(values: ArrayLike, lines: int) -> NDArray[np.bool_]:
+def check_active(values: ArrayLike, lines: int, name: str = "active") -> NDArray[np.bool_]:
+    """One flag for each line, as `active` and `training` have."""
     if not isinstance(values, list | tuple | np.ndarray) or len(values) != lines:
-        raise InputError(f"active must list one boolean for each of the {lines} lines")
+        raise InputError(f"{name} must list one boolean for each of the {lines} lines")
     if not all(isinstance(flag, bool | np.bool_) for flag in values):
-        raise InputError("active must hold only true and false")
+        raise InputError(f"{name} must hold only true and false")
     return np.array(values, bool)
 
 
@@ -99,6 +103,13 @@ def _check_variance(name: str, values: NDArray[Any], tone: NDArray[np.int32]) ->
         _refuse(name, variance < 0, tone, "must be 0 or more (a variance, not dB), but is negative")
         _refuse(name, variance > MAX_VARIANCE, tone, "is too large for the variance of a voltage transfer")
     return variance
+
+
+def _check_bits(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDArray[np.int32]:
+    bits = _real(name, values, tone)
+    cause = f"must be a whole number from 0 to {_MOST_MIN_BITS}, but is not"
+    _refuse(name, ~np.isin(bits, range(_MOST_MIN_BITS + 1)), tone, cause)
+    return bits.astype(np.int32)
 
 
 def _check_psd(name: str, values: NDArray[Any], tone: NDArray[np.int32]) -> NDArray[np.float64]:
@@ -170,7 +181,7 @@ def check_arrays(
             result[name] = array
             continue
         check = _check_matrices if name in MATRICES else _check_psd if array.ndim == 2 else _check_covariance
-        check = _check_variance if name in ERRORS else check
+        check = _check_variance if name in ERRORS else _check_bits if name in MIN_BITS else check
         with np.errstate(invalid="ignore"):  # a signalling NaN would warn as it is converted
             result[name] = check(name, array, tone)
     return result

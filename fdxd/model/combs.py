@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fdxd.model.channel import Channel, noise_psd
-from fdxd.model.checks import ESTIMATED, check_tones
+from fdxd.model.checks import ESTIMATED, MIN_BITS, check_tones
 from fdxd.model.frozen import altered
 from fdxd.model.positions import Positions, span
 
@@ -89,8 +89,10 @@ def _worse(name: str, one: NDArray[Any], other: NDArray[Any]) -> NDArray[Any]:
 
 
 def spread(name: str, values: NDArray[Any], comb: Tones, tone: Tones) -> NDArray[Any]:
-    """Give each tone the worse of its two neighbours' noise, NEXT, echo or variance."""
+    """Give each tone the worse of its two neighbours' noise, NEXT, echo or variance. Bits do not spread."""
     below, above = neighbours(comb, tone)
+    if name in MIN_BITS:
+        return np.asarray(values[below] * (comb[below] == tone)[:, None])
     between = _worse(name, values, values[np.minimum(np.arange(1, len(comb) + 1), len(comb) - 1)])
     return np.concatenate([values, between])[np.where(below == above, below, below + len(comb))]
 

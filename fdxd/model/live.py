@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fdxd.model.channel import Channel
-from fdxd.model.checks import NOISES, check_active, check_arrays, check_tones, require_known
+from fdxd.model.checks import MIN_BITS, NOISES, check_active, check_arrays, check_tones, require_known
 from fdxd.model.errors import InputError
 from fdxd.model.frozen import altered, cached
 from fdxd.model.positions import Positions
@@ -31,11 +31,14 @@ def _as_covariance(noise: NDArray[Any]) -> NDArray[np.complex128]:
 
 
 def _has_same_form(before: Channel, after: Channel, names: Collection[str]) -> bool:
-    """Whether the fields of these names differ only in the values of arrays that were there."""
+    """Whether the fields of these names differ only in the values of arrays that were there.
+
+    The minimum bits are limits, and so part of the form.
+    """
     return all(
         np.array_equal(before.line_is_active, after.line_is_active)
         if name == "active"
-        else np.ndim(getattr(before, name)) == getattr(after, name).ndim
+        else name not in MIN_BITS and np.ndim(getattr(before, name)) == getattr(after, name).ndim
         for name in names
     )
 
@@ -121,6 +124,11 @@ class LiveChannel:
         self._marks = staged.marks
         self._own = staged.own
         self._has_new_form = staged.has_new_form
+
+    def set_training(self, training: NDArray[np.bool_]) -> None:
+        before = self._channel.line_is_training
+        self._channel = altered(self._channel, training=training)
+        self._has_new_form |= not np.array_equal(before, self._channel.line_is_training)
 
     def _find(self, arrays: Mapping[str, ArrayLike]) -> tuple[NDArray[np.int32], slice | Positions]:
         """An update's tones, checked, and the quickest index for their positions."""

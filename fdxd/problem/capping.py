@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels.crosstalk import ROUNDING
-from fdxd.model.rates import CODE_SHARE, CODED_BITS, bits_for, payload
+from fdxd.model.rates import CODE_SHARE, CODED_BITS, bits_for, payload, payload_sums
 from fdxd.problem.gate import Both
 from fdxd.problem.problem import ByUser
 
@@ -44,8 +44,10 @@ def _whole_bits_within(payloads: NDArray[Any]) -> NDArray[Any]:
     return bits
 
 
-def within_rates(loadings: Both, sums: ByUser, most: ByUser, whole: bool, trellis: bool) -> Both:
-    """Cut each user's payload from `sums` to `most` bits per symbol.
+def within_rates(
+    loadings: Both, sums: ByUser, most: ByUser, whole: bool, trellis: bool, min_bits: Both | None = None
+) -> Both:
+    """Cut each user's payload from `sums` to `most` bits per symbol. Tones keep `min_bits` that fit.
 
     It returns the very same array if nobody has too many.
     """
@@ -53,6 +55,12 @@ def within_rates(loadings: Both, sums: ByUser, most: ByUser, whole: bool, trelli
     over = sums > most
     if not over.any():
         return loadings
+    if min_bits is not None:
+        kept = np.minimum(loadings, min_bits)
+        has_minimum = (min_bits > 0) & (over & (payload_sums(kept, trellis) <= most))[:, :, None]
+        kept, others = kept * has_minimum, loadings * ~has_minimum
+        left = most - payload_sums(kept, trellis)
+        return kept + within_rates(others, payload_sums(others, trellis), left, whole, trellis)
     loadings = loadings.copy()
     if not whole:
         share = (most[over] / sums[over])[:, None] * (1 - 3 * ROUNDING)

@@ -98,9 +98,14 @@ def _has_nan(sums: ByUser) -> bool:
     return math.isnan(sum(sums.ravel().tolist()))
 
 
+def power_margin(problem: Problem) -> float:
+    """The factor on every PSD, for rounding in the sum over beams, the scalings and the change of unit."""
+    return 1 - (problem.lines + 16) * ROUNDING
+
+
 def _limit_power(problem: Problem, proposal: Proposal) -> tuple[Proposal, Both, ByUser]:
     """Scale the proposal into masks and budgets. Returns it, its PSDs on the wires, and their sums."""
-    margin = 1 - (problem.lines + 16) * ROUNDING  # the sum over beams, the scalings and the change of unit
+    margin = power_margin(problem)
     beams = proposal.beams
     psd_down = proposal.psd_down
     if problem.silent_wires is not None and beams.uses_lines(problem.silent_wires):

@@ -45,6 +45,8 @@ def _users(problem: Problem, checked: Checked, up: Crosstalk, down: Crosstalk) -
     carried = checked.loadings.reshape(2 * problem.lines, -1)
     start = np.floor(carried_bits(problem, checked.sinrs * _START_SINR)[0])
     has_weight = np.concatenate([problem.weights_up, problem.weights_down]) > 0
+    if paths.min_bits is not None:
+        has_weight |= paths.min_bits > 0
     caps = np.concatenate([problem.up.max_bits, problem.down.max_bits])
     gaps = np.concatenate([problem.up.gap, problem.down.gap])
 
@@ -156,7 +158,7 @@ def loading(
         )
     if most is None:
         return Loaded(problem, loaded, loaded.bits, checked.loadings)
-    loadings = within_rates(loaded.loadings, loaded.bits, most, whole, problem.trellis)
+    loadings = within_rates(loaded.loadings, loaded.bits, most, whole, problem.trellis, problem.min_bits)
     sent = loaded if loadings is loaded.loadings else loaded.with_loadings(loadings)
     kept = np.where(sent.bits < loaded.bits, sent.bits / loaded.bits, 1).astype(np.float32)
     return Loaded(problem, sent, loaded.bits, checked.loadings * kept[:, :, None])

@@ -25,7 +25,8 @@ ANY_ARRAY = "any"  # the name of the stamp that changes with each of the arrays
 
 _NOISE_RANGE_W_HZ = (1e-25, 1e9)  # raising the noise is safe, and the top counts as infinite
 _MATRICES = ("up", "down", "next", "echo", "noise_columns")
-_SPECTRA = ("noise_up", "noise_down", "error_up", "error_down", "wires")
+_OPTIONAL_SPECTRA = ("error_up", "error_down", "wires", "min_bits")
+_SPECTRA = ("noise_up", "noise_down", *_OPTIONAL_SPECTRA)
 
 
 def _noise(psd_w_hz: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -87,6 +88,8 @@ class Paths:
     error_down: Spectrum | None  # likewise for h_down
     lengths: Lengths | None  # the lines' electrical lengths, if the profile backs off
     wires: Spectrum | None  # 0 where a wire alone is silent downstream, and 1 elsewhere; None if nowhere
+    training: NDArray[np.bool_]  # for each line, whether it is being initialised
+    min_bits: Spectrum | None  # that each tone must keep, for the upstream's lines and then the downstream's
     _profile: Profile  # says how the errors that are not reported are derived
     # By an array's name in the channel, an object that is dropped when the array changes.
     _stamps: dict[str, object] = field(default_factory=lambda: defaultdict(object))
@@ -109,6 +112,7 @@ class Paths:
         counted = with_errors(channel, profile)
         active = channel.line_is_active
         wires = _usable_wires(channel, profile)
+        min_bits = channel.min_bits
         return cls(
             tones=channel.tones,
             active=active,
@@ -123,6 +127,8 @@ class Paths:
             error_down=_variance(counted.error_down),
             lengths=lengths,
             wires=wires,
+            training=channel.line_is_training,
+            min_bits=None if min_bits is None else spectrum(np.hstack(list(min_bits))),
             _profile=profile,
         )
 
@@ -173,7 +179,11 @@ class Paths:
         """Make a read-only view for a mode, which follows every `put`."""
         values = vars(self)
         seal(*[values[name] for name in _MATRICES])
-        views = {name: read_only(values[name]) for name in (*_SPECTRA, "active") if values[name] is not None}
+        views = {
+            name: read_only(values[name])
+            for name in (*_SPECTRA, "active", "training")
+            if values[name] is not None
+        }
         return copied(self, **views)
 
     def stamp(self, name: str) -> object:
@@ -208,7 +218,7 @@ class Paths:
         noises = take_all((self.noise_up, self.noise_down), tones, padding=1)
         taken["noise_up"] = noises[0]
         taken["noise_down"] = noises[1]
-        for name in ("error_up", "error_down", "wires"):
+        for name in _OPTIONAL_SPECTRA:
             if values[name] is not None:
                 taken[name] = take_tones(values[name], tones)
         return copied(self, tones=len(tones), _stamps=defaultdict(object), **taken)

@@ -20,6 +20,7 @@ from fdxd.kernels import (
     spectrum,
 )
 from fdxd.kernels.layout import Indices, take_all
+from fdxd.model.checks import TRAINING_BITS
 from fdxd.model.frozen import altered, cached, copied
 from fdxd.model.limits import Limits
 from fdxd.model.profile import Profile
@@ -135,13 +136,12 @@ class Problem:
 
         gap = 10 ** ((profile.snr_gap_db + limits.margin_db) / 10)
         least_gap = 10 ** ((profile.snr_gap_db + limits.min_margin_db) / 10)
-        cap_sinr = _cap_sinr(gap, limits.max_bits)
+        max_bits = np.where(paths.training, np.minimum(limits.max_bits, TRAINING_BITS), limits.max_bits)
+        cap_sinr = _cap_sinr(gap, max_bits)
         return cls(
             paths=paths,
-            up=Direction(budgets[0], weights[0], order, mask_up, gap, least_gap, limits.max_bits, cap_sinr),
-            down=Direction(
-                budgets[1], weights[1], order, mask_down, gap, least_gap, limits.max_bits, cap_sinr
-            ),
+            up=Direction(budgets[0], weights[0], order, mask_up, gap, least_gap, max_bits, cap_sinr),
+            down=Direction(budgets[1], weights[1], order, mask_down, gap, least_gap, max_bits, cap_sinr),
             mask=mask,
             gap=float(gap.max()),
             max_bits=float(limits.max_bits.max()),
@@ -184,6 +184,12 @@ class Problem:
         silent = self.down.mask == 0
         silent &= ~silent.all(axis=0)
         return silent if silent.any() else None
+
+    @property
+    def min_bits(self) -> Spectrum | None:
+        """The bits that each tone must keep, (direction, line, tone); None if there are none."""
+        bits = self.paths.min_bits
+        return None if bits is None else bits.reshape(2, self.lines, -1)
 
     @cached
     def weights(self) -> ByUser:

@@ -173,7 +173,9 @@ class Client:
         header, arrays = self._ask("channel")
         if not header["ok"]:
             return None
-        return header, Channel.from_arrays(arrays, header["active"], header["smoothed"])
+        return header, Channel.from_arrays(
+            arrays, header["active"], header["smoothed"], header.get("training")
+        )
 
     def export(self) -> tuple[Header, Channel, Allocation]:
         """The allocation in force with its header, and the channel that it is feasible for.
@@ -196,7 +198,8 @@ class Client:
                 raise DaemonError(reply[0]["error"])
         header, arrays = reply
         channel = {name: array for name, array in arrays.items() if name in ARRAYS}
-        return header, Channel.from_arrays(channel, header["active"], header["smoothed"]), arrays
+        known = Channel.from_arrays(channel, header["active"], header["smoothed"], header.get("training"))
+        return header, known, arrays
 
     def noise(self) -> Arrays | None:
         """Give the parts of the noise that is counted: `tone`, and `reported_up`, `lacking_up` and so on.
@@ -217,9 +220,12 @@ class Client:
             raise DaemonError(header["error"])
         return header["events"], arrays
 
-    def snapshot(self, channel: Channel, tone_step: int = 1) -> None:
-        """Replace the daemon's channel. With a `tone_step`, this one holds only every so many tones of it."""
-        self.send(Update.of(channel, self.seq + 1, self._source, tone_step))
+    def snapshot(self, channel: Channel, tone_step: int = 1, resume: bool = False) -> None:
+        """Replace the daemon's channel. With a `tone_step`, this one holds only every so many tones of it.
+
+        With `resume`, the daemon keeps what it has learnt, as far as this channel agrees with it.
+        """
+        self.send(replace(Update.of(channel, self.seq + 1, self._source, tone_step), resume=resume))
 
     def update(
         self,
@@ -228,14 +234,15 @@ class Client:
         tone_step: int = 1,
         tables_seq: int | None = None,
         run_id: str = "",
+        training: ArrayLike | None = None,
     ) -> None:
-        """Change `arrays` on the tones in `arrays["tone"]`, or which lines are active, or both.
+        """Change `arrays` on the tones in `arrays["tone"]`, or which lines are active or `training`.
 
         `snr_up_db` and `snr_down_db` need `tables_seq`: the `seq` of the allocation that they were measured
         under. Give its `run_id` too, in case the daemon has restarted since.
         """
         update = Update(self.seq + 1, False, arrays or {}, active, self._source, tone_step=tone_step)
-        self.send(replace(update, tables_seq=tables_seq, run_id=run_id))
+        self.send(replace(update, tables_seq=tables_seq, run_id=run_id, training=training))
 
     def send(self, update: Update) -> None:
         """Waits when the daemon is behind, rather than drop. The arrays are copied."""

@@ -40,6 +40,8 @@ def _snapshot_of(time_ns: int, state: Arrays) -> Entry:
         "source": progress["update_source"],
         "active": state["active"].tolist(),
     }
+    if "training" in state:
+        header["training"] = state["training"].tolist()
     arrays = {
         name.removeprefix("channel."): array for name, array in state.items() if name.startswith("channel.")
     }

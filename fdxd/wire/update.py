@@ -14,7 +14,7 @@ from fdxd.wire.codec import Arrays, Frames, Header, brief, decode, encode
 
 TOPIC = b"update"
 _MAX_NAME_LENGTH = 200
-_FLAGS = ("smoothed", "replay")  # header keys that are false unless they are given
+_FLAGS = ("smoothed", "replay", "resume")  # header keys that are false unless they are given
 
 
 def _name(value: object) -> str | None:
@@ -53,11 +53,14 @@ class Update:
     replay: bool = False  # it is sent by `fdxd replay`, and is no news of a real line
     tables_seq: int | None = None  # of the allocation under which its SNRs were measured
     run_id: str = ""  # of that allocation; empty for the present run
+    training: Any = None
+    resume: bool = False  # a snapshot that is one more estimate, if it fits the channel
 
     @classmethod
     def of(cls, channel: Channel, seq: int, source: str = "", tone_step: int = 1) -> Self:
         """The snapshot that gives this channel."""
-        return cls(seq, True, channel.arrays(), channel.active, source, "", tone_step, channel.smoothed)
+        update = cls(seq, True, channel.arrays(), channel.active, source, "", tone_step, channel.smoothed)
+        return replace(update, training=channel.training)
 
     @classmethod
     def from_frames(cls, frames: Frames) -> Self:
@@ -77,6 +80,7 @@ class Update:
         tone_step = 1 if tone_step is None else check_tone_step(tone_step)
         flags: dict[str, Any] = {key: header.get(key) is True for key in _FLAGS}
         update = cls(seq, snapshot, arrays, header.get("active"), source, receipt or "", tone_step, **flags)
+        update = replace(update, training=header.get("training"))
         return update._under_tables(header) if update.has_snrs else update
 
     def _under_tables(self, header: Header) -> Self:
@@ -98,12 +102,14 @@ class Update:
 
     def channel(self) -> Channel:
         """A snapshot's arrays, checked. For a comb they are on its own tones."""
-        return Channel.from_arrays(self.arrays, self.active, self.smoothed)
+        return Channel.from_arrays(self.arrays, self.active, self.smoothed, self.training)
 
     def frames(self) -> list[Any]:
         header: dict[str, Any] = {"seq": self.seq, "snapshot": self.snapshot}
         if self.active is not None:
             header["active"] = np.asarray(self.active).tolist()
+        if self.training is not None:
+            header["training"] = np.asarray(self.training).tolist()
         if self.source:
             header["source"] = self.source
         if self.receipt:

@@ -14,7 +14,7 @@ from fdxd.config import DaemonSettings
 from fdxd.daemon.host import memory
 from fdxd.daemon.intake import Intake
 from fdxd.daemon.status import channel_status
-from fdxd.model.checks import ARRAYS
+from fdxd.model.checks import ARRAYS, MIN_BITS
 from fdxd.problem.setup import Setup
 from fdxd.wire.codec import DTYPES
 from fdxd.wire.update import Update
@@ -22,6 +22,7 @@ from support import PROFILE, altered, binder, raw_socket
 
 CHANNEL = binder((30, 40), every=1500, echo_db=30)
 CHANNEL = altered(CHANNEL, error_up=1e6 * CHANNEL.noise_down, error_down=1e6 * CHANNEL.noise_down)
+CHANNEL = altered(CHANNEL, **dict.fromkeys(MIN_BITS, np.ones(CHANNEL.noise_down.shape, "<i4")))
 PLAN = Setup.of(PROFILE, SolverSettings(), {})
 
 scalars = (

@@ -103,7 +103,7 @@ def test_the_sinrs_of_a_frozen_tables_are_the_gates_in_windows_of_any_size(monke
 
 @pytest.mark.parametrize("whole_bits", [True, False])
 def test_an_answer_takes_bits_off_where_the_margin_is_gone_and_changes_nothing_else(whole_bits):
-    stream, noise = Stream(whole_bits=whole_bits), TRUE.noise_down.copy()
+    stream, noise = Stream(whole_bits=whole_bits), 1.0001 * TRUE.noise_down  # news of every tone
     before, steps = stream.last.allocation, stream.steps
     noise[10:30, 5] *= 1e3
     after = stream.answer(noise_down=noise).allocation

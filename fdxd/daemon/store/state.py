@@ -15,6 +15,7 @@ from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel
 from fdxd.model.checks import MAX_TONE_STEP, WAYS, check_arrays, check_tone_step
 from fdxd.model.errors import InputError
+from fdxd.model.tables import tables_or_allocation
 from fdxd.problem.frozen_tables import FrozenTables
 
 FORMAT_VERSION = 1
@@ -80,6 +81,8 @@ def packed(state: State) -> dict[str, Any]:
 def _packed_checkpoint(checkpoint: Checkpoint) -> dict[str, Any]:
     arrays = {f"channel.{name}": array for name, array in checkpoint.channel.arrays().items()}
     arrays["active"] = checkpoint.channel.line_is_active
+    if checkpoint.channel.training is not None:
+        arrays["training"] = checkpoint.channel.training
     if checkpoint.reported_at is not None:
         arrays["reported_at"] = checkpoint.reported_at
     for way, learnt in checkpoint.learnt.items():
@@ -114,8 +117,8 @@ def parse_state(arrays: dict[str, Any]) -> State:
     def group(prefix: str) -> dict[str, Any]:
         return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
-    channel = Channel.from_arrays(group("channel."), arrays["active"])
-    allocation = Allocation.from_arrays(group("allocation.")) if group("allocation.") else None
+    channel = Channel.from_arrays(group("channel."), arrays["active"], training=arrays.get("training"))
+    allocation = tables_or_allocation(group("allocation.")) if group("allocation.") else None
     reported_at = arrays.get("reported_at")
     if reported_at is not None:
         has_shape = reported_at.shape == (len(REPORTED), channel.tones)

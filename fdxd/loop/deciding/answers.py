@@ -36,7 +36,7 @@ def choose_answer(state: State, facts: Facts) -> Answer:
     """Choose the quickest answer that loses little."""
     news = state.unanswered
     if not facts.has_mode:
-        return Answer.WARM_START if news in (News.PLAN, News.SETUP) else Answer.COLD_START
+        return Answer.WARM_START if news in (News.PLAN, News.SETUP, News.LINES) else Answer.COLD_START
     if news is News.UNCHANGED:
         return Answer.REPEAT
     if facts.may_trim and state.writing is not Writing.JOINING:  # its floors need a step on all tones

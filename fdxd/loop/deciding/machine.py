@@ -12,6 +12,7 @@ class News(IntEnum):
     VALUES = auto()  # of the channel, on some tones or all
     PLAN = auto()  # weights or rate limits: what is in force needs only to keep the new maximums
     SETUP = auto()  # other settings or limits, which the mode follows
+    LINES = auto()  # lines have left, or have begun or ended their training, or tones have other minimums
     NEWCOMERS = auto()  # lines or tones have a weight that had none
     EVERYTHING = auto()  # nothing carries over
 
@@ -28,6 +29,7 @@ class Event(Enum):
     NOTHING_TO_IMPROVE = auto()  # the search and the trials of orders have ended
     LEVELLED = auto()  # the rate is so near its best that holding tones costs next to nothing
     ARRIVED = auto()  # what the mode has made of a new plan has been written
+    RESUMED = auto()  # the tables of an earlier run are in force again
     JOINED = auto()  # newcomers have been held back for long enough
     STORM_PASSED = auto()  # a line's channel has become far better than it was
     OUT_OF_ITERATIONS = auto()  # `max_iterations` have gone by since the last news
@@ -51,7 +53,9 @@ class Writing(Enum):
     CLIMBING = auto()  # each, unless what is there is safe and better
     JOINING = auto()  # likewise, but only as far as the users who were there first keep most of their rate
     HOLDING = auto()  # only the tones that need it
-    REPLANNING = auto()  # none but for unsafe tones, until the mode has arrived where a new plan leads it
+    REPLANNING = (
+        auto()
+    )  # none but for unsafe tones, until the mode has arrived where a new plan or line leads it
 
 
 class State(NamedTuple):
@@ -74,7 +78,7 @@ _WOKEN = {Stage.RESTING: Stage.IMPROVING, Stage.STOPPED: Stage.SWEEPING}
 def _writing_after(news: News, writing: Writing) -> Writing:
     if news <= News.VALUES or writing is Writing.STARTING:
         return writing
-    if news is News.PLAN and writing in (Writing.HOLDING, Writing.REPLANNING):
+    if news in (News.PLAN, News.LINES, News.NEWCOMERS) and writing in (Writing.HOLDING, Writing.REPLANNING):
         return Writing.REPLANNING
     return Writing.JOINING if news is News.NEWCOMERS else Writing.CLIMBING
 
@@ -110,6 +114,8 @@ def next_state(state: State, event: Event | News) -> State:
             writing = Writing.HOLDING
         case Event.ARRIVED if writing is Writing.REPLANNING and unanswered <= News.VALUES:
             writing = Writing.HOLDING
+        case Event.RESUMED if writing is Writing.STARTING:
+            writing = Writing.REPLANNING
         case Event.JOINED if writing is Writing.JOINING:
             writing = Writing.CLIMBING
         case Event.FAILED:

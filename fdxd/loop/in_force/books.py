@@ -4,6 +4,7 @@ from math import inf, log10
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdxd.kernels.books import Minima, sums_on
 from fdxd.kernels.layout import Indices, by_tone, take_all
@@ -29,6 +30,10 @@ def _margins_db(ratios: list[float], gap_db: float) -> tuple[float | None, ...]:
     """To a thousandth of a dB; None for a line that carries nothing."""
     gap_mdb = 1e3 * gap_db
     return tuple([round(1e4 * log10(ratio) - gap_mdb) / 1e3 if 0 < ratio < inf else None for ratio in ratios])
+
+
+def _lacks_bits(min_bits: Both | None, bits: Both, tones: int) -> ToneFlags | bool:
+    return min_bits is not None and np.asarray((bits < min_bits).any(axis=(0, 1)))[:tones]
 
 
 class Totals(NamedTuple):
@@ -138,13 +143,15 @@ class InForce:
 
         found = measured(part, self.tables, tones, Books(bits, bits, wires), whole=False)
         is_loose = self._holding.note_measured(part, tones, bits, found.fresh_sinrs)
-        stays = ~(found.is_trimmed | is_loose)
+        stays = ~(found.is_trimmed | is_loose | _lacks_bits(part.min_bits, bits, len(tones)))
         self._write(part, tones, self._patched(found, stays), _Entries(wires, bits, found.sinrs), self.totals)
         return stays
 
     def trimming(self, problem: Problem, tones: Indices, maximum: ByUser, whole_bits: bool) -> Trimming:
         """Measure these tones, with no user above its `maximum` bits per symbol. Nothing changes yet."""
-        most_bits = within_rates(self._bits, self.totals.bits, maximum, whole_bits, self._trellis)
+        most_bits = within_rates(
+            self._bits, self.totals.bits, maximum, whole_bits, self._trellis, problem.min_bits
+        )
         if most_bits is not self._bits:
             tones = np.arange(problem.tones)
         books = Books(self._bits, most_bits, self._wires)
@@ -168,7 +175,25 @@ class InForce:
         self._write(problem, found.tones, tables, entries, self.totals._replace(bits=trimming.bits))
         if self._holding:
             is_loose = self._holding.note_measured(problem, found.tones, found.bits, found.fresh_sinrs)
-            self._holding.outdated[found.tones] |= is_loose | found.is_trimmed
+            least = None if problem.min_bits is None else take_all(problem.min_bits, found.tones)
+            lacks_bits = _lacks_bits(least, found.bits, len(found.tones))
+            self._holding.outdated[found.tones] |= is_loose | found.is_trimmed | lacks_bits
+
+    def loses_min_bits(self, problem: Problem, found: Measured) -> bool:
+        """Say whether a user's tone that has its minimum would fall below it."""
+        if problem.min_bits is None:
+            return False
+        least, before = (take_all(bits, found.tones) for bits in (problem.min_bits, self._bits))
+        return bool(((found.bits < least) & (before >= least)).any())
+
+    def users_lacking_bits(self, problem: Problem) -> NDArray[np.bool_] | bool:
+        """Find the users, (direction, line), with a tone below its minimum."""
+        return problem.min_bits is not None and np.asarray((self._bits < problem.min_bits).any(axis=2))
+
+    def rebase(self, loadings: Both) -> None:
+        """Take these continuous bits for those behind what is in force."""
+        assert self._holding is not None
+        self._holding.rebase(loadings)
 
     @property
     def outdated(self) -> ToneFlags:

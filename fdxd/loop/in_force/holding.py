@@ -55,6 +55,10 @@ class Holding:
         self._was_just_written[at] = True
         self.outdated[at] = False
 
+    def rebase(self, loadings: Both) -> None:
+        self._basis = loadings.copy()
+        self._drift_bits[:] = 0
+
     def note_measured(self, problem: Problem, tones: Indices, bits: Both, sinrs: Both) -> ToneFlags:
         """Book the SINRs that these tones have now. Returns where a margin has risen out of the band."""
         way = problem.up

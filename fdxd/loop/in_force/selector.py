@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdxd.kernels import spectrum
+from fdxd.kernels.crosstalk import ROUNDING
 from fdxd.kernels.layout import Indices
 from fdxd.loop.deciding.machine import News, Writing
 from fdxd.loop.deciding.tone_record import ALL, ToneRecord
@@ -16,8 +18,11 @@ from fdxd.loop.selling.utility import Utility
 from fdxd.loop.selling.weights import Users
 from fdxd.model.allocation import Allocation
 from fdxd.model.positions import span
-from fdxd.problem.gate import Checked, check
+from fdxd.model.tables import Tables
+from fdxd.problem.frozen_tables import FrozenTables
+from fdxd.problem.gate import Checked, check, power_margin
 from fdxd.problem.loading import Loaded, loading
+from fdxd.problem.min_bits import with_min_bits
 from fdxd.problem.mode import Proposal
 from fdxd.problem.paths import ANY_ARRAY, Paths
 from fdxd.problem.problem import ByUser, Problem
@@ -25,10 +30,11 @@ from fdxd.problem.slices import Slices, finished
 
 _ROUNDING_ROOM = 1e-5  # of a budget: what the gate's sums of PSDs may be short by
 _WORTH_LOADING = 2e-3  # of the value: for a smaller gain, whole bits wait until the mode has come to rest
-# Picking out more tones than this takes longer, and more memory, than rewriting all.
-_MOST_PICKED = 0.4  # of the tones, unless most of those must go
+# Picking out more tones than this spares the data path too little, for the time and memory that it takes.
+_MOST_PICKED = 0.8  # of the tones, unless most of those must go
 _MOST_PICKED_ENTRIES = 3_000_000  # tones times lines squared
 _MOVED_BY_A_PLAN = 0.05  # of a user's rate
+_WORTH_A_RESTART = 0.01  # of the rates: for a smaller gain, an earlier run's tables stay
 _MOST_DIP = 0.05  # of the value: an answer that would lose more by trimming solves first
 _EMERGENCY = 0.1  # of the loaded line-tones: with so many overloaded, a slow solve comes second
 
@@ -49,6 +55,24 @@ class StepBits(NamedTuple):
     is_put_off: bool = False  # `loaded` is only reckoned, and nothing of the step is in force
 
 
+def _weighted(problem: Problem, allocation: Allocation, psd_factor: float = 1.0) -> Proposal:
+    """Make a proposal of an allocation, in which the users who have no weight are silent."""
+    last = Proposal.of(allocation)
+    psd_up = psd_factor * last.psd_up * (problem.weights_up > 0)
+    psd_down = psd_factor * last.psd_down * (problem.weights_down > 0)
+    return replace(last, psd_up=psd_up, psd_down=psd_down)
+
+
+def _send_the_same(gated: Tables, given: Tables) -> bool:
+    """Say whether the gate has left tables as they were, but for the rounding of a change of unit."""
+    one, other = gated.arrays(), given.arrays()
+    return (
+        one.keys() == other.keys()
+        and all(np.array_equal(one[name], other[name]) for name in ("precoder", "receiver"))
+        and all(np.allclose(one[name], other[name], 8 * ROUNDING, 0) for name in ("psd_up", "psd_down"))
+    )
+
+
 class Selector:
     """Owns the allocation in force. It alone marks tones as safe, and only once the gate has passed them."""
 
@@ -60,6 +84,8 @@ class Selector:
         self._floors: RateFloors | None = None  # that protect the other users, while newcomers join
         self._rounding_bits: ByUser | float = 0.0  # per symbol; what whole bits added when all were loaded
         self._best_loaded = 0.0  # the value of the best step that was loaded since the setup changed
+        self._is_void = False  # what is in force was gated under other limits, so no tone of it may be held
+        self._is_resumed = False  # it is an earlier run's, and the mode has not yet arrived
         self._kept = 1.0  # the share of the value that trimming has left since the last step
 
     @property
@@ -84,6 +110,9 @@ class Selector:
         if news > News.VALUES:
             self._best_loaded = 0.0
             self._floors = None
+        if news > News.VALUES and self._record.has_unsafe:  # all are safe only if they were just resumed
+            self._is_void |= news > News.PLAN
+            self._is_resumed = False
         if writing is Writing.STARTING:
             if self._start and news is not News.EVERYTHING:
                 self._carry_on(self._problem.steered(), self._start)
@@ -94,9 +123,49 @@ class Selector:
             elif self._floors.end_with_update(self.in_force):
                 self._floors = None
                 return True
+        elif news is News.NEWCOMERS:  # they wait until the mode has arrived
+            problem, tables = self._as_in_force(), self.in_force.tables.whole()
+            if not self._keep(problem, tables):
+                self._carry_on(problem, tables)
         elif news is News.EVERYTHING and self.starved().any():
             self._record.mark_unsafe(ALL)  # a storm's leavings go, however well the others do by them
         return False
+
+    def resume(self) -> bool:
+        """Put the starting tables in force, if tones may be held and they can be kept. Returns whether so."""
+        start = self._start
+        if not (isinstance(start, Tables) and self._problem.has_band):
+            return False
+        problem = self._problem.steered()
+        if problem.up.order is not None:
+            problem = problem.ordered(start.order_up.astype(int), start.order_down.astype(int))
+        self._is_resumed = self._keep(problem, start)
+        return self._is_resumed
+
+    def _keep(self, problem: Problem, tables: Tables) -> bool:
+        """Put tables in force under new limits, as they are but for any bits that they have lost.
+
+        Returns False, and does nothing, if the gate would change a PSD, a beam or a filter.
+        """
+        live = self._problem
+        ungated = _weighted(problem, tables, 1 / power_margin(problem))  # they have had that margin once
+        checked = check(problem.with_budgets(*live.budgets), ungated)
+        bits = np.array([spectrum(tables.bits_up), spectrum(tables.bits_down)])
+        is_rounded = not self._is_whole or np.array_equal(bits, np.floor(bits))
+        sent = checked.with_loadings(bits)
+        in_force = InForce(Loaded(problem, sent, sent.bits, checked.loadings), live, was_just_written=False)
+        if not (is_rounded and _send_the_same(in_force.tables.whole(), tables)):
+            return False
+        in_force.tables = FrozenTables(tables)  # with the feedback as it was written
+        trimming = in_force.trimming(problem, np.arange(problem.tones), self._utility.maximum, self._is_whole)
+        if in_force.loses_min_bits(problem, trimming.found):
+            return False
+        in_force.trim(problem, trimming)
+        self._in_force = in_force
+        self._start = None
+        self._is_void = False
+        self._record.mark_safe(ALL)
+        return True
 
     def starved(self) -> Users:
         """The users who have a weight and may have a rate, but have less than a bit in each symbol."""
@@ -127,10 +196,7 @@ class Selector:
 
     def _carry_on(self, problem: Problem, previous: Allocation) -> None:
         """Keep the last spectra and beams, with the bits that they carry now, until the mode has better."""
-        last = Proposal.of(previous)
-        psd_up = last.psd_up * (problem.weights_up > 0)
-        psd_down = last.psd_down * (problem.weights_down > 0)
-        checked = check(problem, replace(last, psd_up=psd_up, psd_down=psd_down))
+        checked = check(problem, _weighted(problem, previous))
         finished(self._adopting(None, problem, checked, Writing.CLIMBING))
 
     def trim(self, is_solving_slow: bool) -> bool:
@@ -150,6 +216,8 @@ class Selector:
         # Where a step on the changed tones is quick, they may lose no more of their own share.
         share = self._record.unsafe_share if self._record.are_few(trimming.found.tones) else 1
         dips = kept < 1 - _MOST_DIP or (not is_solving_slow and kept < self._kept * (1 - _MOST_DIP * share))
+        if self.in_force.loses_min_bits(problem, trimming.found):
+            return False
         if dips or loses_minimum:
             # In an emergency, but only once, or a channel that never stands still would end with nothing.
             if not is_solving_slow or self._kept < 1 - _MOST_DIP:
@@ -176,8 +244,10 @@ class Selector:
         reckoned_bits = checked.bits + self._rounding_bits
         if step.tones is None and not is_last and self._may_put_off(writing, reckoned_bits):
             return StepBits(checked.gross_bits, reckoned_bits, is_put_off=True)
+        if is_last and self._is_resumed and not self._record.has_unsafe:
+            return StepBits(checked.gross_bits, self._keep_resumed_unless_beaten(problem, checked))
         may_hold = writing in (Writing.HOLDING, Writing.REPLANNING) and self.in_force.has_orders_of(problem)
-        if writing is Writing.REPLANNING and is_last and self._moves_a_user(reckoned_bits):
+        if self._is_void or (writing is Writing.REPLANNING and is_last and self._moves_a_user(reckoned_bits)):
             may_hold = False
         rows = self._rows_to_rewrite(step.tones, problem, checked) if may_hold else None
         if rows is None:
@@ -187,6 +257,18 @@ class Selector:
             tones = rows if step.tones is None else step.tones[rows]
             yield from self._adopting_rows(tones, rows, problem, checked.take(rows))
         return StepBits(checked.gross_bits, reckoned_bits)
+
+    def _keep_resumed_unless_beaten(self, problem: Problem, checked: Checked) -> ByUser:
+        """Rewrite where the mode has arrived only if that is plainly better. Returns its bits as loaded."""
+        self._is_resumed = False
+        loaded = finished(self._loading(None, problem, checked))
+        self._rounding_bits = loaded.untrimmed - checked.bits
+        bits, spent = self.in_force.totals
+        if self._is_better(NO_TONES.plus(loaded.sent), Totals(bits * (1 + _WORTH_A_RESTART), spent)):
+            self._commit(None, loaded, Writing.REPLANNING)
+        else:
+            self.in_force.rebase(loaded.basis)
+        return loaded.untrimmed
 
     def _may_put_off(self, writing: Writing, reckoned_bits: ByUser) -> bool:
         """Whether a step on all tones is better left out: it is on its way to a new plan, or gains little."""
@@ -280,6 +362,11 @@ class Selector:
                 return None
             return paths if tones is None else paths.take(tones)
 
+        def in_force_on(rows: Indices) -> Proposal | None:
+            at = rows if tones is None else tones[rows]
+            return Proposal.of(self._in_force.tables.rows(at)) if self._in_force else None
+
+        checked = with_min_bits(problem, checked, in_force_on)
         return loading(problem, checked, self._is_whole, most_bits, share_of_tones, newer_channel)
 
     def _others(self, tones: Indices | None) -> Totals:
@@ -296,6 +383,7 @@ class Selector:
         if tones is None:
             self._in_force = InForce(loaded, self._problem, was_just_written=writing is Writing.HOLDING)
             self._start = None
+            self._is_void = False
             self._record.mark_safe(ALL)
         else:
             self.in_force.rewrite(tones, loaded, totals)

@@ -25,6 +25,10 @@ def _news_between(old_setup: Setup, old: Problem, setup: Setup, new: Problem) ->
     weights = (old.weights_up, new.weights_up), (old.weights_down, new.weights_down)
     if any(((now > 0) & (before == 0)).any() for before, now in weights):
         return News.NEWCOMERS
+    was, now = old.paths, new.paths
+    same_lines = np.array_equal(was.active, now.active) and np.array_equal(was.training, now.training)
+    if not (same_lines and np.array_equal(was.min_bits, now.min_bits)):  # type: ignore[arg-type]
+        return News.LINES
     same_masks = np.array_equal(old.up.mask, new.up.mask) and np.array_equal(old.down.mask, new.down.mask)
     if not same_masks:
         return News.SETUP

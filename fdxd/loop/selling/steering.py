@@ -85,6 +85,11 @@ class Steering:
         self._is_plain = not (is_bound.any() or self._asked.any())
         self.version += 1
 
+    def take_up(self, bits: ByUser) -> None:
+        """Begin with the weights that these rates in force ask for."""
+        self._weights.take_up(self._targets, bits)
+        self.version += 1
+
     def note_update(self) -> None:
         if not self._is_plain:
             self._weights.renew()

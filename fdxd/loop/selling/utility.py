@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdxd.model.checks import WAYS
 from fdxd.model.rates import bits_within, bps_per_bit, fair_rate_bps
@@ -29,6 +30,7 @@ class Utility(NamedTuple):
     per_bit_bps: ByUser  # (direction, 1): turns bits per symbol into a net rate
     has_minimum: bool  # whether any user has one
     has_maximum: bool  # likewise
+    training: NDArray[np.bool_]  # the lines whose bits carry no data
 
     @classmethod
     def of(cls, problem: Problem, setup: Setup) -> Self:
@@ -37,9 +39,12 @@ class Utility(NamedTuple):
         per_bit_bps = bps_per_bit(setup.profile)
         base = problem.weights
         maximum = bits_within(settings.both_ways("max_rate_{}_bps", problem.lines), per_bit_bps)
+        training = problem.paths.training
+        maximum[:, training] = np.inf  # a line has no plan until it is in service
         fitting = most_that_fits(maximum, settings.whole_bits, problem.trellis)
         # A minimum that equals its maximum is met by the most that fits under that.
         minimum = np.minimum(settings.both_ways("min_rate_{}_bps", problem.lines) / per_bit_bps, fitting)
+        minimum[:, training] = 0
         has_maximum = bool(np.isfinite(maximum).any())
         lightest = base[base > 0].min(initial=1)
         price = _POWER_PRICE if has_maximum else 0.0
@@ -55,6 +60,7 @@ class Utility(NamedTuple):
             per_bit_bps=per_bit_bps,
             has_minimum=bool(minimum.any()),
             has_maximum=has_maximum,
+            training=training,
         )
 
     def value(self, bits: ByUser) -> float:
@@ -91,15 +97,16 @@ class Utility(NamedTuple):
         price = float((self.power_price * spent).sum()) / np.log(2) if self.has_maximum else 0.0
         return -int((bits < self.minimum).sum()), self.value(bits) - price
 
-    def figures(self, bits: ByUser) -> dict[str, Any]:
-        """Its part of a `Result`."""
-        short = np.argwhere(bits < self.minimum).tolist() if self.has_minimum else ()
-        rates_bps = bits * self.per_bit_bps
+    def figures(self, bits: ByUser, lacks_bits: NDArray[np.bool_] | bool = False) -> dict[str, Any]:
+        """Its part of a `Result`. `lacks_bits` marks the users with a tone below its minimum."""
+        may_be_short = self.has_minimum or lacks_bits is not False
+        short = np.argwhere((bits < self.minimum) | lacks_bits).tolist() if may_be_short else ()
+        rates_bps = np.where(self.training, 0, bits * self.per_bit_bps)
         up_bps, down_bps = rates_bps.tolist()
         return {
             "rate_up_bps": tuple(up_bps),
             "rate_down_bps": tuple(down_bps),
             "weighted_rate_bps": weighted(self.configured, rates_bps),
-            "fair_rate_bps": fair_rate_bps(rates_bps, self.configured * (self.base > 0)),
+            "fair_rate_bps": fair_rate_bps(rates_bps, self.configured * ((self.base > 0) & ~self.training)),
             "unmet": tuple(f"{WAYS[way]}:{line}" for way, line in short),
         }

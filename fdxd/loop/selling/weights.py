@@ -79,6 +79,11 @@ class Weights:
         self._gain = np.maximum(self._gain, _FIRST_GAIN)
         self._moves = 0
 
+    def take_up(self, targets: Targets, bits: ByUser) -> None:
+        """Jump to the free slope at these rates."""
+        if targets.fair:
+            self.log_factor += np.where(targets.served, self._errors(targets, bits).to_free, 0)
+
     def _errors(self, targets: Targets, bits: ByUser) -> _Errors:
         rate = bits + 0.5
         mean = (targets.base * rate)[targets.served].sum() / (targets.base[targets.served].sum() + 1e-300)

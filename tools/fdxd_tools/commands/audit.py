@@ -54,6 +54,14 @@ def _silent(allocation: Allocation, channel: Channel, config: Config) -> list[st
     ]
 
 
+def _lacking_min_bits(allocation: Allocation, channel: Channel) -> list[str]:
+    """Directions of lines, as "down:3", with a tone that has fewer bits than its minimum."""
+    bits, least = np.array([allocation.bits_up, allocation.bits_down]), channel.min_bits
+    if least is None or least.shape != bits.shape:
+        return []
+    return [f"{WAYS[way]}:{line}" for way, line in np.argwhere((bits < least).any(axis=1))]
+
+
 def _table(found: Audit) -> PlainTable:
     figures = ("least\ndB", "median\ndB", "overloaded\ntones")
     table = PlainTable("line", *(f"{way}\n{figure}" for way in WAYS for figure in figures))
@@ -92,7 +100,8 @@ def audit(
 ) -> None:
     """Check an allocation against a channel and the configuration's limits.
 
-    Feedback counts as it is in the file. The exit status is 1 if it is not feasible.
+    Feedback counts as it is in the file. The exit status is 1 if it is not feasible, or if a tone lacks
+    the channel's `min_bits`.
     """
     config = reading.config
     if out:
@@ -122,9 +131,16 @@ def audit(
         title = f"Margins of {allocation_file.name} on {channel_file.name}"
         margins.save(title, channel.tone * config.profile.tone_spacing_hz, found, out)
     silent = _silent(allocation, channel, config) if len(allocation.order_up) == channel.lines else []
+    lacking = _lacking_min_bits(allocation, channel)
     is_assumed = config.solver.transceiver == "nonlinear" and not auditor.has_feedback(allocation)
     if as_json:
-        click.echo(json.dumps(_report(found) | {"silent": silent, "feedback_assumed": is_assumed}, indent=2))
+        click.echo(
+            json.dumps(
+                _report(found)
+                | {"silent": silent, "below_min_bits": lacking, "feedback_assumed": is_assumed},
+                indent=2,
+            )
+        )
     else:
         if is_assumed:
             results.print(_ASSUMED_FEEDBACK.format(allocation_file), soft_wrap=True)
@@ -133,6 +149,8 @@ def audit(
             results.print(f"overloaded: {found.overloaded.sum()} of {loaded}, {found.overloaded_share:.2%}")
         if silent:
             results.print(f"silent, with no rate: {', '.join(silent)}")
+        if lacking:
+            results.print(f"below min_bits: {', '.join(lacking)}")
         results.print("\n  ".join(["not feasible:", *found.faults]) if found.faults else "feasible")
-    if found.faults:
+    if found.faults or lacking:
         raise SystemExit(1)

@@ -12,7 +12,7 @@ from fdxd.model.errors import InputError, import_extra
 from fdxd.model.profile_warnings import profile_warnings
 from fdxd.wire.recording import MAGIC
 from fdxd_tools.readers import modem, npz
-from fdxd_tools.readers.arrays import arrange, take_active, take_smoothed
+from fdxd_tools.readers.arrays import arrange, take_flags, take_smoothed
 from fdxd_tools.readers.reading import Reading
 
 _TOUCHSTONE_SUFFIX = re.compile(r"\.(s\d+p|ts)", re.IGNORECASE)
@@ -29,8 +29,8 @@ def _arrays(path: Path, reading: Reading) -> dict[str, Any]:
         reading.refuse_options_but("an .npz file", "names", "tone_axis", "frequency_unit", "next_db")
         with npz.opened(path) as stored:
             smoothed = take_smoothed(stored)
-            active = take_active(stored, reading)
-            return arrange(stored, reading, may_be_ours=True) | active | smoothed
+            flags = take_flags(stored, reading)
+            return arrange(stored, reading, may_be_ours=True) | flags | smoothed
     if start.startswith(b"MATLAB") or start[126:] in (b"IM", b"MI") or path.suffix.lower() == ".mat":
         reading.refuse_options_but("a MATLAB file", "names", "tone_axis", "frequency_unit", "next_db")
         with import_extra("fdxd_tools.readers.matlab", "matlab").opened(path, reading) as stored:
@@ -52,8 +52,9 @@ def read_channel(path: Path, reading: Reading | None = None) -> Channel:
         with np.errstate(all="ignore"):  # what overflows is refused as not finite
             arrays = _arrays(path, replace(reading, notice=notices.append))
             active = arrays.pop("active", None)
+            training = arrays.pop("training", None)
             smoothed = bool(arrays.pop("smoothed", False))
-            channel = Channel.from_arrays(arrays, active, smoothed)
+            channel = Channel.from_arrays(arrays, active, smoothed, training)
     except InputError as error:
         raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
     warnings = profile_warnings(reading.config.profile, reading.config.solver, channel)

@@ -28,6 +28,7 @@ _SPELLINGS = {name: {plain(name)} for name in ARRAYS} | {
 }
 _LEVELS = tuple(name for name in ARRAYS if name not in ("tone", *MATRICES))  # real, for each tone and line
 _ALWAYS_WRITTEN = {"tone", "h_up", "h_down", "h_next", *NOISES}
+LINE_FLAGS = ("active", "training")
 _LARGEST_INDEX = 100_000  # anything above is a frequency in Hz
 _LOWEST_TOP_HZ = 1e6  # no DSL band ends below this
 
@@ -149,10 +150,12 @@ def _filled_next(tones: int, lines: int, reading: Reading) -> Array:
 
 
 def stored_arrays(channel: Channel) -> dict[str, Array]:
-    """What its file holds: `active` too if a line is not, and `smoothed` if it is."""
+    """What its file holds: `active` too if a line is not, `training` if one is, and `smoothed` if it is."""
     arrays = channel.arrays()
     if not channel.line_is_active.all():
         arrays["active"] = channel.line_is_active
+    if channel.line_is_training.any():
+        arrays["training"] = channel.line_is_training
     if channel.smoothed:
         arrays["smoothed"] = np.array(True)
     return arrays
@@ -168,17 +171,18 @@ def take_smoothed(stored: dict[str, Stored]) -> dict[str, Array]:
     return {}
 
 
-def take_active(stored: dict[str, Stored], reading: Reading) -> dict[str, Array]:
-    """Remove `active` and return it, if it is as `stored_arrays` gives it. Any other stays."""
-    if not _ALWAYS_WRITTEN | {"active"} <= stored.keys() <= {*ARRAYS, "active"}:
+def take_flags(stored: dict[str, Stored], reading: Reading) -> dict[str, Array]:
+    """Remove `active` and `training` and return them, if they are as `stored_arrays` gives them."""
+    if not _ALWAYS_WRITTEN <= stored.keys() <= {*ARRAYS, *LINE_FLAGS}:
         return {}
-    shape = stored["active"].shape
-    if shape != stored["h_up"].shape[1:2] or math.prod(shape) > reading.config.daemon.max_lines:
-        return {}
-    with suppress(InputError):
-        if stored["active"].load().dtype == bool:
-            return {"active": stored.pop("active").load()}
-    return {}
+    flags = {}
+    for name in stored.keys() & LINE_FLAGS:
+        shape = stored[name].shape
+        if shape == stored["h_up"].shape[1:2] and math.prod(shape) <= reading.config.daemon.max_lines:
+            with suppress(InputError):
+                if stored[name].load().dtype == bool:
+                    flags[name] = stored.pop(name).load()
+    return flags
 
 
 def arrange(stored: Mapping[str, Stored], reading: Reading, may_be_ours: bool = False) -> dict[str, Array]:

@@ -28,7 +28,7 @@ def damage_reported(place: str) -> Iterator[None]:
 
 def _load(archive: zipfile.ZipFile, member: str, dtype: Any) -> Any:
     name = member.removesuffix(".npy")
-    if dtype.kind not in ("biufc" if name in ("active", "smoothed") else "iufc"):
+    if dtype.kind not in ("biufc" if name in ("active", "training", "smoothed") else "iufc"):
         held = "pickled objects, which are never loaded" if dtype.hasobject else dtype
         raise InputError(f"{name} must hold numbers, not {held}")
     with damage_reported(name), archive.open(member) as file:
