@@ -71,9 +71,9 @@ def start(request, tmp_path):
         pytest.skip("the compiler has no sanitizers")
 
     @contextmanager
-    def started(sockets):
+    def started(sockets, load_ms=0):
         with (tmp_path / "output").open("w") as output, (tmp_path / "errors").open("w") as errors:
-            command = [program, sockets, tmp_path / "copy"]
+            command = [program, sockets, tmp_path / "copy", str(load_ms)]
             process = subprocess.Popen(
                 command, stdin=subprocess.PIPE, stdout=output, stderr=errors, text=True
             )
@@ -294,3 +294,36 @@ def test_a_measured_snr_lowers_the_bits_of_its_tone(rig):
     after = assert_same_tables(daemon, c_client, updates=2)
     assert after["bits_down"][5].sum() < before["bits_down"][5].sum()
     assert max(client.status()["shortfall_down_db"]) > 0
+
+
+def test_slow_hardware_gets_merged_tables_with_the_ratios_of_levels(start):
+    def levels():
+        copy = c_client.copy()
+        return np.frombuffer(copy["gain_down"][2], "<c8") * np.sqrt(np.frombuffer(copy["psd_down"][2], "<f4"))
+
+    with running() as (daemon, client), start(daemon.folder, load_ms=240) as c_client:
+        assert_same_tables(daemon, c_client, updates=1)
+        assert len(c_client.loads()) < client.status()["seq"]
+        client.set(max_iterations=1)
+        assert_same_tables(daemon, c_client)
+        before, known = levels(), len(c_client.loads())
+        c_client.send_noise(FIRST_TONE + 2, -100)
+        assert_same_tables(daemon, c_client, updates=2)
+        assert len(c_client.loads()) == known + 1
+        ratios = np.fromfile(c_client.folder / "copy.ratios", "<c8")
+        assert np.allclose(ratios * before, levels() * (before != 0), rtol=1e-5, atol=0)
+        assert abs(ratios[before != 0] - 1).max() > 0.01
+
+
+def test_a_dead_daemon_blocks_nothing_and_then_gets_one_snapshot(rig):
+    daemon, client, c_client = rig
+    daemon.kill()
+    for count in range(3000):
+        c_client.send_noise(FIRST_TONE + count % TONES, -130)
+    c_client.process.stdin.write("the last\n")
+    c_client.process.stdin.flush()
+    eventually(lambda: "give a tone" in c_client.errors())
+    daemon.start()
+    assert_same_tables(daemon, c_client, updates=1)
+    assert client.status()["updates_applied"] == 1
+    assert np.allclose(client.channel()[1].noise_down, 1e-16, rtol=1e-4, atol=0)

@@ -1,6 +1,7 @@
 // A DPU's side of fdxd: sends the channel, and keeps a copy of the tables. See docs/tools.md#a-client-in-c.
-// Firmware replaces measure_channel, measure_noise and load_data_path with its own.
+// Firmware replaces measure_channel, measure_noise and hardware.c with its own.
 #include <complex.h>
+#include <errno.h>
 #include <math.h>
 #include <stddef.h>
 #include <stdio.h>
@@ -8,14 +9,21 @@
 #include <string.h>
 #include <zmq.h>
 
+#include "hardware.h"
 #include "wire.h"
 
-enum { LINES = 3, TONES = 64, FIRST_TONE = 100, TIMEOUT_MS = 2000 };
+enum { LINES = 3, TONES = 64, FIRST_TONE = 100, TIMEOUT_MS = 2000, QUEUED_UPDATES = 16, RETRY_MS = 100 };
 
 static void *updates, *allocations, *control;  // the daemon's three sockets
-static const char *copy_path;                  // the file that stands in for the data path
 static Message copy;                           // all tones of the tables, as of its run_id and seq
 static uint64_t update_seq;                    // of the last update sent
+static bool owes_snapshot;                     // the daemon has missed an update, or may have
+
+// What has changed in the copy since the hardware's last load.
+static struct {
+    const char *how;  // the last message was "received" or "fetched"; NULL if nothing waits
+    size_t tones;     // in those messages together
+} waiting;
 
 static int32_t tone[TONES];                        // increasing indices
 static float complex h[TONES][LINES][LINES];       // voltage transfer [tone, receiver, transmitter], either way
@@ -29,12 +37,16 @@ typedef struct {
     size_t row_bytes;
 } Outgoing;
 
-// Sends `tones` rows of each array. SNRs need to say under which tables they were measured: those in the copy.
+// Sends `tones` rows of each array. SNRs need to say under which tables they were measured: the hardware's.
+// It never waits. An update that finds no room is dropped, and a later snapshot makes up for it.
 static void send_update(const Outgoing *arrays, int count, int tones, bool is_snapshot, bool has_snrs) {
+    const bool has_room = zmq_send(updates, "update", strlen("update"), ZMQ_SNDMORE | ZMQ_DONTWAIT) >= 0;
+    owes_snapshot = !has_room || (owes_snapshot && !is_snapshot);
+    if (!has_room) return;
     update_seq = is_snapshot ? 1 : update_seq + 1;
     msgpack_sbuffer header = {0};
     msgpack_packer packer = {.data = &header, .callback = msgpack_sbuffer_write};
-    msgpack_pack_map(&packer, has_snrs ? 7 : 5);
+    msgpack_pack_map(&packer, has_snrs ? 8 : 6);
     pack_text(&packer, "v");
     msgpack_pack_int(&packer, 1);
     pack_text(&packer, "source");
@@ -44,16 +56,18 @@ static void send_update(const Outgoing *arrays, int count, int tones, bool is_sn
     pack_text(&packer, "snapshot");
     if (is_snapshot) msgpack_pack_true(&packer);
     else msgpack_pack_false(&packer);
+    pack_text(&packer, "resume");  // for a snapshot: the daemon keeps what it has learnt of this cable
+    msgpack_pack_true(&packer);
     if (has_snrs) {
         pack_text(&packer, "tables_seq");
-        msgpack_pack_uint64(&packer, copy.seq);
+        msgpack_pack_uint64(&packer, hardware_tables()->seq);
         pack_text(&packer, "run_id");
-        pack_text(&packer, copy.run_id);
+        pack_text(&packer, hardware_tables()->run_id);
     }
     pack_text(&packer, "arrays");
     msgpack_pack_array(&packer, count);
     for (int i = 0; i < count; i++) pack_entry(&packer, arrays[i].name, arrays[i].dtype, arrays[i].axes, tones, LINES);
-    zmq_send(updates, "update", strlen("update"), ZMQ_SNDMORE);
+    // Once the first frame is taken, so are the others.
     zmq_send(updates, header.data, header.size, ZMQ_SNDMORE);
     for (int i = 0; i < count; i++)
         zmq_send(updates, arrays[i].data, tones * arrays[i].row_bytes, i + 1 < count ? ZMQ_SNDMORE : 0);
@@ -104,7 +118,7 @@ static bool measure_noise(void) {
     char line[80];
     int index;
     float level;
-    if (!fgets(line, sizeof line, stdin)) return false;
+    if (!fgets(line, sizeof line, stdin)) return !feof(stdin) && errno == EINTR;
     const bool is_snr = strncmp(line, "snr", strlen("snr")) == 0;
     const bool is_read = sscanf(is_snr ? line + strlen("snr") : line, "%9d %f", &index, &level) == 2;
     if (!is_read || index < FIRST_TONE || index >= FIRST_TONE + TONES) {
@@ -118,15 +132,22 @@ static bool measure_noise(void) {
     return true;
 }
 
-// Writes the copy to its file. Hardware would reload only the tones in `rewritten`, and both orders.
-static void load_data_path(const Array *rewritten, const char *how) {
-    FILE *file = fopen(copy_path, "wb");
-    for (const Array *array = copy.arrays; file && array < copy.arrays + copy.count; array++) {
-        fprintf(file, "%s %s %zu %zu\n", array->name, array->dtype, array->rows, array->row_bytes);
-        fwrite(array->data, array->row_bytes, array->rows, file);
-    }
-    if (!file || fclose(file) != 0) perror(copy_path);
-    printf("%s %llu %s %zu tones\n", copy.run_id, (unsigned long long)copy.seq, how, rewritten->rows);
+// Tables for a channel that the daemon has read from disk may be older than those in the hardware.
+static bool is_load_wanted(void) { return waiting.how && !(copy.restored && hardware_tables()->count > 0); }
+
+// Gives the hardware the copy once it is free. Whatever came meanwhile is merged into that one load.
+static void load_if_due(void) {
+    if (!is_load_wanted() || hardware_busy_ms() > 0) return;
+    hardware_load(&copy);
+    printf("%s %llu %s %zu tones\n", copy.run_id, (unsigned long long)copy.seq, waiting.how, waiting.tones);
+    waiting.how = NULL;
+    waiting.tones = 0;
+}
+
+// How long to wait for a message or a line of input; -1 is for ever.
+static long patience_ms(void) {
+    if (is_load_wanted()) return hardware_busy_ms();
+    return owes_snapshot ? RETRY_MS : -1;
 }
 
 static int compare_tones(const void *left, const void *right) {
@@ -169,6 +190,7 @@ static void amend_copy(const Message *message, const Array *tones) {
         }
     }
     copy.seq = message->seq;
+    copy.restored = message->restored;
 }
 
 // Brings the copy up to this message, whose arrays it may take over. False, with nothing written, if it cannot.
@@ -185,7 +207,8 @@ static bool take_tables(Message *message, const char *how) {
         if (!fits_copy(message, tones)) return false;
         amend_copy(message, tones);
     }
-    load_data_path(tones, how);
+    waiting.how = how;
+    waiting.tones += tones->rows;
     return true;
 }
 
@@ -214,7 +237,7 @@ static void fetch_tables(void) {
 static void follow_tables(void) {
     char topic[NAME_BYTES];
     Message message;
-    zmq_recv(allocations, topic, sizeof topic, 0);
+    receive_frame(allocations, topic, sizeof topic);
     if (!message_receive(allocations, &message)) {
         fputs("passed over a malformed message\n", stderr);
     } else if (strcmp(message.run_id, copy.run_id) != 0) {
@@ -228,8 +251,8 @@ static void follow_tables(void) {
 // The daemon subscribes on each connection. It may have restarted or lost updates, so it gets a snapshot.
 static void greet_daemon(void) {
     char is_subscription = 0;
-    zmq_recv(updates, &is_subscription, 1, 0);
-    if (is_subscription) send_channel(0, TONES);
+    receive_frame(updates, &is_subscription, 1);
+    if (is_subscription) owes_snapshot = true;
 }
 
 static void set_option(void *socket, int option, int value) { zmq_setsockopt(socket, option, &value, sizeof value); }
@@ -245,11 +268,11 @@ static void connect_to(void *socket, const char *folder, const char *name) {
 }
 
 int main(int count, char **arguments) {
-    if (count != 3) {
-        fputs("usage: client SOCKET_FOLDER COPY_FILE\n", stderr);
+    if (count != 3 && count != 4) {
+        fputs("usage: client SOCKET_FOLDER COPY_FILE [LOAD_MS]\n", stderr);
         return 2;
     }
-    copy_path = arguments[2];
+    hardware_open(arguments[2], count == 4 ? atol(arguments[3]) : 0);
     setvbuf(stdin, NULL, _IONBF, 0);  // zmq_poll would not see lines that wait in a buffer
     setvbuf(stdout, NULL, _IOLBF, 0);
     measure_channel();
@@ -257,7 +280,9 @@ int main(int count, char **arguments) {
     void *context = zmq_ctx_new();
     updates = zmq_socket(context, ZMQ_XPUB);
     set_option(updates, ZMQ_XPUB_VERBOSE, 1);  // show a restarted daemon's subscription too
-    set_option(updates, ZMQ_XPUB_NODROP, 1);   // wait when the daemon is behind
+    set_option(updates, ZMQ_XPUB_NODROP, 1);   // say when the daemon is behind
+    set_option(updates, ZMQ_IMMEDIATE, 1);     // keep nothing for a daemon that has died
+    set_option(updates, ZMQ_SNDHWM, QUEUED_UPDATES);
     connect_to(updates, arguments[1], "updates");
     allocations = zmq_socket(context, ZMQ_SUB);
     zmq_setsockopt(allocations, ZMQ_SUBSCRIBE, "tables", strlen("tables"));
@@ -269,14 +294,23 @@ int main(int count, char **arguments) {
     connect_to(control, arguments[1], "control");
 
     zmq_pollitem_t inputs[] = {{updates, 0, ZMQ_POLLIN, 0}, {allocations, 0, ZMQ_POLLIN, 0}, {NULL, 0, ZMQ_POLLIN, 0}};
-    while (zmq_poll(inputs, 3, -1) >= 0) {
+    for (;;) {
+        if (owes_snapshot) send_channel(0, TONES);
+        load_if_due();
+        if (zmq_poll(inputs, 3, patience_ms()) < 0) {
+            if (errno == EINTR) continue;
+            break;
+        }
         if (inputs[0].revents) greet_daemon();
         if (inputs[1].revents) follow_tables();
         if (inputs[2].revents && !measure_noise()) break;  // descriptor 0, the standard input
     }
     message_release(&copy);
+    hardware_close();
     zmq_close(updates);
     zmq_close(allocations);
     zmq_close(control);
-    return zmq_ctx_term(context);
+    while (zmq_ctx_term(context) != 0)
+        if (errno != EINTR) return 1;
+    return 0;
 }

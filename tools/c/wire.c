@@ -1,5 +1,6 @@
 #include "wire.h"
 
+#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 #include <zmq.h>
@@ -20,6 +21,13 @@ static bool read_text(msgpack_object map, const char *key, char *text, size_t ro
     memcpy(text, value.ptr, value.size);
     text[value.size] = '\0';
     return true;
+}
+
+int receive_frame(void *socket, void *buffer, size_t room_bytes) {
+    int bytes;
+    do bytes = zmq_recv(socket, buffer, room_bytes, 0);
+    while (bytes < 0 && errno == EINTR);
+    return bytes;
 }
 
 static bool has_more(void *socket) {
@@ -44,7 +52,7 @@ static bool receive_array(void *socket, msgpack_object entry, Array *array) {
     }
     if (bytes > INT32_MAX) return false;  // zmq_recv counts in an int
     array->data = malloc(bytes + 1);      // malloc(0) may be NULL
-    return array->data && zmq_recv(socket, array->data, bytes, 0) == (int)bytes;
+    return array->data && receive_frame(socket, array->data, bytes) == (int)bytes;
 }
 
 static bool receive_listed(void *socket, msgpack_object header, Message *message) {
@@ -52,6 +60,7 @@ static bool receive_listed(void *socket, msgpack_object header, Message *message
     if (!read_text(header, "run_id", message->run_id, sizeof message->run_id)) return false;  // a refusal
     message->seq = field(header, "seq", MSGPACK_OBJECT_POSITIVE_INTEGER).via.u64;
     message->base_seq = field(header, "base_seq", MSGPACK_OBJECT_POSITIVE_INTEGER).via.u64;
+    message->restored = field(header, "restored", MSGPACK_OBJECT_BOOLEAN).via.boolean;
     msgpack_object_array listed = field(header, "arrays", MSGPACK_OBJECT_ARRAY).via.array;
     if (listed.size > MAX_ARRAYS) return false;
     message->count = listed.size;
@@ -65,12 +74,12 @@ bool message_receive(void *socket, Message *message) {
     *message = (Message){0};
     msgpack_unpacked header;
     msgpack_unpacked_init(&header);
-    int bytes = zmq_recv(socket, packed, sizeof packed, 0);
+    int bytes = receive_frame(socket, packed, sizeof packed);
     bool is_good = bytes > 0 && bytes <= (int)sizeof packed;
     if (is_good) is_good = msgpack_unpack_next(&header, packed, bytes, NULL) == MSGPACK_UNPACK_SUCCESS;
     if (is_good) is_good = receive_listed(socket, header.data, message);
     msgpack_unpacked_destroy(&header);
-    while (bytes >= 0 && has_more(socket)) bytes = zmq_recv(socket, packed, 0, 0);  // the rest of a bad one
+    while (bytes >= 0 && has_more(socket)) bytes = receive_frame(socket, packed, 0);  // the rest of a bad one
     return is_good;
 }
 

@@ -22,10 +22,13 @@ typedef struct {
     char run_id[NAME_BYTES];   // names one start of the daemon
     uint64_t seq;              // of the allocation, from 1; 0 if there is none yet
     uint64_t base_seq;         // of the allocation that these rows amend; 0 if they are all the rows
+    bool restored;             // they are for the channel that the daemon read from disk
     size_t count;              // of arrays
     Array arrays[MAX_ARRAYS];  // in the order of the frames; the message owns their data
 } Message;
 
+// As zmq_recv, but it tries again after a signal.
+int receive_frame(void *socket, void *buffer, size_t room_bytes);
 // Receives a header and its arrays. False after a timeout, a refusal, or sizes that do not add up.
 // The message must be released in either case.
 bool message_receive(void *socket, Message *message);
