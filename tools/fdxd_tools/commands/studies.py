@@ -45,7 +45,8 @@ def study(name: str, out: Path, quick: bool) -> None:
 
     causes: the rule of `fdxd line` against solves with each cause lifted.
 
-    data-path: the error rate of QAM symbols sent with a daemon's tables, and what the modulo costs.
+    data-path: the error rate of QAM symbols sent with a daemon's tables, also while lines come and go, and
+    what the modulo costs.
 
     estimates: rate, overloaded and rewritten tones against the number of estimates, their error, and
     the faults of receivers and of their reports of noise.

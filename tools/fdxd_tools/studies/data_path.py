@@ -12,6 +12,7 @@ from fdxd.wire.update import Update
 from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.studies.common import NEAR_AND_FAR, Case, Scale, markdown
 from fdxd_tools.studies.prediction import predicted_error_rate, predicted_for_loading
+from fdxd_tools.studies.showtime import showtime
 from fdxd_tools.studies.symbol_stream import symbols_on_a_stream
 from fdxd_tools.studies.table_feed import Loaded, table_feed
 from fdxd_tools.studies.transmission import TRAINING_SYMBOLS, Outcome, Transceiver, precoded_psds, transmit
@@ -137,4 +138,4 @@ def _all_bits(allocation: fdxd.Allocation) -> float:
     return float(allocation.bits_up.sum() + allocation.bits_down.sum())
 
 
-STUDIES = (symbols_on_a_stream, error_rates, modulo_cost)
+STUDIES = (symbols_on_a_stream, error_rates, modulo_cost, showtime)
