@@ -90,6 +90,8 @@ class Solver:
         if setup is not before and (setup.mode, setup.mode_settings) != (before.mode, before.mode_settings):
             self._driver = None
         news = self.problem.take_in(channel, setup, changes)
+        if not self.problem.has_band:
+            self.machine.report(Event.BAND_GONE)
         self.machine.report(news or (News.UNCHANGED if changes == {} else News.VALUES))
         if news:
             self.record.mark_unsafe(ALL)

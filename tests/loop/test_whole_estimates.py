@@ -215,3 +215,19 @@ def test_whole_bits_are_gated_on_a_channel_that_changed_while_they_were_loaded(l
     stream.answer(rows, noise_down=rise * TRUE.noise_down)
     loaded = stream.rest()[0] if stream.loop._solver.is_mid_step else stream.last
     assert fair_bps(loaded) > (0.998 if rise < 1.1 else 0.95) * fair_bps(undisturbed)
+
+
+@pytest.mark.parametrize("was_active", [True, False])
+def test_the_band_may_go_just_as_a_line_comes_or_goes(was_active):
+    stream = Stream(search=False)
+    stream.live.patch({}, [was_active, *[True] * 5])
+    stream.answer()
+    stream.rest()
+    stream.live.patch({}, [not was_active, *[True] * 5])
+    limits = thinned(fdxd.Profile(averaging=32, margin_db=6), 32)
+    stream.setup = Setup.of(limits, stream.setup.settings, {})
+    stream.answer()
+    stream.rest()
+    stream.estimate()
+    stream.rest()
+    assert (stream.last.rate_down_bps[0] > 0) != was_active

@@ -30,6 +30,7 @@ class Event(Enum):
     LEVELLED = auto()  # the rate is so near its best that holding tones costs next to nothing
     ARRIVED = auto()  # what the mode has made of a new plan has been written
     RESUMED = auto()  # the tables of an earlier run are in force again
+    BAND_GONE = auto()  # the profile has no band of margin, so no tone can be held
     JOINED = auto()  # newcomers have been held back for long enough
     STORM_PASSED = auto()  # a line's channel has become far better than it was
     OUT_OF_ITERATIONS = auto()  # `max_iterations` have gone by since the last news
@@ -114,6 +115,8 @@ def next_state(state: State, event: Event | News) -> State:
             writing = Writing.HOLDING
         case Event.ARRIVED if writing is Writing.REPLANNING and unanswered <= News.VALUES:
             writing = Writing.HOLDING
+        case Event.BAND_GONE if writing in (Writing.HOLDING, Writing.REPLANNING):
+            writing = Writing.CLIMBING
         case Event.RESUMED if writing is Writing.STARTING:
             writing = Writing.REPLANNING
         case Event.JOINED if writing is Writing.JOINING:

@@ -25,7 +25,7 @@ def in_the_daemon(header: Header, status: Header, line: int) -> Iterator[Finding
     """An unmet minimum, and what makes the channel doubtful. `header` is the exported allocation's."""
     ways = [f"{way}stream" for way in ("up", "down") if f"{way}:{line}" in header["unmet"]]
     if ways:
-        text = f"The minimum rate is not met {' or '.join(ways)}. Mend what holds it back, or sell less."
+        text = f"A minimum is not met {' or '.join(ways)}. Mend what holds it back, or ask for less."
         yield {"kind": "unmet", "text": text}
     if line in status["stale_lines"]:
         text = "Its estimates are stale, so the line may have changed. Check the DPU's publisher and the NT."
