@@ -93,7 +93,7 @@ class Persistence:
         if self._publisher.present_failure:
             return
         interval_s = self._configurator.config.file.daemon.state_interval_s
-        if self._lines() != self._saved_lines:
+        if self._saved_lines is not None and self._lines() != self._saved_lines:
             interval_s = min(interval_s, _LINES_INTERVAL_S)
         if self._outlet.header.get("settled", True):
             self._settled_at_s = time.monotonic()
