@@ -146,6 +146,13 @@ def test_a_shortfall_is_found_at_its_receiver_outlasts_reports_and_ends(transcei
     assert max(known.shortfall_db(way)) < 0.2
 
 
+def test_a_receiver_that_the_filters_turn_away_from_is_not_blamed_ever_more():
+    known, true = KnownChannel(TRUE, PROFILE), louder(12, np.s_[:, 2], "noise_up")
+    for seed in range(12):
+        counted = measure(known, true, solved(known.current(), "linear"), "linear", seed=seed)
+    assert over_db(counted, name="noise_up").max() < 30
+
+
 def test_one_bad_report_costs_10_db_at_most_and_only_for_the_hold():
     known, tables = KnownChannel(TRUE, PROFILE), solved(TRUE)
     counted = measure(known, louder(60, np.s_[:]), tables)

@@ -14,7 +14,7 @@ from fdxd.model.tables import Tables
 
 _LEAST_SCATTER_DB = 0.31  # of an SNR from 256 symbols, in steps of half a dB
 _MOST_STEP = 10.0  # one report raises a detector's disturbance by 10 dB at most
-_HEARD_SHARE = 0.01  # of a detector's disturbance
+_HEARD_SHARE = 0.02  # of some filter's power: a receiver with less is not measured
 _FIT_ROUNDS = 20
 _TINY = np.finfo(float).tiny
 
@@ -128,10 +128,8 @@ def lacking(
         return np.where(is_measured, np.where(is_news, lack, counted), np.nan)
     found = counted.copy()
     tones = is_news.any(axis=1)
-    hearing = predicted.hearing[tones] * is_measured[tones, :, None]
-    found[tones] = _at_the_receivers(hearing, plain[tones], lack[tones])
-    # A receiver whose own line is silent is still measured, if another's detector hears its noise.
-    is_heard = np.zeros_like(is_measured)
-    noise = np.maximum(found, counted)[tones, None, :]
-    is_heard[tones] = (hearing * noise > _HEARD_SHARE * plain[tones, :, None]).any(axis=1)
-    return np.where(is_measured | is_heard, found, np.nan)
+    # Filters turn away from a noisy receiver. To explain anything then, its noise would grow for ever.
+    hearing = predicted.hearing * is_measured[:, :, None]
+    is_heard = (hearing > _HEARD_SHARE * hearing.sum(axis=2, keepdims=True)).any(axis=1)
+    found[tones] = _at_the_receivers(hearing[tones] * is_heard[tones, None, :], plain[tones], lack[tones])
+    return np.where(is_heard, found, np.nan)
