@@ -48,6 +48,7 @@ class Playback:
         self.header: Header = {}  # of those
         self.updates = 0
         self.start_ns = 0  # when the first of those came
+        self.listener: Callable[[float, Header], None] | None = None  # hears of each allocation and its time
         self._settings = settings
         self._notice = notice
         self._has_recorded_settings = False
@@ -142,6 +143,8 @@ class Playback:
                 "update_seq": revision.update_seq,
                 "update_source": revision.update_source,
             }
+            if self.listener:
+                self.listener(self._now_s, self.header)
             if self.header["fault"]:
                 self._notice(f"update {revision.update_seq}: {self.header['fault']}")
         return published is not None

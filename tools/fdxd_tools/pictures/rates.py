@@ -51,6 +51,7 @@ def course_of(entries: Iterable[Entry], playback: Playback) -> Course:
                 course.events.append({"kind": entry.header["kind"], "time": time_s})
             yield entry
 
-    for answered in playback.play(noted()):
-        course.replayed.add(answered.time_s, answered.header)
+    playback.listener = course.replayed.add
+    for _ in playback.play(noted()):
+        pass
     return course
