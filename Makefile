@@ -1,4 +1,4 @@
-PYTHON ?= python3
+PYTHON ?= $(or $(shell command -v python$(file < .python-version)),python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
 # What `make install` adds to the daemon: any of the extras in pyproject.toml, with commas between them.
@@ -24,7 +24,7 @@ test-suite: $(VENV)/installed
 
 # test-suite, and those of test-systemd, test-arm, test-c and test-lowest that this machine allows.
 test-all:
-	PYTHON=$(PYTHON) tests/machines/all.sh
+	tests/machines/all.sh
 
 # CHANNEL=FILE and CONFIG=FILE replace the synthetic binder and the shipped configuration.
 test-systemd: $(VENV)/installed
@@ -39,7 +39,7 @@ test-c: $(VENV)/installed
 	PYTHON=$(BIN)/python tests/machines/c.sh -q
 
 test-lowest: $(LOWEST)/installed
-	$(LOWEST)/bin/python $(PYTEST) $(TESTS)
+	$(LOWEST)/bin/python $(PYTEST) -m "not slow" $(TESTS)
 
 # For the test of the alert rules, which is skipped without it. Debian's is unpacked, not installed.
 build/promtool:

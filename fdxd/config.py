@@ -189,7 +189,7 @@ class Config:
     def client(self, source: str = "", timeout_s: float = 10.0) -> Client:
         return self.access.client(source, timeout_s)
 
-    def setup(self) -> "Setup":
+    def setup(self) -> Setup:
         """What the solver is told. This imports the modes that the file names, and with them Numba."""
         from fdxd.problem.setup import Setup
 

@@ -306,7 +306,7 @@ class KnownChannel:
     def _counts_more_than_is_stated(self) -> bool:
         return any(estimator.counts_more_than_is_stated() for estimator in self._estimators.values())
 
-    def under(self, profile: Profile) -> "KnownChannel":
+    def under(self, profile: Profile) -> KnownChannel:
         """Go on under a new profile, in this object or a new one. No error that was found is forgotten."""
         if not (self._estimators and (_needs_estimators(profile) or self._counts_more_than_is_stated())):
             return KnownChannel(self.as_stated(), profile, noise=self.noise)

@@ -48,7 +48,7 @@ def cache_folder(source_folder: Path) -> Path | None:
             folder = root.expanduser() / digest.hexdigest()[:16]
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
-        except (OSError, RuntimeError):
+        except OSError, RuntimeError:
             continue
         return folder
     return None
@@ -101,7 +101,7 @@ class _DiskCache(NullCache):
             stored_signature, parts = pickle.loads(content)
             # Two types may print alike, and so share a file name.
             return CompileResult._rebuild(context, *parts) if stored_signature == signature else None
-        except (FileNotFoundError, NotADirectoryError):
+        except FileNotFoundError, NotADirectoryError:
             return None
         except Exception as error:  # unpickling raises whatever the classes in it do
             _warn_once("kernel cache damaged, compiling again", self._folder, error)

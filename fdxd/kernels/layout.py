@@ -6,9 +6,9 @@ carry nothing. `Vectors` and `Coupling` hold a matrix for each tone and are opaq
 
 import itertools
 from collections.abc import Callable, Iterable
-from functools import cache, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from math import prod
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,13 +18,11 @@ from fdxd.kernels.lanes import WIDTH, abs2, complex_lanes, real_lanes
 from fdxd.kernels.moves import gather_columns, move_columns, move_lanes, transpose_columns
 from fdxd.kernels.threads import Work, claimed, share
 from fdxd.kernels.transpose import to_lanes, to_matrices
-from fdxd.model.frozen import cached, copied, read_only
+from fdxd.model.frozen import copied, read_only
 from fdxd.model.positions import span
 
 Spectrum = NDArray[np.float32]
 Indices = NDArray[np.int64]
-T = TypeVar("T")
-B = TypeVar("B", bound="_Blocked")
 
 _REMEMBERED = 5  # results for one set of numbers: the most that one iteration needs
 _WORTH_ALIGNING = 16384  # floats
@@ -128,7 +126,7 @@ class _Blocked:
         self.memory, self.width, self._is_sealed = data, len(data) * WIDTH, False
         self._changed()
 
-    @cached
+    @cached_property
     def memory(self) -> NDArray[np.float32]:
         """The numbers as (blocks, ..., WIDTH), for this package's kernels. Others use `data`."""
         source, tones = self.__dict__.pop("_to_be_taken")
@@ -151,7 +149,7 @@ class _Blocked:
         self.word_bits = 0  # if they are known to be rounded to a word length
         self._remembered: dict[tuple[str, object], Any] = {}
 
-    def remembered(self, name: str, key: object, compute: Callable[[], T]) -> T:
+    def remembered[T](self, name: str, key: object, compute: Callable[[], T]) -> T:
         """`compute()`, or its earlier result for this key if these numbers have not changed since."""
         if (result := self._remembered.get((name, key))) is None:
             if len(self._remembered) >= _REMEMBERED:
@@ -213,7 +211,7 @@ def is_a_window(tones: Indices) -> bool:
     return not tones[0] % WIDTH and isinstance(span(tones), slice)
 
 
-def window(source: B, tones: Indices) -> B:
+def window[B: _Blocked](source: B, tones: Indices) -> B:
     """A sealed view of the blocks that hold this run of tones, to be read before the source changes."""
     if not is_a_window(tones):
         raise ValueError("a window is a run of tones that begins with a block")

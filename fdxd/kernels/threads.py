@@ -7,7 +7,7 @@ helper that a socket thread has pushed off its core, and no thread spins between
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numba import types
@@ -20,7 +20,6 @@ from fdxd.kernels.helpers import cores, offer
 # Every region's (next block, end), and this thread's own region; or no regions, and all the blocks there are.
 Work = tuple[Any, int]
 
-T = TypeVar("T")
 
 _MAX_THREADS = 64
 _NO_REGIONS = np.zeros((0, 16), np.int64)
@@ -74,7 +73,7 @@ def share(compiled: Any, blocks: int, cost_per_block: int, *arguments: Any, own:
             offered.finish()
 
 
-def side_by_side(first: Callable[[], T], second: Callable[[], T], cost: int) -> tuple[T, T]:
+def side_by_side[T](first: Callable[[], T], second: Callable[[], T], cost: int) -> tuple[T, T]:
     """Both results, each from one thread, for work that is only partly in kernels. `cost` is that of each."""
     if cost < _MIN_COST_PER_THREAD or most_threads() != 2:
         return first(), second()

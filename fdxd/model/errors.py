@@ -6,13 +6,11 @@ import re
 import shlex
 import sys
 from importlib import import_module
-from typing import Any, TypeVar, get_args, get_type_hints
+from typing import Any, get_args, get_type_hints
 
 import msgspec
 
 from fdxd.model.plain import plain
-
-T = TypeVar("T")
 
 
 class InputError(ValueError):
@@ -30,7 +28,7 @@ def require_within(key: str, value: float, low: float, high: float = math.inf) -
         raise InputError(f"{key} must be {expected}, not {value}")
 
 
-def convert(table: Any, kind: type[T], name: str) -> T:
+def convert[T](table: Any, kind: type[T], name: str) -> T:
     """A table from TOML or a message as a struct. An error names the key as `name.key`."""
     try:
         return msgspec.convert(plain(table), kind)

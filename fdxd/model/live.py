@@ -1,6 +1,7 @@
 """The channel as updates arrive."""
 
 from collections.abc import Collection, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from fdxd.model.channel import Channel
 from fdxd.model.checks import MIN_BITS, NOISES, check_active, check_arrays, check_tones, require_known
 from fdxd.model.errors import InputError
-from fdxd.model.frozen import altered, cached
+from fdxd.model.frozen import altered
 from fdxd.model.positions import Positions
 
 ChangedTones = Mapping[str, Positions]  # for each array, the tones that have new values, in increasing order
@@ -56,7 +57,7 @@ class LiveChannel:
         self._marks: dict[str, NDArray[np.bool_]] = {}  # for each array, the tones changed since `take`
         self._has_new_form = True  # more than values have changed since then
 
-    @cached
+    @cached_property
     def _position(self) -> dict[int, int]:
         return {tone: position for position, tone in enumerate(self._channel.tone.tolist())}
 

@@ -25,7 +25,7 @@ def w_to_dbm(watts: ArrayLike) -> NDArray[np.float64]:
         return 10 * np.log10(np.asarray(watts, float)) + 30
 
 
-def _require_valid(table: "Profile | Group") -> None:
+def _require_valid(table: Profile | Group) -> None:
     """The keys that a profile and a group share."""
     for key, low, high in (
         ("power_up_dbm", -100, 100),
@@ -56,7 +56,7 @@ def _require_valid(table: "Profile | Group") -> None:
         require_within("notches_hz: a band's high edge", high_hz, low_hz)
 
 
-def all_notches_hz(table: "Profile | Group") -> Pairs:
+def all_notches_hz(table: Profile | Group) -> Pairs:
     return (*table.notches_hz, *(band for name in table.notches for band in band_hz(name)))
 
 

@@ -1,11 +1,9 @@
 """Tells a mode's errors from the loop's own. Every call into a mode goes through here."""
 
 from collections.abc import Generator, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 from fdxd.model.errors import ModeFault
-
-T = TypeVar("T")
 
 
 class in_the_mode:
@@ -19,7 +17,7 @@ class in_the_mode:
             raise ModeFault(f"{type(error).__name__}: {error}") from error
 
 
-def slices_in_the_mode(slices: Iterator[T]) -> Generator[T, None, Any]:
+def slices_in_the_mode[T](slices: Iterator[T]) -> Generator[T, None, Any]:
     """Pass on what a mode's generator yields and returns."""
     with in_the_mode():
         return (yield from slices)

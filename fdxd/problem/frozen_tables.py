@@ -66,7 +66,7 @@ class _Shelf(NamedTuple):
         ]
         return runs[0] if len(runs) == 1 else np.concatenate(runs)
 
-    def with_piece(self, piece: _Piece) -> "_Shelf":
+    def with_piece(self, piece: _Piece) -> _Shelf:
         """Move the piece's tones into it, on a new shelf that drops the pieces left empty."""
         key = next(key for key in itertools.count() if key not in self.pieces)
         at = span(piece.positions)
@@ -78,13 +78,13 @@ class _Shelf(NamedTuple):
         used = np.bincount(home).tolist()
         return _Shelf({key: pieces[key] for key, count in enumerate(used) if count}, home, row, used)
 
-    def merged(self, positions: Positions) -> "_Shelf":
+    def merged(self, positions: Positions) -> _Shelf:
         """Copy these tones into one piece, on a new shelf."""
         names = next(iter(self.pieces.values())).arrays
         arrays = {name: read_only(_own(self.values(name, positions))) for name in names}
         return self.with_piece(_Piece(positions, arrays))
 
-    def tidied(self) -> "_Shelf":
+    def tidied(self) -> _Shelf:
         """Merge pieces until the outdated rows and the number of pieces are within their bounds."""
         sizes = {key: len(piece.positions) for key, piece in self.pieces.items()}
         if sum(sizes.values()) > (1 + _MOST_OUTDATED) * len(self.home):
@@ -179,7 +179,7 @@ class FrozenTables:
         deferred = {name: _Deferred(partial(self.values, name, tones)) for name in self.names}
         return {"tone": self.tone, "order_up": self.order_up, "order_down": self.order_down} | deferred
 
-    def differences_from(self, older: "FrozenTables") -> Positions | None:
+    def differences_from(self, older: FrozenTables) -> Positions | None:
         """Find the tones that differ from another version; None if that has other tones or lines."""
         if self.tone is not older.tone and not (
             self.shape == older.shape and np.array_equal(self.tone, older.tone)

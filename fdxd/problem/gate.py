@@ -55,11 +55,11 @@ class Checked(NamedTuple):
         """The loadings' sums over the tones, which is what a mode counts."""
         return self.bits + code_bits(self.loadings) if self.trellis else self.bits
 
-    def with_loadings(self, loadings: Both) -> "Checked":
+    def with_loadings(self, loadings: Both) -> Checked:
         """Replace the loadings, and their sums with them."""
         return self._replace(loadings=loadings, bits=payload_sums(loadings, self.trellis))
 
-    def take(self, tones: Indices) -> "Checked":
+    def take(self, tones: Indices) -> Checked:
         """Copy these tones alone."""
         old = self.proposal
         filters = self.filters.take(tones)

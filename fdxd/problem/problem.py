@@ -5,7 +5,7 @@ PSDs are in pW/Hz, which keeps every intermediate value well inside single preci
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -21,7 +21,7 @@ from fdxd.kernels import (
 )
 from fdxd.kernels.layout import Indices, take_all
 from fdxd.model.checks import TRAINING_BITS
-from fdxd.model.frozen import altered, cached, copied
+from fdxd.model.frozen import altered, copied
 from fdxd.model.limits import Limits
 from fdxd.model.profile import Profile
 from fdxd.model.rates import bps_per_bit
@@ -64,17 +64,17 @@ class Direction:
         """The order in which each user is disturbed by those whom it disturbs here."""
         return None if self.order is None else self.order[::-1]
 
-    @cached
+    @cached_property
     def listed_order(self) -> NDArray[np.int32]:
         """The order as in an allocation, where a linear transceiver lists the lines by index."""
         return np.array(np.arange(len(self.weights)) if self.order is None else self.order, np.int32)
 
-    @cached
+    @cached_property
     def level_span(self) -> NDArray[np.float64]:
         """The bounds on lambda as a column, for a budget of one on each tone."""
         return np.array([[1e-7], [max(sum(self.weights.tolist()), 1)]])
 
-    @cached
+    @cached_property
     def disturbers(self) -> NDArray[np.bool_]:
         """Who disturbs whom under this order, [victim, source]."""
         order = None if self.order is None else tuple(self.order.tolist())
@@ -119,9 +119,7 @@ class Problem:
         per_bit_bps = bps_per_bit(profile)
         if settings.objective == "sum":  # to fairness, a share of a rate is worth the same at any rate
             weights *= per_bit_bps / per_bit_bps.max()
-        scale = weights.max()
-        if scale == 0:
-            scale = 1
+        scale = float(weights.max()) or 1.0
         weights *= np.where(paths.active, 1 / scale, 0)
 
         masks = np.minimum(limits.mask_w_hz / PSD_UNIT_W_HZ, budgets.max())
@@ -166,17 +164,17 @@ class Problem:
         """The SINR that carries `max_bits` over `gap`, linear."""
         return float(_cap_sinr(self.gap, self.max_bits))
 
-    @cached
+    @cached_property
     def weights_up(self) -> Spectrum:
         """Each line's weight on the tones that it may use, and zero elsewhere."""
         return column(self.up.weights) * (self.up.mask > 0)
 
-    @cached
+    @cached_property
     def weights_down(self) -> Spectrum:
         """As `weights_up`, for the downstream."""
         return column(self.down.weights) * (self.down.mask > 0)
 
-    @cached
+    @cached_property
     def silent_wires(self) -> NDArray[np.bool_] | None:
         """Where a wire must be silent downstream while others are not, (line, tone); None if nowhere."""
         if self.paths.wires is None:
@@ -191,11 +189,11 @@ class Problem:
         bits = self.paths.min_bits
         return None if bits is None else bits.reshape(2, self.lines, -1)
 
-    @cached
+    @cached_property
     def weights(self) -> ByUser:
         return np.array([self.up.weights, self.down.weights])
 
-    @cached
+    @cached_property
     def budgets(self) -> ByUser:
         return np.array([self.up.budget, self.down.budget])
 

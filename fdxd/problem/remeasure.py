@@ -43,7 +43,7 @@ class Books(NamedTuple):
     most_bits: Both  # that may stay
     wires: Both  # the PSD on each wire, in pW/Hz
 
-    def take(self, tones: Indices) -> "Books":
+    def take(self, tones: Indices) -> Books:
         taken = take_all((*self.written_bits, *self.most_bits, *self.wires), tones)
         return Books(taken[0:2], taken[2:4], taken[4:6])
 

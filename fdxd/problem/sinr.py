@@ -73,7 +73,8 @@ def beyond_fext_up(problem: Problem, filters: Vectors, sent: Sent) -> Spectrum:
         heard = crosstalk(transform(paths.echo, beams), filters, True).bounds(psd_down, at_filters=True)[1]
         # E t can be a null as well, so the rounding of E needs a bound of its own.
         size = quadratic(paths.echo, 1.0).sum(axis=0) * wire_psd(beams, psd_down).sum(axis=0)
-        noise = noise + (np.sqrt(heard) + 1.1 * ROUNDING * np.sqrt(size * quadratic(filters, 1.0))) ** 2
+        echo = np.sqrt(heard) + 1.1 * ROUNDING * np.sqrt(size * quadratic(filters, 1.0))
+        noise = noise + np.square(echo, dtype=np.float32)
     return noise
 
 

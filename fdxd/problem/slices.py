@@ -1,14 +1,11 @@
 """Work that an update can come between: a generator that yields after each pass over the matrices."""
 
 from collections.abc import Generator
-from typing import TypeVar
 
-T = TypeVar("T")
-
-Slices = Generator[None, None, T]
+type Slices[T] = Generator[None, None, T]
 
 
-def finished(slices: Slices[T]) -> T:
+def finished[T](slices: Slices[T]) -> T:
     """Do all that is left at once, and return the result."""
     while True:
         try:

@@ -20,7 +20,7 @@ from fdxd.model.tables import Tables
 from fdxd.wire.codec import MAX_HEADER_BYTES, Arrays, Header, decode
 from fdxd.wire.endpoints import Endpoints, is_absent, reachable, tcp_address
 from fdxd.wire.keys import KeyPair
-from fdxd.wire.mirror import Kind, Mirror
+from fdxd.wire.mirror import Mirror
 from fdxd.wire.update import TOPIC, Update
 
 _QUEUED_MESSAGES = 16  # ZeroMQ's default of 1000 would be gigabytes
@@ -95,7 +95,7 @@ class Client:
         self._endpoints = self._service
         return service
 
-    def _open(self, kind: int, name: str) -> "zmq.Socket[bytes]":
+    def _open(self, kind: int, name: str) -> zmq.Socket[bytes]:
         endpoint, curve = self._find(name), None
         if tcp_address(endpoint):
             curve = self._curve() if callable(self._curve) else self._curve
@@ -128,7 +128,7 @@ class Client:
     def status(self) -> Header:
         try:
             return self._command("status", receipt=self._receipt)
-        except (_Absent, InputError):  # control may be on tcp, or behind a key that this user cannot read
+        except _Absent, InputError:  # control may be on tcp, or behind a key that this user cannot read
             if (status := self._published_status()) is None:
                 raise
             return status
@@ -263,7 +263,7 @@ class Client:
         self.seq = update.seq
         self._unconfirmed += 1
 
-    def _subscribed_publisher(self) -> "zmq.Socket[bytes]":
+    def _subscribed_publisher(self) -> zmq.Socket[bytes]:
         """What is sent before the daemon's subscription arrives would be lost."""
         publisher = self._open(zmq.XPUB, "updates")
         publisher.setsockopt(zmq.XPUB_NODROP, 1)
@@ -321,7 +321,7 @@ class Client:
         """
         return self._mirror(b"tables", Tables, until_rest)
 
-    def _mirror(
+    def _mirror[Kind: Allocation](
         self, topic: bytes, kind: type[Kind], until_rest: bool
     ) -> Iterator[tuple[Header, Kind, Kind]]:
         mirror = Mirror(kind)
@@ -362,7 +362,7 @@ class Client:
 
     def _next(
         self,
-        socket: "zmq.Socket[bytes]",
+        socket: zmq.Socket[bytes],
         floor: tuple[str | None, int],
         until_rest: bool,
         catch_up: Callable[[], tuple[Header, Arrays]],

@@ -69,7 +69,7 @@ def is_absent(endpoint: str) -> bool:
                 probe.connect(str(ipc_path(endpoint)))
     except PermissionError:
         raise PermissionError(errno.EACCES, "Permission denied; join the daemon's group", endpoint) from None
-    except (TimeoutError, BlockingIOError):
+    except TimeoutError, BlockingIOError:
         return False
     except OSError:
         return True

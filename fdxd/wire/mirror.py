@@ -1,15 +1,12 @@
 """A subscriber's copy of the allocation or the tables, built up from the tones that each message rewrites."""
 
 from dataclasses import replace
-from typing import Generic, TypeVar
 
 import numpy as np
 
 from fdxd.model.allocation import Allocation
 from fdxd.model.differences import differing, per_tone
 from fdxd.wire.codec import Arrays, Header
-
-Kind = TypeVar("Kind", bound=Allocation)
 
 
 def _are_alike(one: Allocation, other: Allocation) -> bool:
@@ -20,7 +17,7 @@ def _are_alike(one: Allocation, other: Allocation) -> bool:
     )
 
 
-class Mirror(Generic[Kind]):
+class Mirror[Kind: Allocation]:
     """Takes messages that are whole, or that have the one before as their base."""
 
     def __init__(self, kind: type[Kind]) -> None:

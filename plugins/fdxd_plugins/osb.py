@@ -91,6 +91,6 @@ class Osb(DualDomain):
         # Equation (15): nothing feasible on the grid has a higher weighted rate.
         for_mask = (np.maximum(self.down.diagonal - self.down.level[:, None], 0) * problem.mask).sum()
         for_power = self.up.level @ problem.up.budget + self.down.level @ problem.down.budget
-        self._bound_nats = min(self._bound_nats, values.sum() + for_power + for_mask)
+        self._bound_nats = min(self._bound_nats, float(values.sum() + for_power + for_mask))
         self.details = {"dual_bound_bps": self._bound_nats * problem.bps_per_nat}
         return spectrum(psd_up), spectrum(psd_dual)

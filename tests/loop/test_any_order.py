@@ -96,7 +96,7 @@ class Daemon(RuleBasedStateMachine):
         self.seq += 1
         try:
             self.intake.apply(Update(self.seq, snapshot, arrays, active))
-        except (MemoryError, ZeroDivisionError):
+        except MemoryError, ZeroDivisionError:
             return
         whole = dict(arrays) if snapshot else {name: a.copy() for name, a in self.channel.arrays().items()}
         for name in arrays.keys() - {"tone"} if not snapshot else ():

@@ -5,7 +5,6 @@ cd "$(dirname "$0")/../.."
 . tests/machines/debian.sh
 
 MAKE=${MAKE:-make}
-PYTHON=${PYTHON:-python3}
 
 # Each of these prints what the machine lacks, or nothing.
 lacks_for_debian() {
@@ -30,10 +29,6 @@ lacks_for_systemd() {
     fi
 }
 
-lacks_for_lowest() {
-    "$PYTHON" -c 'import sys; sys.exit(sys.version_info[:2] != (3, 11))' || echo "PYTHON to be Python 3.11"
-}
-
 summary=()
 status=0
 
@@ -53,6 +48,6 @@ attempt test-suite ""
 attempt test-systemd "$(lacks_for_systemd)"
 attempt test-arm "$(lacks_for_debian)"
 attempt test-c "$(lacks_for_debian)"
-attempt test-lowest "$(lacks_for_lowest)"
+attempt test-lowest ""
 printf '%s\n' "" "${summary[@]}"
 exit "$status"

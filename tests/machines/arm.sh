@@ -1,12 +1,12 @@
 #!/usr/bin/env bash
-# Runs pytest with these arguments on an emulated Cortex-A53, with Debian 12's Python for arm64.
+# Runs pytest with these arguments on an emulated Cortex-A53, with Debian 14's Python for arm64.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 . tests/machines/debian.sh
 
 PYTHON=${PYTHON:-python3}
 WORK=$PWD/build/arm
-PACKAGES="python3.11 libstdc++6"
+PACKAGES="python3.14 libstdc++6"
 
 mkdir -p "$WORK"
 once "$WORK/qemu" "$SUITE" unpack "$WORK/qemu" "$(dpkg --print-architecture)" alone qemu-user-static
@@ -21,7 +21,7 @@ cat > "$WORK/python" << END
 #!/bin/sh
 export PYTHONHOME="$WORK/tree/usr" PYTHONPATH="$WORK/project:$WORK/libraries" PYTHONNOUSERSITE=1 PYTHONSAFEPATH=1
 exec "$WORK/qemu/usr/bin/qemu-aarch64-static" -cpu cortex-a53 -L "$WORK/tree" -0 "$WORK/python" \\
-    "$WORK/tree/usr/bin/python3.11" "\$@"
+    "$WORK/tree/usr/bin/python3.14" "\$@"
 END
 chmod +x "$WORK/python"
 # These would name the host's CPU.

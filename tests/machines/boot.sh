@@ -13,7 +13,7 @@ mkdir "$SCRATCH"/{changes,overlay,root,cgroup}
 mount -t overlay fdxd-test -o "lowerdir=$WORK/tree,upperdir=$SCRATCH/changes,workdir=$SCRATCH/overlay" "$ROOT"
 
 mkdir -p "$ROOT"/srv/{fdxd,given}
-tar -c --exclude=__pycache__ Makefile README.md pyproject.toml config docs/start.md fdxd plugins systemd tools tests/machines |
+tar -c --exclude=__pycache__ .python-version Makefile README.md pyproject.toml config docs/start.md fdxd plugins systemd tools tests/machines |
     tar -x -C "$ROOT/srv/fdxd"
 [ -z "${CHANNEL:-}" ] || install -D -m 644 -t "$ROOT/srv/given/channel" "$CHANNEL"
 [ -z "${CONFIG:-}" ] || install -m 644 "$CONFIG" "$ROOT/srv/given/fdxd.toml"

@@ -4,6 +4,7 @@ set -euo pipefail
 cd "$(dirname "$0")/../.."
 . tests/machines/debian.sh
 
+SUITE=bookworm # its libraries run on the host's C library, which may be that old
 PYTHON=${PYTHON:-python3}
 WORK=$PWD/build/c
 # With what libzmq loads, but for the C and C++ libraries, which must be the host's.

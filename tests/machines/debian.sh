@@ -1,6 +1,6 @@
-# Sourced by the scripts beside it: fetches Debian 12's packages into a folder, and installs none on the host.
+# Sourced by the scripts beside it: fetches Debian's packages into a folder, and installs none on the host.
 
-SUITE=bookworm
+SUITE=forky # Debian 14, the first with Python 3.14
 KEYRING=${DEBIAN_KEYRING:-/usr/share/keyrings/debian-archive-keyring.gpg}
 
 fail() {
@@ -11,7 +11,7 @@ fail() {
 # The archive that this host's apt uses, unless DEBIAN_MIRROR names one.
 mirror() {
     local uri=${DEBIAN_MIRROR:-$(apt-get indextargets --no-release-info --format '$(RELEASE) $(REPO_URI)' |
-        awk '$1 ~ /^(bookworm|trixie|stable|testing|sid|unstable)$/ && !found++ { print $2 }')}
+        awk '$1 ~ /^(bookworm|trixie|forky|stable|testing|sid|unstable)$/ && !found++ { print $2 }')}
     [ -n "$uri" ] || fail "apt names no Debian archive here: set DEBIAN_MIRROR"
     echo "$uri"
 }
@@ -65,12 +65,12 @@ requirements() {
     "$PYTHON" "$(dirname "${BASH_SOURCE[0]}")/requirements.py" "$@"
 }
 
-# fetch_wheels MACHINE COMMAND ARGUMENT...: pip, for Debian 12's Python and C library on that CPU.
+# fetch_wheels MACHINE COMMAND ARGUMENT...: pip, for that suite's Python and C library on that CPU.
 fetch_wheels() {
     local machine=$1 command=$2 platforms=(--platform "manylinux2014_$1") minor
     shift 2
     for minor in {17..36}; do
         platforms+=(--platform "manylinux_2_${minor}_$machine")
     done
-    "$PYTHON" -m pip "$command" --quiet --only-binary :all: --python-version 3.11 "${platforms[@]}" "$@"
+    "$PYTHON" -m pip "$command" --quiet --only-binary :all: --python-version 3.14 "${platforms[@]}" "$@"
 }

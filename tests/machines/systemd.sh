@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Boots a throwaway Debian 12 with systemd as PID 1 and no network, and runs service_checks.py in it.
+# Boots a throwaway Debian 14 with systemd as PID 1 and no network, and runs service_checks.py in it.
 # CHANNEL and CONFIG may name the channel file to replay and the configuration to run with.
 set -euo pipefail
 cd "$(dirname "$0")/../.."

@@ -78,7 +78,7 @@ def _entry(line: bytes) -> Entry | None:
         if version in _KNOWN_VERSIONS:
             record = msgspec.json.decode(text, type=_Record)
             return record.event or record.period
-    except (msgspec.DecodeError, ValueError, RecursionError):
+    except msgspec.DecodeError, ValueError, RecursionError:
         return None
     raise InputError(f"history format {version} needs a newer fdxd")
 
@@ -98,7 +98,7 @@ class HistoryStore:
         entries: list[Entry] = []
         try:
             entries = self._read(self._path) if self._path else []
-        except (FileNotFoundError, NotADirectoryError):
+        except FileNotFoundError, NotADirectoryError:
             pass
         except (OSError, InputError) as error:
             self._set_aside(cause_of(error))

@@ -34,7 +34,7 @@ class Period(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
         if self.least and len(self.least.rates_bps) != len(self.mean.rates_bps):
             raise ValueError("the lowest rates are for other lines than the means")
 
-    def without_seconds(self) -> "Period":
+    def without_seconds(self) -> Period:
         return Period(self.id, self.mean, (), self.least)
 
 

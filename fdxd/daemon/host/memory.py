@@ -36,7 +36,7 @@ class Extent(NamedTuple):
     has_echo: bool = False  # it has `h_echo`
     has_covariance: bool = False  # its `noise_up` is a matrix for each tone
 
-    def with_arrays(self, arrays: Mapping[str, ArrayLike]) -> "Extent":
+    def with_arrays(self, arrays: Mapping[str, ArrayLike]) -> Extent:
         """Work out the extent once these arrays, for any of its tones, have been added."""
         is_covariance = "noise_up" in arrays and np.ndim(arrays["noise_up"]) == 3
         has_echo = self.has_echo or "h_echo" in arrays

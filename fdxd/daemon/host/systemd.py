@@ -29,7 +29,7 @@ class _Outbox:
                 try:
                     _send(address, text, socket.MSG_DONTWAIT)
                     return
-                except (FileNotFoundError, ConnectionRefusedError):  # nobody listens
+                except FileNotFoundError, ConnectionRefusedError:  # nobody listens
                     return
                 except OSError:
                     pass

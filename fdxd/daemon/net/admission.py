@@ -9,7 +9,6 @@ import time
 from collections.abc import Hashable
 from contextlib import suppress
 from enum import IntEnum
-from typing import Generic, TypeVar
 
 import structlog
 
@@ -21,8 +20,6 @@ _GRACE_S = 0.25  # for a newcomer to begin its work, before it can lose its plac
 _MOST_CONNECTIONS = 512  # on one listener
 _LISTENERS = 4  # that share the descriptors
 _OWN_DESCRIPTORS = 64  # for files, pipes and ZeroMQ's threads
-
-Guest = TypeVar("Guest", bound=Hashable)
 
 
 def raise_descriptor_limit() -> None:
@@ -47,7 +44,7 @@ class Standing(IntEnum):
     WORKING = 2  # it keeps its place
 
 
-class Admission(Generic[Guest]):
+class Admission[Guest: Hashable]:
     """Only keeps the books. Its owner closes the connections."""
 
     def __init__(self, name: str, most: int) -> None:

@@ -16,7 +16,7 @@ _KEPT_S = 5.0  # after a frame has last used it
 @dataclass(eq=False)
 class _Buffer:
     memory: NDArray[np.uint8]
-    frame: "weakref.ref[Any]"  # the view of it that was handed out; dead once nothing reads that any more
+    frame: weakref.ref[Any]  # the view of it that was handed out; dead once nothing reads that any more
     used_s: float  # on the monotonic clock
 
 

@@ -23,7 +23,7 @@ _IN_TRANSIT_BYTES = 16 * 2**20  # more than Linux buffers at both ends of a tcp 
 class CurveInlet:
     """Reads updates through libzmq, which decrypts them."""
 
-    def __init__(self, subscriber: "zmq.Socket[bytes]") -> None:
+    def __init__(self, subscriber: zmq.Socket[bytes]) -> None:
         self.pollable = subscriber  # readable when there is something to `read`
 
     def read(self) -> list[Message] | None:
@@ -39,7 +39,7 @@ class _Publisher:
     connection: Connection  # reads and parses its bytes
     host: str | None  # its address on tcp; None on ipc
     # Those that it may replace, each with the count of bytes that would show it to be still in use.
-    elders: "dict[_Publisher, int]" = field(default_factory=dict)
+    elders: dict[_Publisher, int] = field(default_factory=dict)
     held: list[Message] = field(default_factory=list)  # its first messages, while it waits for them
     is_gone: bool = False  # its connection has ended and is closed; it may still hold messages
     is_working: bool = False  # it has begun to send an update
@@ -49,7 +49,7 @@ class _Publisher:
         self.elders = {elder: limit for elder, limit in self.elders.items() if self._follows(elder, limit)}
         return bool(self.elders)
 
-    def _follows(self, elder: "_Publisher", limit_bytes: int) -> bool:
+    def _follows(self, elder: _Publisher, limit_bytes: int) -> bool:
         """Say whether the elder may be this publisher's old connection, with messages yet to come."""
         if elder.is_gone:
             return bool(elder.held)
@@ -158,7 +158,7 @@ class DirectInlet:
     def _accept(self) -> None:
         try:
             peer, address = self._listener.accept()
-        except (BlockingIOError, ConnectionAbortedError):  # it has gone again
+        except BlockingIOError, ConnectionAbortedError:  # it has gone again
             return
         except OSError as error:  # the listener would stay readable, and the daemon would spin
             log.warning("publisher not accepted", error=str(error))

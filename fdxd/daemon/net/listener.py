@@ -45,7 +45,7 @@ def _resolved(host: str, port: int, is_ipv6: bool) -> tuple[socket.AddressFamily
         host = "::" if is_ipv6 else "0.0.0.0"
     try:
         found = socket.getaddrinfo(host, port, flags=socket.AI_NUMERICHOST)
-    except (socket.gaierror, UnicodeError):
+    except socket.gaierror, UnicodeError:
         found = socket.getaddrinfo(_address_of_interface(host, is_ipv6), port, flags=socket.AI_NUMERICHOST)
     family, _, _, _, address = found[0]
     return family, address

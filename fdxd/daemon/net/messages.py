@@ -28,7 +28,7 @@ class Message(NamedTuple):
     refusal: str = ""  # why it is refused; empty if it is not
 
 
-def receive(socket: "zmq.Socket[bytes]") -> Message | None:
+def receive(socket: zmq.Socket[bytes]) -> Message | None:
     """Receive the next message; None if nothing is waiting."""
     frames = []
     try:
@@ -43,7 +43,7 @@ def receive(socket: "zmq.Socket[bytes]") -> Message | None:
     return Message(frames, TOO_MANY_FRAMES)
 
 
-def _skip_rest(socket: "zmq.Socket[bytes]") -> None:
+def _skip_rest(socket: zmq.Socket[bytes]) -> None:
     """Drop the rest of a message. ZeroMQ has no call for it, and Python takes a second a million frames."""
     skipped = 0
     while socket.get(_RCVMORE):
@@ -65,7 +65,7 @@ def _libzmq_functions() -> tuple[Callable[..., int], ...]:
         library = ctypes.CDLL(sys.modules[zmq.backend.Socket.__module__].__file__)
         recv = library.zmq_recv
         getsockopt = library.zmq_getsockopt
-    except (OSError, AttributeError):
+    except OSError, AttributeError:
         return ()
     recv.argtypes = [address, address, ctypes.c_size_t, number]
     getsockopt.argtypes = [address, number, address, address]

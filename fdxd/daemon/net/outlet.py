@@ -36,7 +36,7 @@ def _widen(descriptor: int) -> None:
             connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
 
 
-def _sender(frame: zmq.Frame, publisher: "zmq.Socket[bytes]") -> Subscriber | None:
+def _sender(frame: zmq.Frame, publisher: zmq.Socket[bytes]) -> Subscriber | None:
     """Find the frame's connection, if it is still there. A notice that ZeroMQ itself makes has none."""
     with suppress(zmq.ZMQError):
         return subscriber_at(int(frame.get(zmq.SRCFD)), publisher)
@@ -46,7 +46,7 @@ def _sender(frame: zmq.Frame, publisher: "zmq.Socket[bytes]") -> Subscriber | No
 class Outlet:
     """Sends each allocation, and gathers it whole only on demand. One thread at a time uses it."""
 
-    def __init__(self, socket: "zmq.Socket[bytes]", subscribers: Subscribers, wakeup: Wakeup) -> None:
+    def __init__(self, socket: zmq.Socket[bytes], subscribers: Subscribers, wakeup: Wakeup) -> None:
         """Call `greet` when `fileno` is readable, and on a `wakeup`."""
         self._socket = socket  # an XPUB, which shows each subscription
         self._wakeup = wakeup  # is set when subscriptions wait that `fileno` may not signal

@@ -69,7 +69,7 @@ class _Flow:
         except BlockingIOError:
             self.is_dry = True
             return
-        except (OSError, MemoryError):
+        except OSError, MemoryError:
             pass
         self.is_dry = not self._unsent
         if self.is_dry:
@@ -142,7 +142,7 @@ class _Link:
 class Relay:
     """Listens at `endpoint` for a ROUTER or a SUB, in a thread. Close it after that socket's context."""
 
-    def __init__(self, endpoint: str, served: "zmq.Socket[bytes]") -> None:
+    def __init__(self, endpoint: str, served: zmq.Socket[bytes]) -> None:
         self._endpoint = endpoint  # where clients connect
         self._served = served  # libzmq's socket
         self._has_publishers = served.type == zmq.SUB  # its clients send updates; otherwise requests
@@ -235,7 +235,7 @@ class Relay:
                 self._accept(listener, epoll)
             except BlockingIOError:
                 return True
-            except (OSError, MemoryError):
+            except OSError, MemoryError:
                 return False
         return False
 

@@ -47,7 +47,7 @@ class _AllowList:
         return key in self._keys
 
 
-def protect(stack: ExitStack, settings: DaemonSettings, sockets: "Mapping[str, zmq.Socket[bytes]]") -> None:
+def protect(stack: ExitStack, settings: DaemonSettings, sockets: Mapping[str, zmq.Socket[bytes]]) -> None:
     """Put CURVE on those of the sockets, given by endpoint, that will bind tcp."""
     keys = server_keys(settings)
     if keys is None:

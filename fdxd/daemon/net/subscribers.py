@@ -45,7 +45,7 @@ class Subscriber(NamedTuple):
                 connection.shutdown(socket.SHUT_RDWR)
 
 
-def subscriber_at(descriptor: int, publisher: "zmq.Socket[bytes]") -> Subscriber | None:
+def subscriber_at(descriptor: int, publisher: zmq.Socket[bytes]) -> Subscriber | None:
     """None if the connection has ended. Its descriptor may since have gone to another socket's client."""
     endpoint = publisher.getsockopt_string(zmq.LAST_ENDPOINT)
     with suppress(OSError):
@@ -60,7 +60,7 @@ def subscriber_at(descriptor: int, publisher: "zmq.Socket[bytes]") -> Subscriber
 class Subscribers:
     """Bounds their number. One that has subscribed keeps its place."""
 
-    def __init__(self, stack: ExitStack, publisher: "zmq.Socket[bytes]") -> None:
+    def __init__(self, stack: ExitStack, publisher: zmq.Socket[bytes]) -> None:
         self._publisher = publisher  # the `allocations` socket, not yet bound
         self._admission: Admission[Subscriber] = Admission("allocations", most_connections())  # its books
         self._known: set[Subscriber] = set()  # those that were admitted or turned away

@@ -55,14 +55,14 @@ class Incidents:
             self._saved_at_s = time.monotonic()
             self.save(min(kind for kind, _ in new))
 
-    def save(self, cause: str) -> "Future[Path]":
+    def save(self, cause: str) -> Future[Path]:
         """Begin to copy the files. The result is their folder."""
         result: Future[Path] = Future()
         if not self._recorder.with_files(partial(self._open, cause, result)):
             result.set_exception(InputError(f"the incident cannot be saved: {self._recorder.writer.failure}"))
         return result
 
-    def _open(self, cause: str, result: "Future[Path]", paths: list[Path]) -> None:
+    def _open(self, cause: str, result: Future[Path], paths: list[Path]) -> None:
         """On the recorder's thread. An open file outlasts its deletion, so the copying need not hurry."""
         try:
             with ExitStack() as stack:
@@ -76,7 +76,7 @@ class Incidents:
         except (OSError, InputError) as error:
             result.set_exception(InputError(f"the incident cannot be saved: {cause_of(error)}"))
 
-    def _save(self, cause: str, result: "Future[Path]", files: _Open, stack: ExitStack) -> None:
+    def _save(self, cause: str, result: Future[Path], files: _Open, stack: ExitStack) -> None:
         try:
             with stack:
                 folder = self._copy(cause, files)

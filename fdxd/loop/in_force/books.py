@@ -42,7 +42,7 @@ class Totals(NamedTuple):
     bits: ByUser  # of payload, per symbol
     spent: ByUser  # the PSDs on the wire, in pW/Hz
 
-    def plus(self, checked: Checked) -> "Totals":
+    def plus(self, checked: Checked) -> Totals:
         return Totals(self.bits + checked.bits, self.spent + checked.spent)
 
 

@@ -71,7 +71,7 @@ class Holding:
 
     def has_drifted(self, utility: Utility, bits: ByUser) -> bool:
         """Whether a step on all tones is due. Beams that lag behind a mean show as drift either way."""
-        drift_bits = abs(self._drift_bits).sum(axis=2)
+        drift_bits = abs(self._drift_bits).sum(axis=2).astype(float)
         drift = weighted(utility.slopes(bits), drift_bits) / (utility.value(bits) or 1)
         is_due = drift > self._drift_when_solved + _WORTH_A_STEP
         if is_due or drift < self._drift_when_solved:

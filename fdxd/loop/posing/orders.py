@@ -136,7 +136,7 @@ class Ordering:
         self._weights = weights
         self._inherited = None
 
-    def trying_rules(self, mode: Mode) -> Generator[None, None, None]:
+    def trying_rules(self, mode: Mode) -> Generator[None]:
         """A short trial of the rules of thumb alone. The whole trial stays due."""
         if self.orders is not None and isinstance(mode, TriesOrders):
             weights = mode.problem.weights

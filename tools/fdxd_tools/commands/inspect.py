@@ -27,7 +27,7 @@ def _may_be_a_snapshot(message: Message) -> bool:
     try:
         unpacker.read_array_header()
         return bool(msgpack.unpackb(unpacker.unpack(), strict_map_key=False)["snapshot"])
-    except (ValueError, TypeError, KeyError, msgpack.UnpackException):
+    except ValueError, TypeError, KeyError, msgpack.UnpackException:
         return True  # decoding it says what is wrong
 
 

@@ -39,7 +39,7 @@ def with_progress(paths: Iterable[Path], doing: str) -> Iterator[Iterator[Entry]
         yield entries()
 
 
-def playback_under(config: Config, option: str, changes: Mapping[str, Any]) -> "Playback":
+def playback_under(config: Config, option: str, changes: Mapping[str, Any]) -> Playback:
     """`config` is from the parameter of that name. It replaces recorded settings only if it was typed."""
     from fdxd_tools.playback import Playback, Settings  # it loads Numba
 

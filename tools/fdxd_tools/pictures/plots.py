@@ -246,7 +246,7 @@ def recording(
     return figure
 
 
-def comparison(name: str, schemes: list["Scheme"], region_bps: Array) -> Figure:
+def comparison(name: str, schemes: list[Scheme], region_bps: Array) -> Figure:
     figure, (plane, bars) = new_figure(f"Full duplex (FDX) against TDD and zero-forcing on {name}", 1, 2)
     region_bps = np.column_stack([region_bps, schemes[0].rates.sum(axis=1)])  # which had the search too
     up, down = region_bps[:, np.lexsort((-region_bps[1], region_bps[0]))] / 1e6

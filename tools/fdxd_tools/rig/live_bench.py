@@ -54,7 +54,7 @@ def _drifts(channel: Channel) -> Iterator[dict[str, Any]]:
 
 class _Stream:
     def __init__(
-        self, context: "zmq.Context[Any]", daemon: PrivateDaemon, client: Client, channel: Channel
+        self, context: zmq.Context[Any], daemon: PrivateDaemon, client: Client, channel: Channel
     ) -> None:
         self._daemon, self._seq, self._drifts = daemon, client.seq, _drifts(channel)
         self._updates, self._changes = context.socket(zmq.XPUB), context.socket(zmq.SUB)

@@ -50,11 +50,11 @@ class PrivateDaemon:
         self._scratch.cleanup()
 
     @property
-    def process(self) -> "subprocess.Popen[bytes]":
+    def process(self) -> subprocess.Popen[bytes]:
         assert self._process is not None
         return self._process
 
-    def _launch(self, arguments: list[str]) -> "subprocess.Popen[bytes]":
+    def _launch(self, arguments: list[str]) -> subprocess.Popen[bytes]:
         """The `fdxd` command with these arguments, writing to the log."""
         command = [sys.executable, "-m", "fdxd_tools", *arguments]
         with self._log_path.open("ab") as log:

@@ -152,7 +152,7 @@ class Soak:
             }
         )
 
-    def _publisher(self, context: "zmq.Context[Any]") -> "zmq.Socket[bytes]":
+    def _publisher(self, context: zmq.Context[Any]) -> zmq.Socket[bytes]:
         socket: zmq.Socket[bytes] = context.socket(zmq.XPUB)
         socket.linger, socket.rcvtimeo = 0, 30_000
         socket.connect(self._daemon.config.daemon.updates)
@@ -248,7 +248,7 @@ class Soak:
                     return status
                 time.sleep(0.02)
 
-    def _storm(self, publisher: "zmq.Socket[bytes]") -> None:
+    def _storm(self, publisher: zmq.Socket[bytes]) -> None:
         """The cable is still meanwhile, so the rates at rest before and after it can be compared."""
         kind, active = next(self._storm_kinds), np.flatnonzero(self._actual.channel.line_is_active)
         line = None if self._rng.random() < 1 / 3 else int(self._rng.choice(active))
@@ -295,7 +295,7 @@ class Soak:
             "least after": worst,
         }
 
-    def _feed(self, context: "zmq.Context[Any]") -> None:
+    def _feed(self, context: zmq.Context[Any]) -> None:
         publisher, began_s = self._publisher(context), time.monotonic()
         for update in self._updates():
             if (elapsed_s := time.monotonic() - began_s) > self._seconds:

@@ -61,7 +61,7 @@ class Rest(NamedTuple):
 class _Listener:
     """A subscriber to `changes` that notes what comes, and when."""
 
-    def __init__(self, context: "zmq.Context[Any]", daemon: PrivateDaemon) -> None:
+    def __init__(self, context: zmq.Context[Any], daemon: PrivateDaemon) -> None:
         self._daemon, self._socket = daemon, context.socket(zmq.SUB)
         self._socket.connect(daemon.config.daemon.allocations)
         self._socket.subscribe(b"changes")
@@ -95,7 +95,7 @@ class _Listener:
 
 
 @contextmanager
-def _sockets() -> Iterator["zmq.Context[Any]"]:
+def _sockets() -> Iterator[zmq.Context[Any]]:
     context = zmq.Context()
     try:
         yield context
@@ -104,7 +104,7 @@ def _sockets() -> Iterator["zmq.Context[Any]"]:
 
 
 @contextmanager
-def _publisher(context: "zmq.Context[Any]", endpoint: str) -> Iterator["zmq.Socket[bytes]"]:
+def _publisher(context: zmq.Context[Any], endpoint: str) -> Iterator[zmq.Socket[bytes]]:
     with context.socket(zmq.XPUB) as socket:
         socket.linger = 0
         socket.connect(endpoint)
@@ -113,7 +113,7 @@ def _publisher(context: "zmq.Context[Any]", endpoint: str) -> Iterator["zmq.Sock
         yield socket
 
 
-def _send(socket: "zmq.Socket[bytes]", frames: list[Any]) -> float:
+def _send(socket: zmq.Socket[bytes], frames: list[Any]) -> float:
     sent_s = time.monotonic()
     socket.send_multipart([TOPIC, *frames], copy=False)
     return sent_s
@@ -136,7 +136,7 @@ class StreamBench:
     @contextmanager
     def _started(
         self, tables: Tables, snapshot: Update
-    ) -> Iterator[tuple["zmq.Socket[bytes]", PrivateDaemon, _Listener]]:
+    ) -> Iterator[tuple[zmq.Socket[bytes], PrivateDaemon, _Listener]]:
         """A daemon that has answered the snapshot, with a socket to its `updates` and a subscriber."""
         tables = varied(tables, {"tone_spacing_hz": self._spacing_hz}, threads=self._threads)
         with (

@@ -18,7 +18,7 @@ _READING_S = 0.5  # between pauses
 class Subscription:
     """Takes nothing from the control socket, so that all it returns has waited in the daemon's queue."""
 
-    def __init__(self, context: "zmq.Context[Any]", endpoint: str, topic: str, slow: bool) -> None:
+    def __init__(self, context: zmq.Context[Any], endpoint: str, topic: str, slow: bool) -> None:
         """`topic` is `allocation`, `changes` or `tables`.
 
         A `slow` reader stops again and again, and buffers little.
@@ -29,7 +29,7 @@ class Subscription:
         self._arrays: dict[str, Any] = {}
         self._socket = self._subscribed()
 
-    def _subscribed(self) -> "zmq.Socket[bytes]":
+    def _subscribed(self) -> zmq.Socket[bytes]:
         socket: zmq.Socket[bytes] = self._context.socket(zmq.SUB)
         socket.linger, socket.rcvhwm = 0, 1 if self._slow else 0  # 0 is no limit, so that none is missed
         socket.reconnect_ivl = 1  # ms. A restarted daemon publishes at once, whoever listens.

@@ -28,7 +28,7 @@ class Case:
     every: int
 
     @classmethod
-    def of(cls, binder: Binder, every: int, preset: str = "paper", **limits: Any) -> "Case":
+    def of(cls, binder: Binder, every: int, preset: str = "paper", **limits: Any) -> Case:
         profile = fdxd.Profile.preset(preset, **limits)
         return cls(binder.channel(tones_of(profile, every)), thinned(profile, every), every)
 

@@ -54,7 +54,7 @@ def _send(true: fdxd.Channel, loaded: Loaded, blocks: int) -> Outcome:
         )
         for seed in range(blocks)
     ]
-    return Outcome(*(np.mean(field, axis=0) for field in zip(*outcomes, strict=True)))
+    return Outcome._make(np.mean(field, axis=0) for field in zip(*outcomes, strict=True))
 
 
 def error_rates(scale: Scale) -> str:

@@ -62,7 +62,7 @@ def _spoiled(true: Channel, hz: Array, rng: np.random.Generator) -> tuple[Channe
             home[:, line] = 1j * 10 ** (rng.uniform(-90, -45) / 20) * hz / 1e8
         elif fault["kind"] == "tap":
             fault["length_m"] = np.exp(rng.uniform(*np.log(_TAPS_M)))
-            gamma = CABLES[rng.choice(list(CABLES))].propagation_per_m(hz)
+            gamma = CABLES[str(rng.choice(list(CABLES)))].propagation_per_m(hz)
             home[:, line] = 2 / (2 + np.tanh(gamma * fault["length_m"]))
         elif fault["kind"] == "ingress":
             fault["low_hz"], fault["high_hz"] = _band_hz(rng, hz)

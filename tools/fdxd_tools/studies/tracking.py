@@ -97,7 +97,7 @@ def tracking(scale: Scale) -> str:
     for index, mode in enumerate(modes):
         resting_bps = case.solve(mode=mode).weighted_rate_bps
         trace = _trace(case, mode, 20 if scale.quick else 1)
-        total_bps = trace.rates_bps.sum(axis=1)
+        total_bps: Any = trace.rates_bps.sum(axis=1)
         for panel, values in zip(axes, (case.gbps(total_bps), 100 * total_bps / resting_bps), strict=True):
             panel.step(trace.time_s, values, where="post", label=mode, zorder=9 - index, linewidth=1.3)
         rows.append([mode, f"{case.gbps(resting_bps):.2f}", *_row(trace, resting_bps)])
