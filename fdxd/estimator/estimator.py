@@ -298,11 +298,11 @@ class Estimator:
             noise=np.minimum(stated * scatter.on(scatter.errors.scale, reach.own), MAX_VARIANCE),
             counted=self._counted.variance[own],
             is_smoothed=state.profile.smoothing,
-            is_blamed=bool(state.mean.blame[own].max()),
             is_suspect=bool(state.is_suspect[own].any()),
             repeating=scatter.on(scatter.errors.repeating, reach.own[::POOL]),
             correlation=scatter.on(scatter.errors.correlation, reach.own[::POOL]),
             entries=entries,
+            tone_step=reach.step,
         )
 
     @property

@@ -28,11 +28,11 @@ class Expectation(NamedTuple):
     noise: ByRow  # of its own error
     counted: ByRow  # of the error of the channel that is being solved
     is_smoothed: bool  # that channel
-    is_blamed: bool  # for an estimate that was in doubt, on some row
     is_suspect: bool  # the cable has changed on other tones, since these were last estimated
     repeating: ByPool  # the share of `noise` that is the same in each estimate
     correlation: ByPool  # of its error with that of the tone before
     entries: int  # in a sketch
+    tone_step: int  # from one of its tones to the next
 
 
 class _Peaks(NamedTuple):
@@ -71,24 +71,25 @@ def _correlated_share(seen: Comparison, expected: Expectation, counted: ByPool, 
     return np.maximum(across_tones, across_estimates)
 
 
-def _in_long_runs(is_set: ByPool) -> ByPool:
-    """Keep only the runs of `_IMPULSE_POOLS` or more."""
-    starts = max(len(is_set) - _IMPULSE_POOLS + 1, 0)
-    begins_one = np.all([is_set[offset : offset + starts] for offset in range(_IMPULSE_POOLS)], axis=0)
+def _in_long_runs(is_set: ByPool, tone_step: int) -> ByPool:
+    """Keep only the runs that span as many tones as `_IMPULSE_POOLS` do. One pool of a comb is no run."""
+    pools = max(-(-_IMPULSE_POOLS // tone_step), 2)
+    starts = max(len(is_set) - pools + 1, 0)
+    begins_one = np.all([is_set[offset : offset + starts] for offset in range(pools)], axis=0)
     is_kept = np.zeros_like(is_set)
-    for offset in range(_IMPULSE_POOLS):
+    for offset in range(pools):
         is_kept[offset : offset + starts] |= begins_one
     return is_kept
 
 
-def _unseen_beside(is_loud: ByPool, entries: int) -> ByPool:
+def _unseen_beside(is_loud: ByPool, expected: Expectation) -> ByPool:
     """Bound the change that may hide in the noise of any row, on and beside a short run of loud pools.
 
     A few tones show only a large change, and one that shows in a row has seldom left the others alone.
     """
-    is_short = (is_loud & ~_in_long_runs(is_loud)).any(axis=1)
+    is_short = (is_loud & ~_in_long_runs(is_loud, expected.tone_step)).any(axis=1)
     is_near = np.convolve(is_short, np.ones(3))[1:-1] > 0
-    return is_near[:, None] * (chance_bound(POOL * entries) - 1)
+    return is_near[:, None] * (chance_bound(POOL * expected.entries) - 1)
 
 
 def _doubt(seen: Comparison, expected: Expectation, noise: ByRow) -> ByRow:
@@ -115,17 +116,18 @@ def judge(seen: Comparison, expected: Expectation, may_be_noise: Callable[[], Fl
     peaks = _peaks(seen, expected, counted * expected.is_smoothed)
     share = _correlated_share(seen, expected, counted, as_expected - counted)
     share = np.maximum(share, peaks.share * peaks.is_beyond_chance)
-    if not (has_excess or share.any() or expected.is_blamed or expected.is_suspect):
+    may_hide_an_impulse = (expected.counted > 2 * expected.noise).any()
+    if not (has_excess or share.any() or may_hide_an_impulse or expected.is_suspect):
         return Verdict(too_much, expected.noise, expected.noise, too_much, is_surprising, is_surprising)
 
     power = expected.noise + expected.counted
     is_allowed = may_be_noise()
-    is_impulse = on_tones(_in_long_runs(found.is_loud & (share == 0)), tones) & is_allowed
+    is_impulse = on_tones(_in_long_runs(found.is_loud & (share == 0), expected.tone_step), tones) & is_allowed
     share = on_tones(share, tones)
     is_noise = is_impulse | (is_allowed & ~is_surprising & (share == 0))
     change = power * np.maximum(too_much, share) * ~is_noise
     noise = expected.noise + power * too_much * is_noise
-    unseen = expected.noise * on_tones(_unseen_beside(found.is_loud, expected.entries), tones) * ~is_impulse
+    unseen = expected.noise * on_tones(_unseen_beside(found.is_loud, expected), tones) * ~is_impulse
     # A cable seldom changes in one row or band alone. So then each peak counts, even if it could be chance.
     hidden = power * on_tones(peaks.share, tones) * (peaks.is_of_the_cable or expected.is_suspect)
     return Verdict(

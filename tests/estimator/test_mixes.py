@@ -65,17 +65,18 @@ def assert_honest(mix):
     assert np.median(counted) < 4 * np.median(error) + 0.1, f"{np.median(counted):.2f} counted, in {mix}"
 
 
-@pytest.mark.parametrize("seed", [*range(6), 43, 126, 164])
+@pytest.mark.parametrize("seed", [*range(6), 43, 51, 126, 139, 164, 199])
 def test_any_mix_of_flaws_and_changes(seed):
     assert_honest(Mix.drawn(seed))
 
 
 @pytest.mark.slow
 def test_hundreds_of_mixes():
-    """Eleven are known to fail, and no more may.
+    """Eight are known to fail, and no more may.
 
-    Six undercount: they have few lines, and a change that barely shows or comes with an impulse. Five have a
-    comb of eight with impulses, and count far too much.
+    Six undercount, all with two or three lines: a bad tone near the end of a comb of eight, or a change that
+    comes with an impulse or straight after a rough one. Two have a comb of eight with impulses, and count
+    far too much.
     """
     failures = []
     for seed in range(200):
@@ -84,4 +85,4 @@ def test_hundreds_of_mixes():
         except AssertionError as failure:
             failures.append(str(failure).splitlines()[0])
     print(*failures, sep="\n")
-    assert len(failures) <= 11
+    assert len(failures) <= 8

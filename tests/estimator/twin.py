@@ -135,7 +135,7 @@ class Twin:
         stated = self._stated(seen.gain, own)
         if self.profile.averaging > 1:
             self._measure_scatter(seen, stated, reach)
-        weighed = self._weigh(seen, stated, own)
+        weighed = self._weigh(seen, stated, reach)
 
         self.mean[own] = blend(self.mean[own], h, weighed.kalman_gain, self.active)
         self.last_sent[own] = sent
@@ -179,7 +179,8 @@ class Twin:
         self.scatter.complete(own[-1], reach.step)
         self.scatter.believe(entries, spacing, expects_impulses=self.profile.smoothing)
 
-    def _weigh(self, seen, stated, own):
+    def _weigh(self, seen, stated, reach):
+        own = reach.own
         most, smooths = self.profile.averaging, self.profile.smoothing
         expected = SimpleNamespace(
             noise=np.minimum(stated * self.scatter.believed("scale", own), MAX_VARIANCE),
@@ -190,6 +191,7 @@ class Twin:
             correlation=self.scatter.believed("correlation", own[::POOL]),
             is_adjacent=adjacency(self.tone[own])[1],
             entries=sketch_entries(self.active),
+            step=reach.step,
         )
         is_exact = expected.noise <= 2 * least_variance(seen.gain)
         verdict = judge(seen, expected, may_be_noise=~is_exact & ~seen.is_copy & (smooths and most > 1))

@@ -136,17 +136,17 @@ def _share_of_change(seen, expected, too_much):
     return share, peaked, np.any((level > _PLAIN_PEAK) & (block_tones >= _IMPULSE_POOLS * POOL))
 
 
-def _in_long_runs(is_set):
+def _in_long_runs(is_set, step):
     def of_receiver(flags):
         runs = [list(run) for _, run in groupby(flags)]
-        return [flag and len(run) >= _IMPULSE_POOLS for run in runs for flag in run]
+        return [flag and len(run) >= max(_IMPULSE_POOLS / step, 2) for run in runs for flag in run]
 
     return np.transpose([of_receiver(flags) for flags in is_set.T])
 
 
-def _is_beside_a_short_run(is_loud):
+def _is_beside_a_short_run(is_loud, step):
     """Say which pools are in or beside a short run of loud pools, of any receiver."""
-    is_short = is_loud & ~_in_long_runs(is_loud)
+    is_short = is_loud & ~_in_long_runs(is_loud, step)
     return np.array([[is_short[max(pool - 1, 0) : pool + 2].any()] for pool in range(len(is_short))])
 
 
@@ -158,11 +158,11 @@ def judge(seen, expected, may_be_noise):
     share, peaked, is_of_the_cable = _share_of_change(seen, expected, too_much)
 
     is_surprising = found.narrow > 0
-    is_impulse = may_be_noise & on_tones(_in_long_runs(found.is_loud & (share == 0)), tones)
+    is_impulse = may_be_noise & on_tones(_in_long_runs(found.is_loud & (share == 0), expected.step), tones)
     is_noise = is_impulse | (may_be_noise & ~is_surprising & on_tones(share == 0, tones))
     change = np.where(is_noise, 0, power * np.maximum(too_much, on_tones(share, tones)))
 
-    may_hide = on_tones(_is_beside_a_short_run(found.is_loud), tones) & ~is_impulse
+    may_hide = on_tones(_is_beside_a_short_run(found.is_loud, expected.step), tones) & ~is_impulse
     unseen = np.where(may_hide, expected.noise * (chance_bound(POOL * expected.entries) - 1), 0)
     hidden = power * on_tones(peaked, tones) * (is_of_the_cable or expected.is_suspect)
     return SimpleNamespace(
