@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fdxd.kernels.chance import chance_bound
 from fdxd.kernels.layout import Indices
-from fdxd.kernels.phases import ByNt, Rotation, best_ramps
+from fdxd.kernels.phases import ByNt, Rotation, best_ramps, correlate
 from fdxd.kernels.rows import ByRow, Flags, Matrices
 
 ByLine = NDArray[np.float64]
@@ -15,13 +15,6 @@ ByLine = NDArray[np.float64]
 _ENOUGH_TONES = 512  # to find two numbers for each NT; reading all would take as long as averaging them
 _BINS = 256  # that the tones are summed in. With all of G.fast's, a delay of up to 0.6 us is found
 _PADDING = 4  # the spectrum's peak is then so near that Newton's method goes on from it
-
-
-def _correlation(estimate: Matrices, known: Matrices, weight: ByRow, is_downstream: bool) -> ByNt:
-    """Sum the estimate times the conjugate of what is known over each NT's paths, with weights by row."""
-    weighted = known * weight.astype(np.float32)[:, :, None]
-    paths = (weighted, estimate) if is_downstream else (weighted.mT, estimate.mT)
-    return np.asarray(np.vecdot(*paths), np.complex64)
 
 
 def _rough_slopes_rad(correlation: ByNt, offset: Indices) -> ByLine:
@@ -80,16 +73,15 @@ def alignment(
     In a `band`, a real change can look like a phase and a delay. Taking those out would leave steps between
     the bands, to which later estimates would be aligned. So there an NT is derotated only if it has moved.
     """
-    rows = np.s_[:: max(len(at) // _ENOUGH_TONES, 1)]
+    rows = np.arange(0, len(at), max(len(at) // _ENOUGH_TONES, 1))
     few = at[rows]
-    weight = 1 / variance[few]
-    correlation = _correlation(estimate[rows], known[few], weight, is_downstream)
+    correlation = correlate(estimate, rows, known, few, variance, is_downstream)
     offset = tone[at].astype(np.int64) - tone[at[0]]
     found = factors = best_ramps(
         correlation, offset[rows], _rough_slopes_rad(correlation, offset[rows]), offset
     )
     if band is not None:
-        energy = _correlation(known[few], known[few], weight, is_downstream).real.astype(float)
+        energy = correlate(known, few, known, few, variance, is_downstream).real.astype(float)
         before = band.found_before[few]
         has_moved = _has_moved(correlation, found[rows], before, energy, band.independent_share)
         factors = np.where(has_moved, found, np.complex64(1))

@@ -7,12 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdxd.kernels.jit import inline, kernel
-from fdxd.kernels.lanes import Lane
+from fdxd.kernels.lanes import WIDTH, Lane, single
 from fdxd.kernels.layout import Indices, positions
 from fdxd.kernels.rows import (
+    ByRow,
+    Matrices,
+    as_floats,
+    conjugate_product,
     load,
+    pair_total,
     pairs_of,
     require_shape,
+    store,
 )
 
 ByNt = NDArray[np.complex64]  # (tones, NT)
@@ -39,6 +45,50 @@ def factor_pairs(rotation: Rotation, k: int, n: int, i: int) -> Lane:
     if rotation.is_downstream:
         return pairs_of(rotation.factors[k, n])
     return load(rotation.factors, 2 * k * lines + i, 2 * lines - i)
+
+
+@inline
+def _weighted_product(given: Any, k: int, n: int, i: int) -> Lane:
+    """Multiply row n of the estimate by the conjugate of what is known, from its `i`th float on."""
+    estimate, rows, known, at, variance = given
+    _, lines, floats = estimate.shape
+    value = load(estimate, (rows[k] * lines + n) * floats + i, floats - i)
+    reference = load(known, (at[k] * lines + n) * floats + i, floats - i)
+    return conjugate_product(value, reference * (1 / variance[at[k], n]))
+
+
+@kernel
+def _correlate(given: Any, is_downstream: bool, out: Any) -> None:
+    tones, lines = out.shape
+    for k in range(tones):
+        if is_downstream:
+            for n in range(lines):
+                summed = single(0.0)
+                for i in range(0, 2 * lines, WIDTH):
+                    summed += _weighted_product(given, k, n, i)
+                out[k, n] = pair_total(summed)
+        else:
+            for i in range(0, 2 * lines, WIDTH):
+                summed = single(0.0)
+                for n in range(lines):
+                    summed += _weighted_product(given, k, n, i)
+                store(out, 2 * k * lines + i, 2 * lines - i, summed)
+
+
+def correlate(
+    estimate: Matrices, rows: Indices, known: Matrices, at: Indices, variance: ByRow, is_downstream: bool
+) -> ByNt:
+    """Sum the estimate times the conjugate of what is known over each NT's paths, each over its `variance`.
+
+    It takes these `rows` of the estimate, which are the tones `at` those positions of the other two arrays.
+    """
+    require_shape((len(known), estimate.shape[1]), known, variance)
+    if rows.shape != at.shape or rows.max() >= len(estimate) or at.max() >= len(known):
+        raise ValueError("the estimate does not fit the channel")
+    out = np.empty((len(at), estimate.shape[1]), np.complex64)
+    given = as_floats(estimate), positions(rows), as_floats(known), positions(at), variance
+    _correlate(given, is_downstream, out)
+    return out
 
 
 @inline
