@@ -1,14 +1,17 @@
 import re
 import tomllib
 
+import numpy as np
 import pytest
 
 from fdxd import Averager, Group, InputError, Profile, SolverSettings, solve
 from fdxd.config import Config
 from fdxd.connecting import load_access
 from fdxd.dsb.pd_dsb import PdDsbSettings
+from fdxd.model.limits import masks_w_hz
+from fdxd.model.standards import PRESETS
 from fdxd_tools.reference.audit import audit
-from fdxd_tools.rig.shipped import DEPLOYED, GFAST
+from fdxd_tools.shipped import DEPLOYED, GFAST
 from fdxd_tools.synthetic.binder import thinned
 from support import EVERY, ROOT, assert_feasible, binder, fdxd
 
@@ -100,3 +103,26 @@ def test_the_installed_configuration_serves_any_binder_with_a_margin(lines):
 def test_the_encoding_and_line_ends_do_not_matter(tmp_path, encoding):
     (path := tmp_path / "fdxd.toml").write_bytes("# Köln\r\n[profile]\r\nmax_bits = 14\r\n".encode(encoding))
     assert Config.load(path).profile.max_bits == 14
+
+
+def tones_in_use(**keys):
+    """The first and the last tone on which line 0 may send."""
+    tone = np.arange(30000)
+    masks = masks_w_hz(Config.from_tables({"profile": keys}).profile, tone, 1, None)
+    return tuple(tone[masks[0, 0] > 0][[0, -1]])
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_preset_has_the_standards_tones(preset):
+    last = 2047 if preset.startswith("106") else 4095
+    assert tones_in_use(preset=preset) == (43, last)
+    assert tones_in_use(mask_dbm_hz=[], group=[{"lines": [0], "preset": preset}]) == (43, last)
+    level_dbm_hz = np.interp(last * 51750, [30e6, 106e6, 212e6], [-73, -76, -79])
+    assert Profile.preset(preset).mask_w_hz([last]) == pytest.approx(10 ** (level_dbm_hz / 10 - 3), 1e-12, 0)
+
+
+def test_a_mask_or_a_spacing_of_ones_own_keeps_its_tones():
+    assert tones_in_use(mask_dbm_hz=[[2e6, -65], [30e6, -65], [30e6, -73], [106e6, -76]]) == (39, 2048)
+    assert tones_in_use(tone_spacing_hz=10e3) == (200, 21200)
+    assert tones_in_use(tone_spacing_hz=10e3, group=[{"lines": [0], "preset": "106a"}]) == (200, 10600)
+    assert Profile(tone_spacing_hz=10e3).mask_w_hz([200, 21200]).all()

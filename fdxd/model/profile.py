@@ -9,9 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fdxd.model.errors import InputError, require_within
 from fdxd.model.plain import make_plain
-from fdxd.model.standards import MASK_212, band_hz, preset_values
-
-Pairs = tuple[tuple[float, float], ...]
+from fdxd.model.standards import MASK_212, TONE_SPACING_HZ, Pairs, band_hz, preset_values, uncut
 
 
 def dbm_to_w(dbm: ArrayLike) -> NDArray[np.float64]:
@@ -109,7 +107,7 @@ class Group(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=Tru
 class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     """The `[profile]` table. Powers are per line."""
 
-    tone_spacing_hz: float = 51750.0
+    tone_spacing_hz: float = TONE_SPACING_HZ
     symbol_rate_hz: float = 48000.0
     snr_gap_db: float = 10.0
     max_bits: float = 12.0
@@ -132,7 +130,7 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
     group: tuple[Group, ...] = ()
     modulo: bool = False  # the non-linear downstream's PSDs are those after the precoder's modulo
     averaging: int = 1  # a tone's matrices are averaged over about so many estimates at most
-    smoothing: bool = False  # neighbouring tones lend each other their estimates
+    smoothing: bool = False  # each path is fitted across neighbouring tones
     align_phases: bool = False  # each NT's own phase and delay are taken out of each new estimate
     duplex: Literal["full", "tdd"] = "full"  # both directions at once, or in turns
     frame_symbols: int = 36  # the symbol periods of a TDD frame
@@ -161,6 +159,17 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
         if not all(isinstance(group, Group) for group in self.group):
             raise InputError("group must hold fdxd.Group objects")
         _require_valid(self)
+        if self.tone_spacing_hz != TONE_SPACING_HZ:
+            self._uncut_presets()
+
+    def _uncut_presets(self) -> None:
+        """The standard's first and last tone mean nothing at another spacing, so the masks alone hold."""
+        groups = list(self.group)
+        for place, group in enumerate(groups):
+            if group.preset:
+                groups[place] = msgspec.structs.replace(group, mask_dbm_hz=uncut(group.value("mask_dbm_hz")))
+        msgspec.structs.force_setattr(self, "group", tuple(groups))
+        msgspec.structs.force_setattr(self, "mask_dbm_hz", uncut(self.mask_dbm_hz))
 
     def _require_valid_frame(self) -> None:
         if self.duplex not in ("full", "tdd"):

@@ -4,13 +4,36 @@ from typing import Any
 
 from fdxd.model.errors import InputError
 
-MASK_106 = ((2e6, -65.0), (30e6, -65.0), (30e6, -73.0), (106e6, -76.0))  # Hz, dBm/Hz
-MASK_212 = (*MASK_106, (212e6, -79.0))
+Pairs = tuple[tuple[float, float], ...]
+
+TONE_SPACING_HZ = 51750.0
+
+_LIMIT_106 = ((2e6, -65.0), (30e6, -65.0), (30e6, -73.0), (106e6, -76.0))  # Hz, dBm/Hz
+_LIMIT_212 = (*_LIMIT_106, (212e6, -79.0))
+_FIRST_TONE = 43
 
 
-def _preset(
-    mask: tuple[tuple[float, float], ...], power_dbm: float, max_bits: float = 12.0
-) -> dict[str, Any]:
+def _cut_to_tones(limit: Pairs, last_tone: int) -> Pairs:
+    """Move the ends of a limit mask in, to half a spacing beyond a profile's first and last tone."""
+    (_, first_dbm_hz), *middle, (end_hz, end_dbm_hz) = limit
+    corner_hz, corner_dbm_hz = middle[-1]
+    last_hz = (last_tone + 0.5) * TONE_SPACING_HZ
+    last_dbm_hz = corner_dbm_hz + (end_dbm_hz - corner_dbm_hz) * (last_hz - corner_hz) / (end_hz - corner_hz)
+    return ((_FIRST_TONE - 0.5) * TONE_SPACING_HZ, first_dbm_hz), *middle, (last_hz, last_dbm_hz)
+
+
+MASK_106 = _cut_to_tones(_LIMIT_106, 2047)
+MASK_212 = _cut_to_tones(_LIMIT_212, 4095)
+
+
+def uncut(mask: Pairs) -> Pairs:
+    """Give a preset's mask its whole band back, for tones that are not G.fast's. Any other stays as it is."""
+    if mask == MASK_106:
+        return _LIMIT_106
+    return _LIMIT_212 if mask == MASK_212 else mask
+
+
+def _preset(mask: Pairs, power_dbm: float, max_bits: float = 12.0) -> dict[str, Any]:
     return {"mask_dbm_hz": mask, "power_up_dbm": power_dbm, "power_down_dbm": power_dbm, "max_bits": max_bits}
 
 

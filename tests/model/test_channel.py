@@ -77,9 +77,9 @@ def test_an_update_cannot_add_a_tone():
 
 
 def test_masks_and_notches():
-    assert w_to_dbm(Profile().mask_w_hz([38, 43, 4096, 4097])) == pytest.approx(
+    assert w_to_dbm(Profile().mask_w_hz([42, 43, 4095, 4096])) == pytest.approx(
         [-np.inf, -65, -79, -np.inf], abs=0.01
     )
-    assert (Profile.preset("106b").mask_w_hz([2047, 2049]) > 0).tolist() == [True, False]
+    assert (Profile.preset("106b").mask_w_hz([2047, 2048]) > 0).tolist() == [True, False]
     notched = Profile(tone_spacing_hz=1e3, mask_dbm_hz=(), notches_hz=((10.2e3, 11.6e3),))
     assert np.flatnonzero(notched.mask_w_hz(np.arange(20)) == 0).tolist() == [9, 10, 11, 12, 13]

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from fdxd.model.channel import Channel
 from fdxd.model.errors import require_within
 from fdxd.model.profile import Profile, dbm_to_w
+from fdxd.model.standards import uncut
 from fdxd_tools.synthetic.cable import CABLES
 
 _FEXT_AT_1_MHZ_1_KM_DB = -45.0  # the usual worst-case levels of one disturber
@@ -118,7 +119,8 @@ SCENARIOS = {"building-long": _building(5.0), "building-short": _building(1.0)}
 
 def tones_of(profile: Profile, every: int = 1) -> NDArray[np.int32]:
     """From tone 43 to the end of the mask."""
-    end = profile.mask_dbm_hz[-1][0] / profile.tone_spacing_hz if profile.mask_dbm_hz else _TONES_WITHOUT_MASK
+    mask = uncut(profile.mask_dbm_hz)
+    end = mask[-1][0] / profile.tone_spacing_hz if mask else _TONES_WITHOUT_MASK
     return np.arange(_FIRST_TONE, max(int(min(end, 2**20)), _FIRST_TONE + 1), every, dtype=np.int32)
 
 
