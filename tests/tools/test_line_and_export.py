@@ -100,3 +100,22 @@ def test_line_names_what_is_wrong(pair):
 def test_another_array_named_active_is_left_alone(tmp_path):
     np.savez(tmp_path / "c.npz", **binder().arrays(), active=np.arange(4))
     assert "not used: active" in fdxd("convert", tmp_path / "c.npz", "--out", tmp_path / "out.npz").stderr
+
+
+@pytest.mark.parametrize(("way", "other"), [("up", "down"), ("down", "up")])
+@pytest.mark.parametrize("has_noise", [True, False])
+def test_what_a_modem_did_not_measure_is_not_made_up(tmp_path, way, other, has_noise):
+    gap = range(900, 950)
+    rows = [f"{tone},," if tone in gap else f"{tone},-9,{'-140' * has_noise}" for tone in range(870, 1000)]
+    (tmp_path / "line.csv").write_text("\n".join([f"tone,hlog_{way},qln_{way}", *rows]))
+    fdxd("solve", tmp_path / "line.csv", "--out", tmp_path / "a.npz")
+    fdxd("convert", tmp_path / "line.csv", "--out", tmp_path / "line.npz")
+    for name in ["line.csv", "line.npz"] if has_noise else ["line.csv"]:
+        command = "line", 0, "--channel", tmp_path / name, "--allocation", tmp_path / "a.npz"
+        said = json.loads(fdxd(*command, "--json").stdout)
+        assert said[f"limit_{other}"] == "unmeasured" != said[f"limit_{way}"]
+        assert set(said[f"qln_{other}"]) == {None}
+        assert said[f"qln_{way}"] == [
+            -140 if has_noise and tone not in gap else None for tone in said["tone"]
+        ]
+        assert f"{other}stream: 0.0 Mbit/s, unmeasured" in fdxd(*command).stdout

@@ -18,6 +18,7 @@ from fdxd.model.duplex import as_heard
 from fdxd.model.estimates import counted_variance
 from fdxd.model.limits import Limits
 from fdxd.model.rates import bps_per_bit, net_rates_bps, payload
+from fdxd_tools.unmeasured import is_unmeasured
 
 Array = NDArray[Any]
 
@@ -32,7 +33,7 @@ _TINY = 1e-100
 
 class Diagnosis(NamedTuple):
     rate_bps: float
-    limit: str  # one of CAUSES, or "inactive"
+    limit: str  # one of CAUSES, "inactive" or "unmeasured"
     gains_bps: dict[str, float]  # by cause
 
 
@@ -128,6 +129,8 @@ def diagnose(channel: Channel, allocation: Allocation, config: Config, line: int
     channel = as_heard(channel, profile)
     if not channel.line_is_active[line]:
         return Diagnosis(rate_bps, "inactive", gains)
+    if is_unmeasured(channel, way).all():
+        return Diagnosis(rate_bps, "unmeasured", gains)
 
     limits, at = Limits.for_channel(profile, channel), slice(None, None, -(-channel.tones // _MOST_TONES))
     view = _view(channel, allocation, config, line, way, at)

@@ -13,6 +13,7 @@ from fdxd.model.duplex import as_heard
 from fdxd.model.estimates import counted_variance
 from fdxd.model.profile import w_to_dbm
 from fdxd_tools.reference.audit import user_sinr
+from fdxd_tools.unmeasured import is_unmeasured
 
 Array = NDArray[Any]
 
@@ -51,9 +52,10 @@ def tone_report(channel: Channel, allocation: Allocation, config: Config, line: 
     channel = as_heard(channel, config.profile)
     columns: dict[str, Array] = {"tone": channel.tone}
     for way in WAYS:
+        qln_dbm_hz = w_to_dbm(noise_psd(getattr(channel, f"noise_{way}"))[:, line])
         levels = {
             "hlog": 20 * np.log10(abs(getattr(channel, f"h_{way}")[:, line, line]).astype(float)),
-            "qln": w_to_dbm(noise_psd(getattr(channel, f"noise_{way}"))[:, line]),
+            "qln": np.where(is_unmeasured(channel, way), np.nan, qln_dbm_hz),
             "snr": 10 * np.log10(_sinr(channel, allocation, config, line, way)),
         }
         columns |= {

@@ -24,7 +24,7 @@ from fdxd_tools.commands.options import (
     results,
 )
 from fdxd_tools.commands.pictures import picture_path
-from fdxd_tools.diagnosis import QUIETER_DB, Diagnosis, diagnose
+from fdxd_tools.diagnosis import CAUSES, QUIETER_DB, Diagnosis, diagnose
 from fdxd_tools.findings import Finding, beyond_the_reports, in_the_channel, in_the_daemon
 from fdxd_tools.readers import read_as_solved
 from fdxd_tools.readers.allocation import read_allocation
@@ -35,6 +35,7 @@ from fdxd_tools.tone_report import tone_report
 # For each cause: what lifting it means, and what to do. A pair is for upstream and downstream.
 _WORDS: dict[str, tuple[str, str | tuple[str, str]]] = {
     "inactive": ("", "An update has taken the line out of service: see why at the DPU."),
+    "unmeasured": ("", "The modem's file has no figures for this direction: export its Hlog and noise too."),
     "plan": (
         "Without that limit",
         "Raise its max_rate_{way}_bps; or give it a weight or a mask, if it has none.",
@@ -71,10 +72,11 @@ def _advice(limit: str, way: str) -> str:
     return advice.format(way=way) if isinstance(advice, str) else advice[WAYS.index(way)]
 
 
-def _from_files(channel_file: Path, allocation_file: Path, config: Config) -> tuple[Channel, Allocation]:
+def _from_files(channel_file: Path, allocation_file: Path, reading: Reading) -> tuple[Channel, Allocation]:
+    config = reading.config
     if (allocation := read_allocation(allocation_file, config)) is None:
         raise InputError(f"{allocation_file}: not an allocation as `fdxd solve` or `fdxd export` writes it")
-    channel = read_as_solved(channel_file, Reading(config, notice=partial(notices.print, soft_wrap=True)))
+    channel = read_as_solved(channel_file, reading)
     if channel.lines != len(allocation.order_up) or not np.array_equal(channel.tone, allocation.tone):
         raise InputError(f"{channel_file} has other tones or lines than {allocation_file}")
     for name, array in allocation.arrays().items():
@@ -91,8 +93,8 @@ def _from_files(channel_file: Path, allocation_file: Path, config: Config) -> tu
 
 def _in_words(way: str, said: Diagnosis) -> str:
     text = f"{way}stream: {said.rate_bps / 1e6:.1f} Mbit/s, "
-    if said.limit == "inactive":
-        return f"{text}inactive\n  {_advice(said.limit, way)}"
+    if said.limit not in CAUSES:
+        return f"{text}{said.limit}\n  {_advice(said.limit, way)}"
     rounded_mbps = float(f"{said.gains_bps[said.limit] / 1e6:.2g}")
     gain = f"{_WORDS[said.limit][0]} it would gain about {rounded_mbps:g} Mbit/s."
     return f"{text}held back most by: {said.limit}\n  {gain}\n  {_advice(said.limit, way)}"
@@ -142,13 +144,16 @@ def line(
         raise click.UsageError("give --json or --csv, not both")
     picture = out and import_extra("fdxd_tools.pictures.line", "plot")
     live_findings: list[Finding] = []
+    assumed_noise: set[str] = set()
     noise = None
     if channel_file and allocation_file:
         if out:
             require_other_file(out, channel_file)
             require_other_file(out, allocation_file)
         config = Config.load(config_file)
-        channel, allocation = _from_files(channel_file, allocation_file, config)
+        reading = Reading(config, notice=partial(notices.print, soft_wrap=True))
+        channel, allocation = _from_files(channel_file, allocation_file, reading)
+        assumed_noise = reading.assumed_noise
     elif channel_file or allocation_file:
         raise click.UsageError("--channel and --allocation go together: give both, or neither for the daemon")
     else:
@@ -163,6 +168,7 @@ def line(
     found = {way: diagnose(channel, allocation, config, number, way) for way in WAYS}
     findings = in_the_channel(channel, config.profile, number) + live_findings
     columns = tone_report(channel, allocation, config, number)
+    columns |= {f"qln_{way}": np.full(channel.tones, np.nan) for way in assumed_noise}
     reported_dbm_hz = {}
     if noise and noise["reported_up"].shape == (channel.tones, channel.lines):  # a snapshot may have come
         findings += beyond_the_reports(noise, number)

@@ -3,19 +3,21 @@
 from collections.abc import Iterator
 
 from fdxd.model.channel import Channel
+from fdxd.model.checks import WAYS
 from fdxd.model.profile import Profile
 from fdxd.wire.codec import Header
 from fdxd_tools.findings.ingress import ingress
 from fdxd_tools.findings.noise import beyond_the_reports
 from fdxd_tools.findings.pair import Finding, Pair, cut
 from fdxd_tools.findings.taps import taps
+from fdxd_tools.unmeasured import is_unmeasured
 
 __all__ = ["Finding", "beyond_the_reports", "in_the_channel", "in_the_daemon"]
 
 
 def in_the_channel(channel: Channel, profile: Profile, line: int) -> list[Finding]:
-    """A cut; or else taps and ingress, the worst of each first. An inactive line has none."""
-    if not channel.line_is_active[line]:
+    """A cut; or else taps and ingress, the worst of each first. A line that nobody measures has none."""
+    if not channel.line_is_active[line] or all(is_unmeasured(channel, way).all() for way in WAYS):
         return []
     pair = Pair.of(channel, profile, line)
     return cut(pair) or [*taps(pair), *ingress(pair)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fdxd_tools.diagnosis import Diagnosis
+from fdxd_tools.diagnosis import CAUSES, Diagnosis
 from fdxd_tools.findings import Finding
 from fdxd_tools.findings.taps import notches_hz
 from fdxd_tools.pictures.figures import new_figure, save_figure, say_none
@@ -61,7 +61,7 @@ def save(
         for panel in panels[:2]:
             if panel.get_legend_handles_labels()[0]:
                 panel.legend(loc="upper right", fontsize="small")
-        limit = "inactive" if said.limit == "inactive" else f"limit: {said.limit}"
+        limit = f"limit: {said.limit}" if said.limit in CAUSES else said.limit
         panels[0].set_title(f"{way.capitalize()}stream: {said.rate_bps / 1e6:.1f} Mbit/s, {limit}")
         panels[-1].set_xlabel("frequency, MHz")
     low, high = axes[2].get_ylim()

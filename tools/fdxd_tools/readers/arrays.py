@@ -213,9 +213,9 @@ def arrange(stored: Mapping[str, Stored], reading: Reading, may_be_ours: bool = 
     elif reading.next_db is not None:
         reading.notice("the file has h_next, so --next-db is not used")
     if missing := [name for name in NOISES if name not in arrays]:
-        arrays |= dict.fromkeys(
-            missing, np.full((tones, lines), reading.filled_noise_w_hz(" or ".join(missing)))
-        )
+        ways = [name.removeprefix("noise_") for name in missing]
+        noise_w_hz = reading.filled_noise_w_hz(" or ".join(missing), ways)
+        arrays |= dict.fromkeys(missing, np.full((tones, lines), noise_w_hz))
     elif reading.noise_dbm_hz is not None:
         reading.notice("the file has its noise, so --noise-dbm-hz is not used")
     if unused := [name for name in stored if name not in found.values()]:

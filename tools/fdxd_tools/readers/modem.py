@@ -14,6 +14,7 @@ from fdxd.wire.files import read_text
 from fdxd_tools.readers import modem_groups, modem_table
 from fdxd_tools.readers.gains import require_cable_gains
 from fdxd_tools.readers.reading import Reading, plain
+from fdxd_tools.unmeasured import STAND_IN_NOISE_W_HZ
 
 Array = NDArray[Any]
 
@@ -24,7 +25,6 @@ _NO_VALUE_CODES = {"hlog": (1023,), "qln": (0, 255)}  # converters pass G.997.1'
 _NO_VALUE_WORDS = {"notmeasured", "unmeasured", "nm"}
 _UNREPORTED = {"", "nan", "na", "null", "none", "nv"}  # as `plain` spells them, so also "-" and "#N/A"
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,'\u2019\s]\d{3})+")
-_UNREPORTED_NOISE_W_HZ = 1e-17
 
 
 def _number(cell: str, place: str) -> float:
@@ -112,12 +112,12 @@ def read(path: Path, reading: Reading) -> dict[str, Array]:
             reading.notice(f"no tone has hlog_{way}, so that direction carries nothing")
         noise = 10 ** (levels.get(f"qln_{way}", hlog_db * np.nan) / 10 - 3)
         if reported.any() and not np.isfinite(noise).any():
-            noise[:] = reading.filled_noise_w_hz(f"qln_{way}")
+            noise[:] = reading.filled_noise_w_hz(f"qln_{way}", [way])
         elif reported.any() and not np.isfinite(noise[reported]).any():
             reading.notice(f"warning: no tone has both hlog_{way} and qln_{way}, so they carry nothing")
         reported &= np.isfinite(noise)
         arrays[f"h_{way}"] = np.where(reported, 10 ** (hlog_db / 20), 0).reshape(-1, 1, 1)
-        arrays[f"noise_{way}"] = np.where(reported, noise, _UNREPORTED_NOISE_W_HZ).reshape(-1, 1)
+        arrays[f"noise_{way}"] = np.where(reported, noise, STAND_IN_NOISE_W_HZ).reshape(-1, 1)
     require_cable_gains(arrays, tone, reading)
     spacing_hz = reading.config.profile.tone_spacing_hz
     reading.notice(f"its tones are taken as {spacing_hz:g} Hz apart (profile.tone_spacing_hz)")

@@ -1,7 +1,7 @@
 """What a user tells the readers, and what they share."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -47,6 +47,7 @@ class Reading:
     echo_db: float | None = None
     group_size: int | None = None
     notice: Callable[[str], None] = lambda text: None
+    assumed_noise: set[str] = field(default_factory=set)  # the directions that a reader has had to fill in
 
     def __post_init__(self) -> None:
         require_within("--noise-dbm-hz", self.noise_dbm_hz or -140, -220, 0)
@@ -60,7 +61,9 @@ class Reading:
             if name not in allowed and getattr(self, name) is not None:
                 raise InputError(f"{flag} does not apply to {kind}")
 
-    def filled_noise_w_hz(self, missing: str) -> float:
+    def filled_noise_w_hz(self, missing: str, ways: Iterable[str]) -> float:
+        """Give the noise to assume for these directions. `missing` is what the file would call it."""
+        self.assumed_noise.update(ways)
         level = _DEFAULT_NOISE_DBM_HZ if self.noise_dbm_hz is None else self.noise_dbm_hz
         self.notice(f"no {missing} in the file; using {level:g} dBm/Hz (--noise-dbm-hz)")
         return float(dbm_to_w(level))

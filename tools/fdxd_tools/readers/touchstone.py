@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fdxd.model.checks import WAYS
 from fdxd_tools.readers import touchstone_ports
 from fdxd_tools.readers.gains import require_cable_gains, warn_of_silence
 from fdxd_tools.readers.grid import on_tones
@@ -37,5 +38,5 @@ def read(path: Path, reading: Reading) -> dict[str, NDArray[Any]]:
     in_band = s[: np.searchsorted(swept_hz, top_hz) + 1]
     touchstone_ports.judge_remark(in_band, dpu, nt, modes, reading)
     touchstone_ports.warn_of_doubts(in_band, ports, dpu, nt, reading)
-    noise = np.full(arrays["h_up"].shape[:2], reading.filled_noise_w_hz("noise"))
+    noise = np.full(arrays["h_up"].shape[:2], reading.filled_noise_w_hz("noise", WAYS))
     return arrays | {"noise_up": noise, "noise_down": noise}
