@@ -5,6 +5,7 @@ import os
 import pty
 import re
 import select
+import signal
 import subprocess
 import sys
 import time
@@ -93,3 +94,25 @@ def test_the_picture_keeps_to_the_latest_clock(order, monkeypatch):
     monkeypatch.setattr(time, "time", lambda: times[-1] + 60)
     events, arrays = history._to_draw([{"time": each} for each in times], {"time": times})
     assert events == [{"time": times[-1]}] and arrays["time"].tolist() == [times[-1]]
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+def test_a_stopped_watch_shows_the_cursor_again(served, number):
+    screen, keyboard = pty.openpty()
+    seen = bytearray()
+
+    def has_shown(code):
+        while select.select([screen], [], [], 0)[0]:
+            seen.extend(os.read(screen, 1 << 16))
+        return code in seen
+
+    command = [sys.executable, "-m", "fdxd_tools", "status", "--watch", "--config", served[0].config_path]
+    with subprocess.Popen(command, stdout=keyboard, env=os.environ | {"TERM": "xterm"}) as watch:
+        try:
+            eventually(lambda: has_shown(b"pd-dsb"))
+            assert has_shown(b"\x1b[?25l") and not has_shown(b"\x1b[?25h")
+            watch.send_signal(number)
+            eventually(lambda: has_shown(b"\x1b[?25h"))
+            assert watch.wait(10) == -number
+        finally:
+            watch.kill()

@@ -28,6 +28,7 @@ from fdxd_tools.commands import (
     solve,
     studies,
 )
+from fdxd_tools.commands.stopping import tidying_up_on_a_stop
 
 _SECTIONS: dict[str, tuple[click.Command, ...]] = {
     "Running a daemon": (
@@ -78,7 +79,8 @@ class _Commands(click.Group):
 
     def invoke(self, context: click.Context) -> Any:
         try:
-            return super().invoke(context)
+            with tidying_up_on_a_stop():
+                return super().invoke(context)
         except InputError as error:
             raise _BadInput(printable(error, keep="\n")) from None
         except ModeFault as fault:
