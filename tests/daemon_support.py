@@ -16,7 +16,7 @@ from fdxd.config import Config
 from fdxd.daemon.host.warm_up import warm_up
 from fdxd.daemon.service import Service
 from fdxd.wire.client import DaemonError
-from fdxd_tools.rig.private_daemon import PrivateDaemon
+from fdxd_tools.private_daemon import PrivateDaemon
 from support import eventually, tables
 
 

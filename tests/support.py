@@ -18,8 +18,8 @@ from fdxd.wire.codec import decode
 from fdxd.wire.update import Update
 from fdxd_tools.cli import main
 from fdxd_tools.playback import Playback, Settings
+from fdxd_tools.private_daemon import PrivateDaemon
 from fdxd_tools.reference.audit import violations
-from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.synthetic.binder import Binder, thinned, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
 from fork_server import Forked, can_fork

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import twins
 from fdxd import kernels
 from fdxd.kernels import Coupling, Vectors, layout, spectrum
 from fdxd.kernels.crosstalk import least_sinrs
@@ -177,7 +178,7 @@ def test_balance(drawn, sweeps):
     up, down = rng.uniform(0.5, 1, (2, 4, *price.shape)) * np.array([4, 1, 0.3, 1])[:, None, None]
     vessels = (Vessel(*map(spectrum, vessel)) for vessel in (up, down))
     got = balance(Coupling.of(a), *vessels, spectrum(price), sweeps)
-    expected = naive.balance(abs(a) ** 2, up, down, price, sweeps)
+    expected = twins.balance(abs(a) ** 2, up, down, price, sweeps)
     assert_allclose([by_tone(values, a) for values in got], expected, rtol=2e-3, atol=1e-3)
 
 
@@ -195,9 +196,9 @@ def test_whole_bits_get_the_least_psds_within_mask_and_power(drawn, with_echo, m
 
     def needed(bits):
         sinr = np.hstack(
-            [naive.needed_sinr(bits[:, :lines], False), naive.needed_sinr(bits[:, lines:], modulo)]
+            [twins.needed_sinr(bits[:, :lines], False), twins.needed_sinr(bits[:, lines:], modulo)]
         )
-        psd = naive.least_psd(gains, sinr * per_sinr, noise)
+        psd = twins.least_psd(gains, sinr * per_sinr, noise)
         return psd, np.hstack([psd[:, :lines], naive.wire_psd(beams, psd[:, lines:])])
 
     carried = rng.uniform(0, 5, noise.shape)
@@ -235,7 +236,7 @@ def test_whole_bits_are_those_of_solving_afresh_for_each_bit(lines):
     order, least = rng.permutation(users), rng.choice([-9, 0.5], users)
 
     def solved(bits, k=slice(None)):
-        psd = naive.least_psd(gains[k], (2 ** bits[k] - 1) * per_sinr[k], noise[k])
+        psd = twins.least_psd(gains[k], (2 ** bits[k] - 1) * per_sinr[k], noise[k])
         return psd, np.hstack([psd[:, :lines], naive.wire_psd(beams[k], psd[:, lines:])])
 
     wire, bits, left = 1.01 * solved(carried)[1], np.floor(carried), 0

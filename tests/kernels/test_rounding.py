@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import twins
 from fdxd.kernels import Vectors
 from fdxd.kernels.rounding import rounded
-from fdxd_tools.reference import naive
 from support import complex_normal
 
 
@@ -18,7 +18,7 @@ def test_rounding(word_bits, tones, lines):
     given[1::7, :, 0] = 0
     given = given.astype(np.complex64)
     vectors, shrink = rounded(Vectors.of(given), word_bits)
-    expected, expected_shrink = naive.rounded(given.astype(complex), word_bits)
+    expected, expected_shrink = twins.rounded(given.astype(complex), word_bits)
     parts, expected_parts = (
         a.astype(complex, order="C").view(float) for a in (vectors.matrices(tones), expected)
     )

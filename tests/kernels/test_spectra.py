@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import twins
 from fdxd import kernels
 from fdxd.kernels import Vectors, books, spectrum
 from fdxd.kernels.bits import carried, margins
@@ -39,10 +40,10 @@ def test_bits_and_margins_behind_the_modulo(drawn):
     gap, cap = rng.uniform(1, 40, lines), rng.choice([2.0, 6.5, np.inf], lines)
     bits, ratio = carried(sinrs, gap, cap, True)[0], sinrs[1] / gap[:, None]
     assert_array_equal(bits[0], carried(sinrs, gap, cap)[0][0])
-    assert_allclose(bits[1], np.minimum(naive.bits_behind_modulo(ratio), cap[:, None]), atol=5e-6)
+    assert_allclose(bits[1], np.minimum(twins.bits_behind_modulo(ratio), cap[:, None]), atol=5e-6)
     for fewer in (np.floor(bits[1]), bits[1] * rng.random(ratio.shape)):
-        assert (naive.needed_sinr(fewer.astype(float), True) <= ratio * (1 + 2e-6)).all()
-    needed = [naive.needed_sinr(np.maximum(bits[way], 1, dtype=float), way == 1) for way in range(2)]
+        assert (twins.needed_sinr(fewer.astype(float), True) <= ratio * (1 + 2e-6)).all()
+    needed = [twins.needed_sinr(np.maximum(bits[way], 1, dtype=float), way == 1) for way in range(2)]
     assert_allclose(margins(bits, sinrs, True), np.where(bits < 1, np.inf, sinrs / needed), rtol=2e-6)
 
 

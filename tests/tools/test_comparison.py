@@ -6,7 +6,7 @@ from rich.console import Console
 
 from fdxd import SolverSettings, solve
 from fdxd.config import Config
-from fdxd_tools.studies import comparison
+from fdxd_tools import comparison
 from support import PROFILE, altered, binder, profile
 
 

@@ -9,8 +9,8 @@ from rich.console import Console
 
 from fdxd import Group, SolverSettings, solve
 from fdxd.config import Config
+from fdxd_tools import comparison
 from fdxd_tools.pictures import plots
-from fdxd_tools.studies import comparison
 from support import PROFILE, altered, binder, fdxd, profile, replayed_rates
 
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from fdxd_tools.commands.layout import PlainTable
 from fdxd_tools.commands.options import notices, results
-from fdxd_tools.rig.shipped import DEPLOYED, GFAST, varied
 from fdxd_tools.rig.stream_bench import DRIFT_DEG_S, LENGTHS_M, STREAM, StreamBench, StreamRun
+from fdxd_tools.shipped import DEPLOYED, GFAST, varied
 
 _ON_TIME = 1.05  # periods: the longest mean interval that still counts as the DPU's pace
 _REST_PATIENCE_S = 120

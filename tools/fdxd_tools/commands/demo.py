@@ -18,9 +18,9 @@ from fdxd.model.tables import Tables
 from fdxd.wire.codec import Header
 from fdxd_tools.commands.options import notices, results
 from fdxd_tools.commands.tables import line_table, total_mbps
+from fdxd_tools.private_daemon import PrivateDaemon
 from fdxd_tools.reference.audit import audit
-from fdxd_tools.rig.private_daemon import PrivateDaemon
-from fdxd_tools.rig.shipped import DEPLOYED
+from fdxd_tools.shipped import DEPLOYED
 from fdxd_tools.synthetic.binder import SCENARIOS, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
 from fdxd_tools.synthetic.stream import Moment, Stream

@@ -5,7 +5,7 @@ import math
 import click
 
 from fdxd.model.profile import Profile
-from fdxd_tools.rig.shipped import DEPLOYED
+from fdxd_tools.shipped import DEPLOYED
 from fdxd_tools.synthetic.estimate import Estimator
 
 probes_option = click.option(

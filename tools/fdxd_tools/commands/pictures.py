@@ -75,7 +75,7 @@ def compare(channel_file: Path, out: Path | None, reading: Reading) -> None:
             raise
         plots = None
         notices.print(f"no picture: {missing}", soft_wrap=True)
-    from fdxd_tools.studies import comparison
+    from fdxd_tools import comparison
 
     config = reading.config
     if not channel.line_is_active.all():  # their rates of zero would drag the fair mean down

@@ -23,7 +23,7 @@ from fdxd_tools.pictures.history import draw_events
 from fdxd_tools.pictures.rates import Rates
 
 if TYPE_CHECKING:
-    from fdxd_tools.studies.comparison import Scheme
+    from fdxd_tools.comparison import Scheme
 
 __all__ = ["allocation", "channel", "comparison", "recording", "save_figure"]
 

@@ -15,8 +15,8 @@ from fdxd.kernels import Vectors, mmse
 from fdxd.model.channel import Channel
 from fdxd.wire.client import Client, DaemonError
 from fdxd.wire.codec import Header, unpack_map
+from fdxd_tools.private_daemon import PrivateDaemon
 from fdxd_tools.reference import naive
-from fdxd_tools.rig.private_daemon import PrivateDaemon
 from fdxd_tools.synthetic.binder import Binder
 
 _BAND_HZ = (2e6, 212e6)

@@ -12,8 +12,8 @@ from fdxd.model.channel import Channel
 from fdxd.wire.client import Client, DaemonError
 from fdxd.wire.codec import Header, unpack_map
 from fdxd.wire.update import TOPIC, Update
-from fdxd_tools.rig.private_daemon import PrivateDaemon
-from fdxd_tools.rig.shipped import DEPLOYED
+from fdxd_tools.private_daemon import PrivateDaemon
+from fdxd_tools.shipped import DEPLOYED
 
 CHANGED_TONES, DRIFT = 200, 0.05
 

@@ -23,9 +23,9 @@ from fdxd.model.profile import Profile
 from fdxd.problem.setup import Setup
 from fdxd.wire.codec import Header, encode
 from fdxd.wire.update import TOPIC, Update
-from fdxd_tools.rig.private_daemon import PrivateDaemon
+from fdxd_tools.objective import objective_bps
+from fdxd_tools.private_daemon import PrivateDaemon
 from fdxd_tools.rig.watcher import Watcher
-from fdxd_tools.studies.objective import objective_bps
 from fdxd_tools.synthetic.binder import SCENARIOS, thinned, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
 from fdxd_tools.synthetic.noises import Noises, measured_snrs

@@ -18,9 +18,9 @@ from fdxd.model.profile import Profile
 from fdxd.wire.client import DaemonError
 from fdxd.wire.codec import Header, unpack_map
 from fdxd.wire.update import TOPIC, Update
+from fdxd_tools.private_daemon import PrivateDaemon
 from fdxd_tools.rig.bench import grid_of
-from fdxd_tools.rig.private_daemon import PrivateDaemon
-from fdxd_tools.rig.shipped import DEPLOYED, Tables, varied
+from fdxd_tools.shipped import DEPLOYED, Tables, varied
 from fdxd_tools.synthetic.binder import Binder, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
 from fdxd_tools.synthetic.stream import Stream

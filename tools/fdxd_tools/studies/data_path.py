@@ -9,7 +9,7 @@ import numpy as np
 import fdxd
 from fdxd.model.limits import Limits
 from fdxd.wire.update import Update
-from fdxd_tools.rig.private_daemon import PrivateDaemon
+from fdxd_tools.private_daemon import PrivateDaemon
 from fdxd_tools.studies.common import NEAR_AND_FAR, Case, Scale, markdown
 from fdxd_tools.studies.prediction import predicted_error_rate, predicted_for_loading
 from fdxd_tools.studies.showtime import showtime

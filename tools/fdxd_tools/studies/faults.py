@@ -10,11 +10,11 @@ import numpy as np
 import fdxd
 from fdxd.config import Config
 from fdxd.model.channel import Channel
+from fdxd_tools.objective import objective_bps
+from fdxd_tools.private_daemon import PrivateDaemon
 from fdxd_tools.reference.audit import audit
-from fdxd_tools.rig.private_daemon import PrivateDaemon
-from fdxd_tools.rig.shipped import DEPLOYED
+from fdxd_tools.shipped import DEPLOYED
 from fdxd_tools.studies.common import Scale, markdown
-from fdxd_tools.studies.objective import objective_bps
 from fdxd_tools.synthetic.binder import Binder, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
 from fdxd_tools.synthetic.following import as_followed

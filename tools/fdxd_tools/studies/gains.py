@@ -7,8 +7,8 @@ import numpy as np
 
 import fdxd
 from fdxd.model.rates import net_rates_bps
+from fdxd_tools.objective import objective_bps, rates_of
 from fdxd_tools.studies.common import AS_IN_THE_PAPER, Case, Scale, markdown
-from fdxd_tools.studies.objective import objective_bps, rates_of
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder
 
 _SERVICES: dict[str, dict[str, Any]] = {

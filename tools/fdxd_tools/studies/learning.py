@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from fdxd.config import Config
 from fdxd.model.channel import Channel
+from fdxd_tools.objective import objective_bps
 from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure
+from fdxd_tools.private_daemon import PrivateDaemon
 from fdxd_tools.reference.audit import audit
-from fdxd_tools.rig.private_daemon import PrivateDaemon
-from fdxd_tools.rig.shipped import DEPLOYED
+from fdxd_tools.shipped import DEPLOYED
 from fdxd_tools.studies.common import Scale, markdown
-from fdxd_tools.studies.objective import objective_bps
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder, thinned, tones_of
 from fdxd_tools.synthetic.estimate import Estimator
 from fdxd_tools.synthetic.stream import Moment, Stream

@@ -7,9 +7,9 @@ import numpy as np
 
 from fdxd.config import Config
 from fdxd.model.channel import Channel
+from fdxd_tools.private_daemon import PrivateDaemon
 from fdxd_tools.reference.audit import audit
-from fdxd_tools.rig.private_daemon import PrivateDaemon
-from fdxd_tools.rig.shipped import DEPLOYED, varied
+from fdxd_tools.shipped import DEPLOYED, varied
 from fdxd_tools.studies.common import Scale, markdown
 from fdxd_tools.synthetic.binder import Binder, tones_of
 from fdxd_tools.synthetic.estimate import Estimator

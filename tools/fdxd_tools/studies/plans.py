@@ -8,8 +8,8 @@ import numpy as np
 
 from fdxd.wire.client import Client
 from fdxd.wire.codec import Header
-from fdxd_tools.rig.private_daemon import PrivateDaemon
-from fdxd_tools.rig.shipped import DEPLOYED
+from fdxd_tools.private_daemon import PrivateDaemon
+from fdxd_tools.shipped import DEPLOYED
 from fdxd_tools.studies.common import Scale, markdown
 from fdxd_tools.synthetic.binder import SCENARIOS, Binder, tones_of
 from fdxd_tools.synthetic.estimate import Estimator

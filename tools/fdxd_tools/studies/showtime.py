@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 import fdxd
 from fdxd.config import Config
-from fdxd_tools.rig.private_daemon import PrivateDaemon
-from fdxd_tools.rig.shipped import GFAST, varied
+from fdxd_tools.private_daemon import PrivateDaemon
 from fdxd_tools.rig.subscription import Subscription
+from fdxd_tools.shipped import GFAST, varied
 from fdxd_tools.studies.common import Scale, markdown
 from fdxd_tools.studies.qam import Qam
 from fdxd_tools.synthetic.binder import Binder, thinned, tones_of

@@ -10,9 +10,9 @@ import numpy as np
 import fdxd
 from fdxd.config import Config
 from fdxd.model.checks import WAYS
+from fdxd_tools.private_daemon import PrivateDaemon
 from fdxd_tools.reference.audit import audit
-from fdxd_tools.rig.private_daemon import PrivateDaemon
-from fdxd_tools.rig.shipped import DEPLOYED
+from fdxd_tools.shipped import DEPLOYED
 from fdxd_tools.studies.common import Scale, markdown
 from fdxd_tools.studies.prediction import predicted_error_rate, predicted_for_margins
 from fdxd_tools.studies.table_feed import Loaded, TableFeed, table_feed

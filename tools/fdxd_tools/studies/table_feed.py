@@ -10,7 +10,7 @@ import zmq
 import fdxd
 from fdxd.wire.client import Client, DaemonError
 from fdxd.wire.update import Update
-from fdxd_tools.rig.private_daemon import PrivateDaemon
+from fdxd_tools.private_daemon import PrivateDaemon
 from fdxd_tools.rig.subscription import Subscription
 from fdxd_tools.studies.transmission import Transceiver
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 import fdxd
 from fdxd_tools.pictures.figures import legend_below, new_figure, save_figure
-from fdxd_tools.rig.private_daemon import PrivateDaemon
+from fdxd_tools.private_daemon import PrivateDaemon
 from fdxd_tools.studies.common import NEAR_AND_FAR, Case, Scale, markdown
 
 Array = NDArray[Any]

@@ -13,7 +13,7 @@ from fdxd.model.checks import WAYS
 from fdxd.model.duplex import time_shares
 from fdxd_tools.commands.layout import PlainTable
 from fdxd_tools.commands.offline import solve_showing_progress
-from fdxd_tools.studies.objective import Rates, objective_bps, rates_of
+from fdxd_tools.objective import Rates, objective_bps, rates_of
 
 # Times the configured ones. A sum flips most tones near equal weights; fair rates follow theirs smoothly.
 _UPSTREAM_WEIGHTS = {
