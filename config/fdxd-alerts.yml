@@ -71,7 +71,7 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: The last snapshot was rejected, so the channel is an old one. See fdxd health.
+          summary: The last snapshot was rejected, or updates keep being, so the channel is old. See fdxd health.
       - alert: FdxdDisk
         expr: fdxd_trouble{kind="disk"} > 0
         for: 5m

@@ -4,8 +4,8 @@ import math
 import os
 import signal
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import structlog
@@ -30,6 +30,7 @@ from fdxd.wire.codec import Header
 
 log = structlog.get_logger()
 
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _STATUS_INTERVAL_S = 1.0
 _SHORTEST_TICK_S = 0.05
 _COMPILATION_S = 900
@@ -42,9 +43,24 @@ def _signal_pipe() -> int:
     """A descriptor from which the numbers of the signals that arrive can be read."""
     readable, writable = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
     signal.set_wakeup_fd(writable)
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+    for number in (*_STOP_SIGNALS, signal.SIGHUP):
         signal.signal(number, lambda *_: None)
     return readable
+
+
+@contextmanager
+def _leaving_on_a_stop(*last_steps: Callable[[], None]) -> Iterator[None]:
+    """End the process at once on a stop in this block. The compiler could swallow an exception."""
+
+    def leave(*_: object) -> None:
+        for step in last_steps:
+            step()
+        os._exit(0)
+
+    handlers = {number: signal.signal(number, leave) for number in _STOP_SIGNALS}
+    yield
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
 
 
 def _status_line(status: Header) -> str:
@@ -74,6 +90,7 @@ class Service:
     def prepare(self) -> None:
         """Load the kernels and tune the process, so that the first answer is as quick as any."""
         controller = self._controller
+        controller.crashes.note_start()
         notify(f"EXTEND_TIMEOUT_USEC={_COMPILATION_S * 10**6}", "STATUS=compiling or loading the kernels")
         with controller.probation.warming_up(
             runs_saved_mode="mode" in controller.configurator.config.overrides
@@ -82,8 +99,18 @@ class Service:
             controller.intake.room.budget.note_idle()
             prepare_for_first_update()
 
+    def withdraw(self) -> None:
+        """Note that this start ends before it has served, and through no fault of the daemon or its state."""
+        self._controller.probation.withdraw()
+        self._controller.crashes.note_clean_stop()
+
     def serve(self, signals: int) -> None:
         """Bind the sockets, and serve until the descriptor `signals` gives a signal other than SIGHUP."""
+        try:
+            self._sockets.bind()
+        except OSError:
+            self.withdraw()
+            raise
         self._start()
         try:
             self._dispatch(
@@ -106,7 +133,6 @@ class Service:
         config = controller.configurator.config
         mode = controller.intake.setup.settings.mode
         has_channel = controller.intake.shape is not None
-        self._sockets.bind()
         controller.probation.begin_serving(
             has_saved_channel=has_channel, has_saved_settings=bool(config.overrides)
         )
@@ -165,6 +191,7 @@ class Service:
             self._sockets.updates.tidy()
         if now_s >= self._status_due_s:
             self._status_due_s = now_s + _STATUS_INTERVAL_S
+            self._sockets.renew_swept_files()
             self._publish_status()
         period_s = min(watchdog_s() / 4, controller.configurator.config.file.daemon.state_interval_s)
         return min(self._status_due_s, now_s + max(period_s, _SHORTEST_TICK_S))
@@ -210,5 +237,6 @@ def run(config: Config) -> None:
     with ExitStack() as stack:
         service = Service(stack, config)
         signals = _signal_pipe()
-        service.prepare()
+        with _leaving_on_a_stop(service.withdraw, stack.close):
+            service.prepare()
         service.serve(signals)

@@ -82,7 +82,7 @@ class Troubles:
     """Only reads, as `Status` does."""
 
     intake: Intake  # knows who may send
-    tally: Tally  # knows of a rejected snapshot
+    tally: Tally  # knows of rejections
     configurator: Configurator  # knows of a refused file
     writers: Sequence[Writer]  # each knows whether its last write worked
     crashes: Crashes  # of earlier runs
@@ -116,6 +116,9 @@ class Troubles:
         rejection = self.tally.snapshot_rejection
         if rejection:
             yield _trouble("rejected", f"snapshot rejected: {rejection}", "have the DPU send a sound one")
+        rejection = self.tally.lasting_rejection()
+        if rejection:
+            yield _trouble("rejected", f"updates keep being rejected: {rejection}", "mend the DPU's reports")
         for writer in self.writers:
             failure = writer.failure
             if failure:

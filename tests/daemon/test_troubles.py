@@ -9,13 +9,13 @@ import pytest
 
 from daemon_support import serving
 from fdxd import InputError
-from fdxd.daemon import freshness
+from fdxd.daemon import freshness, tally
 from fdxd.daemon.sequences import Sequences
 from fdxd.daemon.service import _status_line
 from fdxd.daemon.store import crashes
 from fdxd.daemon.store.crashes import Crashes
 from fdxd.wire.update import Update
-from support import altered, binder, eventually, fdxd, running, settle, tables
+from support import ForkedDaemon, altered, binder, eventually, fdxd, running, settle, tables
 
 BINDER = binder()
 SOLVER = {"objective": "fair", "search": False}
@@ -116,11 +116,51 @@ def test_three_deaths_in_an_hour_are_trouble():
         assert ("crashing", None) in kinds(client)
 
 
+@pytest.mark.parametrize("key", ["metrics_port", "control"])
+def test_a_start_that_is_refused_is_no_crash(key):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        daemon = ForkedDaemon(
+            tables(daemon={key: port if key == "metrics_port" else f"tcp://127.0.0.1:{port}"})
+        )
+        for _ in range(3):
+            assert daemon._launch(["run", "--config", str(daemon.config_path)]).wait() == 1
+    with daemon, daemon.client() as client:
+        assert kinds(client) == [("waiting", None)]
+
+
+def test_updates_that_keep_being_rejected_are_trouble_while_others_pass(served, monkeypatch):
+    daemon, client = served
+    noise = BINDER.noise_down.copy()
+    noise[7, 1] = np.nan
+
+    def report():
+        client.update({"tone": BINDER.tone, "noise_down": noise})
+        client.update({"tone": BINDER.tone, "h_up": BINDER.h_up})
+        with pytest.raises(InputError):
+            client.flush()
+
+    report()
+    assert kinds(client) == []
+    time.sleep(1.1)
+    report()
+    assert_told(daemon, client, "rejected")
+    assert "noise_down" in client.status()["troubles"][0]["text"]
+    monkeypatch.setattr(tally, "_ENDED_S", 0.0)
+    assert kinds(client) == []
+
+
 def test_a_crash_counts_for_an_hour_of_this_boot(tmp_path, monkeypatch):
     path = tmp_path / "crashes.json"
-    Crashes(path).note_clean_stop()
-    assert [len(Crashes(path).recent_s()) for _ in range(3)] == [0, 1, 2]
-    run = Crashes(path)
+
+    def started():
+        run = Crashes(path)
+        run.note_start()
+        return run
+
+    started().note_clean_stop()
+    assert [len(started().recent_s()) for _ in range(3)] == [0, 1, 2]
+    run = started()
     later_s = crashes.since_boot_s() + 3601
     monkeypatch.setattr(crashes, "since_boot_s", lambda: later_s)
     assert run.recent_s() == [] and len(Crashes(path).recent_s()) == 1

@@ -20,6 +20,7 @@ _GRACE_S = 0.25  # for a newcomer to begin its work, before it can lose its plac
 _MOST_CONNECTIONS = 512  # on one listener
 _LISTENERS = 4  # that share the descriptors
 _OWN_DESCRIPTORS = 64  # for files, pipes and ZeroMQ's threads
+_DESCRIPTORS_FOR_A_BURST = 16384  # four times the connections that Linux lets wait at a listener
 
 
 def raise_descriptor_limit() -> None:
@@ -27,6 +28,18 @@ def raise_descriptor_limit() -> None:
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(OSError, ValueError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
+def warn_of_few_descriptors() -> None:
+    """On ipc, libzmq accepts a burst before anyone can be turned away, and aborts if descriptors run out."""
+    soft, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft < _DESCRIPTORS_FOR_A_BURST:
+        log.warning(
+            "too few open files allowed",
+            limit=soft,
+            needed=_DESCRIPTORS_FOR_A_BURST,
+            error="a burst of connections could abort the daemon; raise LimitNOFILE or ulimit -Hn",
+        )
 
 
 def most_connections(descriptors_each: int = 1) -> int:

@@ -67,7 +67,7 @@ class DirectInlet:
     """Reads updates from plain sockets, and keeps a publisher's in order when it reconnects."""
 
     def __init__(self, stack: ExitStack, endpoint: str, max_frame_bytes: int) -> None:
-        self._stack = stack  # closes the sockets when the daemon ends
+        self._listening = stack.enter_context(ExitStack())  # closes the listener
         self._endpoint = endpoint  # where `bind` listens
         self._max_frame_bytes = max_frame_bytes  # a publisher that announces a larger frame is cut off
         self._epoll = stack.enter_context(select.epoll())  # the listener, and each publisher not waiting
@@ -82,7 +82,11 @@ class DirectInlet:
         stack.callback(self._hang_up)
 
     def bind(self) -> None:
-        self._listener = self._stack.enter_context(listen(self._endpoint))  # accepts new publishers
+        """Listen at the endpoint, in place of any earlier listener."""
+        listener = listen(self._endpoint)
+        self._listening.close()  # which also takes the earlier one out of the epoll
+        self._listener = self._listening.enter_context(listener)  # accepts new publishers
+        self._is_listening = False
         self.tidy()
 
     def tidy(self) -> None:

@@ -13,6 +13,7 @@ import socket
 import threading
 import time
 from contextlib import ExitStack, suppress
+from queue import SimpleQueue
 
 import structlog
 import zmq
@@ -149,52 +150,65 @@ class Relay:
         self._name = f"fdxd-{secrets.token_hex(16)}"  # the abstract ipc address that libzmq listens at
         self._links: dict[int, _Link] = {}  # by both descriptors
         name = "updates" if self._has_publishers else "control"
-        self._admission: Admission[_Link] = Admission(
-            name, most_connections(_DESCRIPTORS_EACH)
-        )  # bounds them
+        self._admission = Admission[_Link](name, most_connections(_DESCRIPTORS_EACH))  # bounds them
         self._ended_s = 0.0  # when a link that was used last ended, on the monotonic clock
-        self._stop = Wakeup()  # is set to end the thread
+        # For the thread to listen with from now on; None ends it.
+        self._listeners: SimpleQueue[socket.socket | None] = SimpleQueue()
+        self._wakeup = Wakeup()  # is set after each of those
         self._thread: threading.Thread | None = None  # moves the bytes; None before `bind`
 
     def bind(self) -> None:
-        # An abstract name leaves no file behind, but has no permissions either.
-        self._served.setsockopt(zmq.IPC_FILTER_PID, os.getpid())
-        self._served.bind(f"ipc://@{self._name}")
-        listener = listen(self._endpoint)
-        self._thread = threading.Thread(target=self._run, args=(listener,), name="relay", daemon=True)
-        self._thread.start()
+        """Listen at the endpoint, in place of any earlier listener."""
+        self._hand_over(listen(self._endpoint))
+        if self._thread is None:
+            # An abstract name leaves no file behind, but has no permissions either.
+            self._served.setsockopt(zmq.IPC_FILTER_PID, os.getpid())
+            self._served.bind(f"ipc://@{self._name}")
+            self._thread = threading.Thread(target=self._run, name="relay", daemon=True)
+            self._thread.start()
 
     def close(self) -> None:
-        self._stop.set()
+        self._hand_over(None)
         if self._thread:
             self._thread.join()
 
-    def _run(self, listener: socket.socket) -> None:
-        with listener, select.epoll() as epoll:
-            epoll.register(self._stop.fileno(), select.EPOLLIN)
-            epoll.register(listener, select.EPOLLIN | select.EPOLLET)
-            busy: set[_Link] = set()  # those that may have more to move: epoll signals only edges
-            called_s: float | None = None  # since when a client may be waiting to be accepted
-            while True:
-                wait_s: float | None = None
-                if busy:
-                    wait_s = 0
-                elif called_s is not None:
-                    wait_s = _RETRY_S
-                ready = dict(epoll.poll(wait_s))
-                busy.update(self._links[each] for each in ready if each in self._links)
-                busy = {link for link in busy if self._serve(link)}
-                if self._stop.fileno() in ready:
-                    break
-                if called_s is None and listener.fileno() in ready:
-                    called_s = time.monotonic()
-                if called_s is None or self._must_wait(called_s):
-                    continue
-                has_accepted_all = self._accept_all(listener, epoll)
-                if has_accepted_all:
-                    called_s = None
+    def _hand_over(self, listener: socket.socket | None) -> None:
+        self._listeners.put(listener)
+        self._wakeup.set()
+
+    def _run(self) -> None:
+        with select.epoll() as epoll:
+            epoll.register(self._wakeup.fileno(), select.EPOLLIN)
+            for listener in iter(self._listeners.get, None):
+                with listener:
+                    self._relay_until_woken(listener, epoll)
             for link in set(self._links.values()):
                 self._drop(link)
+
+    def _relay_until_woken(self, listener: socket.socket, epoll: select.epoll) -> None:
+        epoll.register(listener, select.EPOLLIN | select.EPOLLET)
+        busy = set(self._links.values())  # those that may have more to move: epoll signals only edges
+        called_s: float | None = None  # since when a client may be waiting to be accepted
+        while True:
+            self._wakeup.clear()
+            is_last_round = not self._listeners.empty()
+            wait_s: float | None = None
+            if busy or is_last_round:
+                wait_s = 0
+            elif called_s is not None:
+                wait_s = _RETRY_S
+            ready = dict(epoll.poll(wait_s))
+            busy.update(self._links[each] for each in ready if each in self._links)
+            busy = {link for link in busy if self._serve(link)}
+            if is_last_round:
+                return
+            if called_s is None and listener.fileno() in ready:
+                called_s = time.monotonic()
+            if called_s is None or self._must_wait(called_s):
+                continue
+            has_accepted_all = self._accept_all(listener, epoll)
+            if has_accepted_all:
+                called_s = None
 
     def _serve(self, link: _Link) -> bool:
         """Move a link's bytes, and drop it if it is over. Says whether it may have more to move."""

@@ -1,23 +1,23 @@
 """Binds the three sockets."""
 
-import errno
-import fcntl
-import os
 from collections.abc import Callable
 from contextlib import ExitStack
-from pathlib import Path
 
+import structlog
 import zmq
 
 from fdxd.config import DaemonSettings
-from fdxd.daemon.net.admission import HANDSHAKE_S
+from fdxd.daemon.net.admission import HANDSHAKE_S, warn_of_few_descriptors
 from fdxd.daemon.net.inlet import CurveInlet, DirectInlet
+from fdxd.daemon.net.ipc_claim import IpcClaim
 from fdxd.daemon.net.relay import Relay
 from fdxd.daemon.net.security import protect
 from fdxd.daemon.net.subscribers import Subscribers
 from fdxd.wire.codec import MAX_HEADER_BYTES
-from fdxd.wire.endpoints import default_folder, ipc_path, tcp_address
+from fdxd.wire.endpoints import ipc_path, tcp_address
 from fdxd.wire.update import TOPIC
+
+log = structlog.get_logger()
 
 _QUEUED_UPDATES = 16  # for each publisher with CURVE. Beyond that they wait at the publisher.
 _QUEUED_MESSAGES = 64  # for each subscriber. Fixed: changing it while one disconnects crashes libzmq 4.3.5.
@@ -25,36 +25,17 @@ _QUEUED_REPLIES = 4  # for each client, and as many requests
 _MAX_SUBSCRIPTION_BYTES = 4096
 
 
-def _hold_lock(stack: ExitStack, path: Path, what: str) -> None:
-    """Lock the file until the stack closes or the process dies."""
-    lock = stack.enter_context(path.open("ab"))
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise OSError(errno.EADDRINUSE, "Another fdxd is already using it", what) from None
-
-
-def _claim(stack: ExitStack, endpoint: str) -> None:
-    """Make sure that an ipc path is ours, for binding unlinks another daemon's socket or a user's file."""
-    path = ipc_path(endpoint)
-    if path is None:
-        return
-    shared_default = path.parent == default_folder()
-    path.parent.mkdir(0o700 if shared_default else 0o777, parents=True, exist_ok=True)
-    if shared_default and path.parent.lstat().st_uid != os.getuid():
-        raise OSError(errno.EACCES, "Belongs to another user; choose other endpoints", str(path.parent))
-    _hold_lock(stack, path.with_name(f"{path.name}.lock"), endpoint)
-    if path.exists() and not path.is_socket():
-        raise OSError(errno.EEXIST, "Exists and is not a socket", str(path))
-
-
 class Sockets:
     """Claims the endpoints and makes the sockets. Nobody can connect before `bind`."""
 
     def __init__(self, stack: ExitStack, settings: DaemonSettings) -> None:
         self._settings = settings  # names the endpoints
-        for endpoint in settings.endpoints:
-            _claim(stack, endpoint)
+        paths = {endpoint: ipc_path(endpoint) for endpoint in settings.endpoints}
+        self._claims = {endpoint: IpcClaim(stack, path) for endpoint, path in paths.items() if path}
+        for claim in self._claims.values():
+            claim.take()
+        if settings.allocations in self._claims:
+            warn_of_few_descriptors()
         relays = stack.enter_context(ExitStack())  # they outlast the context
         context = zmq.Context()
         context.setsockopt(zmq.HANDSHAKE_IVL, int(1e3 * HANDSHAKE_S))
@@ -92,22 +73,42 @@ class Sockets:
             self.updates = DirectInlet(stack, settings.updates, max_frame_bytes)
             bind_updates = self.updates.bind
         # Each endpoint with the step that binds it, in the order of binding.
-        self._binds = (
-            (settings.updates, bind_updates),
-            (settings.allocations, self._bind_allocations),
-            (settings.control, relayed(settings.control)),
-        )
+        self._binds = {
+            settings.updates: bind_updates,
+            settings.allocations: self._bind_allocations,
+            settings.control: relayed(settings.control),
+        }
         protect(stack, settings, by_endpoint)
 
     def _bind_allocations(self) -> None:
+        """Add a listener. One whose file is gone stays, as unbinding it would drop its subscribers."""
         endpoint = self._settings.allocations
         self.allocations.ipv6 = "[" in endpoint
         self.allocations.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
 
     def bind(self) -> None:
         """Bind all three. Control comes last, so a client that gets an answer finds the other two."""
-        for endpoint, bind in self._binds:
+        for endpoint in self._binds:
+            self._bind(endpoint)
+
+    def renew_swept_files(self) -> None:
+        """Make the socket and lock files again that have been removed. Those who are connected stay so."""
+        for endpoint, claim in self._claims.items():
             try:
-                bind()
-            except (zmq.ZMQError, OSError) as error:
-                raise OSError(error.errno, zmq.strerror(error.errno or 0), endpoint) from None
+                claim.take()
+                if not claim.is_bound:
+                    self._bind(endpoint)
+                    log.warning("socket file made again", endpoint=endpoint)
+            except OSError as error:
+                log.warning("socket file lost", endpoint=endpoint, error=error.strerror)
+
+    def _bind(self, endpoint: str) -> None:
+        claim = self._claims.get(endpoint)
+        if claim:
+            claim.take()  # the lock may have been swept away while the kernels compiled
+        try:
+            self._binds[endpoint]()
+        except (zmq.ZMQError, OSError) as error:
+            raise OSError(error.errno, zmq.strerror(error.errno or 0), endpoint) from None
+        if claim:
+            claim.note_bound()

@@ -36,9 +36,12 @@ def _read_crashes_s(path: Path) -> list[float]:
 
 class Crashes:
     def __init__(self, path: Path | None) -> None:
-        """Leave this run's mark. Without a path it counts nothing."""
+        """Without a path it counts nothing."""
         self._path = path  # of the file
         self._crashes_s = _read_crashes_s(path) if path else []  # since the boot, oldest first
+
+    def note_start(self) -> None:
+        """Leave this run's mark."""
         self._write(is_running=True)
 
     def recent_s(self) -> list[float]:

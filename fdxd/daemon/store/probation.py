@@ -47,7 +47,11 @@ class Probation:
         if runs_saved_mode:
             self.begin()
         yield
-        if runs_saved_mode:  # binding comes next, which can fail for reasons of its own
+        self.withdraw()  # binding comes next, which can fail for reasons of its own
+
+    def withdraw(self) -> None:
+        """Take this start's mark back, and leave the earlier ones."""
+        if self._began_s is not None:
             self._began_s = None
             self._write(self.deaths)
 

@@ -1,6 +1,5 @@
 """Keeps the state on disk, off the solver's path and sparingly, for flash wears."""
 
-import fcntl
 import itertools
 import math
 import os
@@ -13,6 +12,7 @@ from typing import Any
 
 import structlog
 
+from fdxd.daemon.host.locks import PathLock
 from fdxd.daemon.host.memory import available_bytes
 from fdxd.daemon.store.crashes import Crashes
 from fdxd.daemon.store.override_store import Overrides, OverrideStore, load_overrides
@@ -49,8 +49,9 @@ class StateStore:
         self._path = Path(folder) / "state.npz" if folder else None  # None if this daemon keeps no state
         self._saved_version: object = None  # of the state in the file
         self._saved_at_s = -math.inf  # when the last save began, on the monotonic clock
+        self._lock = PathLock(stack, Path(folder), os.O_RDONLY)  # keeps other daemons out of the folder
         if self._path is not None:
-            self._claim(stack, self._path.parent)
+            self._claim(self._path.parent)
         self.probation = Probation(self._beside_state("state.starts"))  # counts the deaths from this state
         self.crashes = Crashes(self._beside_state("crashes.json"))  # counts all deaths of the last hour
         self.overrides = OverrideStore(self._beside_state(_OVERRIDES))  # keeps the keys changed by `set`
@@ -63,12 +64,9 @@ class StateStore:
     def _beside_state(self, name: str) -> Path | None:
         return self._path.with_name(name) if self._path else None
 
-    def _claim(self, stack: ExitStack, folder: Path) -> None:
+    def _claim(self, folder: Path) -> None:
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            lock = os.open(folder, os.O_RDONLY)
-            stack.callback(os.close, lock)
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._hold(folder)
             for leftover in (*folder.glob(".state.npz.*.partial"), *folder.glob(f".{_OVERRIDES}.*.partial")):
                 leftover.unlink()
         except BlockingIOError:
@@ -77,6 +75,10 @@ class StateStore:
             self._path = None
         except OSError as error:
             log.warning("state folder unusable", error=str(error))
+
+    def _hold(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self._lock.take()
 
     def load(self) -> State:
         """What was saved. After too many deaths the channel is set aside, and after one more the settings."""
@@ -141,6 +143,6 @@ class StateStore:
         self.writer.wait(_STOP_PATIENCE_S)
 
     def _save(self, path: Path, version: object, arrays: dict[str, Any]) -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        self._hold(path.parent)  # it may have been swept away
         save_arrays(path, arrays)
         self.mark_saved(version)

@@ -120,7 +120,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: fdxd, kind: rejected, severity: critical}
             exp_annotations:
-              summary: The last snapshot was rejected, so the channel is an old one. See fdxd health.
+              summary: The last snapshot was rejected, or updates keep being, so the channel is old. See fdxd health.
   - interval: 1m
     input_series: [{series: 'fdxd_trouble{job="fdxd", kind="disk"}', values: 0 1 0 0 0 1x20}]
     alert_rule_test:

@@ -108,3 +108,8 @@ def test_the_daemon_makes_no_call_that_the_unit_denies(confined, tmp_path):
         client.reload()
         daemon.process.terminate()
         assert daemon.process.wait(30) == 0
+
+
+def test_the_unit_waits_for_the_network():
+    lines = (ROOT / "systemd/fdxd.service").read_text().splitlines()
+    assert {"Wants=network-online.target", "After=network-online.target"} <= set(lines)
