@@ -72,6 +72,12 @@ def _are_over(problem: Problem, bits: Both, sinrs: Both) -> NDArray[np.bool_]:
     return ~(bits <= carried_bits(problem, sinrs, least=True)[0])
 
 
+def _avoids_deaf_ports(receiver: NDArray[Any], hearing: Spectrum) -> NDArray[np.bool_]:
+    """Say for each user and tone whether its filter shuns each port whose noise is off the scale."""
+    is_deaf = hearing[:, : len(receiver)].T == 0
+    return np.asarray(~((receiver != 0) & is_deaf[:, :, None]).any(axis=1).T)
+
+
 def _written_sinrs(
     problem: Problem, sent: _InLanes, up: Crosstalk, down: Crosstalk, bits: Both, fresh_sinrs: Both
 ) -> tuple[Both, Rows]:
@@ -104,6 +110,9 @@ def measured(part: Problem, tables: FrozenTables, tones: Indices, books: Books, 
     fresh_sinrs = measure(
         part, Proposal(sent.psd_up, sent.psd_down, sent.beams), sent.filters, wire_down, up, down
     )
+    hearing = part.paths.hearing_ports()
+    if hearing is not None:  # the gate takes such a port out of new filters, but these are written already
+        fresh_sinrs[0, :, : part.tones] *= _avoids_deaf_ports(tables.values("receiver", tones), hearing)
     is_over = _are_over(part, bits, fresh_sinrs)
     if is_over.any():
         fewer = np.nan_to_num(carried_bits(part, fresh_sinrs)[0][is_over])

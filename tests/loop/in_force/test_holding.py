@@ -108,3 +108,14 @@ def test_nothing_is_held_for_a_line_that_has_left():
     tracker = Tracker()
     tracker.live.patch({}, active=[True, False, True, True, True, True])
     assert tracker.rest() == 1 and not tracker.last.allocation.psd_up[:, 1].any()
+
+
+@pytest.mark.parametrize("tones", [slice(None), slice(10, 20)])
+def test_no_filter_is_kept_that_hears_a_port_whose_noise_has_left_the_scale(tones):
+    tracker = Tracker(search=False)
+    for noise_w_hz in (1e8, 1e60):
+        noise = CHANNEL.noise_up.copy()
+        noise[:, 1] = noise_w_hz
+        tracker.live.patch({"tone": CHANNEL.tone[tones], "noise_up": noise[tones]})
+        tracker.rest()
+    assert not tracker.last.tables.receiver[tones, 1].any() and tracker.last.tables.bits_up[tones].any()
