@@ -79,7 +79,7 @@ class Persistence:
         self._publisher = publisher  # has the allocation, or the solver's failure
         self._configurator = configurator  # has the overrides, and `state_interval_s`
         self._settled_at_s = time.monotonic()  # when the rate was last seen not to be climbing
-        self._saved_lines = self._lines()  # in the last save
+        self._saved_lines = self._lines()  # in the last save, or before any in the first channel
         store.mark_saved(self._version())
         store.overrides.keep(configurator.config.overrides)  # some of the saved ones may have lapsed
 
@@ -93,7 +93,8 @@ class Persistence:
         if self._publisher.present_failure:
             return
         interval_s = self._configurator.config.file.daemon.state_interval_s
-        if self._saved_lines is not None and self._lines() != self._saved_lines:
+        self._saved_lines = self._saved_lines or self._lines()  # a first channel is no change of lines
+        if self._lines() != self._saved_lines:
             interval_s = min(interval_s, _LINES_INTERVAL_S)
         if self._outlet.header.get("settled", True):
             self._settled_at_s = time.monotonic()

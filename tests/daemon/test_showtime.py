@@ -5,6 +5,8 @@ import pytest
 
 from daemon_support import serving
 from fdxd import InputError
+from fdxd.daemon import persistence
+from fdxd.loop.deciding.steadiness import Steadiness
 from support import altered, binder, complex_normal, estimated, eventually, fdxd, settle
 
 TRUE = binder()
@@ -88,3 +90,15 @@ def test_min_bits_that_no_tone_can_carry_are_a_trouble_and_fail_the_audit(tmp_pa
             client.update({"tone": TRUE.tone, "min_bits_up": least + wrong})
             with pytest.raises(InputError, match="min_bits_up must be a whole number from 0 to 15"):
                 client.flush()
+
+
+def test_a_line_that_leaves_before_the_first_save_is_saved_without_waiting_for_rest(monkeypatch):
+    monkeypatch.setattr(persistence, "_LINES_INTERVAL_S", 0.1)
+    monkeypatch.setattr(Steadiness, "is_level", property(lambda _: False, lambda *_: None), raising=False)
+    with serving(profile=PROFILE, solver=SOLVER, daemon={"state_interval_s": 1000}) as (daemon, client):
+        client.snapshot(TRUE)
+        settle(client)
+        path = daemon.folder / "state/state.npz"
+        assert not path.exists()
+        client.update(active=~VISITOR)
+        eventually(lambda: path.exists() and not np.load(path)["active"][1])
