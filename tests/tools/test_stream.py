@@ -122,7 +122,7 @@ def test_the_study(tmp_path):
         if len(row := line.split("|")) > 2
     }
     averaged, _, plain = (float(cell.split()[0]) for cell in rows["8"][:3])
-    assert averaged > plain and "9, a pair is moved" in rows
+    assert averaged > 1.15 * plain and "9, a pair is moved" in rows
     assert (tmp_path / "averaging.png").read_bytes()[1:4] == b"PNG"
 
 
@@ -130,7 +130,7 @@ def test_the_study(tmp_path):
 def test_the_study_of_faults(tmp_path):
     (row,) = (line for line in faults(Scale(tmp_path, quick=True)).splitlines() if "fourth" in line)
     alone, remedied = (float(cell.split("%")[0]) for cell in row.split("|")[2:4])
-    assert alone < 30 and remedied > 80
+    assert alone < 30 and remedied > 93
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Estimates from `fdxd simulate`, through a daemon, and in the soak and the study."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -108,5 +109,7 @@ def test_the_soak_refuses_a_mode_that_takes_no_estimate(tmp_path):
 
 @pytest.mark.slow
 def test_the_study(tmp_path):
-    assert "| -30 dB |" in estimates(Scale(tmp_path, quick=True))
+    (row,) = (line for line in estimates(Scale(tmp_path, quick=True)).splitlines() if "| -30 dB |" in line)
+    counted, trusted, widened = np.array(re.findall(r"([\d.]+) Gbit/s, ([\d.]+)%", row), float)
+    assert counted[1] <= 0.01 and trusted[1] > 50 and counted[0] > 1.25 * widened[0]
     assert (tmp_path / "estimates.png").read_bytes()[1:4] == b"PNG"
