@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from fdxd.daemon.host.boot import boot_id
 from fdxd.daemon.store.state import REPORTED
-from fdxd.estimator.known_channel import Applied, KnownChannel
+from fdxd.estimator.both_ways import Applied
+from fdxd.estimator.known_channel import KnownChannel
 from fdxd.model.checks import WAYS
 from fdxd.wire.codec import Header
 

@@ -9,10 +9,12 @@ from typing import NamedTuple
 from fdxd.config import DaemonSettings
 from fdxd.daemon.freshness import Freshness, from_unix_time, to_unix_time
 from fdxd.daemon.host.boot import boot_id
+from fdxd.daemon.host.memory import Extent
 from fdxd.daemon.origin import Origin
 from fdxd.daemon.room import Room
 from fdxd.daemon.store.state import Checkpoint, Progress
-from fdxd.estimator.known_channel import Applied, KnownChannel
+from fdxd.estimator.both_ways import Applied
+from fdxd.estimator.known_channel import KnownChannel
 from fdxd.estimator.noise.stage import InForce
 from fdxd.kernels.threads import using_threads
 from fdxd.loop.loop import Loop
@@ -76,26 +78,26 @@ class Intake:
 
     def apply(self, update: Update, in_force: InForce | None = None) -> Applied:
         """Apply an update. Its SNRs need the tables `in_force`. If it raises, nothing has changed."""
-        if update.snapshot:
-            return (self._resume if update.resume else self._replace_channel)(update, time.monotonic())
-        return self._patch_channel(update, time.monotonic(), in_force)
-
-    def _resume(self, snapshot: Update, arrived_s: float) -> Applied:
-        """Take a snapshot as one more estimate, if it is one of this channel."""
+        arrived_s = time.monotonic()
+        if not update.snapshot:
+            return self._patch_channel(update, arrived_s, in_force)
+        extent = self.room.for_snapshot(update, self.setup)  # before the checks, which make copies
+        channel = update.channel()
         known = self.situation.known
-        self.room.for_snapshot(snapshot, self.setup)  # before the checks, which make copies
-        channel = snapshot.channel()
-        if known is None or self.origin.is_replayed or not known.is_like(channel, snapshot.tone_step):
-            return self._replace_channel(snapshot, arrived_s)
-        whole = replace(snapshot, active=channel.line_is_active, training=channel.line_is_training)
+        may_resume = update.resume and not self.origin.is_replayed
+        if not (may_resume and known and known.is_like(channel, update.tone_step)):
+            return self._replace_channel(update, channel, extent, arrived_s)
+        whole = replace(update, active=channel.line_is_active, training=channel.line_is_training)
         with self.changed:  # so that the solver takes nothing in between
             applied = self._patch_channel(whole, arrived_s, None)
             # What looks like an impulse may as well be a cable that has moved while nobody was watching.
-            return self._replace_channel(snapshot, arrived_s) if applied.flaws.impulses else applied
+            if applied.flaws.impulses:
+                return self._replace_channel(update, channel, extent, arrived_s)
+        return applied
 
-    def _replace_channel(self, snapshot: Update, arrived_s: float) -> Applied:
-        extent = self.room.for_snapshot(snapshot, self.setup)  # before the checks, which make copies
-        channel = snapshot.channel()
+    def _replace_channel(
+        self, snapshot: Update, channel: Channel, extent: Extent | None, arrived_s: float
+    ) -> Applied:
         setup = self.setup if channel.lines == self.lines else self._setup_for(channel.lines)
         setup.require_fit(channel.lines, channel.tones, channel.arrays())
         with using_threads(setup.settings.threads):

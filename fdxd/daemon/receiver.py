@@ -68,9 +68,8 @@ class Receiver:
         self.receipts.note(Label(update.seq, update.source, update.receipt))
         if self.recorder:
             known = self.intake.situation.known
-            if (
-                known and update.has_snrs
-            ):  # a replay has other tables, so it needs what the SNRs showed under these
+            if known and update.has_snrs:
+                # A replay has other tables, so it needs what the SNRs showed under these.
                 arrays = {**within_channel(update.arrays, known.tone, update.tone_step), **applied.lacking}
                 frames = replace(update, arrays=arrays, run_id=update.run_id or self.run_id).frames()
             self.recorder.record(frames, update.snapshot and not update.resume)

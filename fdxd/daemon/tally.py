@@ -5,7 +5,7 @@ import time
 from collections.abc import Mapping
 
 from fdxd.daemon.sequences import Sequences
-from fdxd.estimator.known_channel import Flaws
+from fdxd.estimator.both_ways import Flaws
 from fdxd.wire.codec import Header
 from fdxd.wire.update import Label, Update
 

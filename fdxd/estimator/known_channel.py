@@ -1,18 +1,17 @@
 """What is known of the channel as updates arrive: a live channel, fed by an estimator for each direction."""
 
 from collections.abc import Collection, Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fdxd.estimator.estimator import Estimator, Prepared, Report
-from fdxd.estimator.learnt import Learnt
+from fdxd.estimator.both_ways import Applied, Flaws, apply_both_ways, reports_in
+from fdxd.estimator.estimator import Estimator, Report
+from fdxd.estimator.learnt import Learnt, learnt_of_a_comb
 from fdxd.estimator.noise.books import Clock, NoiseBooks
 from fdxd.estimator.noise.stage import Books, InForce, books_of, find_lacking, take_report, with_psd
 from fdxd.kernels.rows import Flags
-from fdxd.kernels.threads import side_by_side
 from fdxd.model.channel import Channel, noise_psd
 from fdxd.model.checks import (
     ERRORS,
@@ -29,28 +28,12 @@ from fdxd.model.combs import Reach, on_every_tone, spread_over, within_channel
 from fdxd.model.errors import InputError
 from fdxd.model.estimates import with_errors
 from fdxd.model.frozen import altered
-from fdxd.model.live import ChangedTones, LiveChannel, Staged
+from fdxd.model.live import ChangedTones, LiveChannel
 from fdxd.model.positions import Positions, span
 from fdxd.model.profile import Profile
 from fdxd.model.training import with_stand_ins
 
 Arrays = dict[str, NDArray[Any]]
-
-
-class Flaws(NamedTuple):
-    """What was found wrong with an estimate. Each direction counts by itself."""
-
-    impulses: int = 0  # directions that an impulse had hit
-    bad_tones: int = 0  # tones on which some row lay far from its neighbours'
-
-
-class Applied(NamedTuple):
-    """What an update turned out to hold."""
-
-    positions: slice | Positions  # of the tones that it is news of
-    frozen_rows: Mapping[str, Flags] = {}  # by direction, on those tones: copies of the last estimate
-    flaws: Flaws = Flaws()
-    lacking: Mapping[str, NDArray[Any]] = {}  # by the names in `LACKING`: what its SNRs showed, on its tones
 
 
 def _needs_estimators(profile: Profile) -> bool:
@@ -63,15 +46,6 @@ def _checked_step(tone_step: int, profile: Profile) -> int:
             f"tone_step is {tone_step}, but only profile.smoothing = true can fill in the tones between"
         )
     return int(tone_step)
-
-
-def learnt_of_a_comb(channel: Channel, own: Positions, step: int) -> Learnt:
-    """Say that a channel holds estimates on the tones at these positions alone."""
-    is_known = np.zeros((channel.tones, channel.lines), bool)
-    is_known[own] = True
-    tone_step = np.zeros(channel.tones, np.int64)
-    tone_step[Reach.of(channel.tone, own, step).spoken] = step
-    return Learnt(None, is_known, tone_step)
 
 
 class KnownChannel:
@@ -115,7 +89,10 @@ class KnownChannel:
         self._live = LiveChannel(altered(first, smoothed=False, **solved), own=solved)
         if not (first.smoothed or any(each.kept for each in learnt.values())):
             staged = self._live.stage({}, slice(0), None, lent=solved)
-            self.first_flaws = self._apply(staged, self._profile, {}, renews_all=True).flaws
+            applied = apply_both_ways(
+                self._estimators, self._live, staged, self._profile, {}, renews_all=True
+            )
+            self.first_flaws = applied.flaws
 
     @property
     def lines(self) -> int:
@@ -223,12 +200,13 @@ class KnownChannel:
         if not self._estimators or not (values or active is not None):
             self._live.commit(self._live.stage(values, at, active))
             return Applied(at)
-        reports = {way: self._report(way, reach, values) if reach else None for way in WAYS}
+        reports = reports_in(values, reach, self._profile) if reach else {}
         plain = {name: array for name, array in values.items() if name not in (*ESTIMATED, *ERRORS)}
-        touched = [way for way in WAYS if active is not None or reports[way]]
+        touched = [way for way in WAYS if active is not None or way in reports]
         lent = [f"{kind}_{way}" for way in touched for kind in ("h", "error")]
         staged = self._live.stage(plain, at, active, lent)
-        return self._apply(staged, self._profile, reports)._replace(positions=at)
+        applied = apply_both_ways(self._estimators, self._live, staged, self._profile, reports)
+        return applied._replace(positions=at)
 
     def _in_order(self, at: slice | Positions, values: Arrays, step: int) -> tuple[Reach, Arrays]:
         """Sort an update by tone."""
@@ -273,30 +251,6 @@ class KnownChannel:
             values = {f"noise_{way}": with_psd(noise[at], counted[at])}
             self._write(values, span(at), None, Reach.of(self.tone, at, 1))
 
-    def _report(self, way: str, reach: Reach, values: Arrays) -> Report | None:
-        h, error = values.get(f"h_{way}"), values.get(f"error_{way}")
-        if h is None and error is None and not (f"noise_{way}" in values and self._profile.derives_errors):
-            return None
-        return Report(reach, None if h is None else h.astype(np.complex64, copy=False), error)
-
-    def _apply(
-        self, staged: Staged, profile: Profile, reports: Mapping[str, Report | None], renews_all: bool = False
-    ) -> Applied:
-        """Have both estimators prepare, and only then commit."""
-        estimated = [report.h for report in reports.values() if report and report.h is not None]
-        cost = estimated[0].size if len(estimated) == len(WAYS) else 0
-
-        def prepare(way: str) -> Prepared:
-            return self._estimators[way].prepare(staged, profile, reports.get(way), renews_all)
-
-        up, down = side_by_side(partial(prepare, "up"), partial(prepare, "down"), cost)
-        self._live.commit(staged)
-        self._profile = profile
-        side_by_side(
-            partial(self._estimators["up"].commit, up), partial(self._estimators["down"].commit, down), cost
-        )
-        return _findings({"up": up, "down": down})
-
     def names_under(self, profile: Profile) -> Collection[str]:
         """Name the arrays that a mode must take under this profile, apart from those that it implies."""
         names = set(self._with_reported_errors(self._live.channel).arrays())
@@ -313,7 +267,11 @@ class KnownChannel:
         everywhere = Report(Reach.of(self.tone, np.arange(self.tones), 1))
         staged = self._live.stage({}, slice(0), None, lent=(*ESTIMATED, *ERRORS))
         renews_all = profile.smoothing != self._profile.smoothing
-        self._apply(staged._replace(has_new_form=True), profile, dict.fromkeys(WAYS, everywhere), renews_all)
+        staged = staged._replace(has_new_form=True)
+        apply_both_ways(
+            self._estimators, self._live, staged, profile, dict.fromkeys(WAYS, everywhere), renews_all
+        )
+        self._profile = profile
         return self
 
     def _with_reported_errors(self, channel: Channel) -> Channel:
@@ -366,13 +324,6 @@ class KnownChannel:
     def is_spoken_for(self, way: str) -> Flags:
         """Say which tones an estimate has spoken for. Those in the gap of a comb are not."""
         return self._estimators[way].is_spoken_for if self._estimators else np.ones(self.tones, bool)
-
-
-def _findings(prepared: Mapping[str, Prepared]) -> Applied:
-    frozen_rows = {way: each.is_frozen for way, each in prepared.items() if each.is_frozen is not None}
-    impulses = sum(each.has_impulse for each in prepared.values())
-    bad_tones = sum(int(each.is_bad.sum()) for each in prepared.values())
-    return Applied(slice(0), frozen_rows, Flaws(impulses, bad_tones))
 
 
 def as_solved(channel: Channel, profile: Profile, tone_step: int = 1) -> Channel:

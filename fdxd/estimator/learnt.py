@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 from fdxd.kernels.layout import Indices
 from fdxd.kernels.rows import ByRow, Flags, Matrices
+from fdxd.model.channel import Channel
+from fdxd.model.combs import Reach
+from fdxd.model.positions import Positions
 
 
 class Kept(NamedTuple):
@@ -29,3 +32,12 @@ class Learnt(NamedTuple):
     is_known: Flags  # (tones, receiver): the rows that hold an estimate
     tone_step: Indices  # (tones,): of the last estimate that spoke for the tone; 0 if none has
     kept: Kept | None = None
+
+
+def learnt_of_a_comb(channel: Channel, own: Positions, step: int) -> Learnt:
+    """Say that a channel holds estimates on the tones at these positions alone."""
+    is_known = np.zeros((channel.tones, channel.lines), bool)
+    is_known[own] = True
+    tone_step = np.zeros(channel.tones, np.int64)
+    tone_step[Reach.of(channel.tone, own, step).spoken] = step
+    return Learnt(None, is_known, tone_step)

@@ -140,13 +140,13 @@ class Solver:
         """Tell the mode of the news, if it can follow, and gather what the answer depends on."""
         driver = self._driver
         has_mode = driver is not None and driver.follows(news, changed, self.problem.setup.settings.search)
+        may_iterate_after = self.problem.setup.settings.max_iterations > 1
         is_sweeping = self.machine.state.stage is Stage.SWEEPING or self.is_mid_step
         return Facts(
             has_mode=has_mode,
             are_few=self.record.are_few(changed),
             is_averaged=self._is_averaged,
-            may_trim=news is not News.PLAN
-            or self.problem.setup.settings.max_iterations > 1,  # else none follows
+            may_trim=news is not News.PLAN or may_iterate_after,
             is_sweep_long=driver is not None and driver.is_large and is_sweeping,
             is_step_overdue=is_step_overdue,
         )

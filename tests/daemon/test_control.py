@@ -86,7 +86,7 @@ def test_status_shows_the_limits_in_force():
         assert "max_rate_up_bps = inf" in said
         settle(client)
         printed = " ".join(fdxd("status", *config).stdout.split())
-        assert "0, 3 any any 2-212 2-212 0 12 1-2 any 0-5 2-106 2-106 3 12" in printed
+        assert "0, 3 any any 2.2-212 2.2-212 0 12 1-2 any 0-5 2.2-106 2.2-106 3 12" in printed
         assert printed.count("3.0 3.0 down at max") == 2 and "tones rewritten" in printed
         reply = json.loads(fdxd("status", "--json", *config).stdout, parse_constant=pytest.fail)
         assert reply["limits"]["max_rate_down_bps"] == [None, 5e6, 5e6, None]

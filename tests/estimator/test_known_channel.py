@@ -9,7 +9,8 @@ import pytest
 
 from fdxd import Averager, Channel, InputError, Profile
 from fdxd.estimator import estimator
-from fdxd.estimator.known_channel import Flaws, KnownChannel, as_solved
+from fdxd.estimator.both_ways import Flaws
+from fdxd.estimator.known_channel import KnownChannel, as_solved
 from fdxd.model.checks import WAYS
 from fdxd_tools.synthetic.binder import Binder
 from fdxd_tools.synthetic.estimate import Estimator

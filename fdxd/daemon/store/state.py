@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from fdxd.estimator.known_channel import learnt_of_a_comb
-from fdxd.estimator.learnt import Kept, Learnt
+from fdxd.estimator.learnt import Kept, Learnt, learnt_of_a_comb
 from fdxd.estimator.noise.books import NoiseBooks
 from fdxd.model.allocation import Allocation
 from fdxd.model.channel import Channel

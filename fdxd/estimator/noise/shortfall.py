@@ -24,9 +24,7 @@ class Predicted(NamedTuple):
 
     signal: ByTone
     disturbance: ByTone  # all noise and crosstalk
-    hearing: (
-        NDArray[np.float32] | None
-    )  # upstream, the power gain from each receiver: (tones, user, receiver)
+    hearing: NDArray[np.float32] | None  # upstream: the power gains, (tones, user, receiver)
 
     def heard(self, noise: ByTone) -> ByTone:
         """Give what the detectors hear of this noise at the receivers."""

@@ -10,9 +10,7 @@ class Answer(Enum):
     """A way to put in force an allocation that is feasible after the news."""
 
     REPEAT = auto()  # what is in force, as it is
-    TRIM = (
-        auto()
-    )  # measure the changed tones, renew their feedback, and take off the bits that they have lost
+    TRIM = auto()  # measure the changed tones, renew their feedback, and take off the bits that are lost
     STEP_CHANGED = auto()  # step the mode on the changed tones alone
     STEP_UNSETTLED = auto()  # and on those that wait for a step, which may be all
     WARM_START = auto()  # step a new mode, which takes over what is in force
@@ -24,9 +22,7 @@ class Facts(NamedTuple):
 
     has_mode: bool  # there is one, and it can follow this news
     are_few: bool  # the tones that have changed, so that a step on them alone is worth while
-    is_averaged: (
-        bool  # they have, only in that an estimator has renewed them. That seldom takes a margin away
-    )
+    is_averaged: bool  # only an estimator has renewed them, which seldom takes a margin away
     may_trim: bool  # it is false once that has been found to lose too much
     is_sweep_long: bool  # all tones are being iterated on, and no answer should wait for that
     is_step_overdue: bool  # the last answer gave the tones that wait no step, nor has any work since

@@ -54,9 +54,7 @@ class Writing(Enum):
     CLIMBING = auto()  # each, unless what is there is safe and better
     JOINING = auto()  # likewise, but only as far as the users who were there first keep most of their rate
     HOLDING = auto()  # only the tones that need it
-    REPLANNING = (
-        auto()
-    )  # none but for unsafe tones, until the mode has arrived where a new plan or line leads it
+    REPLANNING = auto()  # only unsafe tones, until the mode has converged on a new plan or other lines
 
 
 class State(NamedTuple):

@@ -15,6 +15,7 @@ from fdxd.loop.selling.steering import Steering
 from fdxd.loop.selling.utility import Utility
 from fdxd.model.profile import Profile
 from fdxd.model.rates import code_bits, payload_sums
+from fdxd.model.tables import Tables
 from fdxd.problem.capping import within_rates
 from fdxd.problem.frozen_tables import FrozenTables
 from fdxd.problem.gate import Both, Checked, margin_ratios, publish
@@ -36,6 +37,10 @@ def _lacks_bits(min_bits: Both | None, bits: Both, tones: int) -> ToneFlags | bo
     return min_bits is not None and np.asarray((bits < min_bits).any(axis=(0, 1)))[:tones]
 
 
+def _falls_below(min_bits: Both, before: Both, after: Both) -> bool:
+    return bool(((after < min_bits) & (before >= min_bits)).any())
+
+
 class Totals(NamedTuple):
     """Sums over some tones, (direction, line)."""
 
@@ -54,6 +59,8 @@ class Trimming(NamedTuple):
 
     found: Measured
     bits: ByUser  # the payload of all tones then, per symbol
+    lacks_min_bits: ToneFlags | bool  # for each of those tones, whether some user is then below its minimum
+    loses_min_bits: bool  # some user's tone that has its minimum would fall below it
 
 
 class _Entries(NamedTuple):
@@ -70,10 +77,13 @@ class InForce:
     Whatever changes some tones goes through `_write`, which keeps the tables and the books in line.
     """
 
-    def __init__(self, loaded: Loaded, live: LiveProblem, was_just_written: bool) -> None:
+    def __init__(
+        self, loaded: Loaded, live: LiveProblem, was_just_written: bool, tables: Tables | None = None
+    ) -> None:
+        """`tables` are those of `loaded` with their feedback as it was written, if they are not new."""
         problem = loaded.problem
         sent = loaded.sent
-        self.tables = FrozenTables(publish(problem, sent, live.tone))  # as they are published
+        self.tables = FrozenTables(tables or publish(problem, sent, live.tone))  # as they are published
         self.totals = Totals(sent.bits, sent.spent)  # over all tones; kept by difference
         self._spendable = live.budgets * (1 - _UNSPENT)  # (direction, line), in pW/Hz summed over the tones
         self._wires = sent.wires  # the PSD on each wire, in pW/Hz
@@ -156,10 +166,13 @@ class InForce:
             tones = np.arange(problem.tones)
         books = Books(self._bits, most_bits, self._wires)
         found = measured_in_windows(problem, self.tables, tones, books, whole_bits)
-        if not found.is_trimmed.any():
-            return Trimming(found, self.totals.bits)
-        others = self.totals_without(tones).bits if len(tones) < problem.tones else 0
-        return Trimming(found, others + payload_sums(found.bits, self._trellis))
+        least = None if problem.min_bits is None else take_all(problem.min_bits, tones)
+        loses = least is not None and _falls_below(least, take_all(self._bits, tones), found.bits)
+        bits = self.totals.bits
+        if found.is_trimmed.any():
+            others = self.totals_without(tones).bits if len(tones) < problem.tones else 0
+            bits = others + payload_sums(found.bits, self._trellis)
+        return Trimming(found, bits, _lacks_bits(least, found.bits, len(tones)), loses)
 
     def overloaded_share(self, problem: Problem, found: Measured, gap: float) -> float:
         """Of the line-tones that carry a bit or more, those that have no margin left over this gap."""
@@ -175,16 +188,7 @@ class InForce:
         self._write(problem, found.tones, tables, entries, self.totals._replace(bits=trimming.bits))
         if self._holding:
             is_loose = self._holding.note_measured(problem, found.tones, found.bits, found.fresh_sinrs)
-            least = None if problem.min_bits is None else take_all(problem.min_bits, found.tones)
-            lacks_bits = _lacks_bits(least, found.bits, len(found.tones))
-            self._holding.outdated[found.tones] |= is_loose | found.is_trimmed | lacks_bits
-
-    def loses_min_bits(self, problem: Problem, found: Measured) -> bool:
-        """Say whether a user's tone that has its minimum would fall below it."""
-        if problem.min_bits is None:
-            return False
-        least, before = (take_all(bits, found.tones) for bits in (problem.min_bits, self._bits))
-        return bool(((found.bits < least) & (before >= least)).any())
+            self._holding.outdated[found.tones] |= is_loose | found.is_trimmed | trimming.lacks_min_bits
 
     def users_lacking_bits(self, problem: Problem) -> NDArray[np.bool_] | bool:
         """Find the users, (direction, line), with a tone below its minimum."""

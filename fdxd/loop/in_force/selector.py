@@ -1,26 +1,24 @@
 """Selects what goes in force: the one way from a mode's step to the subscribers."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from fdxd.kernels import spectrum
-from fdxd.kernels.crosstalk import ROUNDING
 from fdxd.kernels.layout import Indices
 from fdxd.loop.deciding.machine import News, Writing
 from fdxd.loop.deciding.tone_record import ALL, ToneRecord
 from fdxd.loop.in_force.books import NO_TONES, InForce, Totals
 from fdxd.loop.in_force.fallback import safe_allocation
+from fdxd.loop.in_force.keeping import kept, proposal_from
 from fdxd.loop.in_force.rate_floors import RateFloors
+from fdxd.loop.in_force.trimmer import Trimmer
 from fdxd.loop.posing.live_problem import LiveProblem
 from fdxd.loop.selling.utility import Utility
 from fdxd.loop.selling.weights import Users
 from fdxd.model.allocation import Allocation
 from fdxd.model.positions import span
 from fdxd.model.tables import Tables
-from fdxd.problem.frozen_tables import FrozenTables
-from fdxd.problem.gate import Checked, check, power_margin
+from fdxd.problem.gate import Checked, check
 from fdxd.problem.loading import Loaded, loading
 from fdxd.problem.min_bits import with_min_bits
 from fdxd.problem.mode import Proposal
@@ -35,8 +33,6 @@ _MOST_PICKED = 0.8  # of the tones, unless most of those must go
 _MOST_PICKED_ENTRIES = 3_000_000  # tones times lines squared
 _MOVED_BY_A_PLAN = 0.05  # of a user's rate
 _WORTH_A_RESTART = 0.01  # of the rates: for a smaller gain, an earlier run's tables stay
-_MOST_DIP = 0.05  # of the value: an answer that would lose more by trimming solves first
-_EMERGENCY = 0.1  # of the loaded line-tones: with so many overloaded, a slow solve comes second
 
 
 class Step(NamedTuple):
@@ -55,24 +51,6 @@ class StepBits(NamedTuple):
     is_put_off: bool = False  # `loaded` is only reckoned, and nothing of the step is in force
 
 
-def _weighted(problem: Problem, allocation: Allocation, psd_factor: float = 1.0) -> Proposal:
-    """Make a proposal of an allocation, in which the users who have no weight are silent."""
-    last = Proposal.of(allocation)
-    psd_up = psd_factor * last.psd_up * (problem.weights_up > 0)
-    psd_down = psd_factor * last.psd_down * (problem.weights_down > 0)
-    return replace(last, psd_up=psd_up, psd_down=psd_down)
-
-
-def _send_the_same(gated: Tables, given: Tables) -> bool:
-    """Say whether the gate has left tables as they were, but for the rounding of a change of unit."""
-    one, other = gated.arrays(), given.arrays()
-    return (
-        one.keys() == other.keys()
-        and all(np.array_equal(one[name], other[name]) for name in ("precoder", "receiver"))
-        and all(np.allclose(one[name], other[name], 8 * ROUNDING, 0) for name in ("psd_up", "psd_down"))
-    )
-
-
 class Selector:
     """Owns the allocation in force. It alone marks tones as safe, and only once the gate has passed them."""
 
@@ -86,7 +64,7 @@ class Selector:
         self._best_loaded = 0.0  # the value of the best step that was loaded since the setup changed
         self._is_void = False  # what is in force was gated under other limits, so no tone of it may be held
         self._is_resumed = False  # it is an earlier run's, and the mode has not yet arrived
-        self._kept = 1.0  # the share of the value that trimming has left since the last step
+        self._trimmer = Trimmer(problem, record)  # answers without solving, where that loses little
 
     @property
     def in_force(self) -> InForce:
@@ -143,29 +121,19 @@ class Selector:
         return self._is_resumed
 
     def _keep(self, problem: Problem, tables: Tables) -> bool:
-        """Put tables in force under new limits, as they are but for any bits that they have lost.
+        """Put tables in force under new limits, if they can be `kept`. Returns whether so."""
+        in_force = kept(self._problem, problem, tables)
+        if in_force is None:
+            return False
+        self._replace(in_force)
+        return True
 
-        Returns False, and does nothing, if the gate would change a PSD, a beam or a filter.
-        """
-        live = self._problem
-        ungated = _weighted(problem, tables, 1 / power_margin(problem))  # they have had that margin once
-        checked = check(problem.with_budgets(*live.budgets), ungated)
-        bits = np.array([spectrum(tables.bits_up), spectrum(tables.bits_down)])
-        is_rounded = not self._is_whole or np.array_equal(bits, np.floor(bits))
-        sent = checked.with_loadings(bits)
-        in_force = InForce(Loaded(problem, sent, sent.bits, checked.loadings), live, was_just_written=False)
-        if not (is_rounded and _send_the_same(in_force.tables.whole(), tables)):
-            return False
-        in_force.tables = FrozenTables(tables)  # with the feedback as it was written
-        trimming = in_force.trimming(problem, np.arange(problem.tones), self._utility.maximum, self._is_whole)
-        if in_force.loses_min_bits(problem, trimming.found):
-            return False
-        in_force.trim(problem, trimming)
+    def _replace(self, in_force: InForce) -> None:
+        """Put in force what has passed the gate on all tones."""
         self._in_force = in_force
         self._start = None
         self._is_void = False
         self._record.mark_safe(ALL)
-        return True
 
     def starved(self) -> Users:
         """The users who have a weight and may have a rate, but have less than a bit in each symbol."""
@@ -196,7 +164,7 @@ class Selector:
 
     def _carry_on(self, problem: Problem, previous: Allocation) -> None:
         """Keep the last spectra and beams, with the bits that they carry now, until the mode has better."""
-        checked = check(problem, _weighted(problem, previous))
+        checked = check(problem, proposal_from(problem, previous))
         finished(self._adopting(None, problem, checked, Writing.CLIMBING))
 
     def trim(self, is_solving_slow: bool) -> bool:
@@ -206,29 +174,10 @@ class Selector:
         """
         if not self._record.has_unsafe:
             return True
-        problem = self._as_in_force()
-        utility = self._utility
-        old_bits = np.minimum(self.in_force.totals.bits, utility.fitting)
-        trimming = self.in_force.trimming(problem, self._record.unsafe, utility.maximum, self._is_whole)
-        bits = trimming.bits
-        kept = self._kept * min(utility.value(bits) / (utility.value(old_bits) or 1), 1)
-        loses_minimum = ((bits < utility.minimum) & (old_bits >= utility.minimum)).any()
-        # Where a step on the changed tones is quick, they may lose no more of their own share.
-        share = self._record.unsafe_share if self._record.are_few(trimming.found.tones) else 1
-        dips = kept < 1 - _MOST_DIP or (not is_solving_slow and kept < self._kept * (1 - _MOST_DIP * share))
-        if self.in_force.loses_min_bits(problem, trimming.found):
-            return False
-        if dips or loses_minimum:
-            # In an emergency, but only once, or a channel that never stands still would end with nothing.
-            if not is_solving_slow or self._kept < 1 - _MOST_DIP:
-                return False
-            gap = 10 ** (self._problem.setup.profile.snr_gap_db / 10)
-            if self.in_force.overloaded_share(problem, trimming.found, gap) <= _EMERGENCY:
-                return False
-        self.in_force.trim(problem, trimming)
-        self._kept = kept
-        self._record.mark_safe(ALL)
-        return True
+        is_trimmed = self._trimmer.trim(self.in_force, self._as_in_force(), is_solving_slow)
+        if is_trimmed:
+            self._record.mark_safe(ALL)
+        return is_trimmed
 
     def offering(self, step: Step, writing: Writing, is_last: bool = False) -> Slices[StepBits]:
         """Gate a step, which must cover the unsafe tones, and put in force what is worth while.
@@ -238,7 +187,7 @@ class Selector:
         """
         problem = step.problem
         checked = check(problem, step.proposal)
-        self._kept = 1.0
+        self._trimmer.note_step()
         if writing is Writing.JOINING:
             return StepBits(checked.gross_bits, self._adopt_gently(problem, checked))
         reckoned_bits = checked.bits + self._rounding_bits
@@ -381,10 +330,7 @@ class Selector:
         if not self._record.has_unsafe and self._is_better(self.in_force.totals, totals):
             return
         if tones is None:
-            self._in_force = InForce(loaded, self._problem, was_just_written=writing is Writing.HOLDING)
-            self._start = None
-            self._is_void = False
-            self._record.mark_safe(ALL)
+            self._replace(InForce(loaded, self._problem, was_just_written=writing is Writing.HOLDING))
         else:
             self.in_force.rewrite(tones, loaded, totals)
             self._record.mark_safe(span(tones))

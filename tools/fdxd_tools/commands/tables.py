@@ -77,18 +77,18 @@ def _line_cells(header: Mapping[str, Any], line: int, limits: Mapping[str, Any])
     return [str(line), *rates, *powers, *margins, state]
 
 
-def _span(low: float, high: float | None) -> str:
+def _span(low: float, high: float | None, digits: int = 6) -> str:
     """In millions."""
     if high is None:
-        return f"{low / 1e6:g}+" if low else "any"
-    return f"{low / 1e6:g}-{high / 1e6:g}"
+        return f"{low / 1e6:.{digits}g}+" if low else "any"
+    return f"{low / 1e6:.{digits}g}-{high / 1e6:.{digits}g}"
 
 
 def _limit_cells(limits: Mapping[str, Any]) -> tuple[str, ...]:
     target_db, least_db = limits["margin_db"], limits["min_margin_db"]
     return (
         *(_span(limits[f"min_rate_{way}_bps"], limits[f"max_rate_{way}_bps"]) for way in WAYS),
-        *(_span(limits[f"mask_low_{way}_hz"], limits[f"mask_high_{way}_hz"]) for way in WAYS),
+        *(_span(limits[f"mask_low_{way}_hz"], limits[f"mask_high_{way}_hz"], digits=3) for way in WAYS),
         f"{target_db:g}" + f", min {least_db:g}" * (least_db < target_db),
         f"{limits['max_bits']:g}" if limits["max_bits"] else "any",
     )
