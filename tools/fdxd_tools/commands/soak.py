@@ -25,7 +25,12 @@ _RATE_BACK = 0.98  # the least share after a storm
     help="The only one subscribed to. Only tables has the feedback; with the others it is taken to be exact.",
 )
 @click.option("--slow-reader", is_flag=True, help="The subscriber stops reading for seconds at a time.")
-@click.option("--storms", default=0, type=click.IntRange(0), help="In the first half. They add to the time.")
+@click.option(
+    "--storms",
+    default=0,
+    type=click.IntRange(0),
+    help="Severe disturbances that pass, in the first half. They add to the time.",
+)
 @click.option("--unreported-db", default=0.0, help="Noise on one line that only the measured SNRs show.")
 @probes_option
 @floor_option

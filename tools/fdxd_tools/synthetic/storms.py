@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from fdxd.model.channel import Channel
 from fdxd.model.errors import InputError
 
+__all__ = ["calm", "storm"]
+
 # The arrays that each kind changes, and by how many dB of power.
 _STORMS: dict[str, tuple[tuple[str, ...], float]] = {
     "noise at the NT": (("noise_down",), 45),

@@ -15,6 +15,8 @@ from fdxd.model.frozen import altered
 from fdxd.wire.update import Update
 from fdxd_tools.synthetic.estimate import Estimator
 
+__all__ = ["Moment", "Stream"]
+
 PROBE_PERIOD_S = 6e-3  # a superframe, which has one probe symbol for all tones
 
 _OFFSETS = 2**20  # at which an estimate's errors may begin in the table of draws
