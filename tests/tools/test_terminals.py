@@ -107,7 +107,9 @@ def test_a_stopped_watch_shows_the_cursor_again(served, number):
         return code in seen
 
     command = [sys.executable, "-m", "fdxd_tools", "status", "--watch", "--config", served[0].config_path]
-    with subprocess.Popen(command, stdout=keyboard, env=os.environ | {"TERM": "xterm"}) as watch:
+    with subprocess.Popen(
+        ["env", "--default-signal", *command], stdout=keyboard, env=os.environ | {"TERM": "xterm"}
+    ) as watch:
         try:
             eventually(lambda: has_shown(b"pd-dsb"))
             assert has_shown(b"\x1b[?25l") and not has_shown(b"\x1b[?25h")
