@@ -9,8 +9,9 @@ WORK=$PWD/build/arm
 PACKAGES="python3.14 libstdc++6"
 
 mkdir -p "$WORK"
-once "$WORK/qemu" "$SUITE" unpack "$WORK/qemu" "$(dpkg --print-architecture)" alone qemu-user-static
+once "$WORK/qemu" "$SUITE" unpack "$WORK/qemu" "$(dpkg --print-architecture)" alone qemu-user
 once "$WORK/tree" "$SUITE $PACKAGES" unpack "$WORK/tree" arm64 whole $PACKAGES
+ln -sfn usr/lib "$WORK/tree/lib" # where programs look for their loader
 wanted="$(requirements) hypothesis pytest"
 once "$WORK/libraries" "$wanted" fetch_wheels aarch64 install --target "$WORK/libraries" $wanted
 rm -rf "$WORK/project"
@@ -20,7 +21,7 @@ rm -rf "$WORK/project"
 cat > "$WORK/python" << END
 #!/bin/sh
 export PYTHONHOME="$WORK/tree/usr" PYTHONPATH="$WORK/project:$WORK/libraries" PYTHONNOUSERSITE=1 PYTHONSAFEPATH=1
-exec "$WORK/qemu/usr/bin/qemu-aarch64-static" -cpu cortex-a53 -L "$WORK/tree" -0 "$WORK/python" \\
+exec "$WORK/qemu/usr/bin/qemu-aarch64" -cpu cortex-a53 -L "$WORK/tree" -0 "$WORK/python" \\
     "$WORK/tree/usr/bin/python3.14" "\$@"
 END
 chmod +x "$WORK/python"
