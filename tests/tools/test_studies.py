@@ -81,8 +81,8 @@ def test_the_data_path(tmp_path):
 
 
 def test_the_plans(tmp_path):
-    _, tables_rewritten, *_ = rows(study("plans", tmp_path), "every 0.25 s")[0]
-    assert 0 < tables_rewritten < 4
+    _, tables_rewritten, others_gain_percent, back_percent = rows(study("plans", tmp_path), "at rest")[0]
+    assert tables_rewritten > 0 and others_gain_percent > 0 and back_percent >= 97
 
 
 def test_the_findings(tmp_path):

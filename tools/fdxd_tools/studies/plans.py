@@ -82,7 +82,7 @@ def changing_plans(scale: Scale) -> str:
         for moment in islice(moments, _ESTIMATES):
             client.send(moment.update)
         client.flush()
-        intervals_s = (0.25,) if scale.quick else (None, 3.0, 1.0, 0.25)
+        intervals_s = (None,) if scale.quick else (None, 3.0, 1.0, 0.25)
         rounds = 1 if scale.quick else 4
         rows = [_row(client, _IDLE_BPS / every, interval_s, rounds) for interval_s in intervals_s]
     header = ["changes", "answer", "whole tables rewritten", "the others gain", "the line gets back"]
