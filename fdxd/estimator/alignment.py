@@ -7,25 +7,10 @@ from numpy.typing import NDArray
 
 from fdxd.kernels.chance import chance_bound
 from fdxd.kernels.layout import Indices
-from fdxd.kernels.phases import ByNt, Rotation, best_ramps, correlate
+from fdxd.kernels.phases import ByNt, Rotation, best_factors, correlate
 from fdxd.kernels.rows import ByRow, Flags, Matrices
 
-ByLine = NDArray[np.float64]
-
 _ENOUGH_TONES = 512  # to find two numbers for each NT; reading all would take as long as averaging them
-_BINS = 256  # that the tones are summed in. With all of G.fast's, a delay of up to 0.6 us is found
-_PADDING = 4  # the spectrum's peak is then so near that Newton's method goes on from it
-
-
-def _rough_slopes_rad(correlation: ByNt, offset: Indices) -> ByLine:
-    """Find each NT's turn for each tone index, by the peak of its correlation's spectrum."""
-    spacing = max(int(np.gcd.reduce(offset)), 1)
-    bin_tones = spacing * -(-int(offset[-1] // spacing + 1) // _BINS)
-    bins, starts = np.unique(offset // bin_tones, return_index=True)
-    series = np.zeros((correlation.shape[1], _PADDING * _BINS), np.complex64)
-    series[:, bins] = np.add.reduceat(correlation, starts).T
-    peaks = abs(np.fft.fft(series)).argmax(axis=1)
-    return np.asarray(2 * np.pi * np.fft.fftfreq(series.shape[1], bin_tones)[peaks] * (len(offset) > 1))
 
 
 class Band(NamedTuple):
@@ -61,25 +46,24 @@ def alignment(
     at: Indices,
     tone: NDArray[np.integer],
     known: Matrices,
-    variance: ByRow,
+    variances: tuple[ByRow, ByRow],
     is_downstream: bool,
     band: Band | None = None,
 ) -> Alignment:
     """Find the one phase and one delay for each NT that make its paths in the estimate fit `known` best.
 
     `at` are the increasing positions of its tones in `known`, and `tone` are all of that's indices.
-    `variance` is that of the difference, as (tones of `known`, receiver).
+    `variances` are those of the two, as (tones of `known`, receiver).
 
     In a `band`, a real change can look like a phase and a delay. Taking those out would leave steps between
     the bands, to which later estimates would be aligned. So there an NT is derotated only if it has moved.
     """
     rows = np.arange(0, len(at), max(len(at) // _ENOUGH_TONES, 1))
     few = at[rows]
+    variance = variances[0].take(few, axis=0) + variances[1].take(few, axis=0)
     correlation = correlate(estimate, rows, known, few, variance, is_downstream)
     offset = tone[at].astype(np.int64) - tone[at[0]]
-    found = factors = best_ramps(
-        correlation, offset[rows], _rough_slopes_rad(correlation, offset[rows]), offset
-    )
+    found = factors = best_factors(correlation, offset[rows], offset)
     if band is not None:
         energy = correlate(known, few, known, few, variance, is_downstream).real.astype(float)
         before = band.found_before[few]

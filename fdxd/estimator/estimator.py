@@ -279,9 +279,9 @@ class Estimator:
         band = None
         if len(reach.spoken) < _WHOLE * np.count_nonzero(state.mean.tone_step):
             band = Band(float(independent_share(state.scatter.errors.correlation).min()), self._factors_found)
-        variance = state.mean.stated + self._counted.variance
+        variances = state.mean.stated, self._counted.variance
         with np.errstate(all="ignore"):  # its values are checked once they have been read
-            aligned = alignment(h, reach.own, self._tone, solved, variance, self._way == "down", band)
+            aligned = alignment(h, reach.own, self._tone, solved, variances, self._way == "down", band)
         prepared.writes.append(
             partial(setitem, self._factors_found, span(reach.spoken), aligned.found[reach.nearest])
         )

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fdxd.kernels.fourier import transform_in_place
 from fdxd.kernels.jit import inline, kernel
 from fdxd.kernels.lanes import WIDTH, Lane, Lanes, real_lanes, real_scratch, single
 from fdxd.kernels.layout import Indices, positions
@@ -26,17 +27,16 @@ from fdxd.kernels.rows import (
     load,
     pair_product,
     pair_total,
-    pairs_of,
     quick_total,
     require_fit,
     require_shape,
     store,
+    stream,
 )
 from fdxd.kernels.threads import Work, claimed, share
 
 POOL = 8  # successive tones of an estimate, whose correlations are summed
 PERIODOGRAM_POOLS = 32  # at most, in one block
-_TWIDDLES = np.exp(-2j * np.pi * np.fft.rfftfreq(PERIODOGRAM_POOLS * POOL)[:-1]).astype(np.complex64)
 
 
 class Columns(NamedTuple):
@@ -100,13 +100,13 @@ def _sketch_row(matrices: Any, k: int, position: int, n: int, rotation: Rotation
     _, lines, floats = estimate.shape
     sketch = innovation = energy = checksum = single(0.0)
     for i in range(0, floats, WIDTH):
-        value = load(estimate, (k * lines + n) * floats + i, floats - i)
+        value = stream(estimate, (k * lines + n) * floats + i, floats - i)
         energy += value * value
         checksum += value * load(columns.signature, i, WIDTH)
         value = pair_product(value, factor_pairs(rotation, k, n, i))
         weight = load(columns.in_sketch, i, WIDTH)
         sketch += weight * value
-        innovation += weight * (value - load(solved, (position * lines + n) * floats + i, floats - i))
+        innovation += weight * (value - stream(solved, (position * lines + n) * floats + i, floats - i))
     return sketch, innovation, energy, checksum
 
 
@@ -117,7 +117,7 @@ def _read_tone(given: Any, k: int, differences: Lanes, moves: Lanes, out: Compar
     lines, position = len(moves), at[k]
     for n in range(lines):
         sketch, differences[n], squares, checksum = _sketch_row(matrices, k, position, n, rotation, columns)
-        moves[n] = sketch - real_lanes(last.sketch)[position, n, 0]
+        moves[n] = sketch - stream(last.sketch, (position * lines + n) * WIDTH, WIDTH)
         energy = quick_total(squares)
         fingerprint = complex(energy, quick_total(checksum))
         out.gain[k, n] = energy * (1 / lines)
@@ -164,23 +164,14 @@ def _compare_pool(read: Any, pool: int, n: int, innovations: Lanes, out: Compari
 
 
 @inline
-def _periodogram_peak(series: Lanes, tones: int, twiddles: Any) -> float:
-    """Find the most energy at any one delay, by a radix-2 FFT in place. The order of the delays is lost."""
+def _periodogram_peak(series: Lanes, tones: int) -> float:
+    """Find the most energy at any one delay. The series is overwritten."""
     size = 1
     while size < tones:
         size *= 2
     for k in range(tones, size):
         series[k] = single(0.0)
-    half = size // 2
-    while half:
-        stride = len(twiddles) // half
-        for offset in range(half):
-            twiddle = pairs_of(twiddles[offset * stride])
-            for k in range(offset, size, 2 * half):
-                low, high = series[k], series[k + half]
-                series[k] = low + high
-                series[k + half] = pair_product(low - high, twiddle)
-        half //= 2
+    transform_in_place(series, size)
     peak = 0.0
     for k in range(size):
         peak = max(peak, quick_total(series[k] * series[k]))
@@ -188,7 +179,7 @@ def _periodogram_peak(series: Lanes, tones: int, twiddles: Any) -> float:
 
 
 @kernel
-def _compare(work: Work, given: Any, is_adjacent: Any, edges: Any, twiddles: Any, out: Any) -> None:
+def _compare(work: Work, given: Any, is_adjacent: Any, edges: Any, out: Any) -> None:
     tones, lines = out.gain.shape
     # One lane more, or all rows would compete for the same few lines of the cache.
     innovations = real_scratch(lines, PERIODOGRAM_POOLS * POOL + 1, np.float32)
@@ -205,7 +196,7 @@ def _compare(work: Work, given: Any, is_adjacent: Any, edges: Any, twiddles: Any
                 out.fresh_tones[block, n] += _compare_pool(read, pool, n, kept, out)
         block_tones = min(end * POOL, tones) - first * POOL
         for n in range(lines):
-            out.peak[block, n] = _periodogram_peak(innovations[n], block_tones, twiddles)
+            out.peak[block, n] = _periodogram_peak(innovations[n], block_tones)
 
 
 def block_edges(pools: int, most_pools: int) -> Indices:
@@ -259,7 +250,7 @@ def compare(
     )
     arguments = (as_floats(estimate), as_floats(solved)), positions(at), rotation, columns, last
     cost = PERIODOGRAM_POOLS * _cost_of_a_pool(rows[1])
-    share(_compare, len(out.peak), cost, arguments, is_adjacent, edges, _TWIDDLES, out)
+    share(_compare, len(out.peak), cost, arguments, is_adjacent, edges, out)
     return out
 
 
@@ -274,13 +265,13 @@ def _blend(
             for n in range(lines):
                 sketch, gain = single(0.0), single(kalman_gain[k, n])
                 for i in range(0, floats, WIDTH):
-                    value = load(estimate, (k * lines + n) * floats + i, floats - i)
+                    value = stream(estimate, (k * lines + n) * floats + i, floats - i)
                     value = pair_product(value, factor_pairs(rotation, k, n, i))
                     sketch += load(columns.in_sketch, i, WIDTH) * value
                     weight = max(1.0 - load(columns.is_active, i, WIDTH), gain)
                     place = (position * lines + n) * floats + i
                     # In this form it is exact at both ends.
-                    blended = (1.0 - weight) * load(mean, place, floats - i) + weight * value
+                    blended = (1.0 - weight) * stream(mean, place, floats - i) + weight * value
                     store(mean, place, floats - i, blended)
                 real_lanes(last.sketch)[position, n, 0] = sketch
 

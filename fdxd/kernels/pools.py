@@ -28,7 +28,7 @@ def independent_share(correlation: Any) -> Any:
     return (1 - power) / (1 + power)
 
 
-_inlined_independent_share = inline(independent_share)
+inlined_independent_share = inline(independent_share)
 
 
 def pool_means(by_row: ByRow) -> ByPool:
@@ -75,7 +75,7 @@ def _excess(
                 summed = share = 0.0
                 for pool in range(first, end):
                     summed += pooled[pool, n]
-                    share += _inlined_independent_share(correlation[pool, n])
+                    share += inlined_independent_share(correlation[pool, n])
                 independent = max(rows * share / (end - first), 1.0)
                 if summed <= rows or summed <= rows * inlined_chance_bound(entries * independent):
                     continue

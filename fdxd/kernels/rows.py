@@ -22,6 +22,7 @@ Flags = NDArray[np.bool_]
 
 PAIRS = WIDTH // 2
 
+_AHEAD = 512  # floats
 _LANE = LaneType(32, 1)
 _WORD = ir.IntType(32)
 _WORDS = ir.VectorType(_WORD, WIDTH)
@@ -38,10 +39,15 @@ def require_shape(shape: tuple[int, ...], *arrays: NDArray[Any]) -> None:
         raise ValueError("the arrays do not fit each other")
 
 
+def require_positions(at: NDArray[np.int64], array: NDArray[Any]) -> None:
+    if not 0 <= at.min() <= at.max() < len(array):
+        raise ValueError("a position does not fit the array")
+
+
 def require_fit(estimate: Matrices, at: NDArray[np.int64], matrices: Matrices) -> None:
     """Raise unless the estimate is of the tones at these positions."""
-    if estimate.shape != (len(at), *matrices.shape[1:]) or not 0 <= at.min() <= at.max() < len(matrices):
-        raise ValueError("the estimate does not fit the channel")
+    require_shape((len(at), *matrices.shape[1:]), estimate)
+    require_positions(at, matrices)
 
 
 def _call(builder: Any, name: str, result: Any, arguments: list[Any], **options: Any) -> Any:
@@ -68,6 +74,28 @@ def load(_: Any, floats: Any, start: Any, count: Any) -> Any:
         return cgutils.make_anonymous_struct(builder, [lanes])
 
     return _LANE(floats, types.intp, types.intp), lower
+
+
+@intrinsic
+def _prefetch(_: Any, floats: Any, start: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        for_reading, into_every_level, of_data = _WORD(0), _WORD(3), _WORD(1)
+        arguments = [_address(context, builder, floats, *values), for_reading, into_every_level, of_data]
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
+        return context.get_dummy_value()
+
+    return types.void(floats, types.intp), lower
+
+
+@inline
+def stream(floats: Any, start: int, count: int) -> Lane:
+    """As `load`, in a pass through more than the caches hold. It has what lies ahead fetched meanwhile.
+
+    Between loads there is too much arithmetic for the processor to run ahead by itself. Fetching past the
+    array's end is harmless.
+    """
+    _prefetch(floats, start + _AHEAD)
+    return load(floats, start, count)
 
 
 @intrinsic
@@ -127,20 +155,25 @@ def pairs_of(value: complex) -> Lane:
 
 @inline
 def pair_product(a: Lane, b: Lane) -> Lane:
-    return a * _real_real(b, b) + _imag_real(a, a) * (_imag_imag(b, b) * pairs_of(-1 + 1j))
+    return a * _real_real(b, b) + swapped(a) * (_imag_imag(b, b) * pairs_of(-1 + 1j))
 
 
 @inline
 def conjugate_product(a: Lane, b: Lane) -> Lane:
     """Multiply each pair of `a` by the conjugate of `b`'s."""
-    return a * _real_real(b, b) + _imag_real(a, a) * (_imag_imag(b, b) * pairs_of(1 - 1j))
+    return a * _real_real(b, b) + swapped(a) * (_imag_imag(b, b) * pairs_of(1 - 1j))
+
+
+@inline
+def swapped(pairs: Lane) -> Lane:
+    return _imag_real(pairs, pairs)
 
 
 @inline
 def pair_power(pairs: Lane) -> Lane:
     """Put each pair's squared magnitude in both of its lanes."""
     squares = pairs * pairs
-    return squares + _imag_real(squares, squares)
+    return squares + swapped(squares)
 
 
 @inline

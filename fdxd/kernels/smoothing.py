@@ -17,7 +17,7 @@ from fdxd.kernels.jit import inline, kernel
 from fdxd.kernels.kalman import Mean
 from fdxd.kernels.lanes import WIDTH, Lane, real_lanes, single
 from fdxd.kernels.layout import Indices
-from fdxd.kernels.phases import Rotation, factor_pairs, fill_phase_ramp
+from fdxd.kernels.phases import Ramps, Rotation, factor_pairs, fill_factors, new_ramps
 from fdxd.kernels.polynomials import Fit, fit_paths, new_fit
 from fdxd.kernels.rows import (
     ByRow,
@@ -80,6 +80,7 @@ class Scratch(NamedTuple):
     fit: Fit
     choice: _Choice
     derotation: Rotation  # takes each NT's delay out
+    delays: Ramps  # that it is made from
     is_due: Flags  # (receiver,)
 
 
@@ -87,7 +88,7 @@ def new_scratch(lines: int, most_tone_step: int, is_downstream: bool) -> Scratch
     tones = WINDOW + 2 * MARGIN * most_tone_step
     choice = _Choice(np.empty(tones, np.int8), np.empty(tones), np.empty(tones), np.empty(tones))
     derotation = Rotation(np.empty((tones, lines), np.complex64), is_downstream)
-    return Scratch(new_fit(tones, lines), choice, derotation, np.empty(lines, bool))
+    return Scratch(new_fit(tones, lines), choice, derotation, new_ramps(lines), np.empty(lines, bool))
 
 
 class _Row(NamedTuple):
@@ -201,7 +202,7 @@ def _misfit(fit: Fit, first: int, end: int) -> _Misfit:
 @inline
 def _fit_row(scratch: Scratch, mean: Mean, row: _Row, columns: Columns) -> None:
     """Fit the row's paths without their delay, and then again without the outliers."""
-    fit, choice, derotation, _ = scratch
+    fit, choice, derotation, _, _ = scratch
     variance = mean.variance[row.first :, row.receiver]
     for k in range(len(fit.weight)):
         fit.weight[k] = 1 / variance[k] if k < row.tones else 0.0
@@ -274,7 +275,7 @@ def _choose_fits(fit: Fit, choice: _Choice, mean: Mean, tone: Indices, row: _Row
 
 @inline
 def _give_out(scratch: Scratch, mean: Mean, row: _Row, counted: Counted, solved: Solved) -> None:
-    fit, choice, derotation, _ = scratch
+    fit, choice, derotation, _, _ = scratch
     n = row.receiver
     for k in range(row.start, row.end):
         position = row.first + k
@@ -346,8 +347,8 @@ def _lay_out(scratch: Scratch, mean: Mean, tone: Indices, span: _Row) -> None:
     for k in range(span.tones):
         scratch.fit.abscissa[k] = (2 * own[k] - own[0] - own[-1]) / max(own[-1] - own[0], 1)
     for nt in range(len(scratch.is_due)):
-        slope_rad = _delay_slope_rad(mean, tone, _Row(nt, *span[1:]))
-        fill_phase_ramp(0.0, slope_rad, own, scratch.derotation.factors[:, nt])
+        scratch.delays.slope_rad[nt] = _delay_slope_rad(mean, tone, _Row(nt, *span[1:]))
+    fill_factors(scratch.delays, own, scratch.derotation.factors)
 
 
 @kernel

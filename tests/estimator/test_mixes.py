@@ -23,7 +23,7 @@ def errors(known, sent, mix, way):
     true, stated = getattr(sent.true, f"h_{way}")[: known.tones], sent.stated[way][: known.tones]
     if mix.align_phases:  # the data path follows one phase and one delay for each NT
         at = np.arange(known.tones)
-        found = alignment(true * active, at, known.tone, h, counted + stated, way == "down").found
+        found = alignment(true * active, at, known.tone, h, (stated, counted), way == "down").found
         true = true * (found[:, :, None] if way == "down" else found[:, None, :])
     error = (abs(h - true) ** 2)[:, :, active].mean(axis=2)
     return (error / stated)[:, active], (counted / stated)[:, active]

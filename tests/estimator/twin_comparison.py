@@ -5,9 +5,10 @@ from types import SimpleNamespace
 import numpy as np
 
 from estimator.twin_verdict import blocks_of, chance_bound, pool_sums
-from fdxd.estimator.alignment import _BINS, _ENOUGH_TONES, _PADDING
+from fdxd.estimator.alignment import _ENOUGH_TONES
+from fdxd.kernels.fourier import MOST_POINTS
 from fdxd.kernels.innovation import PERIODOGRAM_POOLS, POOL
-from fdxd.kernels.phases import NEWTON_STEPS
+from fdxd.kernels.phases import _BINS, NEWTON_STEPS
 from fdxd.kernels.rows import PAIRS
 
 
@@ -28,7 +29,7 @@ def _rough_slope_rad(correlation, offset):
     """Find the peak of the spectrum of the correlation, summed in bins."""
     spacing = max(np.gcd.reduce(offset), 1)
     bin_tones = spacing * int(np.ceil((offset[-1] // spacing + 1) / _BINS))
-    series = np.zeros(_PADDING * _BINS, complex)
+    series = np.zeros(MOST_POINTS, complex)
     np.add.at(series, offset // bin_tones, correlation)
     return 2 * np.pi * np.fft.fftfreq(len(series), bin_tones)[abs(np.fft.fft(series)).argmax()]
 

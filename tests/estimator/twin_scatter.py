@@ -6,10 +6,11 @@ from types import SimpleNamespace
 import numpy as np
 
 from estimator.twin_verdict import chance_bound, independent_share, on_tones, pairs, pool_sums
-from fdxd.estimator.scatter import _BAND_ENTRIES, _CONVINCING, _KEPT
+from fdxd.estimator.scatter import _BAND_ENTRIES
 from fdxd.kernels.innovation import POOL
 from fdxd.kernels.pools import _JUMP
 from fdxd.kernels.rows import PAIRS
+from fdxd.kernels.scatter import CONVINCING, KEPT
 
 
 def usual_steps(seen, stated, stated_before, gain_before, entries):
@@ -59,7 +60,7 @@ def _believed(history, entries, spacing, expects_impulses):
     agreeing = _agreeing(history, entries, expects_impulses)
     rows = max(sum(each.rows for each in agreeing), 1)
     ratio = sum(each.ratios for each in agreeing) / rows
-    is_measured = len(history) >= _CONVINCING
+    is_measured = len(history) >= CONVINCING
     is_noise = is_measured or ratio < chance_bound(entries * rows)
     alike = [each for each in agreeing if is_noise and each.spacing == spacing]
     correlation = sum(each.correlations for each in alike) / (sum(each.pairs for each in alike) + 1)
@@ -107,7 +108,7 @@ class Scatter:
         for (band, n), gathered in self.gathered.items():
             is_passed = (band + 1) * band_tones <= last_position + step + 0.5
             if step * gathered.rows >= (0.5 if is_passed else 1) * band_tones:
-                self.history[band, n] = [*self.history[band, n], gathered][-_KEPT:]
+                self.history[band, n] = [*self.history[band, n], gathered][-KEPT:]
                 self.gathered[band, n] = _Measurement()
 
     def believe(self, entries, spacing, expects_impulses):

@@ -9,15 +9,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import chi2
 
 from estimator import twin_comparison, twin_fit, twin_kalman, twin_scatter, twin_verdict
+from fdxd.estimator.scatter import Scatter
 from fdxd.kernels.chance import chance_bound
 from fdxd.kernels.innovation import POOL, Last, blend, columns_of, compare
 from fdxd.kernels.kalman import _EMPHASIS_UNDER_SMOOTHING, Evidence, Mean, Verdict, weigh
 from fdxd.kernels.lanes import WIDTH
-from fdxd.kernels.phases import Rotation, best_ramps, no_rotation
+from fdxd.kernels.phases import Rotation, best_factors, correlate, no_rotation
 from fdxd.kernels.pools import correlated_share, excess, usual_steps
 from fdxd.kernels.rows import PAIRS
+from fdxd.kernels.scatter import KEPT
 from fdxd.kernels.smoothing import WINDOW, Counted, Renewal, Solved, new_scratch, renew
 from fdxd.model.checks import MAX_VARIANCE
+from fdxd.model.combs import Reach
 from support import complex_normal
 
 both_ways = pytest.mark.parametrize("is_downstream", [False, True], ids=["up", "down"])
@@ -77,13 +80,22 @@ def test_chance_passes_the_bound_about_once_in_a_hundred_million(entries):
     assert chance_bound(entries) == pytest.approx(twin_verdict.chance_bound(entries))
 
 
-def test_best_ramps(case):
-    phases_rad, slopes_rad = case.rng.normal(size=(2, case.lines))
+@both_ways
+def test_correlate(case, is_downstream):
+    estimate, known = case.matrices(2 * case.tones), case.matrices(case.channel_tones)
+    rows, variance = 2 * np.arange(case.tones), case.positive()
+    expected = twin_comparison.correlate(estimate[rows], known[case.at], 1 / variance, is_downstream)
+    assert_allclose(correlate(estimate, rows, known, case.at, variance, is_downstream), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1, 1e25])
+def test_best_factors(case, scale):
+    phases_rad = case.rng.normal(size=case.lines)
+    slopes_rad = case.rng.uniform(-0.3, 0.3, case.lines) * (case.tones > 1)
     offset = case.tone - case.tone[0]
     expected = twin_comparison.phase_ramps(phases_rad, slopes_rad, offset)
-    correlation = (case.positive() / expected).astype(np.complex64)
-    found = best_ramps(correlation, offset, slopes_rad + 0.3 / case.tone[-1], offset)
-    assert_allclose(found, expected, atol=1e-5)
+    correlation = (scale * case.positive() / expected).astype(np.complex64)
+    assert_allclose(best_factors(correlation, offset, offset), expected, atol=1e-5)
 
 
 @both_ways
@@ -178,6 +190,28 @@ def test_usual_steps(case):
     )
     arguments = seen, case.positive(), case.positive(), case.positive(), 4
     assert_allclose(usual_steps(*arguments), twin_scatter.usual_steps(*arguments))
+
+
+@pytest.mark.parametrize("expects_impulses", [False, True])
+def test_gather_and_believed(case, expects_impulses):
+    """Through `Scatter`, over more estimates than it keeps, of which some are rough and some have gaps."""
+    scatter, twin = Scatter.begun(*case.rows), twin_scatter.Scatter(*case.rows)
+    reach = Reach.of(case.tone, np.arange(case.tones), 1)
+    pairs = twin_verdict.pairs(np.ones(case.rows, bool), reach.is_adjacent)
+    for _ in range(3 * KEPT):
+        rows = twin_verdict.pool_sums(case.flags(case.rng.choice([0.3, 1])))
+        steps = rows * case.positive(case.pools) * case.rng.choice([0.3, 1, 1, 30], case.lines), rows * 1.0
+        correlations = 0.3 * pairs * complex_normal(case.rng, *case.pools)
+        seen = SimpleNamespace(step_across_tones=np.array([correlations, pairs]))
+        scatter = scatter.measuring(steps, seen, reach, 8, expects_impulses)
+
+        seen = SimpleNamespace(step=np.ones(case.rows), step_across_tones=correlations)
+        twin.gather(seen, steps, reach.own, reach.spacing, reach.is_adjacent)
+        twin.complete(case.tones - 1, 1)
+        twin.believe(8, reach.spacing, expects_impulses)
+        for name in "scale", "repeating", "correlation":
+            found = scatter.on(getattr(scatter.errors, name), reach.own)
+            assert_allclose(found, twin.believed(name, reach.own), err_msg=name)
 
 
 def any_mean(case, **given):
@@ -289,7 +323,8 @@ def fitting_arguments(case):
     estimate, known = case.matrices(case.tones), case.matrices(case.channel_tones)
     rotation, columns, last = case.rotation(True), columns_of(case.active), case.nothing_remembered()
     return {
-        best_ramps: (rotation.factors, case.tone, np.zeros(case.lines), case.tone),
+        correlate: (estimate, np.arange(case.tones), known, case.at, case.positive(), True),
+        best_factors: (rotation.factors, case.tone, case.tone),
         compare: (estimate, case.at, np.ones(case.tones, bool), rotation, columns, last, known),
         blend: (estimate, case.at, rotation, columns, case.positive(), last, known),
         excess: (case.positive(), case.positive(), case.positive(), np.zeros(case.pools, complex), 8),
@@ -302,7 +337,8 @@ def fitting_arguments(case):
 
 # The place of an argument, and those of its fields that must fit too.
 MUST_FIT = {
-    best_ramps: {0: (), 1: (), 2: ()},
+    correlate: dict.fromkeys(range(5), ()),
+    best_factors: {0: (), 1: ()},
     compare: {0: (), 1: (), 2: (), 3: ("factors",), 4: ("is_active",), 5: Last._fields, 6: ()},
     blend: {0: (), 1: (), 2: ("factors",), 3: ("is_active",), 4: (), 5: Last._fields, 6: ()},
     excess: {0: (), 1: (), 2: (), 3: ()},
@@ -329,7 +365,7 @@ def test_a_wrapper_refuses_an_array_that_is_too_short(wrapper):
                 wrapper(*arguments[:place], short, *arguments[place + 1 :])
 
 
-@pytest.mark.parametrize("wrapper", [compare, blend], ids=lambda wrapper: wrapper.__name__)
+@pytest.mark.parametrize("wrapper", [correlate, compare, blend], ids=lambda wrapper: wrapper.__name__)
 @pytest.mark.parametrize("shift", [-6, 6])
 def test_a_wrapper_refuses_positions_outside_the_channel(wrapper, shift):
     estimate, at, *others = fitting_arguments(Case(99, 9))[wrapper]

@@ -14,7 +14,7 @@ def as_followed(true: Channel, known: Channel) -> Channel:
     for name in ("h_up", "h_down"):
         h = getattr(true, name)
         rotation = alignment(
-            h, np.arange(true.tones), true.tone, getattr(known, name), alike, name == "h_down"
+            h, np.arange(true.tones), true.tone, getattr(known, name), (alike, alike), name == "h_down"
         ).rotation
         matrices[name] = h * (
             rotation.factors[:, :, None] if name == "h_down" else rotation.factors[:, None, :]
