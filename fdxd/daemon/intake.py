@@ -72,6 +72,12 @@ class Intake:
         known = self.situation.known
         return known.lines if known else 0
 
+    @property
+    def matrix_bytes(self) -> int:
+        """The size of one direction's matrices, in single precision."""
+        known = self.situation.known
+        return 8 * known.tones * known.lines**2 if known else 0
+
     def expect(self, size_bytes: int) -> None:
         """Note that so many bytes have begun to arrive or to leave, which the solver should give way to."""
         self.expected_until_s = max(self.expected_until_s, time.monotonic() + size_bytes / _LOCAL_BYTES_PER_S)
@@ -177,8 +183,11 @@ class Intake:
         with self.changed:
             return self.situation.known.current() if self.situation.known else None
 
-    def checkpoint(self, counters: Mapping[str, int]) -> Checkpoint | None:
-        """All that it takes to go on from here. `counters` are the last `seq` of each source."""
+    def checkpoint(self, counters: Mapping[str, int], is_exact: bool = True) -> Checkpoint | None:
+        """All that it takes to go on from here. `counters` are the last `seq` of each source.
+
+        One that is not exact leaves out the solved channel, and takes half the time and memory to copy.
+        """
         with self.changed:
             _, known, freshness = self.situation
             if known is None or freshness is None:
@@ -192,7 +201,8 @@ class Intake:
                 is_replayed=self.origin.is_replayed,
             )
             noise = {way: books.later_by(-self._clock_s()) for way, books in known.noise.items()}
-            return Checkpoint(progress, known.as_stated(), known.learnt(), freshness.reported_at(), noise)
+            learnt = known.learnt(with_solved=is_exact)
+            return Checkpoint(progress, known.as_stated(), learnt, freshness.reported_at(), noise)
 
     def take_snapshot(self) -> Channel | None:
         """The latest snapshot, once."""

@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import structlog
 
 from fdxd.daemon.configurator import Configurator
+from fdxd.daemon.host.tuning import make_room_for
 from fdxd.daemon.intake import Intake
 from fdxd.daemon.live_config import LiveConfig
 from fdxd.daemon.net.outlet import Outlet
@@ -80,6 +82,7 @@ class Persistence:
         self._configurator = configurator  # has the overrides, and `state_interval_s`
         self._settled_at_s = time.monotonic()  # when the rate was last seen not to be climbing
         self._saved_lines = self._lines()  # in the last save, or before any in the first channel
+        self._is_saved_exactly = True  # the last save has the solved channel, if there is one
         store.mark_saved(self._version())
         store.overrides.keep(configurator.config.overrides)  # some of the saved ones may have lapsed
 
@@ -103,13 +106,14 @@ class Persistence:
         tables = self._outlet.tables
         solved_shape = tables.shape if tables else None
         if self._intake.shape == solved_shape:
-            self._store.save_if_due(self._version(), self._state, interval_s)
+            self._store.save_if_due(self._version(), partial(self._state, is_exact=False), interval_s)
 
     def save_now(self) -> None:
-        """Save what has changed, and wait for the disk."""
+        """Save what has changed or was left out, and wait for the disk."""
         self._store.overrides.flush(_OVERRIDES_PATIENCE_S)
         if not self._publisher.present_failure:
-            self._store.save_now(self._version(), self._state)
+            version = self._version() if self._is_saved_exactly else object()
+            self._store.save_now(version, partial(self._state, is_exact=True))
 
     def _lines(self) -> object:
         """Which lines are active and which train; None without a channel."""
@@ -120,7 +124,9 @@ class Persistence:
         """Differs whenever the state does."""
         return self._tally.applied, self._publisher.seq, self._configurator.override_changes
 
-    def _state(self) -> State:
+    def _state(self, is_exact: bool) -> State:
         self._saved_lines = self._lines()
-        checkpoint = self._intake.checkpoint(self._tally.counters())
+        make_room_for(self._intake.matrix_bytes)
+        checkpoint = self._intake.checkpoint(self._tally.counters(), is_exact)
+        self._is_saved_exactly = is_exact or not (checkpoint and checkpoint.learnt)
         return State(self._configurator.config.overrides, checkpoint, self._publisher.allocation_to_save())

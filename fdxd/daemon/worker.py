@@ -7,6 +7,7 @@ import time
 from contextlib import AbstractContextManager, suppress
 from typing import NamedTuple, Protocol
 
+from fdxd.daemon.host.tuning import make_room_for
 from fdxd.daemon.intake import Intake
 from fdxd.daemon.net.wakeup import Wakeup
 from fdxd.loop.loop import Loop
@@ -66,6 +67,7 @@ class Worker(threading.Thread):
     def _use(self, loop: Loop) -> None:
         self._loop = loop  # does the solving; a failure replaces it
         loop.progress = self._note_progress
+        loop.make_room = make_room_for
 
     def has_progressed(self) -> bool:
         """Whether the solver is resting, or has got somewhere since this was last asked."""

@@ -146,9 +146,9 @@ class Estimator:
         last.sketch[~is_known] = np.nan
         last.fingerprint[is_known] = seen.fingerprint[is_known]
 
-    def first_solved(self, kept: Kept | None) -> tuple[Matrices, ByRow]:
+    def first_solved(self, saved: Matrices | None) -> tuple[Matrices, ByRow]:
         """Make the matrices and the variances that the solved channel begins with."""
-        h = np.array(kept.solved) if kept else self._state.mean.h * self.is_spoken_for[:, None, None]
+        h = self._state.mean.h * self.is_spoken_for[:, None, None] if saved is None else np.array(saved)
         return h, self._counted.variance.copy()
 
     def prepare(self, staged: Staged, profile: Profile, report: Report | None, renews_all: bool) -> Prepared:
@@ -325,11 +325,11 @@ class Estimator:
         """Copy the mean out. Where that is not known, take the solved channel."""
         return np.where(np.isinf(self._state.mean.variance)[:, :, None], solved, self._state.mean.h)
 
-    def learnt(self, solved: Matrices) -> Learnt:
+    def learnt(self, solved: Matrices | None) -> Learnt:
         """Copy out what to go on from. A larger variance that was stated since an estimate is taken in."""
         mean, restated = self._state.mean, self._counted.restated
         kept = Kept(
-            solved=solved.copy(),
+            solved=None if solved is None else solved.copy(),
             counted=np.minimum(self._counted.variance * restated, MAX_VARIANCE),
             made_from=self._counted.made_from * restated,
             scattered=mean.scattered * restated,

@@ -85,9 +85,9 @@ class KnownChannel:
         for way in WAYS:
             own = learnt.get(way, whole)
             self._estimators[way] = Estimator(way, first, self._profile, own)
-            solved[f"h_{way}"], solved[f"error_{way}"] = self._estimators[way].first_solved(own.kept)
+            solved[f"h_{way}"], solved[f"error_{way}"] = self._estimators[way].first_solved(own.solved)
         self._live = LiveChannel(altered(first, smoothed=False, **solved), own=solved)
-        if not (first.smoothed or any(each.kept for each in learnt.values())):
+        if not (first.smoothed or any(each.solved is not None for each in learnt.values())):
             staged = self._live.stage({}, slice(0), None, lent=solved)
             applied = apply_both_ways(
                 self._estimators, self._live, staged, self._profile, {}, renews_all=True
@@ -286,11 +286,15 @@ class KnownChannel:
             copies[f"error_{way}"] = None if estimator.reported is None else estimator.reported.copy()
         return altered(channel, **copies)
 
-    def learnt(self) -> dict[str, Learnt]:
-        """Copy out, by direction, what it takes to go on, beside the channel `as_stated`."""
+    def learnt(self, with_solved: bool = True) -> dict[str, Learnt]:
+        """Copy out, by direction, what it takes to go on, beside the channel `as_stated`.
+
+        Going on is exact only `with_solved`. Else that channel is fitted anew, to the same certainty.
+        """
         solved = self._live.channel
         return {
-            way: estimator.learnt(getattr(solved, f"h_{way}")) for way, estimator in self._estimators.items()
+            way: estimator.learnt(getattr(solved, f"h_{way}") if with_solved else None)
+            for way, estimator in self._estimators.items()
         }
 
     def current(self) -> Channel:

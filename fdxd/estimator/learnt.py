@@ -15,7 +15,7 @@ from fdxd.model.positions import Positions
 class Kept(NamedTuple):
     """The books, so that nothing need be learnt again. Arrays are (tones, receiver), unless noted."""
 
-    solved: Matrices
+    solved: Matrices | None  # None if it is to be made anew from the mean
     counted: ByRow  # the variance of its error
     made_from: ByRow  # the mean's variance when that was handed on
     scattered: ByRow  # these four are as in `Mean`
@@ -32,6 +32,10 @@ class Learnt(NamedTuple):
     is_known: Flags  # (tones, receiver): the rows that hold an estimate
     tone_step: Indices  # (tones,): of the last estimate that spoke for the tone; 0 if none has
     kept: Kept | None = None
+
+    @property
+    def solved(self) -> Matrices | None:
+        return self.kept.solved if self.kept else None
 
 
 def learnt_of_a_comb(channel: Channel, own: Positions, step: int) -> Learnt:

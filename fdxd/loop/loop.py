@@ -42,6 +42,7 @@ class Loop:
     ) -> None:
         self._clock_s = clock_s  # times the pieces of work, for the scheduler
         self.progress: Callable[[float], None] = lambda share: None  # see `Mode.progress`
+        self.make_room: Callable[[int], None] = lambda size_bytes: None  # see `Selector.make_room`
         self._start = start  # for the first channel to go on from
         self._solver: Solver | None = None  # lasts as long as the tones and lines do
         self._scheduler = Scheduler()  # likewise
@@ -77,6 +78,7 @@ class Loop:
         self._start = None
         self._solver = None  # so that its memory is free for the next
         self._solver = Solver(channel, setup, start, self.progress)
+        self._solver.selector.make_room = self.make_room
         self._scheduler = Scheduler()
         if is_restored:
             self._solver.resume()

@@ -248,6 +248,19 @@ def test_the_mean_outlasts_another_step_a_restart_and_a_reload():
         assert dpu.gain_db() > -1
 
 
+@pytest.mark.parametrize("tone_step", [1, 4])
+def test_a_restart_without_the_solved_channel_keeps_the_certainty(tone_step):
+    dpu = Dpu(tone_step=tone_step, count=24)
+    before, before_db = dpu.live.current(), dpu.gain_db()
+    learnt = dpu.live.learnt(with_solved=False)
+    assert all(each.solved is None for each in learnt.values())
+    dpu.live = KnownChannel(dpu.live.as_stated(), ALL, learnt=learnt)
+    assert dpu.gain_db() == pytest.approx(before_db, abs=1)
+    moved = np.mean(abs(dpu.live.current().h_up - before.h_up) ** 2, axis=2)
+    assert np.mean(moved / before.error_up) < 0.5
+    assert dpu.report().gain_db() == pytest.approx(before_db, abs=1)
+
+
 @pytest.mark.parametrize("profile", [Profile(averaging=32), Profile()])
 @pytest.mark.parametrize("tone_step", [1, 8])
 def test_a_reload_without_smoothing_forgets_no_error(profile, tone_step):

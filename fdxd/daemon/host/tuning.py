@@ -13,6 +13,7 @@ _M_ARENA_MAX = -8
 
 _WORKING_SET_BYTES = 64 * 2**20  # about what ten lines and 4096 tones need
 _PIECE_BYTES = 16 * 2**20
+_OWN_MAPPING_BYTES = 32 * 2**20  # from this size on; glibc allows no larger threshold
 
 
 def keep_freed_memory() -> None:
@@ -24,8 +25,17 @@ def keep_freed_memory() -> None:
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
     if mallopt is not None:
         mallopt(_M_ARENA_MAX, 1)
-        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_MMAP_THRESHOLD, _OWN_MAPPING_BYTES)
         mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
+
+
+def make_room_for(size_bytes: int) -> None:
+    """Give the freed memory back before arrays of this size are made, if they are too large to reuse it."""
+    malloc_trim = (
+        getattr(ctypes.CDLL(None), "malloc_trim", None) if size_bytes >= _OWN_MAPPING_BYTES else None
+    )
+    if malloc_trim is not None:
+        malloc_trim(0)
 
 
 def prepare_for_first_update() -> None:

@@ -86,7 +86,8 @@ def _packed_checkpoint(checkpoint: Checkpoint) -> dict[str, Any]:
         arrays["reported_at"] = checkpoint.reported_at
     for way, learnt in checkpoint.learnt.items():
         if learnt.kept:
-            arrays |= {f"kept.{way}.{name}": array for name, array in learnt.kept._asdict().items()}
+            kept = learnt.kept._asdict()
+            arrays |= {f"kept.{way}.{name}": array for name, array in kept.items() if array is not None}
         arrays[f"is_known.{way}"] = learnt.is_known
         arrays[f"tone_step.{way}"] = learnt.tone_step
     for way, books in checkpoint.noise.items():
@@ -154,14 +155,15 @@ def _learnt(arrays: dict[str, Any], way: str, channel: Channel) -> Learnt:
 
 
 def _kept(arrays: dict[str, Any], way: str, channel: Channel) -> Kept | None:
-    if f"kept.{way}.solved" not in arrays:
+    if f"kept.{way}.counted" not in arrays:
         return None
-    kept = Kept(*(arrays[f"kept.{way}.{name}"] for name in Kept._fields))
-    check_arrays({f"h_{way}": kept.solved, f"error_{way}": kept.counted}, channel.tone, channel.lines)
+    books = [arrays[f"kept.{way}.{name}"] for name in Kept._fields[1:]]
+    kept = Kept(arrays.get(f"kept.{way}.solved"), *books)
+    solved = {} if kept.solved is None else {f"h_{way}": kept.solved}
+    check_arrays(solved | {f"error_{way}": kept.counted}, channel.tone, channel.lines)
     by_row = kept.made_from, kept.scattered, kept.variance, kept.blame, kept.is_raw
-    if kept.solved.dtype != np.complex64 or not all(
-        each.shape == kept.counted.shape and (each >= 0).all() for each in by_row
-    ):
+    is_single = all(each.dtype == np.complex64 for each in solved.values())
+    if not is_single or not all(each.shape == kept.counted.shape and (each >= 0).all() for each in by_row):
         raise InputError("what was learnt does not fit the channel")
     return kept
 

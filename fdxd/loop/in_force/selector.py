@@ -1,5 +1,6 @@
 """Selects what goes in force: the one way from a mode's step to the subscribers."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,8 @@ class Selector:
     """Owns the allocation in force. It alone marks tones as safe, and only once the gate has passed them."""
 
     def __init__(self, problem: LiveProblem, record: ToneRecord, start: Allocation | None) -> None:
+        # Is told the size of a matrix before new tables join the old ones, which is when memory peaks.
+        self.make_room: Callable[[int], None] = lambda size_bytes: None
         self._problem = problem  # what every allocation is gated on
         self._record = record  # which tones are unsafe
         self._start = start  # to go on from, until something is in force
@@ -330,6 +333,7 @@ class Selector:
         if not self._record.has_unsafe and self._is_better(self.in_force.totals, totals):
             return
         if tones is None:
+            self.make_room(loaded.sent.filters.memory.nbytes)
             self._replace(InForce(loaded, self._problem, was_just_written=writing is Writing.HOLDING))
         else:
             self.in_force.rewrite(tones, loaded, totals)
