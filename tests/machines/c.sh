@@ -37,8 +37,9 @@ build() {
         -Wl,-rpath-link,"$folders" -lzmq -lmsgpackc -lm
 }
 
-rm -f "$WORK/client" "$WORK/client-sanitized"
+rm -f "$WORK"/client*
 build client
+build client-interrupted tests/machines/interrupt.c
 if echo 'int main(void) { return 0; }' | $CC "${SANITIZERS[@]}" -x c - -o "$WORK/probe" && "$WORK/probe"; then
     build client-sanitized "${SANITIZERS[@]}"
 else

@@ -1,4 +1,7 @@
-"""The client in C, plain and with sanitizers, against a real daemon. Only `make test-c` runs this."""
+"""The client in C, against a real daemon. Only `make test-c` runs this.
+
+It is built plain, with signals that interrupt it, and with sanitizers.
+"""
 
 import shutil
 import signal
@@ -63,7 +66,7 @@ def as_bytes(arrays):
     return {name: (array.dtype.str, len(array), array.tobytes()) for name, array in arrays.items()}
 
 
-@pytest.fixture(params=["client", "client-sanitized"])
+@pytest.fixture(params=["client", "client-interrupted", "client-sanitized"])
 def start(request, tmp_path):
     """Runs the client on a folder of sockets. It must end well, which with sanitizers includes no leak."""
     program = ROOT / "build/c" / request.param

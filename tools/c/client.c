@@ -12,7 +12,7 @@
 #include "hardware.h"
 #include "wire.h"
 
-enum { LINES = 3, TONES = 64, FIRST_TONE = 100, TIMEOUT_MS = 2000, QUEUED_UPDATES = 16, RETRY_MS = 100 };
+enum { LINES = 3, TONES = 64, FIRST_TONE = 100, QUEUED_UPDATES = 16, RETRY_MS = 100 };
 
 static void *updates, *allocations, *control;  // the daemon's three sockets
 static Message copy;                           // all tones of the tables, as of its run_id and seq
@@ -40,7 +40,7 @@ typedef struct {
 // Sends `tones` rows of each array. SNRs need to say under which tables they were measured: the hardware's.
 // It never waits. An update that finds no room is dropped, and a later snapshot makes up for it.
 static void send_update(const Outgoing *arrays, int count, int tones, bool is_snapshot, bool has_snrs) {
-    const bool has_room = zmq_send(updates, "update", strlen("update"), ZMQ_SNDMORE | ZMQ_DONTWAIT) >= 0;
+    const bool has_room = send_frame(updates, "update", strlen("update"), ZMQ_SNDMORE | ZMQ_DONTWAIT) >= 0;
     owes_snapshot = !has_room || (owes_snapshot && !is_snapshot);
     if (!has_room) return;
     update_seq = is_snapshot ? 1 : update_seq + 1;
@@ -68,9 +68,9 @@ static void send_update(const Outgoing *arrays, int count, int tones, bool is_sn
     msgpack_pack_array(&packer, count);
     for (int i = 0; i < count; i++) pack_entry(&packer, arrays[i].name, arrays[i].dtype, arrays[i].axes, tones, LINES);
     // Once the first frame is taken, so are the others.
-    zmq_send(updates, header.data, header.size, ZMQ_SNDMORE);
+    send_frame(updates, header.data, header.size, ZMQ_SNDMORE);
     for (int i = 0; i < count; i++)
-        zmq_send(updates, arrays[i].data, tones * arrays[i].row_bytes, i + 1 < count ? ZMQ_SNDMORE : 0);
+        send_frame(updates, arrays[i].data, tones * arrays[i].row_bytes, i + 1 < count ? ZMQ_SNDMORE : 0);
     msgpack_sbuffer_destroy(&header);
 }
 
@@ -223,7 +223,7 @@ static void fetch_tables(void) {
     msgpack_pack_uint64(&packer, copy.seq);
     pack_text(&packer, "run_id");  // if it is not the daemon's, the reply has all tones
     pack_text(&packer, copy.run_id);
-    zmq_send(control, request.data, request.size, ZMQ_DONTWAIT);
+    send_frame(control, request.data, request.size, ZMQ_DONTWAIT);
     msgpack_sbuffer_destroy(&request);
     Message reply;
     bool is_taken = message_receive(control, &reply);

@@ -1,4 +1,3 @@
-#define _POSIX_C_SOURCE 200809L
 #include "hardware.h"
 
 #include <complex.h>
@@ -6,18 +5,11 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <time.h>
 
 static const char *tables_path;
 static long each_load_ms;
 static long long busy_until_ms;
 static Message held;
-
-static long long now_ms(void) {
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return 1000LL * now.tv_sec + now.tv_nsec / 1000000;
-}
 
 void hardware_open(const char *path, long load_ms) {
     tables_path = path;

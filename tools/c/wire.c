@@ -1,8 +1,10 @@
+#define _POSIX_C_SOURCE 200809L
 #include "wire.h"
 
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <time.h>
 #include <zmq.h>
 
 // Finds the value of a key in a map; nil if it is absent or of another type.
@@ -23,10 +25,25 @@ static bool read_text(msgpack_object map, const char *key, char *text, size_t ro
     return true;
 }
 
+long long now_ms(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return 1000LL * now.tv_sec + now.tv_nsec / 1000000;
+}
+
+int send_frame(void *socket, const void *data, size_t size_bytes, int flags) {
+    int bytes;
+    do bytes = zmq_send(socket, data, size_bytes, flags);
+    while (bytes < 0 && errno == EINTR);
+    return bytes;
+}
+
 int receive_frame(void *socket, void *buffer, size_t room_bytes) {
+    // ZeroMQ begins the socket's timeout anew with each call, so under a timer it would never run out.
+    const long long until_ms = now_ms() + TIMEOUT_MS;
     int bytes;
     do bytes = zmq_recv(socket, buffer, room_bytes, 0);
-    while (bytes < 0 && errno == EINTR);
+    while (bytes < 0 && errno == EINTR && now_ms() < until_ms);
     return bytes;
 }
 

@@ -8,7 +8,7 @@
 
 _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "arrays are little-endian, and are used as they come");
 
-enum { MAX_ARRAYS = 30, NAME_BYTES = 64 };
+enum { MAX_ARRAYS = 30, NAME_BYTES = 64, TIMEOUT_MS = 2000 };
 
 typedef struct {
     char name[NAME_BYTES];  // such as "bits_up"
@@ -27,7 +27,11 @@ typedef struct {
     Array arrays[MAX_ARRAYS];  // in the order of the frames; the message owns their data
 } Message;
 
-// As zmq_recv, but it tries again after a signal.
+// On the monotonic clock.
+long long now_ms(void);
+
+// As zmq_send and zmq_recv, but they try again after a signal.
+int send_frame(void *socket, const void *data, size_t size_bytes, int flags);
 int receive_frame(void *socket, void *buffer, size_t room_bytes);
 // Receives a header and its arrays. False after a timeout, a refusal, or sizes that do not add up.
 // The message must be released in either case.
