@@ -157,6 +157,7 @@ class Steering:
         if self.is_on_appeal:
             self.is_on_appeal = False
             self._weights.futile[:] = 0
+            self._weights.renew()  # at the new optimum some users may have more than they need
             self.is_steady = False
 
     def _give_up(self) -> None:
