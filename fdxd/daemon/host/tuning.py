@@ -31,9 +31,9 @@ def keep_freed_memory() -> None:
 
 def make_room_for(size_bytes: int) -> None:
     """Give the freed memory back before arrays of this size are made, if they are too large to reuse it."""
-    malloc_trim = (
-        getattr(ctypes.CDLL(None), "malloc_trim", None) if size_bytes >= _OWN_MAPPING_BYTES else None
-    )
+    if size_bytes < _OWN_MAPPING_BYTES:
+        return
+    malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
     if malloc_trim is not None:
         malloc_trim(0)
 

@@ -18,6 +18,7 @@ from support import (
     altered,
     assert_feasible,
     binder,
+    estimated,
     eventually,
     fdxd,
     recorded_updates,
@@ -153,3 +154,22 @@ def test_folders_that_cannot_be_written_cost_a_warning():
         client.snapshot(binder())
         assert settle(client)[0]["status"] == "converged"
         eventually(lambda: "recording paused" in daemon.log() and "state folder unusable" in daemon.log())
+
+
+def test_only_the_save_at_a_stop_holds_the_solved_channel_and_either_keeps_the_certainty():
+    profile = {"averaging": 8, "smoothing": True}
+    with running(profile=profile, daemon={"state_interval_s": 0.05}) as (daemon, client):
+        client.snapshot(estimated(binder(), 64, -40))
+        _, allocation = settle(client)
+        path = daemon.folder / "state/state.npz"
+        eventually(
+            lambda: path.exists() and np.array_equal(load_state(path).allocation.bits_up, allocation.bits_up)
+        )
+        periodic = load_state(path).checkpoint.learnt["up"]
+        solved = client.export()[1].h_up
+        daemon.process.terminate()
+        daemon.process.wait(30)
+        last = load_state(path).checkpoint.learnt["up"]
+    assert periodic.solved is None
+    assert np.array_equal(last.solved, solved)
+    assert np.array_equal(periodic.kept.variance, last.kept.variance)
